@@ -1,0 +1,45 @@
+PYTHON ?= python3
+VENV ?= .venv
+PEERS ?= .venv-bench
+BIN := $(VENV)/bin
+PLUGINS := $(patsubst %/pyproject.toml,%,$(wildcard plugins/*/pyproject.toml))
+
+.PHONY: demo test lint docs bench clean
+
+demo: $(VENV)/.demo
+	$(BIN)/python docs/examples/eight_schools.py
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal tests $(PLUGINS:%=%/tests)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+# Rewrites docs/benchmarks/. `make bench ONLY="core graphical"` runs some of them.
+bench: $(PEERS)/.peers
+	$(PEERS)/bin/python -m tests.benchmarks $(ONLY)
+
+clean:
+	rm -rf $(VENV) $(PEERS) build dist site
+
+$(BIN)/python $(PEERS)/bin/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "mcframe needs Python 3.11 or newer: try make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(patsubst %/bin,%,$(@D))
+
+$(VENV)/.demo: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[plot]"
+	touch $@
+
+$(VENV)/.dev: pyproject.toml $(PLUGINS:%=%/pyproject.toml) | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[all,dev]" $(PLUGINS:%=-e %)
+	touch $@
+
+$(PEERS)/.peers: pyproject.toml tests/benchmarks/requirements.txt | $(PEERS)/bin/python
+	$(PEERS)/bin/python -m pip install -q -e ".[all]" -r tests/benchmarks/requirements.txt
+	touch $@

@@ -1,0 +1,1 @@
+"""Spaces, the abstract classes, and the data that passes between them."""

@@ -1,0 +1,58 @@
+"""Targets and distributions from whatever may stand for one."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+
+from mcframe.core.errors import InputError
+from mcframe.core.product import Product
+from mcframe.core.scipy_adapter import adapt_scipy, is_scipy
+from mcframe.core.spaces.space import Space, as_space
+from mcframe.core.target import Distribution, Target
+from mcframe.core.types import Array, Points
+
+
+@attrs.frozen
+class SpaceOnly(Target):
+    """A space that stands in for a target, where no density is needed."""
+
+    space: Space
+
+    def log_density(self, x: Points) -> Array:
+        raise InputError(
+            "This kernel needs a density, but the sampler was given only a space. Pass a target, "
+            "such as mc.Density(fn, space), or give Gibbs an exact conditional for every block."
+        )
+
+    @property
+    def _has_density(self) -> bool:
+        return False
+
+
+def as_target(target: Any) -> Target:
+    """A target from a target, a SciPy distribution, or a dict of distributions by name."""
+    if isinstance(target, Target):
+        as_space(getattr(target, "space", None), f"{type(target).__name__}.space")
+        return target
+    if isinstance(target, type):
+        raise InputError(f"{target.__name__} is a class. Pass an instance: {target.__name__}().")
+    if isinstance(target, Mapping):
+        return Product({name: as_distribution(factor) for name, factor in target.items()})
+    if is_scipy(target):
+        return adapt_scipy(target)
+    hint = " Wrap a function as mc.Density(fn, space)." if callable(target) else ""
+    raise InputError(
+        f"Expected a Target, a SciPy distribution or a dict of them by name, not {target!r}.{hint}"
+    )
+
+
+def as_distribution(distribution: Any) -> Distribution:
+    """Like `as_target`, for something that must be drawn from."""
+    result = as_target(distribution)
+    if not isinstance(result, Distribution):
+        raise InputError(
+            f"{type(result).__name__} cannot be drawn from. Pass a SciPy distribution, or "
+            "subclass mc.Distribution and define draw(rng, n)."
+        )
+    return result

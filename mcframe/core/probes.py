@@ -1,0 +1,130 @@
+"""Tests of a target's functions, made before the first step."""
+
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core import points
+from mcframe.core.errors import InputError
+from mcframe.core.evaluator import BATCH_ADVICE, Evaluator
+from mcframe.core.spaces import Space
+from mcframe.core.types import Array, Points
+from mcframe.core.views import Guarded, Unconstrained
+
+_STEPS = (1e-5, 1e-7, 1e-3, 1e-9, 1e-11, 1e-1)  # tried in turn, as the target's scale is unknown
+
+
+def probe_target(evaluator: Evaluator, start: Points) -> None:
+    """Raise an `InputError` if the density mixes a batch's rows, or the gradient is wrong."""
+    target = evaluator.target
+    wants_rows = not target._rows_are_independent
+    wants_gradient = target._has_gradient and target.space.continuous
+    if not target._has_density or not (wants_rows or wants_gradient):
+        return
+    # A generator of its own leaves the run's draws the same with and without these tests.
+    x = _near(np.random.default_rng(0), target.space, start)
+    # The points are made up, so a NaN among them is no news to the user.
+    tally = evaluator.tally
+    seen = tally.nans, tally.first_nan
+    if wants_rows:
+        probe_rows(evaluator, x)
+    if wants_gradient:
+        probe_gradient(evaluator, x)
+    tally.nans, tally.first_nan = seen
+
+
+def _near(rng: Generator, space: Space, start: Points) -> Points:
+    """A few distinct points, even if all chains start at one."""
+    x = points.take(start, np.arange(5) % points.count(start))
+    if space.continuous:
+        u = space.unconstrain(x)
+        others = space.constrain(u + 1e-2 * rng.standard_normal(u.shape) * (np.abs(u) + 1e-2))[0]
+    else:
+        others = space.initial(rng, 5)
+    return points.concatenate([others, points.take(x, slice(2))])
+
+
+def probe_rows(evaluator: Evaluator, x: Points) -> None:
+    """A point's density must not depend on the batch that it comes in."""
+    name = type(evaluator.target).__name__
+    whole = evaluator.log_density(x)
+    last = len(whole) - 1
+    for rows in ([last, 1, 0], [last], [2]):
+        try:
+            part = evaluator.log_density(points.take(x, rows))
+        except (IndexError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(
+                f"The log density of {name} works on {len(whole)} points but raises {error!r} on "
+                f"{len(rows)}. {BATCH_ADVICE}"
+            ) from error
+        agree = np.isclose(part, whole[rows], rtol=1e-5, atol=1e-6)
+        if not agree.all():
+            worst = int(np.argmin(agree))
+            raise InputError(
+                f"The log density of {name} at {points.describe(x, rows[worst])} is "
+                f"{whole[rows[worst]]} in one batch and {part[worst]} in another, so it mixes the "
+                f"rows of a batch or is random. {BATCH_ADVICE}"
+            )
+
+
+def probe_gradient(evaluator: Evaluator, x: Points) -> None:
+    """The gradient must agree with central differences, at one step size or another."""
+    view = Unconstrained(Guarded(evaluator))
+    possible = np.flatnonzero(evaluator.log_density(x) > -np.inf)
+    if not len(possible):
+        return
+    u = view.inward(points.take(x, possible))
+    claimed = view.gradient(u)
+    for row in range(min(2, len(u))):
+        column, measured = _disagreement(view, u[row], claimed[row])
+        if column is not None:
+            raise InputError(
+                f"The gradient of {type(evaluator.target).__name__} disagrees with its log density "
+                f"in {_coordinate(evaluator.space, column)} at "
+                f"{points.describe(x, possible[row])}: "
+                f"in unconstrained coordinates it gives {claimed[row, column]:.6g}, and finite "
+                f"differences give {measured:.6g}. Give the gradient of log_density itself, with "
+                "no Jacobian and no change of sign."
+            )
+
+
+def _disagreement(view: Unconstrained, u: Array, claimed: Array) -> tuple[int | None, float]:
+    """A coordinate in which no step size confirms the gradient, and the slope measured there."""
+    doubtful, measured = np.arange(len(u)), np.full(len(u), np.nan)
+    for size in _STEPS:
+        step = size * np.maximum(1.0, np.abs(u[doubtful]))
+        above, below = (_shifted(view, u, doubtful, sign * step) for sign in (1, -1))
+        slope = (above - below) / (2 * step)
+        rounding = 4 * np.finfo(float).eps * (np.abs(above) + np.abs(below) + 1) / step
+        allowed = 1e-3 * np.abs(slope) + 1e-9
+        # Only the usual step may plead rounding error: at a tiny one, that would excuse anything.
+        agrees = np.abs(slope - claimed[doubtful]) <= allowed + (size >= _STEPS[0]) * rounding
+        first = np.isfinite(slope) & np.isnan(measured[doubtful])
+        measured[doubtful[first]] = slope[first]
+        doubtful = doubtful[~(agrees & np.isfinite(slope))]
+        if not len(doubtful):
+            break
+    wrong = doubtful[np.isfinite(measured[doubtful])]
+    return (int(wrong[0]), float(measured[wrong[0]])) if len(wrong) else (None, np.nan)
+
+
+def _shifted(view: Unconstrained, u: Array, columns: Array, steps: Array) -> Array:
+    """The log density with one coordinate moved at a time, in batches of bounded size."""
+    values = []
+    for start in range(0, len(columns), 256):
+        chosen = slice(start, start + 256)
+        batch = np.tile(u, (len(columns[chosen]), 1))
+        batch[np.arange(len(batch)), columns[chosen]] += steps[chosen]
+        values.append(view.log_density(batch))
+    return np.concatenate(values)
+
+
+def _coordinate(space: Space, column: int) -> str:
+    """The label of an unconstrained coordinate."""
+    names = [
+        label
+        for name, part in space._parts().items()
+        for label in points.labels(name, part.shape)[: part.dimension]
+    ]
+    return names[column]

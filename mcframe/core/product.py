@@ -1,0 +1,60 @@
+"""Independent distributions by name."""
+
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core.spaces import Named, Space
+from mcframe.core.target import Distribution
+from mcframe.core.types import Array, Points
+
+
+@attrs.frozen(eq=False)
+class Product(Distribution):
+    """What a dict of distributions stands for."""
+
+    factors: Mapping[str, Distribution]
+    space: Space = attrs.field(init=False, repr=False)
+
+    @space.default
+    def _space(self) -> Space:
+        return Named(**{name: factor.space for name, factor in self.factors.items()})
+
+    @property
+    def normalized(self) -> bool:  # type: ignore[override]
+        return all(factor.normalized for factor in self.factors.values())
+
+    @property
+    def uniforms(self) -> int:
+        return sum(factor.uniforms for factor in self.factors.values())
+
+    def draw(self, rng: Generator, n: int) -> Points:
+        return {name: factor.draw(rng, n) for name, factor in self.factors.items()}
+
+    def log_density(self, x: Points) -> Array:
+        return np.asarray(sum(f.log_density(x[name]) for name, f in self.factors.items()))
+
+    def gradient(self, x: Points) -> Points:
+        return {name: factor.gradient(x[name]) for name, factor in self.factors.items()}
+
+    def from_uniform(self, u: Array) -> Points:
+        ends = np.cumsum([factor.uniforms for factor in self.factors.values()])
+        shares = np.split(u, ends[:-1], axis=1)
+        return {
+            name: np.reshape(factor.from_uniform(share), (len(u), *factor.space.shape))
+            for (name, factor), share in zip(self.factors.items(), shares, strict=True)
+        }
+
+    @property
+    def _has_density(self) -> bool:
+        return all(factor._has_density for factor in self.factors.values())
+
+    @property
+    def _has_gradient(self) -> bool:
+        return all(factor._has_gradient for factor in self.factors.values())
+
+    @property
+    def _rows_are_independent(self) -> bool:
+        return all(factor._rows_are_independent for factor in self.factors.values())

@@ -1,0 +1,164 @@
+"""SciPy's distributions as distributions here. They are told by their methods, because importing
+`scipy.stats` is slow."""
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core.errors import InputError
+from mcframe.core.points import sum_per_point
+from mcframe.core.spaces import Integer, Interval, Positive, Real, Simplex, Space
+from mcframe.core.target import Distribution
+from mcframe.core.types import Array
+
+
+@attrs.frozen(eq=False, repr=False)
+class _Adapter(Distribution):
+    source: Any
+    space: Space
+
+    normalized = True
+
+    def __repr__(self) -> str:
+        family = getattr(getattr(self.source, "dist", None), "name", None)
+        if family is None:
+            return f"{type(self.source).__name__.removesuffix('_frozen')} on {self.space!r}"
+        named = [f"{key}={value}" for key, value in self.source.kwds.items()]
+        return f"{family}({', '.join([*map(str, self.source.args), *named])})"
+
+    @property
+    def _rows_are_independent(self) -> bool:
+        return True
+
+    @property
+    def _log_function(self) -> Callable[[Array], Array]:
+        return self.source.logpdf if self.space.continuous else self.source.logpmf  # type: ignore[no-any-return]
+
+
+class Univariate(_Adapter):
+    """A frozen univariate distribution. Array parameters give independent coordinates."""
+
+    def draw(self, rng: Generator, n: int) -> Array:
+        draws = self.source.rvs(size=(n, *self.space.shape), random_state=rng)
+        return np.asarray(draws, dtype=self.space.dtype)
+
+    def log_density(self, x: Array) -> Array:
+        return sum_per_point(np.asarray(self._log_function(x)))
+
+    def from_uniform(self, u: Array) -> Array:
+        return np.asarray(
+            self._quantile(np.reshape(u, (len(u), *self.space.shape))), dtype=self.space.dtype
+        )
+
+    def _quantile(self, u: Array) -> Any:
+        return self.source.ppf(u)
+
+
+class NewStyle(Univariate):
+    """A random variable of SciPy 1.15 and later, such as `scipy.stats.Normal()`."""
+
+    def draw(self, rng: Generator, n: int) -> Array:
+        return np.asarray(self.source.sample(n, rng=rng), dtype=self.space.dtype)
+
+    def _quantile(self, u: Array) -> Any:
+        return self.source.icdf(u)
+
+
+class Multivariate(_Adapter):
+    """A frozen multivariate distribution."""
+
+    def draw(self, rng: Generator, n: int) -> Array:
+        return np.reshape(self.source.rvs(size=n, random_state=rng), (n, *self.space.shape))
+
+    def log_density(self, x: Array) -> Array:
+        return np.reshape(self._log_function(x), len(x))
+
+
+class Normal(Multivariate):
+    """A frozen multivariate normal, which has a map from uniform numbers."""
+
+    def from_uniform(self, u: Array) -> Array:
+        from scipy.special import ndtri
+
+        # The leading directions come first, where quasi-random points are at their most even.
+        directions, variances, _ = np.linalg.svd(self.source.cov, hermitian=True)
+        result: Array = self.source.mean + (ndtri(u) * np.sqrt(variances)) @ directions.T
+        return result
+
+
+class Dirichlet(Multivariate):
+    """SciPy's Dirichlet takes its batch along the last axis."""
+
+    def log_density(self, x: Array) -> Array:
+        return np.reshape(self._log_function(x.T), len(x))
+
+
+def is_scipy(source: Any) -> bool:
+    """Whether `source` is one of SciPy's distributions, or a subclass of one."""
+    return any(base.__module__.startswith("scipy.stats") for base in type(source).__mro__)
+
+
+def adapt_scipy(source: Any) -> Distribution:
+    """Wrap a frozen, multivariate or new-style SciPy distribution."""
+    if callable(source):
+        try:
+            source = source()
+        except TypeError as error:
+            raise InputError(
+                f"SciPy's {getattr(source, 'name', source)} needs its parameters. Freeze it, as in "
+                "scipy.stats.gamma(3)."
+            ) from error
+    if hasattr(source, "icdf"):
+        kinds = {base.__name__ for base in type(source).__mro__}
+        return NewStyle(source, _support(source, discrete="DiscreteDistribution" in kinds))
+    if hasattr(source, "ppf"):
+        return Univariate(source, _support(source, discrete=hasattr(source.dist, "pmf")))
+    return _multivariate(source)
+
+
+def _support(source: Any, *, discrete: bool) -> Space:
+    low, high = np.broadcast_arrays(*source.support())
+    if np.isnan(low).any():
+        raise InputError(
+            f"SciPy finds the parameters {getattr(source, 'args', source)} "
+            f"{getattr(source, 'kwds', '')} invalid for this distribution. Is a scale 0 or "
+            "negative?"
+        )
+    shape = low.shape
+    if np.all(low == low.flat[0]) and np.all(high == high.flat[0]):
+        low, high = low.flat[0], high.flat[0]
+    if discrete:
+        values = getattr(getattr(source, "dist", None), "xk", 0)
+        if np.any(np.floor(values) != values):
+            raise InputError("This discrete distribution has fractional values. Use mc.Empirical.")
+        return Integer(low, high, shape)
+    if np.all(np.isinf(high)) and np.all(np.isinf(low)):
+        return Real(shape)
+    if np.all(np.isinf(high)) and np.all(low == 0):
+        return Positive(shape)
+    return Interval(low, high, shape)
+
+
+def _multivariate(source: Any) -> Distribution:
+    family = type(source).__name__.removesuffix("_frozen")
+    if family == "multivariate_normal":
+        return Normal(source, Real(source.dim))
+    if family == "dirichlet":
+        return Dirichlet(source, Simplex(len(source.alpha)))
+    if family in (
+        "multivariate_t",
+        "matrix_normal",
+        "matrix_t",
+        "multinomial",
+        "multivariate_hypergeom",
+    ):
+        shape = np.shape(source.rvs(size=2, random_state=np.random.default_rng(0)))[1:] or (1,)
+        discrete = hasattr(source, "logpmf")
+        return Multivariate(source, Integer(0, np.inf, shape) if discrete else Real(shape))
+    raise InputError(
+        f"No built-in space holds the draws of SciPy's {family}. Subclass mc.Distribution, with a "
+        "space of your own."
+    )

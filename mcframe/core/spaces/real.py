@@ -1,0 +1,51 @@
+"""Real and positive arrays."""
+
+import attrs
+import numpy as np
+
+from mcframe.core.points import all_per_point, rows, sum_per_point
+from mcframe.core.spaces.space import Continuous, as_shape
+from mcframe.core.types import Array
+
+
+@attrs.frozen
+class Real(Continuous):
+    """Real arrays of the given shape."""
+
+    shape: tuple[int, ...] = attrs.field(default=(), converter=as_shape)
+
+    def contains(self, x: Array) -> Array:
+        return all_per_point(np.isfinite(x))
+
+    def constrain(self, u: Array) -> tuple[Array, Array]:
+        return u.reshape(len(u), *self.shape), np.zeros(len(u))
+
+    def unconstrain(self, x: Array) -> Array:
+        return rows(np.asarray(x, dtype=float))
+
+    def pull_back(self, u: Array, gradient: Array) -> Array:
+        return gradient.reshape(u.shape)
+
+    def _contains_all(self, x: Array) -> bool:
+        return bool(np.count_nonzero(np.isfinite(x)) == x.size)
+
+
+@attrs.frozen
+class Positive(Continuous):
+    """Arrays of numbers above 0. The map is x = exp(u)."""
+
+    shape: tuple[int, ...] = attrs.field(default=(), converter=as_shape)
+
+    def contains(self, x: Array) -> Array:
+        return all_per_point((x > 0) & (x < np.inf))
+
+    def constrain(self, u: Array) -> tuple[Array, Array]:
+        shaped = u.reshape(len(u), *self.shape)
+        return np.exp(shaped), sum_per_point(shaped)
+
+    def unconstrain(self, x: Array) -> Array:
+        return rows(np.log(x))
+
+    def pull_back(self, u: Array, gradient: Array) -> Array:
+        result: Array = gradient.reshape(u.shape) * np.exp(u) + 1
+        return result

@@ -1,0 +1,132 @@
+"""The abstract space."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core import points
+from mcframe.core.errors import InputError
+from mcframe.core.types import Array, Points
+from mcframe.core.validation import as_count
+
+
+class Space(ABC):
+    """The set that a target's points belong to.
+
+    A subclass gives `shape`, `dtype`, `contains` and `initial`. A continuous one also gives
+    `constrain` and `unconstrain`, and `dimension` if it has fewer free coordinates than entries.
+    """
+
+    shape: tuple[int, ...]
+    dtype: Any = np.float64
+
+    @abstractmethod
+    def contains(self, x: Points) -> Array:
+        """Which points of the batch belong to the space: booleans `(n,)`."""
+
+    @abstractmethod
+    def initial(self, rng: Generator, n: int) -> Points:
+        """`n` scattered points of the space, to start from."""
+
+    @property
+    def continuous(self) -> bool:
+        """Whether the space has a map to unconstrained coordinates."""
+        return type(self).constrain is not Space.constrain
+
+    @property
+    def dimension(self) -> int:
+        """The number of free coordinates."""
+        return math.prod(self.shape)
+
+    def constrain(self, u: Array) -> tuple[Points, Array]:
+        """The points for unconstrained coordinates `(n, dimension)`, and log |dx/du| `(n,)`."""
+        raise self._no_map()
+
+    def unconstrain(self, x: Points) -> Array:
+        """The inverse of `constrain`."""
+        raise self._no_map()
+
+    def pull_back(self, u: Array, gradient: Points) -> Array:
+        """The gradient in `u` of log p(x(u)) + log |dx/du|, from that of log p in `x`.
+
+        By default the map is differentiated by central differences.
+        """
+        result = np.empty_like(u)
+        for column in range(u.shape[1]):
+            step = np.zeros_like(u)
+            step[:, column] = 1e-6 * np.maximum(1.0, np.abs(u[:, column]))
+            (above, log_above), (below, log_below) = map(self.constrain, (u + step, u - step))
+            change = points.sum_per_point((above - below) * gradient) + log_above - log_below
+            result[:, column] = change / (2 * step[:, column])
+        return result
+
+    def _contains_all(self, x: Points) -> bool:
+        """Whether the whole batch belongs: the usual case, which a space may answer sooner."""
+        inside = self.contains(x)
+        return bool(np.count_nonzero(inside) == len(inside))
+
+    def _parts(self) -> Mapping[str, "Space"]:
+        """The variables, under the names that a trace gives them."""
+        return {points.UNNAMED: self}
+
+    def _join(self, arrays: Mapping[str, Array]) -> Points:
+        """A batch from its arrays by name."""
+        return arrays[points.UNNAMED]
+
+    def _fixed(self) -> frozenset[str]:
+        """The names of the variables that can take only one value."""
+        return frozenset()
+
+    def _no_map(self) -> InputError:
+        return InputError(
+            f"{self!r} is not continuous, so it has no unconstrained coordinates. Use a proposal "
+            "that works in the space's own, such as IntegerWalk, or Gibbs with a block for each "
+            "kind of variable."
+        )
+
+
+class Continuous(Space):
+    """A space that starts its chains uniformly on (-2, 2) in unconstrained coordinates."""
+
+    def initial(self, rng: Generator, n: int) -> Points:
+        return self.constrain(rng.uniform(-2, 2, (n, self.dimension)))[0]
+
+
+def as_shape(shape: int | Iterable[int]) -> tuple[int, ...]:
+    """A shape from one length or several."""
+    lengths = shape if isinstance(shape, Iterable) else (shape,)
+    return tuple(as_count(length, "Each length of a space's shape", 1) for length in lengths)
+
+
+def as_space(space: Any, owner: str) -> Space:
+    """`space` itself, or an error that shows what a space looks like."""
+    if not isinstance(space, Space):
+        raise InputError(
+            f"{owner} must be a space, such as mc.Real(3) or mc.Named(mu=mc.Real(), "
+            f"tau=mc.Positive()), not {space!r}."
+        )
+    return space
+
+
+def as_batch(space: Space, x: Any, n: int, source: str) -> Points:
+    """What `source` returned, as `n` points laid out as the space says."""
+    expected = space._join({name: (n, *part.shape) for name, part in space._parts().items()})  # type: ignore[misc]
+    if points.layout(x) != expected:
+        raise InputError(
+            f"{source} gave shape {points.layout(x)}, but {n} points of {space!r} have shape "
+            f"{expected}."
+        )
+    arrays = points.by_name(x)
+    return space._join({name: np.asarray(arrays[name]) for name in space._parts()})
+
+
+def cast(space: Space, x: Points) -> Points:
+    """Points of the space, in its own dtypes."""
+    arrays = points.by_name(x)
+    return space._join(
+        {name: np.asarray(arrays[name], dtype=part.dtype) for name, part in space._parts().items()}
+    )

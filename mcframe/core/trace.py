@@ -1,0 +1,199 @@
+"""The result of every sampler."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from mcframe.core import points
+from mcframe.core.errors import InputError
+from mcframe.core.types import Array, Points, Quantity
+from mcframe.core.validation import one_of, unknown_name
+
+if TYPE_CHECKING:
+    from mcframe.core.results import Estimate, Finding
+
+
+class UnknownNameError(InputError, KeyError):
+    """A name that a trace does not hold."""
+
+    __str__ = InputError.__str__
+
+
+class Arrays(Mapping[str, Array]):
+    """Read-only arrays by name. One that lives in a store is read when it is asked for."""
+
+    def __init__(self, sources: Mapping[str, Any], what: str = "variable") -> None:
+        if isinstance(sources, Arrays):
+            sources = sources.sources
+        self.sources: dict[str, Any] = {
+            name: _array_like(each, name) for name, each in sources.items()
+        }
+        self._what = what
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.sources:
+            raise UnknownNameError(*unknown_name(self._what, name, self.sources).args)
+        result: Array = points.read_only(np.asarray(self.sources[name]))
+        return result
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.sources
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.sources)
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+    def __repr__(self) -> str:
+        return repr({name: source.shape for name, source in self.sources.items()})
+
+
+def _array_like(source: Any, name: str) -> Any:
+    try:
+        array = (
+            source if isinstance(getattr(source, "dtype", None), np.dtype) else np.asarray(source)
+        )
+    except ValueError as error:
+        raise InputError(
+            f"The chains of {name!r} differ in length. Cut them to the shortest."
+        ) from error
+    if array.dtype.kind not in "biuf" or len(array.shape) < 2:
+        raise InputError(
+            f"{name!r} must be real numbers of shape (chains, draws, ...), not {array.dtype} of "
+            f"shape {array.shape}. For a single chain, add an axis: draws[None]."
+        )
+    return array
+
+
+def _as_stats(stats: Mapping[str, Any] | None) -> Arrays:
+    return Arrays(stats or {}, "statistic")
+
+
+def _as_names(names: Iterable[str]) -> frozenset[str]:
+    return frozenset(names)
+
+
+@attrs.frozen(eq=False, repr=False)
+class Trace:
+    """Draws, with what is needed to put an error bar on them. Plain data.
+
+    `trace["tau"]` is an array `(chains, draws, *shape)`.
+
+    Attributes:
+        log_weights: `(chains, draws)`, or None for equal weights.
+        dependence: How to compute an error. `"chain"`: each row is a Markov chain.
+            `"independent"`: all draws are. `"replicates"`: the rows are independent of each other,
+            whatever holds within one.
+        normalized: Whether the weights have expectation 1, so need not be divided by their sum.
+        stats: What each step reported, each `(chains, draws, ...)`.
+        estimates: The results of `.estimate(...)`, by name.
+        findings: The results of `until` and `.check(...)`.
+        evaluations: The points at which the density was computed, burn-in included.
+        info: What the sampler chose and counted, as numbers, text and arrays.
+        fixed: The variables that the model holds at one value, which diagnostics skip.
+    """
+
+    _draws: Any
+    _log_weights: Any = attrs.field(default=None, kw_only=True)
+    dependence: str = attrs.field(
+        default="chain", kw_only=True, validator=one_of("chain", "independent", "replicates")
+    )
+    normalized: bool = attrs.field(default=False, kw_only=True)
+    stats: Arrays = attrs.field(default=None, kw_only=True, converter=_as_stats)
+    estimates: Mapping[str, "Estimate"] = attrs.field(factory=dict, kw_only=True)
+    findings: tuple["Finding", ...] = attrs.field(default=(), kw_only=True)
+    evaluations: int = attrs.field(default=0, kw_only=True)
+    info: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True)
+    fixed: frozenset[str] = attrs.field(default=(), kw_only=True, converter=_as_names)
+    _arrays: Arrays = attrs.field(init=False)
+
+    def __attrs_post_init__(self) -> None:
+        object.__setattr__(self, "_arrays", Arrays(points.by_name(self._draws)))
+        if not self._arrays:
+            raise InputError("A trace needs at least one variable.")
+        shapes = {name: each.shape[:2] for name, each in self._arrays.sources.items()}
+        shapes |= {f"stats[{name!r}]": each.shape[:2] for name, each in self.stats.sources.items()}
+        if self._log_weights is not None:
+            object.__setattr__(self, "_log_weights", _array_like(self._log_weights, "log_weights"))
+            shapes["log_weights"] = self._log_weights.shape
+        if len(set(shapes.values())) > 1:
+            raise InputError(f"All arrays of a trace must share (chains, draws), not {shapes}.")
+
+    def __getitem__(self, name: str) -> Array:
+        return self._arrays[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._arrays
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._arrays)
+
+    def __repr__(self) -> str:
+        weighted = "" if self._log_weights is None else ", weighted"
+        return f"Trace({self._arrays!r}, dependence={self.dependence!r}{weighted})"
+
+    @property
+    def draws(self) -> Mapping[str, Array]:
+        """The arrays `(chains, draws, *shape)` by name."""
+        return self._arrays
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The variables' names. An unnamed space is called "x"."""
+        return tuple(self._arrays)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """`(chains, draws)`."""
+        chains, draws = next(iter(self._arrays.sources.values())).shape[:2]
+        return chains, draws
+
+    @property
+    def log_weights(self) -> Array | None:
+        """The log weights `(chains, draws)`, or None for equal weights."""
+        if self._log_weights is None:
+            return None
+        result: Array = points.read_only(np.asarray(self._log_weights, dtype=float))
+        return result
+
+    def points(self) -> Points:
+        """All draws as one batch, as a density sees it: chains and draws merged."""
+        draws = self._arrays if points.is_named(self._draws) else self[points.UNNAMED]
+        return points.read_only(points.merge_chains(draws))
+
+    def evaluate(self, f: Quantity = None) -> Array:
+        """The values `(chains, draws, ...)` of a name, a label like `"z[3]"`, or a function.
+
+        A function takes one batch of points. None stands for the trace's only variable.
+        """
+        if f is None:
+            if len(self.names) > 1:
+                raise InputError(
+                    f"This trace holds {', '.join(self.names)}. Say which to use, as in "
+                    f"mc.Mean({self.names[0]!r})."
+                )
+            return self[self.names[0]]
+        if isinstance(f, str):
+            return self._labelled(f)
+        values = np.asarray(f(self.points()))
+        n = self.shape[0] * self.shape[1]
+        if values.shape[:1] != (n,) or values.dtype.kind not in "biuf":
+            raise InputError(
+                f"The function returned {values.dtype} of shape {values.shape} for a batch of {n} "
+                "points. It must return real numbers, a row for each point: write x[:, 0] for x[0]."
+            )
+        return values.reshape(*self.shape, *values.shape[1:])
+
+    def _labelled(self, label: str) -> Array:
+        name = label.rpartition("[")[0]
+        if label in self or name not in self:
+            return self[label]
+        array = self[name]
+        known = points.labels(name, array.shape[2:])
+        wanted = label.replace(", ", ",").replace(",", ", ")
+        if wanted not in known:
+            raise unknown_name("coordinate", label, known)
+        return array.reshape(*self.shape, len(known))[:, :, known.index(wanted)]

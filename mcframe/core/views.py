@@ -1,0 +1,229 @@
+"""The target as a kernel sees it: guarded, tempered, and in the coordinates it asked for."""
+
+from abc import abstractmethod
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core import points
+from mcframe.core.conversion import as_target
+from mcframe.core.errors import InputError
+from mcframe.core.evaluator import Evaluator
+from mcframe.core.spaces import Real, Space
+from mcframe.core.target import Target
+from mcframe.core.types import Array, Points
+
+
+class View(Target):
+    """A target that is safe to call anywhere: outside the space it is `-inf`.
+
+    A view may differ from chain to chain, as under Gibbs or parallel tempering. To evaluate only
+    some of the chains, first narrow it with `select`.
+    """
+
+    @property
+    @abstractmethod
+    def temperature(self) -> Any:
+        """How much flatter than the user's target this is: a number, or one for each chain."""
+
+    @abstractmethod
+    def log_parts(self, x: Points) -> tuple[Array, Array]:
+        """The log density as two terms: the one that `powered` leaves, and the one it scales."""
+
+    @abstractmethod
+    def powered(self, power: Any) -> "View":
+        """The view with its likelihood raised to `power`, a number or one for each chain.
+
+        A target with no prior is all likelihood. A Jacobian is never raised.
+        """
+
+    @abstractmethod
+    def select(self, rows: Any) -> "View":
+        """The view for the chains at `rows`: a slice, a mask, or indices, which may repeat."""
+
+    def outward(self, x: Points) -> tuple[Points, Array | float]:
+        """`x` in the space's own coordinates, and the log Jacobian that this view adds there."""
+        return x, 0.0
+
+    def inward(self, x: Points) -> Points:
+        """The inverse of `outward`."""
+        return x
+
+
+@attrs.frozen(eq=False)
+class Guarded(View):
+    """The user's target in its own coordinates: (prior * likelihood^power)^(1 / heat)."""
+
+    evaluator: Evaluator
+    heat: float = 1.0
+    power: Any = None
+
+    @property
+    def space(self) -> Space:  # type: ignore[override]
+        return self.evaluator.space
+
+    @property
+    def temperature(self) -> Any:
+        if self.power is None:
+            return self.heat
+        return self.heat / np.maximum(self.power, np.finfo(float).tiny)
+
+    def log_density(self, x: Points) -> Array:
+        if self.power is not None:
+            prior, likelihood = self.log_parts(x)
+            return prior + likelihood
+        values = self.evaluator.log_density(x)
+        return values if self.heat == 1 else values / self.heat
+
+    def log_parts(self, x: Points) -> tuple[Array, Array]:
+        prior, likelihood = self.evaluator.log_parts(x)
+        if self.power is not None:
+            # What is impossible stays so at power 0, the limit from above.
+            power = self._power_for(len(likelihood))
+            likelihood = np.multiply(
+                power, likelihood, out=likelihood.copy(), where=likelihood > -np.inf
+            )
+        return prior / self.heat, likelihood / self.heat
+
+    def gradient(self, x: Points) -> Points:
+        if self.power is not None and self._has_prior:
+            raise InputError(
+                "A posterior's likelihood has no gradient of its own to temper. Choose a kernel "
+                "that needs no gradient."
+            )
+        gradient = self.evaluator.gradient(x)
+        if self.power is None and self.heat == 1:
+            return gradient
+        factor = (1 if self.power is None else self._power_for(points.count(x))) / self.heat
+        return points.map_points(lambda array: (array.T * factor).T, gradient)
+
+    def initial(self, rng: Generator, n: int) -> Points:
+        return self.evaluator.target.initial(rng, n)
+
+    def powered(self, power: Any) -> "Guarded":
+        return attrs.evolve(self, power=power if self.power is None else self.power * power)
+
+    def select(self, rows: Any) -> "Guarded":
+        return (
+            self
+            if self.power is None or np.ndim(self.power) == 0
+            else attrs.evolve(self, power=self.power[rows])
+        )
+
+    def _power_for(self, n: int) -> Any:
+        if np.ndim(self.power):
+            require_all_chains(n, len(self.power))
+        return self.power
+
+    @property
+    def _has_density(self) -> bool:
+        return self.evaluator.target._has_density
+
+    @property
+    def _has_gradient(self) -> bool:
+        return self.evaluator.target._has_gradient and (self.power is None or not self._has_prior)
+
+    @property
+    def _has_prior(self) -> bool:
+        return self.evaluator.target._has_prior
+
+
+@attrs.frozen(eq=False)
+class Unconstrained(View):
+    """Another view in flat, unconstrained coordinates, with the Jacobian added."""
+
+    inner: View
+    space: Space = attrs.field()
+    _same: bool = attrs.field()
+
+    @space.default
+    def _flat(self) -> Space:
+        if not self.inner.space.continuous:
+            raise self.inner.space._no_map()
+        return Real(self.inner.space.dimension)
+
+    @_same.default
+    def _already_flat(self) -> bool:
+        return self.inner.space == self.space
+
+    @property
+    def temperature(self) -> Any:
+        return self.inner.temperature
+
+    def log_density(self, x: Array) -> Array:
+        if self._same:
+            return self.inner.log_density(x)
+        own, log_jacobian = self.outward(x)
+        return _add(self.inner.log_density(own), log_jacobian)
+
+    def log_parts(self, x: Array) -> tuple[Array, Array]:
+        own, log_jacobian = self.outward(x)
+        prior, likelihood = self.inner.log_parts(own)
+        return _add(prior, log_jacobian), likelihood
+
+    def gradient(self, x: Array) -> Any:
+        if self._same:
+            return self.inner.gradient(x)
+        return self.inner.space.pull_back(x, self.inner.gradient(self.outward(x)[0]))
+
+    def initial(self, rng: Generator, n: int) -> Array:
+        return self.inward(self.inner.initial(rng, n))
+
+    def powered(self, power: Any) -> "Unconstrained":
+        return self.around(self.inner.powered(power))
+
+    def select(self, rows: Any) -> "Unconstrained":
+        return self.around(self.inner.select(rows))
+
+    def around(self, inner: View) -> "Unconstrained":
+        """The same coordinates, for another view on the same space."""
+        return self if inner is self.inner else Unconstrained(inner, self.space, self._same)
+
+    def outward(self, x: Array) -> tuple[Points, Array]:
+        return self.inner.space.constrain(x)
+
+    def inward(self, x: Points) -> Array:
+        return self.inner.space.unconstrain(x)
+
+    @property
+    def _has_density(self) -> bool:
+        return self.inner._has_density
+
+    @property
+    def _has_gradient(self) -> bool:
+        return self.inner._has_gradient
+
+    @property
+    def _has_prior(self) -> bool:
+        return self.inner._has_prior
+
+
+def _add(log_density: Array, log_jacobian: Array) -> Array:
+    """Their sum. Where the map overflows, -inf + inf must stay impossible."""
+    total: Array = np.fmax(log_density + log_jacobian, -np.inf)
+    return total
+
+
+def as_view(target: Any) -> View:
+    """`target` itself if it is a view. A kernel called by hand may be given a bare target."""
+    # The abstract class's own instance test is too slow for every step.
+    if View in type(target).__mro__:
+        return target  # type: ignore[no-any-return]
+    return Guarded(Evaluator(as_target(target)))
+
+
+def view_for(component: Any, view: View) -> View:
+    """`view`, which is in the space's own coordinates, in those that `component` asks for."""
+    return Unconstrained(view) if component.unconstrained else view
+
+
+def require_all_chains(given: int, chains: int) -> None:
+    """Refuse a batch that a view which differs from chain to chain cannot match up."""
+    if given != chains:
+        raise InputError(
+            f"The kernel asked for the density of {given} points, but here the target differs "
+            f"from chain to chain and there are {chains}. Evaluate one point for each chain, or "
+            "call target.select(rows).log_density(x[rows])."
+        )

@@ -1,0 +1,1 @@
+"""Diagnostics, which also serve as stopping rules."""

@@ -1,0 +1,63 @@
+"""The effective sample size as a diagnostic."""
+
+import attrs
+import numpy as np
+
+from mcframe.core.columns import per_column
+from mcframe.core.results import Diagnostic, Finding
+from mcframe.core.trace import Trace
+from mcframe.core.types import Array
+from mcframe.core.validation import one_of, positive
+from mcframe.diagnostics.worst import without_a_worst
+from mcframe.estimators.average import average_block, weights_of
+from mcframe.statistics.ess import ess_bulk, ess_tail
+
+
+def effective_size(block: Array, trace: Trace, kind: str = "bulk") -> Array:
+    """The ESS of each column of a block `(columns, chains, draws)` of `trace`."""
+    size = block.shape[1] * block.shape[2]
+    if not size:
+        return np.full(len(block), np.nan)
+    weights = weights_of(trace)
+    if trace.dependence == "replicates":
+        return average_block(block, weights, attrs.evolve(trace, normalized=False)).ess
+    kish = size if weights is None else weights.sum() ** 2 / (weights**2).sum()
+    if trace.dependence == "independent":
+        return np.where(np.isfinite(block).all(axis=(1, 2)), kish, np.nan)
+    return (ess_bulk if kind == "bulk" else ess_tail)(block) * float(kish / size)
+
+
+@attrs.frozen
+class Ess(Diagnostic):
+    """Passes when every coordinate has at least `minimum` effective draws.
+
+    Args:
+        minimum: The number needed, over all chains together.
+        kind: `"bulk"` for the ranks, or `"tail"` for the 5% and 95% quantiles.
+    """
+
+    minimum: float = attrs.field(default=400, validator=positive)
+    kind: str = attrs.field(default="bulk", kw_only=True, validator=one_of("bulk", "tail"))
+
+    def evaluate(self, trace: Trace) -> Finding:
+        name = f"{self.kind} ESS"
+        labels, values = per_column(trace, lambda block: effective_size(block, trace, self.kind))
+        if finding := without_a_worst(name, trace, labels, values):
+            return finding
+        worst = int(np.argmin(values))
+        value = float(values[worst])
+        ok = value >= self.minimum
+        message = f"The smallest is {value:,.0f}, for {labels[worst]}"
+        message += "." if ok else f", and {self.minimum:,.0f} are needed. {_advice(trace, value)}"
+        return Finding(name, value, "ok" if ok else "fail", message, progress=value / self.minimum)
+
+
+def _advice(trace: Trace, ess: float) -> str:
+    if ess > 0.01 * trace.shape[0] * trace.shape[1]:
+        return "Take more draws."
+    if trace.dependence != "chain":
+        return "A few draws carry all the weight: use a wider proposal, closer to the target."
+    return (
+        "The chains mix slowly: check that the target is proper, reparameterise it, give it a "
+        "gradient, or run longer."
+    )

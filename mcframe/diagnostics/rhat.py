@@ -1,0 +1,83 @@
+"""R-hat as a diagnostic."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from mcframe.core.columns import per_column
+from mcframe.core.errors import InputError
+from mcframe.core.results import Diagnostic, Finding
+from mcframe.core.trace import Trace
+from mcframe.core.types import Array
+from mcframe.core.validation import counting_from, one_of, positive
+from mcframe.diagnostics.worst import needs_chains, undefined, without_a_worst
+from mcframe.statistics.rhat import rhat_classic, rhat_nested, rhat_rank, rhat_split
+
+_STATISTICS = {"rank": rhat_rank, "classic": rhat_classic, "split": rhat_split}
+
+
+def _above_one(owner: Any, field: Any, value: float) -> None:
+    if value <= 1:
+        raise InputError(f"RHat's maximum must be above 1, as 1.01 is, not {value!r}.")
+
+
+@attrs.frozen
+class RHat(Diagnostic):
+    """Passes when the chains agree: no coordinate's R-hat is above `maximum`.
+
+    Args:
+        maximum: The largest value allowed.
+        kind: `"rank"` or `"split"` (Vehtari et al. 2021), `"classic"` (Gelman and Rubin 1992), or
+            `"nested"`, for many short chains (Margossian et al. 2024).
+        superchains: For `"nested"`, the number of equal groups of consecutive chains; by default
+            the divisor of the number of chains nearest its square root. Start the chains of a group
+            at one point, with `init`, and the groups far apart: else it cannot see a bad start.
+    """
+
+    maximum: float = attrs.field(default=1.01, validator=[positive, _above_one])
+    kind: str = attrs.field(default="rank", kw_only=True, validator=one_of(*_STATISTICS, "nested"))
+    superchains: int | None = attrs.field(
+        default=None, kw_only=True, validator=attrs.validators.optional(counting_from(2))
+    )
+
+    def evaluate(self, trace: Trace) -> Finding:
+        name = f"{self.kind} R-hat"
+        if objection := self._objection(trace):
+            return undefined(name, objection)
+        labels, values = per_column(trace, self._statistic(trace.shape[0]))
+        if finding := without_a_worst(name, trace, labels, values):
+            return finding
+        worst = int(np.argmax(values))
+        value = float(values[worst])
+        message = f"The largest is {value:.4f}, for {labels[worst]}"
+        if value <= self.maximum:
+            return Finding(name, value, "ok", message + ".")
+        message += (
+            f", above {self.maximum:g}, so the chains disagree. Run longer. If it stays high, the "
+            "target may be improper, or have separate modes that need ParallelTempering."
+        )
+        # At equilibrium R-hat - 1 falls as one over the number of draws.
+        return Finding(name, value, "fail", message, progress=(self.maximum - 1) / (value - 1))
+
+    def _statistic(self, chains: int) -> Callable[[Array], Array]:
+        if self.kind == "nested":
+            return functools.partial(rhat_nested, superchains=self._groups(chains))
+        return _STATISTICS[self.kind]
+
+    def _groups(self, chains: int) -> int:
+        divisors = [each for each in range(2, math.isqrt(chains) + 1) if chains % each == 0]
+        return self.superchains or max(divisors, default=chains)
+
+    def _objection(self, trace: Trace) -> str | None:
+        chains = trace.shape[0]
+        if objection := needs_chains("RHat", trace):
+            return objection
+        if self.kind in ("classic", "nested") and chains < 2:
+            return f'The {self.kind} R-hat needs two chains or more. Use kind="rank" for one.'
+        if self.kind == "nested" and chains % self._groups(chains):
+            return f"{chains} chains do not divide into {self.superchains} superchains."
+        return None

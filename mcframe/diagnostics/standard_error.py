@@ -1,0 +1,63 @@
+"""An estimate's precision as a diagnostic."""
+
+import attrs
+import numpy as np
+
+from mcframe.core.errors import InputError
+from mcframe.core.results import Diagnostic, Estimator, Finding
+from mcframe.core.trace import Trace
+from mcframe.core.validation import positive
+from mcframe.diagnostics.worst import undefined
+from mcframe.plugins.registry import resolve
+
+_NAME = "standard error"
+
+
+def _as_estimator(estimator: Estimator | str) -> Estimator:
+    result: Estimator = resolve("estimator", estimator)
+    return result
+
+
+@attrs.frozen
+class StandardError(Diagnostic):
+    """Passes when an estimate's error is small enough, and the estimate carries no warning.
+
+    With both limits, meeting either is enough. An error of 0, as from a run of equal values,
+    never passes.
+
+    Args:
+        estimator: What must be precise. Of an array, every entry must be.
+        absolute: The largest error allowed.
+        relative: The largest error allowed, as a share of the estimate's size.
+    """
+
+    estimator: Estimator = attrs.field(converter=_as_estimator)
+    absolute: float | None = attrs.field(
+        default=None, kw_only=True, validator=attrs.validators.optional(positive)
+    )
+    relative: float | None = attrs.field(
+        default=None, kw_only=True, validator=attrs.validators.optional(positive)
+    )
+
+    def __attrs_post_init__(self) -> None:
+        if self.absolute is None and self.relative is None:
+            raise InputError("StandardError needs a limit: give absolute=, relative= or both.")
+
+    def evaluate(self, trace: Trace) -> Finding:
+        if 0 in trace.shape:
+            return undefined(_NAME, "There are no draws.")
+        estimate = self.estimator.estimate(trace)
+        size, error = np.abs(np.ravel(estimate.value)), np.ravel(estimate.error)
+        allowed = np.maximum(self.absolute or 0, (self.relative or 0) * size)
+        doubts = " ".join(estimate.warnings)
+        if not np.all((error > 0) & (allowed > 0)):
+            return undefined(_NAME, doubts or "The estimate or its error is 0 or unknown.")
+        worst = int(np.argmax(error / allowed))
+        value = float(error[worst] / (1 if self.absolute else size[worst]))
+        message = f"It is {error[worst]:.3g}, and {allowed[worst]:.3g} is allowed."
+        progress = float(allowed[worst] / error[worst]) ** 2
+        if progress < 1:
+            return Finding(
+                _NAME, value, "fail", f"{message} {doubts or 'Take more draws.'}", progress=progress
+            )
+        return Finding(_NAME, value, "fail" if doubts else "ok", f"{message} {doubts}".strip())

@@ -1,0 +1,51 @@
+"""From a statistic for each coordinate to one finding."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mcframe.core.results import Finding
+from mcframe.core.trace import Trace
+from mcframe.core.types import Array
+from mcframe.statistics.chains import SHORTEST
+
+
+def undefined(name: str, message: str) -> Finding:
+    """A finding that is neither a pass nor a failure."""
+    return Finding(name, np.nan, "undefined", message)
+
+
+def needs_chains(name: str, trace: Trace) -> str | None:
+    """The objection of a diagnostic for Markov chains to any other trace."""
+    if trace.dependence == "chain":
+        return None
+    return (
+        f"{name} is for Markov chains, and this trace has dependence={trace.dependence!r}. Use Ess "
+        "or StandardError."
+    )
+
+
+def without_a_worst(
+    name: str, trace: Trace, labels: Sequence[str], values: Array
+) -> Finding | None:
+    """The finding if a coordinate's statistic is undefined, or the model fixes every variable."""
+    if not len(labels):
+        return Finding(name, np.nan, "ok", "The model fixes every variable.")
+    missing = np.flatnonzero(np.isnan(values))
+    if not len(missing):
+        return None
+    label = labels[missing[0]]
+    others = f" and {len(missing) - 1} more" if len(missing) > 1 else ""
+    return undefined(name, f"It is undefined for {label}{others}: {_cause(trace.evaluate(label))}")
+
+
+def _cause(draws: Array) -> str:
+    if draws.shape[1] < SHORTEST:
+        return f"{draws.shape[1]} draws in a chain are too few. Run longer."
+    if not np.isfinite(draws).all():
+        return "some draws are NaN or infinite."
+    if (draws == draws[:, :1]).all():
+        return (
+            "no chain ever moves. Try smaller steps or another kernel, or leave the variable out."
+        )
+    return f"{draws.shape[0]} chains of {draws.shape[1]} draws are too few. Run more, or longer."

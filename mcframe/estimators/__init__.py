@@ -1,0 +1,1 @@
+"""Estimators: numbers from a trace, with error bars."""

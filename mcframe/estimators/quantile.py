@@ -1,0 +1,102 @@
+"""Quantiles."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from mcframe.core.columns import blocks_of
+from mcframe.core.errors import InputError
+from mcframe.core.results import Estimate, Estimator
+from mcframe.core.trace import Trace
+from mcframe.core.types import Array, Quantity
+from mcframe.estimators import average
+from mcframe.estimators.quantity import quantity
+
+
+def quantiles(x: Array, levels: Any, weights: Array | None) -> Array:
+    """Quantiles of all of `x`: interpolated for equal weights, else from the weighted CDF."""
+    with np.errstate(invalid="ignore"):
+        if weights is None:
+            return np.asarray(np.quantile(x, levels))
+        kept = weights > 0
+        return np.asarray(
+            np.quantile(x[kept], levels, weights=weights[kept], method="inverted_cdf")
+        )
+
+
+def _as_levels(q: Any) -> float | tuple[float, ...]:
+    levels = np.asarray(q)
+    if (
+        levels.dtype.kind != "f"
+        or levels.ndim > 1
+        or not levels.size
+        or not np.all((levels > 0) & (levels < 1))
+    ):
+        raise InputError(f"Quantile's q must be between 0 and 1, as 0.95 is, not {q!r}.")
+    return tuple(levels.tolist()) if levels.ndim else float(levels)
+
+
+@attrs.frozen
+class Quantile(Estimator):
+    """The `q` quantile of `f`.
+
+    The share of draws below it is a mean, and has a mean's error. The interval runs between the
+    quantiles at the two ends of that share's own interval, so it needs no density estimate.
+
+    Args:
+        f: A name, or a function of one batch of points. None: the trace's only variable.
+        q: A level between 0 and 1. Several give an estimate with the level as its first axis.
+    """
+
+    f: Quantity = attrs.field(validator=quantity)
+    q: float | tuple[float, ...] = attrs.field(converter=_as_levels)
+
+    def estimate(self, trace: Trace) -> Estimate:
+        average.require_draws(trace)
+        values = trace.evaluate(self.f)
+        # A quantile is a property of the normalised weights, whatever their scale.
+        trace = attrs.evolve(trace, normalized=False)
+        weights = average.weights_of(trace)
+        results = [
+            _quantile(column, level, weights, trace)
+            for level in np.ravel(self.q)
+            for block in blocks_of(values)
+            for column in block
+        ]
+        numbers, doubts = zip(*results, strict=True)
+        # One warning of each kind is enough, and its first words tell the kind.
+        warnings = list({doubt[:16]: doubt for each in doubts for doubt in each}.values())
+        return average.shaped_estimate(
+            np.shape(self.q) + values.shape[2:], np.transpose(numbers), warnings
+        )
+
+
+def _quantile(
+    x: Array, q: float, weights: Array | None, trace: Trace
+) -> tuple[list[float], list[str]]:
+    value = float(quantiles(x, q, weights))
+    if np.isnan(value):
+        return [np.nan] * 5, ["Some values are NaN or infinite. Check the function, and the draws."]
+    below = x <= value if value < x.max() else x < value
+    share = average.average_block(below[None].astype(float), weights, trace)
+    doubts = average.doubts(share, trace)
+    if not share.error[0] > 0:
+        return [value, np.nan, np.nan, np.nan, np.nan], doubts
+    if share.ess[0] * min(q, 1 - q) < 10:
+        doubts.append(
+            f"Under 10 effective draws lie beyond the {q:g} quantile, so its interval is "
+            "unreliable. Take more draws."
+        )
+    critical = average.critical_value(share.freedom)[0]
+    # The centre moves toward one half, as that of Wilson's interval for a proportion does.
+    centre = q + (0.5 - q) * critical**2 / (share.ess[0] + critical**2)
+    levels = np.clip(centre + np.array([-1, 1]) * critical * share.error[0], 0, 1)
+    low, high = quantiles(x, levels, weights)
+    return [
+        value,
+        (high - low) / (2 * critical),
+        share.ess[0],
+        min(low, value),
+        max(high, value),
+    ], doubts

@@ -1,0 +1,92 @@
+"""The Metropolis-Hastings kernel."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core import points
+from mcframe.core.errors import InputError
+from mcframe.core.kernel import Kernel, Proposal
+from mcframe.core.state import State, Window
+from mcframe.core.target import Target
+from mcframe.core.types import Array, Points
+from mcframe.core.views import as_view
+from mcframe.plugins.registry import resolve
+
+
+def accept(rng: Generator, log_ratio: Array) -> Array:
+    """True with probability min(1, exp(log_ratio)), for each chain alone. NaN is never accepted."""
+    return rng.standard_exponential(len(log_ratio)) > -log_ratio
+
+
+def _as_proposal(proposal: Proposal | str) -> Proposal:
+    result: Proposal = resolve("proposal", proposal)
+    return result
+
+
+@attrs.frozen
+class MetropolisHastings(Kernel):
+    """Accept a proposed y with probability min(1, π(y) q(x|y) / (π(x) q(y|x))).
+
+    Args:
+        proposal: A `Proposal`, or the name of one.
+    """
+
+    proposal: Proposal = attrs.field(converter=_as_proposal)
+
+    reversible = True
+
+    @property
+    def unconstrained(self) -> bool:  # type: ignore[override]
+        return self.proposal.unconstrained
+
+    def step(self, rng: Generator, target: Target, state: State) -> State:
+        y, hastings = self._propose(rng, state)
+        log_density = as_view(target).log_density(y)
+        accepted = accept(rng, log_density - state.log_density + hastings)
+        return State(
+            points.select(accepted, y, state.position),
+            np.where(accepted, log_density, state.log_density),
+            {"accepted": accepted},
+        )
+
+    def adapt(self, rng: Generator, target: Target, window: Window) -> "MetropolisHastings":
+        tuned = self.proposal.adapt(rng, target, window)
+        if not isinstance(tuned, Proposal):
+            raise InputError(
+                f"{type(self.proposal).__name__}.adapt must return a Proposal, not {tuned!r}."
+            )
+        return self if tuned is self.proposal else attrs.evolve(self, proposal=tuned)
+
+    def _propose(self, rng: Generator, state: State) -> tuple[Points, Any]:
+        result = self.proposal.propose(rng, points.read_only(state.position))
+        name = type(self.proposal).__name__
+        if not (isinstance(result, tuple) and len(result) == 2 and result[1] is not None):
+            raise InputError(
+                f"{name}.propose must return (y, log q(x|y) - log q(y|x)). For a symmetric "
+                "proposal, the second is np.zeros(len(x))."
+            )
+        y, hastings = result
+        if points.layout(y) != points.layout(state.position):
+            raise InputError(
+                f"{name}.propose was given points of shape {points.layout(state.position)} and "
+                f"returned {points.layout(y)}. They must match."
+            )
+        if np.shape(hastings) not in (state.log_density.shape, ()):
+            raise InputError(
+                f"{name}.propose returned a Hastings term of shape {np.shape(hastings)}, not "
+                f"{state.log_density.shape}. Sum it over each point's coordinates."
+            )
+        return y, hastings
+
+    @property
+    def _tunes(self) -> bool:
+        return self.proposal._tunes
+
+    def _burn_in(self) -> int:
+        return self.proposal._burn_in()
+
+    def _report(self) -> dict[str, object]:
+        return {"kernel": f"MetropolisHastings({type(self.proposal).__name__})"}

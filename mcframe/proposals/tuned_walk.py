@@ -1,0 +1,82 @@
+"""A random walk that learns its size and shape in burn-in."""
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+from scipy.special import ndtri
+
+from mcframe.core.kernel import DEFAULT_BURN_IN, Proposal
+from mcframe.core.state import Window
+from mcframe.core.target import Target
+from mcframe.core.types import Array
+from mcframe.statistics.burn_in import is_climbing, stragglers
+
+_LONGEST_BURN_IN = 20_000
+_LARGEST_STEP = 1e100  # on an improper target, tuning would otherwise grow it until it overflows
+
+
+def resize(accepted: Array, goal: float) -> float:
+    """The factor on a walk's step that should bring its acceptance rate to `goal`.
+
+    On a Gaussian the rate is 2Φ(-c·step) (Roberts, Gelman and Gilks 1997). Far too long a step
+    does better than that formula says, so a rate near 0 calls for a deeper cut.
+    """
+    rate = (np.sum(accepted) + goal) / (np.size(accepted) + 1)
+    factor = ndtri(goal / 2) / ndtri(rate / 2) * min(1.0, 5 * rate / goal) ** 0.5
+    return float(np.clip(factor, 0.03, 10))
+
+
+@attrs.frozen(eq=False)
+class TunedWalk(Proposal):
+    """What `RandomWalk()` becomes: y = x + Lz, with L lower triangular and z standard normal."""
+
+    factor: Array
+    burn_in: int = DEFAULT_BURN_IN
+
+    unconstrained = True
+
+    @classmethod
+    def untuned(cls, dimension: int) -> "TunedWalk":
+        """The walk to begin with."""
+        return cls(np.eye(dimension) / np.sqrt(dimension), max(DEFAULT_BURN_IN, 50 * dimension))
+
+    def propose(self, rng: Generator, x: Array) -> tuple[Array, Array]:
+        return x + rng.standard_normal(x.shape) @ self.factor.T, np.zeros(len(x))
+
+    def adapt(self, rng: Generator, target: Target, window: Window) -> "TunedWalk":
+        dimension = len(self.factor)
+        log_density, accepted = window.stats["log_density"], window.stats["accepted"]
+        behind = stragglers(log_density, dimension)
+        shape = self._reshaping(window.position[~behind], accepted[~behind])
+        size = resize(accepted[~behind], goal=0.234 + 0.21 / dimension)
+        factor = size * self.factor @ shape
+        if not 1 / _LARGEST_STEP < np.abs(factor).max() < _LARGEST_STEP:
+            return self
+        change = np.abs(np.log(size * np.diag(shape))).max()
+        burn_in = self.burn_in
+        if behind.any() or is_climbing(log_density, dimension) or change > 0.4:
+            burn_in = max(burn_in, min(2 * window.elapsed, _LONGEST_BURN_IN))
+        return TunedWalk(factor, burn_in)
+
+    def _reshaping(self, position: Array, accepted: Array) -> Array:
+        """The factor that turns the walk's shape toward the draws', at the same acceptance rate."""
+        dimension = len(self.factor)
+        chains, steps = accepted.shape
+        draws = position[:, :: -max(1, steps // 64)].reshape(-1, dimension)
+        white = np.linalg.solve(self.factor, (draws - draws.mean(axis=0)).T)
+        covariance = white @ white.T / len(draws)
+        variances = np.diag(covariance)
+        if np.sum(accepted) < 10 or not np.all((variances > 0) & np.isfinite(variances)):
+            return np.eye(dimension)
+        # Few independent draws give a noisy shape, so correlations and scales move part way.
+        effective = chains - 1 + np.sum(accepted) / (2 * dimension)
+        trust = effective / (effective + 2 * dimension)
+        correlation = covariance / np.sqrt(np.outer(variances, variances))
+        shape = np.linalg.cholesky(trust * correlation + (1 - trust) * np.eye(dimension))
+        shape *= variances[:, None] ** (0.5 * effective / (effective + 10))
+        # Acceptance depends on the step's mean square, measured against the target's covariance.
+        result: Array = shape * np.sqrt(np.sum(np.linalg.inv(shape) ** 2) / dimension)
+        return result
+
+    def _burn_in(self) -> int:
+        return self.burn_in

@@ -1,0 +1,1 @@
+"""Summaries and diagnoses of a trace."""

@@ -1,0 +1,43 @@
+"""Every diagnostic that suits a trace, at once."""
+
+import html
+from collections.abc import Iterable
+
+from mcframe.core.errors import InputError
+from mcframe.core.results import Diagnostic, Finding
+from mcframe.core.trace import Trace
+from mcframe.diagnostics.acceptance_rate import AcceptanceRate
+from mcframe.diagnostics.ess import Ess
+from mcframe.diagnostics.rhat import RHat
+
+
+class Diagnosis(tuple[Finding, ...]):
+    """The findings on a trace. It prints one to a line."""
+
+    __slots__ = ()
+
+    @property
+    def ok(self) -> bool:
+        """Whether every finding is ok."""
+        return all(finding.ok for finding in self)
+
+    def __repr__(self) -> str:
+        return "\n".join(map(str, self))
+
+    def _repr_html_(self) -> str:
+        return f"<ul>{''.join(f'<li>{html.escape(str(finding))}</li>' for finding in self)}</ul>"
+
+
+def trace_checks(trace: Trace) -> Iterable[Diagnostic]:
+    """The diagnostics of a trace as a whole that apply to this one."""
+    return [each for each in (AcceptanceRate(0.01),) if not each._objection(trace)]
+
+
+def diagnose(trace: Trace) -> Diagnosis:
+    """The findings of every built-in diagnostic that suits `trace`, at its usual limit."""
+    if not isinstance(trace, Trace):
+        raise InputError(
+            f"diagnose needs a Trace, not {type(trace).__name__}. Wrap draws as mc.Trace(draws)."
+        )
+    by_coordinate = (Ess(), Ess(kind="tail"), RHat()) if trace.dependence == "chain" else (Ess(),)
+    return Diagnosis(each.evaluate(trace) for each in (*by_coordinate, *trace_checks(trace)))

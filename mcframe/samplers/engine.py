@@ -1,0 +1,106 @@
+"""What one kind of sampler must supply for the shared loop to run it."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Generic, TypeVar
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core.errors import InputError
+from mcframe.core.evaluator import Spread, Tally, in_process
+from mcframe.core.results import Diagnostic
+from mcframe.core.spaces import Space
+from mcframe.core.trace import Trace
+from mcframe.diagnostics.ess import Ess
+from mcframe.runtime.recorder import Block
+
+Carry = TypeVar("Carry")
+
+
+@attrs.frozen
+class Context:
+    """What a run lends its engine.
+
+    Attributes:
+        tally: Where calls of the user's functions are counted.
+        spread: Wraps each costly function of the user's, once, so that workers can share it.
+    """
+
+    tally: Tally = attrs.field(factory=Tally)
+    spread: Spread = in_process
+
+
+class Engine(ABC, Generic[Carry]):
+    """One run of a sampler, cut into small units of work.
+
+    The engine itself never changes. All that does is in the carry, the generator and the tally, so
+    that saving those three saves the run. A carry is therefore made of arrays, numbers, text, None,
+    tuples, dicts, frozen attrs classes and the user's own components, and `advance` leaves the
+    one that it was given usable.
+
+    Attributes:
+        space: Where the draws live.
+        axis: 1 if more draws lengthen a trace's rows, or 0 if they add rows (replicates).
+        first_goal: The draws to take before a stopping rule is first tried.
+        most_draws: The default `max_draws`, if memory allows.
+    """
+
+    space: Space
+    axis = 1
+    first_goal = 4096
+    most_draws = 10**7
+
+    @abstractmethod
+    def begin(self, rng: Generator, init: Any) -> Carry:
+        """Check the input, and give the carry before any work."""
+
+    @abstractmethod
+    def advance(self, rng: Generator, carry: Carry, goal: int) -> tuple[Carry, Block | None]:
+        """Do one unit of work toward `goal` draws, and hand over any draws that are ready."""
+
+    @abstractmethod
+    def count(self, carry: Carry) -> int:
+        """The draws so far, in the unit of `run(draws)`."""
+
+    @abstractmethod
+    def trace(self, carry: Carry, recorded: Block) -> Trace:
+        """The trace so far. `recorded` joins every block handed over, and may be empty."""
+
+    def flush(self, carry: Carry) -> tuple[Carry, Block | None]:
+        """Hand over any draws that the carry still holds. It must not change what follows."""
+        return carry, None
+
+    def exhausted(self, carry: Carry) -> bool:
+        """Whether a budget of the engine's own has run out, which ends the run."""
+        return False
+
+    def doubts(self, carry: Carry, trace: Trace, *, converging: bool) -> list[str]:
+        """The engine's own reasons for a `ConvergenceWarning` at the end.
+
+        `converging` says that the run had a stopping rule, and not just a count.
+        """
+        return []
+
+    def status(self, carry: Carry, goal: int) -> tuple[str, int, int]:
+        """The phase's name, and how much of how much of it is done."""
+        return "sampling", self.count(carry), goal
+
+    def length(self, goal: int) -> int:
+        """The trace's length along `axis` at `goal` draws."""
+        return goal
+
+    def bytes_per_draw(self, carry: Carry) -> int:
+        """The memory that one more draw takes, with its weight or its step's report."""
+        parts = self.space._parts().values()
+        return 9 + sum(int(np.prod(part.shape)) * np.dtype(part.dtype).itemsize for part in parts)
+
+    def default_until(self) -> tuple[Diagnostic, ...]:
+        """What a bare `run()` means."""
+        return (Ess(4000),)
+
+
+def refuse_init(init: Any, sampler: str) -> None:
+    """For a sampler that has no starting points."""
+    if init is not None:
+        raise InputError(f"{sampler} runs no chains, so it has no use for init. Leave it out.")

@@ -1,0 +1,126 @@
+"""Where the chains start."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core import points
+from mcframe.core.conversion import as_distribution
+from mcframe.core.errors import InputError, SamplingError
+from mcframe.core.evaluator import Evaluator
+from mcframe.core.scipy_adapter import is_scipy
+from mcframe.core.spaces import Named, Space
+from mcframe.core.spaces.space import as_batch, cast
+from mcframe.core.target import Target
+from mcframe.core.types import Array, Points
+from mcframe.core.validation import unknown_name
+
+_TRIES = 1200
+_TRIES_ONCE_FOUND = 30  # after which the chains that are left start beside those that were found
+_SCALES = (1.0, 0.1, 10.0, 1.0, 0.01, 100.0, 3.0, 1e-4, 1e3, 0.3, 30.0, 1e4, 1e-8, 1e6)
+
+
+def starting_points(
+    rng: Generator, evaluator: Evaluator, init: Any, chains: int | None, default: int
+) -> Points:
+    """A point of positive density for each chain. `init` may settle their number."""
+    if init is None:
+        return find_starts(rng, evaluator, evaluator.target, chains or default)
+    if isinstance(init, Target) or is_scipy(init):
+        return find_starts(rng, evaluator, as_distribution(init), chains or default)
+    x = _given(evaluator.space, init, chains, default)
+    _refuse(x, ~evaluator.space.contains(x), repr(evaluator.space))
+    x = cast(evaluator.space, x)
+    _refuse(x, ~_possible(evaluator, x), "the support: its density is 0 or NaN")
+    return x
+
+
+def _refuse(x: Points, outside: Array, what: str) -> None:
+    if outside.any():
+        chain = int(np.argmax(outside))
+        raise InputError(
+            f"The start of chain {chain}, {points.describe(x, chain)}, is outside {what}. Change "
+            "init, or leave it out."
+        )
+
+
+def _given(space: Space, init: Any, chains: int | None, default: int) -> Points:
+    parts = space._parts()
+    if isinstance(space, Named) and not isinstance(init, Mapping):
+        raise InputError(
+            f"init must be a dict with a value for each of {', '.join(parts)}, not {init!r}."
+        )
+    values = points.by_name(init)
+    for name in values.keys() - parts.keys():
+        raise unknown_name("variable in init", name, parts)
+    if missing := [name for name in parts if name not in values]:
+        raise InputError(f"init has no value for {', '.join(missing)}. Give every variable one.")
+    arrays = {name: np.asarray(values[name]) for name in parts}
+    counts = [len(a) for name, a in arrays.items() if a.ndim > len(parts[name].shape)]
+    n = chains or max(counts, default=0) or default
+    for name, array in arrays.items():
+        shape = tuple(parts[name].shape)
+        if array.shape not in (shape, (n, *shape)) or array.dtype.kind not in "biuf":
+            raise InputError(
+                f"init gives {name!r} as {array.dtype} of shape {array.shape}. Give numbers "
+                f"of shape {shape} for one point, or {(n, *shape)} for one in each of {n} chains."
+            )
+        arrays[name] = np.broadcast_to(array, (n, *shape)).copy()
+    return space._join(arrays)
+
+
+def _possible(evaluator: Evaluator, x: Points) -> Array:
+    if evaluator.target._has_density:
+        return evaluator.log_density(x) > -np.inf
+    return evaluator.space.contains(x)
+
+
+def find_starts(rng: Generator, evaluator: Evaluator, source: Target, n: int) -> Points:
+    """`n` points of positive density, from `source.initial` if that finds any."""
+    space = evaluator.space
+
+    def draw(count: int) -> Points:
+        return as_batch(
+            space, source.initial(rng, count), count, f"{type(source).__name__}.initial"
+        )
+
+    x = draw(n)
+    lost = ~_possible(evaluator, x)
+    for attempt in range(_TRIES):
+        if not lost.any():
+            break
+        rows = np.flatnonzero(lost)
+        if attempt >= _TRIES_ONCE_FOUND and not lost.all():
+            found = points.take(x, rng.choice(np.flatnonzero(~lost), len(rows)))
+            y = _scatter(rng, space, found, 0.5 ** (attempt % 40))
+        elif attempt % 2 and space.continuous:
+            y = _at_scale(rng, space, len(rows), _SCALES[attempt // 2 % len(_SCALES)])
+        else:
+            y = draw(len(rows))
+        x = points.put(x, rows, y)
+        lost[rows] = ~_possible(evaluator, y)
+    if lost.any():
+        chain = int(np.argmax(lost))
+        nans = f" It was NaN at {evaluator.tally.nans:,} points." if evaluator.tally.nans else ""
+        raise SamplingError(
+            f"No start was found for chain {chain} in {_TRIES:,} tries: the density was 0 at each, "
+            f"such as {points.describe(x, chain)}.{nans} Pass init=, a point inside the "
+            "support, or declare the bounds in the space."
+        )
+    return cast(space, x)
+
+
+def _scatter(rng: Generator, space: Space, x: Points, size: float) -> Points:
+    if not space.continuous:
+        return x
+    u = space.unconstrain(x)
+    return space.constrain(u + size * rng.standard_normal(u.shape))[0]
+
+
+def _at_scale(rng: Generator, space: Space, n: int, scale: float) -> Points:
+    u = scale * rng.uniform(-2, 2, (n, space.dimension))
+    # A support such as x > 0 in many dimensions is never hit by signs drawn one at a time.
+    sign = rng.integers(-1, 2, (n, 1))
+    return space.constrain(np.where(sign == 0, u, sign * np.abs(u)))[0]

@@ -1,0 +1,71 @@
+"""Transformations of chains that several statistics share."""
+
+import functools
+
+import numpy as np
+from scipy.special import ndtri
+
+from mcframe.core.types import Array
+
+SHORTEST = 4  # draws in a chain, below which nothing is defined
+
+
+def pooled(x: Array) -> Array:
+    """All chains as one row."""
+    return x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1])
+
+
+def split(x: Array) -> Array:
+    """Each chain's halves as two chains. The middle draw of an odd length is left out."""
+    half = x.shape[-1] // 2
+    return np.concatenate([x[..., :half], x[..., x.shape[-1] - half :]], axis=-2)
+
+
+def usable(x: Array) -> Array:
+    """Whether the chains are finite, and at least one of them moves."""
+    high, low = x.max(axis=-1), x.min(axis=-1)
+    result: Array = (np.isfinite(high) & np.isfinite(low)).all(axis=-1) & (high > low).any(axis=-1)
+    return result
+
+
+def undefined(x: Array) -> Array:
+    """The statistic of chains that are too short."""
+    return np.full(x.shape[:-2], np.nan)
+
+
+def rescaled(x: Array) -> Array:
+    """Shifted and scaled to about 1, so that squares neither overflow nor underflow."""
+    shifted = x - x[..., :1, :1]
+    with np.errstate(all="ignore"):
+        result: Array = shifted / np.abs(shifted).max(axis=(-2, -1), keepdims=True)
+    return result
+
+
+def _scores_of(twice_rank: Array, size: int) -> Array:
+    result: Array = ndtri((twice_rank / 2 + 0.625) / (size + 0.25))
+    return result
+
+
+@functools.lru_cache(maxsize=1)
+def _score_table(size: int) -> Array:
+    lower = _scores_of(np.arange(size), size)
+    return np.concatenate([lower, -lower[-2::-1]])
+
+
+def normal_scores(x: Array) -> Array:
+    """Draws replaced by the normal quantiles of their ranks over all chains.
+
+    Ties share their mean rank r, and the score is Φ⁻¹((r - 3/8) / (size + 1/4)), after Blom.
+    """
+    size = x.shape[-2] * x.shape[-1]
+    flat = x.reshape(-1, size)
+    scores = np.empty(flat.shape)
+    for row, out in zip(flat, scores, strict=True):
+        order = np.argsort(row)
+        ordered = row[order]
+        edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+        twice_rank = edges[:-1] + edges[1:] - 1
+        # All the columns of a trace share the table, unless it is too large to keep.
+        values = _score_table(size)[twice_rank] if size <= 2**19 else _scores_of(twice_rank, size)
+        out[order] = np.repeat(values, np.diff(edges))
+    return scores.reshape(x.shape)

@@ -1,0 +1,77 @@
+"""Autocorrelation and the effective sample size.
+
+Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), Rank-normalization, folding, and
+localization: an improved R-hat for assessing convergence of MCMC.
+"""
+
+import numpy as np
+from scipy import fft
+
+from mcframe.core.types import Array
+from mcframe.statistics import chains
+
+_AT_ONCE = 2**18  # numbers in one transform, which bounds the memory that it takes
+
+
+def autocovariance(x: Array) -> Array:
+    """The autocovariance `(..., lags)` about each chain's own mean, averaged over the chains."""
+    count, length = x.shape[-2:]
+    padded = fft.next_fast_len(2 * length, real=True)
+    power = np.zeros((*x.shape[:-2], padded // 2 + 1))
+    width = max(1, _AT_ONCE * count // x.size)
+    for start in range(0, count, width):
+        some = x[..., start : start + width, :]
+        spectrum = fft.rfft(some - some.mean(axis=-1, keepdims=True), padded)
+        power += (spectrum.real**2 + spectrum.imag**2).sum(axis=-2)
+    result: Array = fft.irfft(power, padded)[..., :length] / (count * length)
+    return result
+
+
+def _geyer(x: Array) -> Array:
+    """The ESS by Geyer's initial monotone sequence, allowing for variance between chains."""
+    count, length = x.shape[-2:]
+    with np.errstate(all="ignore"):
+        covariance = autocovariance(x)
+        within = covariance[..., :1] * length / (length - 1)
+        total = covariance[..., :1] + x.mean(axis=-1).var(axis=-1, ddof=1, keepdims=True)
+        rho = 1 - (within - covariance) / total
+    rho[..., 0] = 1
+    last = max(0, (length - 3) // 2)
+    even = rho[..., 0 : 2 * last + 1 : 2]
+    pairs = even + rho[..., 1 : 2 * last + 2 : 2]
+    ended = ~(pairs > 0)
+    ended[..., last] = True
+    stop = ended.argmax(axis=-1)[..., None]
+    kept = np.where(np.arange(last + 1) < stop, np.minimum.accumulate(pairs, axis=-1), 0)
+    # The first half of the pair that ends the sum steadies it for antithetic chains.
+    closing = np.where(pairs >= 0, even, np.maximum(even, 0))
+    time = 2 * kept.sum(axis=-1) - 1 + np.take_along_axis(closing, stop, axis=-1)[..., 0]
+    size = count * length
+    return np.where(total[..., 0] > 0, size / np.maximum(time, 1 / np.log10(size)), np.nan)
+
+
+def ess_mean(x: Array) -> Array:
+    """The ESS for estimating the mean."""
+    if x.shape[-1] < chains.SHORTEST:
+        return chains.undefined(x)
+    return np.where(chains.usable(x), _geyer(chains.split(chains.rescaled(x))), np.nan)
+
+
+def ess_bulk(x: Array) -> Array:
+    """The ESS of the rank-normalised draws."""
+    if x.shape[-1] < chains.SHORTEST:
+        return chains.undefined(x)
+    return np.where(chains.usable(x), _geyer(chains.normal_scores(chains.split(x))), np.nan)
+
+
+def ess_tail(x: Array) -> Array:
+    """The smaller ESS of the 5% and 95% quantiles."""
+    if x.shape[-1] < chains.SHORTEST:
+        return chains.undefined(x)
+    with np.errstate(invalid="ignore"):
+        cuts = np.quantile(chains.pooled(x), [0.05, 0.95], axis=-1)[..., None, None]
+    # A discrete variable can have its 5% quantile at its largest value. Its tail is what is below.
+    top = x.max(axis=(-2, -1), keepdims=True)
+    events = (np.where(cuts[0] < top, x <= cuts[0], x < top), x <= cuts[1])
+    low, high = (_geyer(chains.split(event).astype(float)) for event in events)
+    return np.where(chains.usable(x), np.fmin(low, high), np.nan)

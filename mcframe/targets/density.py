@@ -1,0 +1,55 @@
+"""A target from a function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from mcframe.core import points
+from mcframe.core.spaces.space import Space, as_space
+from mcframe.core.target import Target
+from mcframe.core.types import Array, Points
+from mcframe.core.validation import function
+from mcframe.targets.one_point import for_each_point, number_per_point
+
+
+def _as_space(space: Space) -> Space:
+    return as_space(space, "Density's space")
+
+
+@attrs.frozen(eq=False)
+class Density(Target):
+    """A target from a function that gives the log density, up to a constant.
+
+    Args:
+        fn: The log density of one point: a number, an array, or a dict of them by name.
+        space: Where the points live.
+        gradient: The gradient of `fn`, laid out like its argument.
+        vectorized: Whether the functions take a batch of points instead, which is much faster.
+    """
+
+    fn: Callable[[Any], Any] = attrs.field(validator=function)
+    space: Space = attrs.field(converter=_as_space)
+    _gradient: Callable[[Any], Any] | None = attrs.field(
+        default=None, kw_only=True, validator=attrs.validators.optional(function)
+    )
+    vectorized: bool = attrs.field(default=False, kw_only=True)
+
+    def log_density(self, x: Points) -> Array:
+        return self.fn(x) if self.vectorized else number_per_point(self.fn, x)
+
+    def gradient(self, x: Points) -> Points:
+        if self._gradient is None:
+            return super().gradient(x)
+        if self.vectorized:
+            return self._gradient(x)
+        return points.map_points(lambda *each: np.array(each), *for_each_point(self._gradient, x))
+
+    @property
+    def _has_gradient(self) -> bool:
+        return self._gradient is not None or type(self).gradient is not Density.gradient
+
+    @property
+    def _rows_are_independent(self) -> bool:
+        return not self.vectorized
