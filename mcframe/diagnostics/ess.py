@@ -8,8 +8,9 @@ from mcframe.core.results import Diagnostic, Finding
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.core.validation import one_of, positive
-from mcframe.diagnostics.worst import without_a_worst
-from mcframe.estimators.average import average_block, weights_of
+from mcframe.diagnostics.worst import undefined, without_a_worst
+from mcframe.estimators.average import average_block
+from mcframe.estimators.weights import kish, relative_weights
 from mcframe.statistics.ess import ess_bulk, ess_tail
 
 
@@ -18,18 +19,27 @@ def effective_size(block: Array, trace: Trace, kind: str = "bulk") -> Array:
     size = block.shape[1] * block.shape[2]
     if not size:
         return np.full(len(block), np.nan)
-    weights = weights_of(trace)
+    log_weights = trace.log_weights
+    if log_weights is not None and not np.isfinite(log_weights.max()):
+        return np.full(len(block), np.nan)
+    weights = None if log_weights is None else relative_weights(log_weights)
+    count = size if weights is None else kish(weights)
     if trace.dependence == "replicates":
-        return average_block(block, weights, attrs.evolve(trace, normalized=False)).ess
-    kish = size if weights is None else weights.sum() ** 2 / (weights**2).sum()
+        ess = average_block(block, weights, attrs.evolve(trace, normalized=False)).ess
+        # A few replicates can agree by luck, and even points help only with smooth functions.
+        return np.minimum(ess, count)
     if trace.dependence == "independent":
-        return np.where(np.isfinite(block).all(axis=(1, 2)), kish, np.nan)
-    return (ess_bulk if kind == "bulk" else ess_tail)(block) * float(kish / size)
+        finite = np.isfinite(block) | (False if weights is None else weights == 0)
+        return np.where(finite.all(axis=(1, 2)), count, np.nan)
+    return (ess_bulk if kind == "bulk" else ess_tail)(block) * float(count / size)
 
 
 @attrs.frozen
 class Ess(Diagnostic):
     """Passes when every coordinate has at least `minimum` effective draws.
+
+    Independent weighted draws count as (Σw)² / Σw². Replicates count as the independent draws that
+    would give their mean as precisely, but never as more than that sum.
 
     Args:
         minimum: The number needed, over all chains together.
@@ -41,6 +51,8 @@ class Ess(Diagnostic):
 
     def evaluate(self, trace: Trace) -> Finding:
         name = f"{self.kind} ESS"
+        if (log_weights := trace.log_weights) is not None and not np.any(log_weights > -np.inf):
+            return undefined(name, "No draw has any weight. Use a proposal that covers the target.")
         labels, values = per_column(trace, lambda block: effective_size(block, trace, self.kind))
         if finding := without_a_worst(name, trace, labels, values):
             return finding

@@ -46,16 +46,20 @@ class StandardError(Diagnostic):
     def evaluate(self, trace: Trace) -> Finding:
         if 0 in trace.shape:
             return undefined(_NAME, "There are no draws.")
+        if (log_weights := trace.log_weights) is not None and log_weights.max() == -np.inf:
+            return undefined(_NAME, "All the weights are zero so far.")
         estimate = self.estimator.estimate(trace)
         size, error = np.abs(np.ravel(estimate.value)), np.ravel(estimate.error)
         allowed = np.maximum(self.absolute or 0, (self.relative or 0) * size)
         doubts = " ".join(estimate.warnings)
-        if not np.all((error > 0) & (allowed > 0)):
+        # Values that vary, but cancel exactly as antithetic pairs can, have an infinite ESS.
+        known = (error > 0) | ((np.ravel(estimate.ess) == np.inf) & (not doubts))
+        if not np.all(known & (allowed > 0)):
             return undefined(_NAME, doubts or "The estimate or its error is 0 or unknown.")
         worst = int(np.argmax(error / allowed))
         value = float(error[worst] / (1 if self.absolute else size[worst]))
         message = f"It is {error[worst]:.3g}, and {allowed[worst]:.3g} is allowed."
-        progress = float(allowed[worst] / error[worst]) ** 2
+        progress = float(allowed[worst] / max(error[worst], 1e-9 * allowed[worst])) ** 2
         if progress < 1:
             return Finding(
                 _NAME, value, "fail", f"{message} {doubts or 'Take more draws.'}", progress=progress

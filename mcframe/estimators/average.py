@@ -6,14 +6,24 @@ import numpy as np
 from scipy.special import stdtrit
 
 from mcframe.core.columns import blocks_of
-from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.results import Estimate
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
+from mcframe.estimators.tails import ruling_shape, value_doubts, weight_doubts
+from mcframe.estimators.weights import kish, require_trace
+from mcframe.estimators.weights import weights_of as weights_of
 from mcframe.statistics.ess import ess_mean
 from mcframe.statistics.rhat import rhat_split
 
 FEW_DRAWS = 100  # effective draws, below which an error bar is itself unreliable
+
+_NEVER_VARY = "The values never vary, or there are too few of them, so the error is unknown."
+_NO_ERROR = {
+    "chain": f"{_NEVER_VARY} Run longer, and check that the chains move.",
+    "independent": f"{_NEVER_VARY} Take more draws, and check the function.",
+    "replicates": "The replicates never vary, or there is only one, so the error is unknown. Take "
+    "more of them, and check the function.",
+}
 
 
 class Averages(NamedTuple):
@@ -26,17 +36,34 @@ class Averages(NamedTuple):
     rhat: Array  # NaN unless the draws are chains
 
 
-def weights_of(trace: Trace) -> Array | None:
-    """The weights `(chains, draws)`: as they are if normalised, else scaled to a mean of 1."""
-    log_weights = trace.log_weights
-    if log_weights is None:
-        return None
-    top = log_weights.max()
-    if not np.isfinite(top):
-        cause = "All the weights are zero" if top < 0 else f"A log weight is {top}"
-        raise SamplingError(f"{cause}. Use a proposal that covers the target.")
-    weights: Array = np.exp(log_weights if trace.normalized else log_weights - top)
-    return weights if trace.normalized else weights / weights.mean()
+def _terms(x: Array, weights: Array | None) -> Array:
+    """The weighted values. A weight of 0 hides any value, and a value of 0 any weight."""
+    if weights is None:
+        return x
+    terms = weights * x
+    if not np.isfinite(terms.sum()):
+        terms[(weights == 0) | (x == 0)] = 0
+    return terms
+
+
+def _root_sum_of_squares(x: Array) -> Array:
+    """Of each of `(columns, ...)`, even where the squares themselves overflow or underflow."""
+    flat = x.reshape(len(x), -1)
+    result: Array = np.sqrt(np.einsum("kn,kn->k", flat, flat))
+    for column in np.flatnonzero(~((result > 1e-140) & (result < np.inf))):
+        top = np.abs(flat[column]).max()
+        result[column] = top * np.linalg.norm(flat[column] / top) if top else 0
+    return result
+
+
+def _influence(x: Array, weights: Array | None, trace: Trace) -> tuple[Array, Array]:
+    """The means `(columns, 1, 1)`, and each draw's influence on them."""
+    terms = _terms(x, weights)
+    value = terms.mean(axis=(1, 2), keepdims=True)
+    if weights is None or trace.normalized:
+        return value, terms - value
+    terms -= value * weights
+    return value, terms
 
 
 def average_block(x: Array, weights: Array | None, trace: Trace) -> Averages:
@@ -45,40 +72,70 @@ def average_block(x: Array, weights: Array | None, trace: Trace) -> Averages:
     Each draw has an influence on the mean, which is its deviation if the weights are equal. The
     error of the mean is that of the mean influence.
     """
-    axes, size = (1, 2), x.shape[1] * x.shape[2]
     with np.errstate(all="ignore"):
-        terms = x if weights is None else np.where(weights > 0, weights * x, 0)
-        value = terms.mean(axis=axes, keepdims=True)
-        influence = terms - value * (1 if weights is None or trace.normalized else weights)
-        spread = np.einsum("kcn,kcn->k", influence, influence) / np.float64(size - 1)
-        rhat = np.full(len(x), np.nan)
-        if trace.dependence == "chain":
-            freedom, rhat = ess_mean(influence), rhat_split(influence)
-            square = spread / freedom
-        elif trace.dependence == "replicates":
-            freedom = np.full(len(x), x.shape[1] - 1.0)
-            square = (influence.mean(axis=2) ** 2).sum(axis=1) / (freedom * x.shape[1])
-        else:
-            freedom = np.full(len(x), size - 1.0)
-            square = spread / size
-        if weights is not None:
-            spread = (
-                np.where(weights > 0, weights * (x - value) ** 2, 0).sum(axis=axes) / weights.sum()
-            )
-        return Averages(value.ravel(), np.sqrt(square), spread / square, freedom, rhat)
+        return _averages(x, *_influence(x, weights, trace), weights, trace)
 
 
-def average(values: Array, trace: Trace) -> Estimate:
-    """The mean of `values`, which are `(chains, draws, ...)`, over `trace`."""
+def _averages(
+    x: Array, value: Array, influence: Array, weights: Array | None, trace: Trace
+) -> Averages:
+    rows, size = x.shape[1], x.shape[1] * x.shape[2]
+    spread = _root_sum_of_squares(influence) / np.sqrt(size - 1)
+    rhat = np.full(len(x), np.nan)
+    if trace.dependence == "chain":
+        freedom, rhat = ess_mean(influence), rhat_split(influence)
+        error = spread / np.sqrt(freedom)
+    elif trace.dependence == "replicates":
+        # A replicate with little of the weight says little about the error.
+        useful = rows if weights is None or trace.normalized else kish(weights.sum(axis=1))
+        freedom = np.full(len(x), useful - 1.0)
+        means = np.einsum("kcn->kc", influence) / x.shape[2]
+        error = _root_sum_of_squares(means) / np.sqrt(rows * (rows - 1))
+        error = error if rows > 1 else np.full(len(x), np.nan)
+    else:
+        freedom = np.full(len(x), size - 1.0)
+        error = spread / np.sqrt(size)
+    if weights is not None:
+        spread = _spread_under_target(x, value, influence, weights, trace)
+    return Averages(value.ravel(), error, (spread / error) ** 2, freedom, rhat)
+
+
+def _spread_under_target(
+    x: Array, value: Array, influence: Array, weights: Array, trace: Trace
+) -> Array:
+    """The standard deviation that `x` would have in exact draws."""
+    # Normalised weights may cover only the region where x is not 0, so x is not centred first.
+    factors = (influence + value, x) if trace.normalized else (influence, x - value)
+    square = np.einsum("kcn,kcn->k", *factors)
+    if not np.isfinite(square).all():
+        square = np.where(weights > 0, factors[0] * factors[1], 0).sum(axis=(1, 2))
+    variance = square / weights.size - (value.ravel() ** 2 if trace.normalized else 0)
+    result: Array = np.sqrt(np.where(variance >= 0, variance, np.nan))
+    return result
+
+
+def average(values: Array, trace: Trace, *, bounded: bool = False) -> Estimate:
+    """The mean of `values`, which are `(chains, draws, ...)`, over `trace`.
+
+    Values that are known to be `bounded` have no tail to examine, unless they are weighted.
+    """
     require_draws(trace)
     weights = weights_of(trace)
-    blocks = [average_block(block, weights, trace) for block in blocks_of(values)]
+    blocks, shapes = [], []
+    for x in blocks_of(values):
+        with np.errstate(all="ignore"):
+            value, influence = _influence(x, weights, trace)
+            blocks.append(_averages(x, value, influence, weights, trace))
+        if weights is not None or not bounded:
+            shares = blocks[-1].freedom / x[0].size if trace.dependence == "chain" else [1] * len(x)
+            shapes += map(ruling_shape, influence, shares)
     whole = Averages(*map(np.concatenate, zip(*blocks, strict=True)))
     reach = critical_value(whole.freedom) * whole.error
+    heavy = weight_doubts(None if trace.normalized else weights, trace)
     return shaped_estimate(
         values.shape[2:],
         (whole.value, whole.error, whole.ess, whole.value - reach, whole.value + reach),
-        doubts(whole, trace),
+        doubts(whole, trace) + (heavy or value_doubts(np.array(shapes), trace)),
     )
 
 
@@ -98,8 +155,7 @@ def shaped_estimate(shape: tuple[int, ...], columns: Any, warnings: list[str]) -
 
 def require_draws(trace: Trace) -> None:
     """Refuse an empty trace."""
-    if 0 in trace.shape:
-        raise InputError("This trace holds no draws, so nothing can be estimated from it.")
+    require_trace(trace, "An estimator")
 
 
 def doubts(averages: Averages, trace: Trace) -> list[str]:
@@ -107,11 +163,10 @@ def doubts(averages: Averages, trace: Trace) -> list[str]:
     if not np.isfinite(averages.value).all():
         return ["Some values are NaN or infinite. Check the function, and the draws."]
     found = []
-    if not (averages.error > 0).all():
-        found.append(
-            "The values never vary, or there are too few of them, so the error is unknown. Run "
-            "longer, and check that the chains move."
-        )
+    # Antithetic pairs can cancel exactly, and enough of them show that they do.
+    exact = (averages.ess == np.inf) & (averages.freedom >= FEW_DRAWS)
+    if not ((averages.error > 0) | exact).all():
+        found.append(_NO_ERROR[trace.dependence])
     if (averages.rhat > 1.05).any():
         found.append(
             f"The chains disagree (R-hat {np.nanmax(averages.rhat):.3g}). Lengthen the burn-in and "

@@ -5,13 +5,16 @@ import attrs
 from mcframe.core.results import Estimate, Estimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Quantity
-from mcframe.estimators.average import average
+from mcframe.estimators.average import average, require_draws
+from mcframe.estimators.probability import proportion
 from mcframe.estimators.quantity import quantity
 
 
 @attrs.frozen
 class Mean(Estimator):
     """The expectation of `f`. Its error allows for autocorrelation, weights and replicates.
+
+    Values or weights so heavy-tailed that the error bar fails put a warning on the estimate.
 
     Args:
         f: A name, or a function of one batch of points. None: the trace's only variable.
@@ -22,4 +25,6 @@ class Mean(Estimator):
     unbiased = True
 
     def estimate(self, trace: Trace) -> Estimate:
-        return average(trace.evaluate(self.f), trace)
+        require_draws(trace)
+        values = trace.evaluate(self.f)
+        return (proportion if values.dtype == bool else average)(values, trace)

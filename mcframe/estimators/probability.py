@@ -8,10 +8,14 @@ from mcframe.core.columns import per_column
 from mcframe.core.errors import InputError
 from mcframe.core.results import Z95, Estimate, Estimator
 from mcframe.core.trace import Trace
-from mcframe.core.types import Quantity
-from mcframe.estimators.average import average, shaped_estimate, weights_of
+from mcframe.core.types import Array, Quantity
+from mcframe.estimators.average import average, average_block, require_draws, shaped_estimate
 from mcframe.estimators.quantity import quantity
+from mcframe.estimators.weights import relative_weights, weights_of
 from mcframe.statistics.ess import ess_bulk
+
+_UNSEEN = -np.log(0.025)  # the expected count at which seeing none has a chance of 2.5%
+_FEW_HITS = 10
 
 
 @attrs.frozen
@@ -30,41 +34,83 @@ class Probability(Estimator):
     unbiased = True
 
     def estimate(self, trace: Trace) -> Estimate:
+        require_draws(trace)
         hits = trace.evaluate(self.event)
         if hits.dtype != bool and not np.all((hits == 0) | (hits == 1)):
             raise InputError(
                 "Probability's event must give true or false for each point, as in "
                 'lambda p: p["mu"] > 0. For the mean of other values, use mc.Mean.'
             )
-        mean = average(hits, trace)
-        value, error, ess, low, high = (
-            np.array(each, ndmin=1).ravel()
-            for each in (mean.value, mean.error, mean.ess, *mean.interval)
+        return proportion(hits, trace)
+
+
+def proportion(hits: Array, trace: Trace) -> Estimate:
+    """The probability of the events whose indicators are `hits`, `(chains, draws, ...)`."""
+    mean = average(hits, trace, bounded=True)
+    value, error, ess, low, high = (
+        np.array(each, ndmin=1).ravel()
+        for each in (mean.value, mean.error, mean.ess, *mean.interval)
+    )
+    warnings, log_weights = list(mean.warnings), trace.log_weights
+    columns = hits.reshape(-1, len(value)).astype(bool, copy=False)
+    if log_weights is not None:
+        columns = columns[log_weights.ravel() > -np.inf]
+    size = hits.shape[0] * hits.shape[1]
+    seen = np.count_nonzero(columns, axis=0)
+    never = seen == 0
+    always = (seen == len(columns)) & (log_weights is None or not trace.normalized)
+    if log_weights is None and trace.dependence != "replicates":
+        low, high = betaincinv(value * ess + 0.5, (1 - value) * ess + 0.5, [[0.025], [0.975]])
+    elif log_weights is None and (tied := ~never & ~always & (error < 0.5 / size)).any():
+        # Evenly spread replicates can agree on a count, which is still known only to one draw.
+        error[tied], ess[tied] = 1 / size, (value * (1 - value) * size**2)[tied]
+        low[tied], high[tied] = value[tied] - _UNSEEN / size, value[tied] + _UNSEEN / size
+        warnings = [each for each in warnings if "never vary" not in each]
+    elif not warnings and (few := (seen < _FEW_HITS) & ~never).any():
+        warnings.append(
+            f"The event was seen only {seen[few].min()} times, so the error bar is itself "
+            "unreliable. Take more draws, or use RareEventSampler."
         )
-        if trace.log_weights is None and trace.dependence != "replicates":
-            low, high = betaincinv(value * ess + 0.5, (1 - value) * ess + 0.5, [[0.025], [0.975]])
-        warnings = list(mean.warnings)
-        never, always = value == 0, hits.all(axis=(0, 1)).ravel() & (not trace.normalized)
-        if (never | always).any():
-            draws = _effective_draws(trace)
-            bound = -np.expm1(np.log(0.025) / draws)
-            low[never], high[never], low[always], high[always] = 0, bound, 1 - bound, 1
-            error[never | always], ess[never | always] = bound / Z95, draws
-            warnings = [each for each in warnings if "never vary" not in each]
-            warnings.append(
-                f"The event was {'never' if never.any() else 'always'} seen in about {draws:.3g} "
-                "effective draws, so only a bound is known. For a rare event, use RareEventSampler."
-            )
-        interval = np.clip([low, high], 0, 1)
-        return shaped_estimate(hits.shape[2:], (value, error, ess, *interval), warnings)
+    if (never | always).any():
+        draws = _effective_draws(trace)
+        bound = min(1.0, -np.expm1(-_UNSEEN / draws) + _missing_mass(trace))
+        value[always] = 1
+        low[never], high[never], low[always], high[always] = 0, bound, 1 - bound, 1
+        error[never | always], ess[never | always] = bound / Z95, draws
+        warnings = [each for each in warnings if "never vary" not in each]
+        warnings.append(
+            f"The event was {'never' if never.any() else 'always'} seen in about {draws:.3g} "
+            "effective draws, so only a bound is known. For a rare event, use RareEventSampler."
+        )
+    if ((value == 0) & ~never).any():
+        warnings = ["The probability is too small for a float. Only its logarithm can be held."]
+    # An unbiased estimate from weights can exceed 1, and its interval must still hold it.
+    interval = np.clip([low, high], 0, np.maximum(value, 1))
+    return shaped_estimate(hits.shape[2:], (value, error, ess, *interval), warnings)
 
 
 def _effective_draws(trace: Trace) -> float:
     """A cautious count of independent draws, where the event itself cannot give one."""
     size = float(trace.shape[0] * trace.shape[1])
-    weights = weights_of(trace)
-    draws = size if weights is None else float(weights.sum() ** 2 / (weights**2).sum())
+    log_weights = trace.log_weights
+    # An unseen draw could weigh as much as the heaviest that was seen.
+    draws = size if log_weights is None else size / float(relative_weights(log_weights).max())
     if trace.dependence == "chain":
         known = [each for each in per_column(trace, ess_bulk)[1] if each > 0]
         draws *= min(1.0, min(known, default=1.0) / size)
+    elif trace.dependence == "replicates":
+        relative = attrs.evolve(trace, normalized=False)
+        weights = weights_of(relative)
+        sizes = per_column(trace, lambda block: average_block(block, weights, relative).ess)[1]
+        draws = min([draws, *sizes[sizes > 0]])
     return draws
+
+
+def _missing_mass(trace: Trace) -> float:
+    """The share of the target that normalised weights show the draws to have missed."""
+    weights = weights_of(trace) if trace.normalized else None
+    if weights is None:
+        return 0.0
+    with np.errstate(all="ignore"):
+        shortfall = float(1 - weights.mean())
+        return shortfall if shortfall > 4 * weights.std() / np.sqrt(weights.size) else 0.0

@@ -12,6 +12,7 @@ from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Quantity
 from mcframe.estimators import average
 from mcframe.estimators.quantity import quantity
+from mcframe.estimators.tails import weight_doubts
 
 
 def quantiles(x: Array, levels: Any, weights: Array | None) -> Array:
@@ -67,6 +68,7 @@ class Quantile(Estimator):
         numbers, doubts = zip(*results, strict=True)
         # One warning of each kind is enough, and its first words tell the kind.
         warnings = list({doubt[:16]: doubt for each in doubts for doubt in each}.values())
+        warnings += weight_doubts(weights, trace)
         return average.shaped_estimate(
             np.shape(self.q) + values.shape[2:], np.transpose(numbers), warnings
         )
@@ -80,10 +82,13 @@ def _quantile(
         return [np.nan] * 5, ["Some values are NaN or infinite. Check the function, and the draws."]
     below = x <= value if value < x.max() else x < value
     share = average.average_block(below[None].astype(float), weights, trace)
+    if trace.dependence == "replicates" and below.any():
+        # Evenly spread replicates can agree on the share, which is still known only to one draw.
+        share = share._replace(error=np.maximum(share.error, 1 / x.size))
     doubts = average.doubts(share, trace)
     if not share.error[0] > 0:
         return [value, np.nan, np.nan, np.nan, np.nan], doubts
-    if share.ess[0] * min(q, 1 - q) < 10:
+    if min(share.ess[0], x.size if weights is None else np.inf) * min(q, 1 - q) < 10:
         doubts.append(
             f"Under 10 effective draws lie beyond the {q:g} quantile, so its interval is "
             "unreliable. Take more draws."

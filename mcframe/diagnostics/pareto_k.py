@@ -1,0 +1,62 @@
+"""The tail of the importance weights as a diagnostic."""
+
+import math
+
+import attrs
+
+from mcframe.core.results import Diagnostic, Finding
+from mcframe.core.trace import Trace
+from mcframe.core.validation import positive
+from mcframe.diagnostics.worst import undefined
+from mcframe.estimators.weights import RAW_SHAPE, kish, relative_weights
+from mcframe.statistics.pareto import RELIABLE, pareto_k
+
+_NAME = "Pareto k"
+_EVEN = 0.5  # Kish's count as a share of the draws, above which no weight can be ruling
+
+
+@attrs.frozen
+class ParetoK(Diagnostic):
+    """Passes when the shape k of the weights' upper tail is at most `maximum`.
+
+    The weights have no variance from k = 1/2, and above 0.7 no practical number of draws is enough
+    (Vehtari, Simpson, Gelman, Yao and Gabry 2024). The fit ignores the tail's size, so weights
+    that take a few values, or are nearly equal, can get any k: a trace of 1,000 draws or more
+    also passes if its weights keep half of them effective and none is 10 times their mean.
+
+    Args:
+        maximum: The largest shape allowed.
+    """
+
+    maximum: float = attrs.field(default=RELIABLE, validator=positive)
+
+    def evaluate(self, trace: Trace) -> Finding:
+        if objection := self._objection(trace):
+            return undefined(_NAME, objection)
+        log_weights = trace.log_weights
+        k = float(trace.info[RAW_SHAPE]) if RAW_SHAPE in trace.info else None
+        if k is None and log_weights is not None:
+            k = pareto_k(log_weights)
+            if k > self.maximum and log_weights.size >= 1000:
+                weights = relative_weights(log_weights)
+                if kish(weights) > _EVEN * weights.size and weights.max() < 10:
+                    return Finding(_NAME, k, "ok", f"It is {k:.2f}, but no weight is large.")
+        if k is None or math.isnan(k):
+            return undefined(_NAME, "There are too few draws, or the weights are all zero or NaN.")
+        if k == -math.inf:
+            return Finding(_NAME, k, "ok", "The largest weights are equal.")
+        if k <= self.maximum:
+            return Finding(_NAME, k, "ok", f"It is {k:.2f}.")
+        return Finding(
+            _NAME,
+            k,
+            "fail",
+            f"It is {k:.2f}, and {self.maximum:g} is allowed: the weights are heavy-tailed, so a "
+            "few draws rule every estimate. Use a proposal with heavier tails, closer to the "
+            "target, or SmcSampler.",
+        )
+
+    def _objection(self, trace: Trace) -> str | None:
+        if trace._log_weights is not None or RAW_SHAPE in trace.info:
+            return None
+        return "ParetoK is for weighted draws, and this trace has no log_weights. Use Ess."

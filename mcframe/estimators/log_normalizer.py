@@ -1,0 +1,51 @@
+"""Normalising constants."""
+
+import math
+
+import attrs
+import numpy as np
+
+from mcframe.core.errors import InputError
+from mcframe.core.results import Estimate, Estimator
+from mcframe.core.trace import Trace
+from mcframe.estimators.average import average_block, critical_value, doubts
+from mcframe.estimators.tails import weight_doubts
+from mcframe.estimators.weights import kish, largest_log_weight, require_weights
+
+_LOOSE = 0.3  # the relative error of Z beyond which that of log Z is no longer the same number
+
+
+@attrs.frozen
+class LogNormalizer(Estimator):
+    """log Z, the log of the integral of the target's density: the log of the mean weight.
+
+    The mean weight is unbiased for Z. Its relative error is given as the error of log Z. For a
+    `Posterior` with a normalised prior and likelihood, Z is the evidence.
+    """
+
+    def estimate(self, trace: Trace) -> Estimate:
+        log_weights = require_weights(trace, "LogNormalizer")
+        if trace.info.get("relative_weights"):
+            raise InputError(
+                "The weights of this trace are only relative to each other, so they hold no "
+                "normalising constant. Use ImportanceSampler or SmcSampler."
+            )
+        top = largest_log_weight(log_weights)
+        weights = np.exp(log_weights - top)
+        mean = average_block(weights[None], None, trace)
+        value, error = top + math.log(mean.value[0]), float(mean.error[0] / mean.value[0])
+        # Equal weights mean that the proposal is the target, and that Z is known exactly.
+        exact = error == 0 and weights.size > 1
+        warnings = ([] if exact else doubts(mean, trace)) + weight_doubts(weights, trace)
+        if error > _LOOSE and not warnings:
+            warnings.append(
+                f"Z has a relative error of {error:.0%}, so log Z is biased low and its error bar "
+                "is unreliable. Take more draws."
+            )
+        if trace.info.get("proposal_normalized") is False:
+            warnings.append(
+                "The proposal is not marked as normalised, so this is log Z less the proposal's "
+                "own log Z. If its density integrates to 1, set normalized = True on it."
+            )
+        reach = float(critical_value(mean.freedom)[0]) * error
+        return Estimate(value, error, kish(weights), (value - reach, value + reach), warnings)

@@ -1,0 +1,77 @@
+"""Whether a few large terms rule an average, so that its error bar cannot be trusted."""
+
+import math
+
+import numpy as np
+
+from mcframe.core.trace import Trace
+from mcframe.core.types import Array
+from mcframe.estimators.weights import RAW_SHAPE, kish
+from mcframe.statistics.pareto import RELIABLE, tail_length, tail_shape
+
+_SETTLED = 100  # a variance to which this many terms contribute is well estimated, whatever k is
+_FEW_WEIGHTS = 50
+_WIDEN = "Use a proposal with heavier tails, closer to the target."
+
+
+def ruling_shape(terms: Array, independent_share: float = 1.0) -> float:
+    """The Pareto shape k of `terms`' tails, or `-inf` if their variance is well estimated anyway.
+
+    A fitted shape can be large for terms that are bounded and thoroughly sampled. Kish's count for
+    the squared deviations tells those apart, and costs far less than the fit.
+    """
+    flat = terms.ravel()
+    with np.errstate(all="ignore"):
+        # A few thousand terms place the centre well enough for this count.
+        squares = flat - np.median(flat[:: max(1, len(flat) // 4001)])
+        np.square(squares, out=squares)
+        count = squares.sum() ** 2 / (squares @ squares)
+        if count * independent_share > _SETTLED and count < np.inf:
+            return -math.inf
+        sizes = np.abs(flat - np.median(flat))
+    return tail_shape(sizes)
+
+
+def _limit(trace: Trace) -> float:
+    """The shape beyond which the variance is infinite, allowing for the noise of the fit."""
+    if trace.dependence == "chain":
+        return RELIABLE
+    return min(RELIABLE, 0.5 + tail_length(trace.shape[0] * trace.shape[1]) ** -0.5)
+
+
+def value_doubts(shapes: Array, trace: Trace) -> list[str]:
+    """The warning for averages whose terms have these shapes."""
+    heavy = shapes[shapes > _limit(trace)]
+    if not len(heavy):
+        return []
+    what = "values" if trace._log_weights is None else "weighted values"
+    remedy = (
+        "The mean may not exist: use a Quantile. If it comes from a rare region, draw from there "
+        "with ImportanceSampler."
+        if trace._log_weights is None
+        else "Use a proposal with heavier tails, and more mass where the values are large."
+    )
+    return [
+        f"The {what} are heavy-tailed (Pareto k {heavy.max():.2f}): a few draws rule the estimate, "
+        f"and its error bar may be far too small. {remedy}"
+    ]
+
+
+def weight_doubts(weights: Array | None, trace: Trace) -> list[str]:
+    """The warning for anything that is divided by the sum of these weights."""
+    shape = trace.info.get(RAW_SHAPE, -math.inf)
+    heavy = shape > RELIABLE
+    if weights is not None and not heavy:
+        shape = ruling_shape(weights)
+        heavy = shape > _limit(trace)
+    if heavy:
+        return [
+            f"The weights are heavy-tailed (Pareto k {shape:.2f}): a few draws rule the estimate, "
+            f"and its error bar may be far too small. {_WIDEN}"
+        ]
+    if weights is not None and (count := kish(weights)) < min(_FEW_WEIGHTS, weights.size / 4):
+        return [
+            f"The weights leave only {count:.3g} effective draws, so the error bar is itself "
+            f"unreliable. Take more draws. {_WIDEN}"
+        ]
+    return []

@@ -1,0 +1,71 @@
+"""A trace's weights, out of log space."""
+
+import numpy as np
+
+from mcframe.core.errors import InputError, SamplingError
+from mcframe.core.trace import Trace
+from mcframe.core.types import Array
+
+# Smoothing and resampling hide a heavy tail without curing it, so they leave its shape in `info`.
+RAW_SHAPE = "raw_pareto_k"
+
+
+def largest_log_weight(log_weights: Array) -> float:
+    """The largest, which must be finite."""
+    top = float(log_weights.max())
+    if not np.isfinite(top):
+        cause = "All the weights are zero" if top < 0 else f"A log weight is {top}"
+        raise SamplingError(f"{cause}. Use a proposal that covers the target.")
+    return top
+
+
+def relative_weights(log_weights: Array) -> Array:
+    """The weights, scaled to a mean of 1."""
+    weights: Array = log_weights - largest_log_weight(log_weights)
+    np.exp(weights, out=weights)
+    weights /= weights.mean()
+    return weights
+
+
+def weights_of(trace: Trace) -> Array | None:
+    """The weights `(chains, draws)`: as they are if normalised, else scaled to a mean of 1."""
+    log_weights = trace.log_weights
+    if log_weights is None:
+        return None
+    if not trace.normalized:
+        return relative_weights(log_weights)
+    largest_log_weight(log_weights)
+    with np.errstate(over="ignore"):
+        weights: Array = np.exp(log_weights)
+    return weights
+
+
+def kish(weights: Array) -> float:
+    """(Σw)² / Σw², the number of equal weights that would be as good (Kish 1965)."""
+    top = weights.max()
+    if not 0 < top < np.inf:
+        return 0.0
+    scaled = weights.ravel() / top
+    return float(scaled.sum() ** 2 / (scaled @ scaled))
+
+
+def require_trace(trace: Trace, user: str) -> None:
+    """Refuse anything but a trace that holds draws."""
+    if not isinstance(trace, Trace):
+        raise InputError(
+            f"{user} needs a Trace, not {type(trace).__name__}. Wrap draws as mc.Trace(draws)."
+        )
+    if 0 in trace.shape:
+        raise InputError("This trace holds no draws, so nothing can be estimated from it.")
+
+
+def require_weights(trace: Trace, user: str) -> Array:
+    """The log weights of a trace that must have them."""
+    require_trace(trace, user)
+    log_weights = trace.log_weights
+    if log_weights is None:
+        raise InputError(
+            f"{user} needs weighted draws, and this trace has no log_weights. Take them with "
+            "ImportanceSampler or SmcSampler."
+        )
+    return log_weights
