@@ -123,3 +123,44 @@ def worst_miss(model, draws):
         misses.append(np.max(np.abs(values[name].mean(axis=0) - mean) / sd))
         misses.append(np.max(np.abs(values[name].std(axis=0) - sd) / sd))
     return float(max(misses))
+
+
+class GpPoisson(Reference):
+    file = "gp_poisson"
+    space = mc.Named(rho=mc.Positive(), alpha=mc.Positive(), z=mc.Real(11))
+
+    def __init__(self):
+        super().__init__()
+        self.gaps = (self.data["x"][:, None] - self.data["x"]) ** 2
+
+    def _covariance(self, p):
+        rho, alpha = p["rho"][:, None, None], p["alpha"][:, None, None]
+        covariance = alpha**2 * np.exp(-self.gaps / (2 * rho**2))
+        # A huge alpha, at which the prior is nil, must not make the factorisation fail.
+        jitter = 1e-10 * np.maximum(1, alpha**2 / 1e3) * np.eye(11)
+        return covariance, np.linalg.cholesky(covariance + jitter)
+
+    def derived(self, p):
+        return {**p, "f": (self._covariance(p)[1] @ p["z"][..., None])[..., 0]}
+
+    def log_density(self, p):
+        f = self.derived(p)["f"]
+        prior = 24 * np.log(p["rho"]) - 4 * p["rho"] - p["alpha"] ** 2 / 8
+        return (self.data["k"] * f - np.exp(f) - 0.5 * p["z"] ** 2).sum(axis=1) + prior
+
+
+class GpPoissonWithGradient(GpPoisson):
+    def gradient(self, p):
+        covariance, factor = self._covariance(p)
+        rho, alpha, z = p["rho"], p["alpha"], p["z"]
+        by_f = self.data["k"] - np.exp((factor @ z[..., None])[..., 0])
+        by_z = (by_f[:, None] @ factor)[:, 0]
+        # dL = L Φ(L⁻¹ dK L⁻ᵀ), where Φ keeps the lower triangle and halves the diagonal.
+        inverse = np.linalg.inv(factor)
+        outer = by_z[:, :, None] * z[:, None] * (np.tri(11) - np.eye(11) / 2)
+        by_log_k = inverse.mT @ outer @ inverse * covariance
+        return {
+            "rho": (by_log_k * self.gaps).sum(axis=(1, 2)) / rho**3 + 24 / rho - 4,
+            "alpha": 2 * by_log_k.sum(axis=(1, 2)) / alpha - alpha / 4,
+            "z": by_z - z,
+        }
