@@ -56,9 +56,20 @@ class Estimate:
         return float(self.value)
 
     def __repr__(self) -> str:
+        return format(self)
+
+    def __format__(self, spec: str) -> str:
+        """'value ± error', and the warnings. A `spec` such as ".3f" applies to both numbers."""
         pairs = np.broadcast(self.value, self.error)
-        texts = np.reshape([format_with_error(*map(float, pair)) for pair in pairs], pairs.shape)
-        text = np.array2string(texts, separator=", ", formatter={"all": str})
+        texts = [
+            f"{value:{spec}} ± {error:{spec}}"
+            if spec
+            else format_with_error(float(value), float(error))
+            for value, error in pairs
+        ]
+        text = np.array2string(
+            np.reshape(texts, pairs.shape), separator=", ", formatter={"all": str}
+        )
         return "\n".join([text, *(f"  warning: {each}" for each in self.warnings)])
 
 

@@ -14,6 +14,8 @@ from mcframe.core.spaces import Integer, Interval, Positive, Real, Simplex, Spac
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array
 
+_LEAST, _MOST = np.finfo(float).tiny, 1 - np.finfo(float).epsneg
+
 
 @attrs.frozen(eq=False, repr=False)
 class _Adapter(Distribution):
@@ -49,12 +51,19 @@ class Univariate(_Adapter):
         return sum_per_point(np.asarray(self._log_function(x)))
 
     def from_uniform(self, u: Array) -> Array:
-        return np.asarray(
-            self._quantile(np.reshape(u, (len(u), *self.space.shape))), dtype=self.space.dtype
-        )
+        # At 0 and 1 a quantile is infinite, or for a discrete distribution below the support.
+        u = np.clip(np.reshape(u, (len(u), *self.space.shape)), _LEAST, _MOST)
+        return np.asarray(self._quantile(u), dtype=self.space.dtype)
 
     def _quantile(self, u: Array) -> Any:
         return self.source.ppf(u)
+
+
+class Circular(Univariate):
+    """The von Mises distribution, on angles from -π to π."""
+
+    def _quantile(self, u: Array) -> Any:
+        return (self.source.ppf(u) + np.pi) % (2 * np.pi) - np.pi
 
 
 class NewStyle(Univariate):
@@ -85,7 +94,8 @@ class Normal(Multivariate):
 
         # The leading directions come first, where quasi-random points are at their most even.
         directions, variances, _ = np.linalg.svd(self.source.cov, hermitian=True)
-        result: Array = self.source.mean + (ndtri(u) * np.sqrt(variances)) @ directions.T
+        scores = ndtri(np.clip(u, _LEAST, _MOST))
+        result: Array = self.source.mean + (scores * np.sqrt(variances)) @ directions.T
         return result
 
 
@@ -96,6 +106,16 @@ class Dirichlet(Multivariate):
         return np.reshape(self._log_function(x.T), len(x))
 
 
+class KernelDensity(_Adapter):
+    """SciPy's `gaussian_kde`, which takes its batch along the last axis."""
+
+    def draw(self, rng: Generator, n: int) -> Array:
+        return np.reshape(self.source.resample(n, seed=rng).T, (n, *self.space.shape))
+
+    def log_density(self, x: Array) -> Array:
+        return np.asarray(self.source.logpdf(x.T))
+
+
 def is_scipy(source: Any) -> bool:
     """Whether `source` is one of SciPy's distributions, or a subclass of one."""
     return any(base.__module__.startswith("scipy.stats") for base in type(source).__mro__)
@@ -103,6 +123,8 @@ def is_scipy(source: Any) -> bool:
 
 def adapt_scipy(source: Any) -> Distribution:
     """Wrap a frozen, multivariate or new-style SciPy distribution."""
+    if hasattr(source, "resample"):
+        return KernelDensity(source, Real(source.d if source.d > 1 else ()))
     if callable(source):
         try:
             source = source()
@@ -115,7 +137,11 @@ def adapt_scipy(source: Any) -> Distribution:
         kinds = {base.__name__ for base in type(source).__mro__}
         return NewStyle(source, _support(source, discrete="DiscreteDistribution" in kinds))
     if hasattr(source, "ppf"):
-        return Univariate(source, _support(source, discrete=hasattr(source.dist, "pmf")))
+        space = _support(source, discrete=hasattr(source.dist, "pmf"))
+        if source.dist.name == "vonmises":
+            # SciPy repeats this density along the whole line, but draws from one turn.
+            return Circular(source, Interval(-np.pi, np.pi, space.shape))
+        return Univariate(source, space)
     return _multivariate(source)
 
 

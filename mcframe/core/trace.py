@@ -164,6 +164,10 @@ class Trace:
         draws = self._arrays if points.is_named(self._draws) else self[points.UNNAMED]
         return points.read_only(points.merge_chains(draws))
 
+    def _labels(self, name: str) -> list[str]:
+        """A label for each coordinate of a variable, whose draws need not be read for it."""
+        return points.labels(name, self._arrays.sources[name].shape[2:])
+
     def evaluate(self, f: Quantity = None) -> Array:
         """The values `(chains, draws, ...)` of a name, a label like `"z[3]"`, or a function.
 
@@ -188,12 +192,20 @@ class Trace:
         return values.reshape(*self.shape, *values.shape[1:])
 
     def _labelled(self, label: str) -> Array:
-        name = label.rpartition("[")[0]
+        name, _, index = label.rpartition("[")
         if label in self or name not in self:
             return self[label]
-        array = self[name]
-        known = points.labels(name, array.shape[2:])
-        wanted = label.replace(", ", ",").replace(",", ", ")
+        known = self._labels(name)
+        wanted = f"{name}[{index.replace(' ', '').replace(',', ', ')}"
         if wanted not in known:
             raise unknown_name("coordinate", label, known)
-        return array.reshape(*self.shape, len(known))[:, :, known.index(wanted)]
+        return self[name].reshape(*self.shape, len(known))[:, :, known.index(wanted)]
+
+
+def as_trace(trace: Any, owner: str) -> Trace:
+    """`trace` itself, or an error that says how to make one."""
+    if not isinstance(trace, Trace):
+        raise InputError(
+            f"{owner} needs a Trace, not {type(trace).__name__}. Wrap draws as mc.Trace(draws)."
+        )
+    return trace

@@ -38,6 +38,8 @@ class AcceptanceRate(Diagnostic):
             return undefined(_NAME, "There are no draws.")
         rates = trace.stats["accepted"].reshape(trace.shape[0], -1).mean(axis=1)
         rate = float(rates.mean())
+        if np.isnan(rate):
+            return undefined(_NAME, 'Some of stats["accepted"] are NaN.')
         fault = ""
         if rate < self.minimum:
             fault = f", below {self.minimum:g}. Take smaller steps, or let the kernel tune itself"

@@ -44,6 +44,10 @@ class RHat(Diagnostic):
         default=None, kw_only=True, validator=attrs.validators.optional(counting_from(2))
     )
 
+    def __attrs_post_init__(self) -> None:
+        if self.superchains and self.kind != "nested":
+            raise InputError(f'superchains is for kind="nested", not for kind={self.kind!r}.')
+
     def evaluate(self, trace: Trace) -> Finding:
         name = f"{self.kind} R-hat"
         if objection := self._objection(trace):

@@ -36,6 +36,7 @@ class Registry:
     def discover(self) -> None:
         """Load the built-ins, and every plugin in the entry-point group."""
         self.add(importlib.import_module(_BUILT_INS), hooks.PROJECT, "built in")
+        failed = []
         for entry in metadata.entry_points(group=hooks.PROJECT):
             origin = f"{entry.dist.name} {entry.dist.version}" if entry.dist else entry.value
             name = f"{entry.name} ({origin})" if entry.name in self.origins else entry.name
@@ -44,7 +45,10 @@ class Registry:
                 if not self.manager.is_registered(plugin):
                     self.add(plugin, name, origin)
             except (Exception, SystemExit) as error:
-                self._fail(name, origin, error)
+                failed.append((name, origin, error))
+        # Warnings come last: where they are errors, the other plugins are loaded all the same.
+        for failure in failed:
+            self._fail(*failure)
 
     def add(self, plugin: object, name: str, origin: str) -> None:
         """Register a module, an object or a class that has hooks."""
@@ -81,7 +85,7 @@ class Registry:
 
     def _fail(self, name: str, origin: str, error: BaseException) -> None:
         reason = f"{type(error).__name__}: {error}"
-        if self.failures.get(name) != reason:
+        if name not in self.failures:
             self.failures[name] = reason
             self.origins.setdefault(name, origin)
             warn(

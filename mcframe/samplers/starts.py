@@ -11,7 +11,7 @@ from mcframe.core.conversion import as_distribution
 from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.scipy_adapter import is_scipy
-from mcframe.core.spaces import Named, Space
+from mcframe.core.spaces import Integer, Named, Space
 from mcframe.core.spaces.space import as_batch, cast
 from mcframe.core.target import Target
 from mcframe.core.types import Array, Points
@@ -28,13 +28,17 @@ def starting_points(
     """A point of positive density for each chain. `init` may settle their number."""
     if init is None:
         return find_starts(rng, evaluator, evaluator.target, chains or default)
-    if isinstance(init, Target) or is_scipy(init):
+    if all(isinstance(each, Target) or is_scipy(each) for each in _values(init)):
         return find_starts(rng, evaluator, as_distribution(init), chains or default)
     x = _given(evaluator.space, init, chains, default)
     _refuse(x, ~evaluator.space.contains(x), repr(evaluator.space))
     x = cast(evaluator.space, x)
     _refuse(x, ~_possible(evaluator, x), "the support: its density is 0 or NaN")
     return x
+
+
+def _values(init: Any) -> list[Any]:
+    return list(init.values()) if isinstance(init, Mapping) and init else [init]
 
 
 def _refuse(x: Points, outside: Array, what: str) -> None:
@@ -48,6 +52,10 @@ def _refuse(x: Points, outside: Array, what: str) -> None:
 
 def _given(space: Space, init: Any, chains: int | None, default: int) -> Points:
     parts = space._parts()
+    if isinstance(init, list | tuple) and init and all(isinstance(p, Mapping) for p in init):
+        if any(point.keys() != init[0].keys() for point in init):
+            raise InputError(f"Each point of init must have a value for {', '.join(parts)}.")
+        init = {name: [point[name] for point in init] for name in init[0]}
     if isinstance(space, Named) and not isinstance(init, Mapping):
         raise InputError(
             f"init must be a dict with a value for each of {', '.join(parts)}, not {init!r}."
@@ -57,7 +65,10 @@ def _given(space: Space, init: Any, chains: int | None, default: int) -> Points:
         raise unknown_name("variable in init", name, parts)
     if missing := [name for name in parts if name not in values]:
         raise InputError(f"init has no value for {', '.join(missing)}. Give every variable one.")
-    arrays = {name: np.asarray(values[name]) for name in parts}
+    try:
+        arrays = {name: np.asarray(values[name]) for name in parts}
+    except ValueError as error:
+        raise InputError(f"The points of init differ in shape: {init!r:.200}.") from error
     counts = [len(a) for name, a in arrays.items() if a.ndim > len(parts[name].shape)]
     n = chains or max(counts, default=0) or default
     for name, array in arrays.items():
@@ -95,7 +106,7 @@ def find_starts(rng: Generator, evaluator: Evaluator, source: Target, n: int) ->
         if attempt >= _TRIES_ONCE_FOUND and not lost.all():
             found = points.take(x, rng.choice(np.flatnonzero(~lost), len(rows)))
             y = _scatter(rng, space, found, 0.5 ** (attempt % 40))
-        elif attempt % 2 and space.continuous:
+        elif attempt % 2:
             y = _at_scale(rng, space, len(rows), _SCALES[attempt // 2 % len(_SCALES)])
         else:
             y = draw(len(rows))
@@ -120,7 +131,15 @@ def _scatter(rng: Generator, space: Space, x: Points, size: float) -> Points:
 
 
 def _at_scale(rng: Generator, space: Space, n: int, scale: float) -> Points:
+    if isinstance(space, Named) and not space.continuous:
+        return {name: _at_scale(rng, part, n, scale) for name, part in space.spaces.items()}
+    if not (space.continuous or isinstance(space, Integer)):
+        return space.initial(rng, n)
     u = scale * rng.uniform(-2, 2, (n, space.dimension))
     # A support such as x > 0 in many dimensions is never hit by signs drawn one at a time.
     sign = rng.integers(-1, 2, (n, 1))
-    return space.constrain(np.where(sign == 0, u, sign * np.abs(u)))[0]
+    u = np.where(sign == 0, u, sign * np.abs(u))
+    if isinstance(space, Integer):
+        x = np.clip(0, space.low, space.high) + np.rint(u).reshape(n, *space.shape)
+        return np.clip(x, space.low, space.high).astype(space.dtype)
+    return space.constrain(u)[0]

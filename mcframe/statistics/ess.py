@@ -11,6 +11,8 @@ from mcframe.core.types import Array
 from mcframe.statistics import chains
 
 _AT_ONCE = 2**18  # numbers in one transform, which bounds the memory that it takes
+_FEWEST_LAGS = 5  # with fewer, Geyer's sum is empty, and would call any chains antithetic
+_MANY_CHAINS = 16
 
 
 def autocovariance(x: Array) -> Array:
@@ -27,9 +29,24 @@ def autocovariance(x: Array) -> Array:
     return result
 
 
+def _from_chain_means(halves: Array) -> Array:
+    """The ESS of many very short chains, from how much their means vary."""
+    count = halves.shape[-2] // 2
+    if count < _MANY_CHAINS:
+        return chains.undefined(halves)
+    means = halves.mean(axis=-1)
+    with np.errstate(all="ignore"):
+        between = ((means[..., :count] + means[..., count:]) / 2).var(axis=-1, ddof=1)
+        ess = count * halves.var(axis=(-2, -1)) / between
+    result: Array = np.minimum(ess, 2 * count * halves.shape[-1])
+    return result
+
+
 def _geyer(x: Array) -> Array:
-    """The ESS by Geyer's initial monotone sequence, allowing for variance between chains."""
+    """The ESS of split chains by Geyer's initial monotone sequence, with the variance between."""
     count, length = x.shape[-2:]
+    if length < _FEWEST_LAGS:
+        return _from_chain_means(x)
     with np.errstate(all="ignore"):
         covariance = autocovariance(x)
         within = covariance[..., :1] * length / (length - 1)

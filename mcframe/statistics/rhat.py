@@ -5,6 +5,8 @@ import numpy as np
 from mcframe.core.types import Array
 from mcframe.statistics import chains
 
+_FEWEST_IN_A_GROUP = 8  # draws; with fewer, a low nested R-hat is mere luck
+
 
 def _ratio(x: Array) -> Array:
     length = x.shape[-1]
@@ -44,7 +46,7 @@ def rhat_nested(x: Array, superchains: int) -> Array:
     """R-hat between equal groups of consecutive chains (Margossian et al. 2024)."""
     count, length = x.shape[-2:]
     size = count // superchains
-    if superchains < 2 or size * length < 2:
+    if superchains < 2 or size * length < _FEWEST_IN_A_GROUP:
         return chains.undefined(x)
     groups = chains.rescaled(x).reshape(*x.shape[:-2], superchains, size, length)
     with np.errstate(all="ignore"):

@@ -18,7 +18,8 @@ def _as_bound(value: Any) -> Any:
 
 def bound() -> Any:
     """An attrs field for one number, or one for each coordinate."""
-    return attrs.field(converter=_as_bound, eq=attrs.cmp_using(eq=np.array_equal), hash=False)
+    by_value = attrs.cmp_using(eq=np.array_equal, require_same_type=False)
+    return attrs.field(converter=_as_bound, eq=by_value, hash=False)
 
 
 def shape_within(low: Any, high: Any, shape: tuple[int, ...]) -> tuple[int, ...]:

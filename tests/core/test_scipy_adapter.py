@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import mcframe as mc
+from mcframe.core.conversion import as_distribution, as_target
+from tests.chains import assert_near, walk
+
+COVARIANCE = [[2.0, 0.9], [0.9, 1.0]]
+CASES = {
+    "gamma": (stats.gamma(3), mc.Positive(), 3),
+    "beta": (stats.beta(2, 5), mc.Interval(0, 1), 2 / 7),
+    "shifted": (stats.expon(loc=2), mc.Interval(2, np.inf), 3),
+    "unfrozen": (stats.norm, mc.Real(), 0),
+    "array": (stats.norm([1, 2], 3), mc.Real(2), [1, 2]),
+    "angle": (stats.vonmises(2), mc.Interval(-np.pi, np.pi), 0),
+    "poisson": (stats.poisson(4), mc.Integer(0, np.inf), 4),
+    "table": (stats.rv_discrete(values=([1, 4], [0.25, 0.75])), mc.Integer(1, 4), 3.25),
+    "new-style": (stats.Normal(mu=1, sigma=2), mc.Real(), 1),
+    "transformed": (2 * stats.Uniform(a=0, b=1) + 1, mc.Interval(1, 3), 2),
+    "normal": (stats.multivariate_normal([1, -1], COVARIANCE), mc.Real(2), [1, -1]),
+    "normal-1": (stats.multivariate_normal([1]), mc.Real(1), [1]),
+    "student": (stats.multivariate_t([1, -1], COVARIANCE, df=9), mc.Real(2), [1, -1]),
+    "dirichlet": (stats.dirichlet([1, 2, 5]), mc.Simplex(3), [1 / 8, 2 / 8, 5 / 8]),
+    "multinomial": (stats.multinomial(4, [0.25, 0.75]), mc.Integer(0, np.inf, 2), [1, 3]),
+    "kde": (stats.gaussian_kde([0.0, 1, 5]), mc.Real(), 2),
+    "kde-2": (stats.gaussian_kde([[0.0, 1, 5], [1, 0, 2]]), mc.Real(2), [2, 1]),
+}
+
+
+@pytest.mark.parametrize(("source", "space", "mean"), CASES.values(), ids=CASES)
+def test_a_scipy_distribution_gets_its_space_draws_and_density(source, space, mean):
+    distribution = as_distribution(source)
+    assert distribution.space == space
+    assert distribution.normalized
+    for n in (1, 2, 3, 2000):
+        x = distribution.draw(np.random.default_rng(0), n)
+        assert x.shape == (n, *space.shape)
+        assert space.contains(x).all()
+        values = distribution.log_density(x)
+        assert values.shape == (n,)
+        assert values[-1] == pytest.approx(distribution.log_density(x[-1:])[0])
+    assert_near(mc.Mean().estimate(mc.Trace(x[None], dependence="independent")), mean)
+
+
+@pytest.mark.parametrize("case", ["gamma", "dirichlet", "new-style", "normal"])
+def test_chains_on_its_density_find_its_mean(case):
+    source, _, mean = CASES[case]
+    assert_near(mc.Mean().estimate(walk(source, 1.5, 32).burn_in(50).run(800, rng=1)), mean)
+
+
+def test_a_dict_stands_for_independent_variables():
+    product = as_distribution({"a": stats.gamma(3), "k": stats.poisson([1, 2])})
+    assert product.space == mc.Named(a=mc.Positive(), k=mc.Integer(0, np.inf, 2))
+    x = product.from_uniform(np.full((1, 3), 0.5))
+    assert (x["a"][0], x["k"].tolist()) == (stats.gamma(3).median(), [[1, 2]])
+    expected = stats.gamma(3).logpdf(x["a"]) + stats.poisson([1, 2]).logpmf([1, 2]).sum()
+    np.testing.assert_allclose(product.log_density(x), expected)
+
+
+@pytest.mark.parametrize("case", ["gamma", "poisson", "unfrozen", "normal"])
+def test_uniform_numbers_of_0_and_1_map_into_the_space(case):
+    distribution = as_distribution(CASES[case][0])
+    u = np.repeat([[0.0], [1.0]], distribution.uniforms, axis=1)
+    assert distribution.space.contains(distribution.from_uniform(u)).all()
+
+
+@pytest.mark.parametrize(
+    ("source", "words"),
+    [
+        (stats.gamma, "Freeze it"),
+        (stats.norm(0, -1), "invalid"),
+        (stats.wishart(3, np.eye(2)), "No built-in space"),
+        (stats.rv_discrete(values=([0.5, 1], [0.5, 0.5])), "Empirical"),
+        (stats.Normal, "Pass an instance"),
+        (lambda x: x, r"mc\.Density"),
+        ({"a": 3}, "not 3"),
+    ],
+)
+def test_what_cannot_stand_for_a_target_is_refused(source, words):
+    with pytest.raises(mc.InputError, match=words):
+        as_target(source)
+
+
+def test_a_distribution_may_lack_a_density_and_says_so():
+    class Coin(mc.Distribution):
+        space = mc.Real()
+
+        def draw(self, rng, n):
+            return rng.random(n)
+
+    with pytest.raises(mc.InputError, match="Coin can be drawn from but has no density"):
+        walk(Coin()).run(10, rng=0)

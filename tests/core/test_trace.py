@@ -1,0 +1,62 @@
+import pickle
+
+import numpy as np
+import pytest
+
+import mcframe as mc
+
+GRID = np.arange(48.0).reshape(2, 4, 2, 3)
+
+
+def test_a_trace_wraps_any_chains():
+    trace = pickle.loads(pickle.dumps(mc.Trace({"w": GRID, "k": [[1, 2, 3, 4]] * 2})))
+    assert (trace.names, trace.shape, trace.log_weights) == (("w", "k"), (2, 4), None)
+    assert trace.points()["w"].shape == (8, 2, 3)
+    assert mc.Trace(GRID).names == ("x",)
+    assert mc.Trace(GRID).points().shape == (8, 2, 3)
+
+
+def test_its_arrays_are_read_only_and_the_callers_are_left_writable():
+    trace = mc.Trace(GRID, log_weights=np.zeros((2, 4)), stats={"a": np.zeros((2, 4))})
+    for array in (trace["x"], trace.points(), trace.log_weights, trace.stats["a"]):
+        assert not array.flags.writeable
+    assert GRID.flags.writeable
+
+
+@pytest.mark.parametrize("name", ["w", "a,b", "a, b[0]"])
+def test_a_label_picks_one_coordinate_whatever_the_name(name):
+    trace = mc.Trace({name: GRID})
+    for index in ("[1, 2]", "[1,2]"):
+        np.testing.assert_array_equal(trace.evaluate(name + index), GRID[..., 1, 2])
+    with pytest.raises(mc.InputError, match="Unknown coordinate"):
+        trace.evaluate(name + "[2, 2]")
+
+
+def test_an_unknown_name_is_a_key_error_with_near_matches():
+    with pytest.raises(KeyError, match="Did you mean 'sigma'") as caught:
+        mc.Trace({"sigma": GRID})["sigm"]
+    assert isinstance(caught.value, mc.InputError)
+
+
+@pytest.mark.parametrize(
+    ("draws", "options", "words"),
+    [
+        (np.zeros(5), {}, r"draws\[None\]"),
+        ([[1, 2], [3]], {}, "differ in length"),
+        ([["a"]], {}, "real numbers"),
+        ({}, {}, "at least one variable"),
+        ({"a": np.zeros((2, 3)), "b": np.zeros((2, 4))}, {}, "must share"),
+        (GRID, {"log_weights": np.zeros((4, 2))}, "must share"),
+        (GRID, {"dependence": "chains"}, "Did you mean 'chain'"),
+    ],
+)
+def test_bad_draws_are_refused(draws, options, words):
+    with pytest.raises(mc.InputError, match=words):
+        mc.Trace(draws, **options)
+
+
+def test_a_function_must_give_a_row_for_each_point():
+    with pytest.raises(mc.InputError, match=r"x\[:, 0\]"):
+        mc.Trace(GRID).evaluate(lambda x: x[0])
+    with pytest.raises(mc.InputError, match="Say which"):
+        mc.Trace({"a": GRID, "b": GRID}).evaluate()
