@@ -1,0 +1,5 @@
+"""Markov chains on finitely many states, solved exactly."""
+
+from mcframe.finite.chain import MarkovChain
+
+__all__ = ["MarkovChain"]

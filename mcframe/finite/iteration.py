@@ -1,0 +1,88 @@
+"""The stationary law by iteration, for sparse chains in which elimination would fill in."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
+from scipy.special import softmax
+
+from mcframe.core.types import Array
+from mcframe.finite.elimination import eliminated_log_law
+from mcframe.finite.matrices import SMALL, Sparse, moves_of, sources, tidy
+
+AGREEMENT = 1e-9
+_ROUNDS, _STEPS = 12, 150
+_WEAK = 1e-3  # a move's probability, as a share of that of its state's likeliest move
+_TINY = 1e-300
+
+
+def iterated_law(moves: Sparse) -> Array | None:
+    """π of an irreducible chain, or None if the iteration does not settle.
+
+    A small residual proves little where a chain mixes slowly. So two iterations from different
+    starts must also agree, to within `AGREEMENT` summed over the states.
+    """
+    order = csgraph.breadth_first_order(moves, 0)[0]
+    moves = tidy(moves[order][:, order])
+    leaving = moves.sum(axis=1)
+    # The unknown is the flow out of each state, which is stationary for the chain of jumps.
+    jumps = sparse.csr_array((moves.data / leaving[sources(moves)], moves.indices, moves.indptr))
+    balance = tidy(sparse.eye_array(len(order)) - jumps.T)
+    sweep, regroup = _gauss_seidel(balance), _aggregation(jumps)
+    flows = [regroup(each) for each in np.random.default_rng(0).exponential(size=(2, len(order)))]
+    for _ in range(_ROUNDS):
+        flows = [regroup(_improved(flow, balance, sweep)) for flow in flows]
+        first, second = (softmax(np.log(flow) - np.log(leaving)) for flow in flows)
+        residual = max(np.abs(balance @ flow).sum() for flow in flows)
+        if np.abs(first - second).sum() < AGREEMENT and residual < 1e-13:
+            return np.asarray(first[np.argsort(order)])
+    return None
+
+
+def _improved(flow: Array, balance: Sparse, sweep: linalg.LinearOperator) -> Array:
+    """The flow after some steps of BiCGSTAB (van der Vorst 1992), which solve for its error."""
+    residual = balance @ flow
+    size = np.linalg.norm(residual) or 1.0
+    rounding = 1e-15 * np.linalg.norm(flow) / size
+    with np.errstate(all="ignore"):
+        error, _ = linalg.bicgstab(
+            balance, residual / size, rtol=1e-12, atol=rounding, maxiter=_STEPS, M=sweep
+        )
+    better = np.abs(flow - size * error) if np.isfinite(error).all() else flow
+    # Lazy steps restore the relative precision of states that are rare but near common ones.
+    for _ in range(20):
+        better = better - 0.9 * (balance @ better)
+    result: Array = np.maximum(better / better.sum(), _TINY)
+    return result
+
+
+def _gauss_seidel(balance: Sparse) -> linalg.LinearOperator:
+    """A sweep forward and one back, which carry flow along a whole path or cycle at once."""
+    forward, back = (
+        linalg.splu(part(balance, format="csc"), "NATURAL", diag_pivot_thresh=0, relax=1)
+        for part in (sparse.tril, sparse.triu)
+    )
+    return linalg.LinearOperator(balance.shape, lambda v: back.solve(forward.solve(v)), dtype=float)
+
+
+def _aggregation(jumps: Sparse) -> Callable[[Array], Array]:
+    """A step that weighs exactly the groups of states that only weak moves join.
+
+    It is that of Koury, McAllister and Stewart (1984).
+    """
+    i, j = sources(jumps), jumps.indices
+    strong = jumps.copy()
+    strong.data[jumps.data < _WEAK * np.maximum.reduceat(jumps.data, jumps.indptr[:-1])[i]] = 0
+    count, group = csgraph.connected_components(tidy(strong), connection="weak")
+    if not 1 < count <= SMALL:
+        return lambda flow: flow / flow.sum()
+
+    def regroup(flow: Array) -> Array:
+        share = flow / np.bincount(group, flow)[group]
+        between = sparse.csr_array((share[i] * jumps.data, (group[i], group[j])), (count, count))
+        return np.asarray(
+            np.maximum(share * softmax(eliminated_log_law(moves_of(between)))[group], _TINY)
+        )
+
+    return regroup

@@ -1,0 +1,110 @@
+"""The names of a chain's states, and the laws that are given in terms of them."""
+
+import collections
+import contextlib
+import functools
+import numbers
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from mcframe.core.errors import InputError
+from mcframe.core.types import Array
+from mcframe.core.validation import unknown_name
+from mcframe.finite.matrices import as_numbers, slack
+
+
+def as_list(given: Any, what: str) -> list[Hashable]:
+    """Some states as plain Python objects."""
+    try:
+        states = list(given.tolist() if isinstance(given, np.ndarray) else given)
+        hash(tuple(states))
+    except TypeError as error:
+        raise InputError(
+            f"{what} must be a flat sequence of names, such as strings, numbers or tuples, not "
+            f"{given!r:.80}."
+        ) from error
+    return states
+
+
+@attrs.frozen(eq=False)
+class Names:
+    """The states, in the order of the matrix's rows."""
+
+    states: Sequence[Any]
+
+    @classmethod
+    def of(cls, states: Iterable[Hashable] | None, n: int | None = None) -> "Names":
+        """The names of `n` states; by default their indices."""
+        if states is None:
+            return cls(range(n or 0))
+        listed = as_list(states, "states")
+        if n is not None and len(listed) != n:
+            raise InputError(
+                f"states has {len(listed)} names, and the matrix {n} rows. Give one name for each."
+            )
+        if len(set(listed)) < len(listed):
+            twice = collections.Counter(listed).most_common(1)[0][0]
+            raise InputError(f"states has {twice!r} more than once. Give each its own name.")
+        return cls(tuple(listed))
+
+    @functools.cached_property
+    def _indices(self) -> dict[Hashable, int]:
+        return {state: index for index, state in enumerate(self.states)}
+
+    def index(self, state: Any) -> int:
+        """The row of a state. Where no name is a number, that row's number will do as well."""
+        with contextlib.suppress(KeyError, TypeError):
+            return self._indices[state]
+        if isinstance(state, numbers.Integral) and 0 <= int(state) < len(self.states):
+            if not any(isinstance(name, numbers.Number) for name in self.states):
+                return int(state)
+        if isinstance(self.states, range):
+            raise InputError(
+                f"Unknown state {state!r}. The states are numbered 0 to {len(self.states) - 1}."
+            )
+        raise unknown_name("state", state, self.states)
+
+    def label(self, row: int) -> str:
+        """A row's number and name, for a message."""
+        return str(row) if isinstance(self.states, range) else f"{row} ({self.states[row]!r})"
+
+    def listed(self, classes: Iterable[Array]) -> list[list[Any]]:
+        """Groups of rows as lists of names."""
+        return [[self.states[row] for row in rows.tolist()] for rows in classes]
+
+    def at(self, rows: Array) -> Array:
+        """An array of rows as an array of names."""
+        if isinstance(self.states, range):
+            return rows
+        if {type(state) for state in self.states} in ({str}, {int}, {float}, {bool}):
+            return np.asarray(np.array(self.states)[rows])
+        return np.asarray(np.fromiter(self.states, dtype=object)[rows])
+
+    def law(self, given: Any, what: str) -> Array:
+        """Probabilities `(n,)` from those, a dict of them by state, or one state."""
+        law = np.zeros(len(self.states))
+        if isinstance(given, Mapping):
+            law[[self.index(state) for state in given]] = as_numbers(list(given.values()), what)
+        elif self._is_one_state(given):
+            law[self.index(given)] = 1
+        else:
+            law = as_numbers(given, what)
+        if law.shape != (len(self.states),):
+            raise InputError(
+                f"{what} has shape {law.shape}. Give a state, or a probability for each of the "
+                f"{len(self.states)} states."
+            )
+        if not (law.min() >= 0 and abs(law.sum() - 1) <= slack(law.dtype)):
+            raise InputError(
+                f"{what} must be probabilities that sum to 1, but the least is {law.min():.3g} and "
+                f"their sum {law.sum():.10g}. Divide weights by their sum."
+            )
+        return np.asarray(law / law.sum(dtype=float), dtype=float)
+
+    def _is_one_state(self, given: Any) -> bool:
+        if isinstance(given, tuple):
+            return isinstance(given[0] if given else None, str) or given in self._indices
+        return not isinstance(given, list) and np.ndim(given) == 0

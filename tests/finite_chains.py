@@ -1,0 +1,59 @@
+"""Awkward sparse chains whose stationary laws are known exactly.
+
+Each is built from flows that go round in circles, so that as much enters each state as leaves it.
+Dividing the flows out of each state by any law then gives a chain with that stationary law.
+"""
+
+import numpy as np
+from scipy import sparse
+
+
+def circulating(rng, maps, weights, *, lazy=True):
+    """The matrix and its stationary law, from permutations and the flow along each."""
+    n = len(maps[0])
+    flows = sum(
+        sparse.csr_array((np.broadcast_to(weight, n), (np.arange(n), to)), (n, n))
+        for to, weight in zip(maps, weights, strict=True)
+    )
+    leaving = flows.sum(axis=1)
+    law = leaving * (1 + 9 * rng.random(n) * lazy)
+    return sparse.diags_array(1 / law) @ flows + sparse.diags_array(
+        1 - leaving / law
+    ), law / law.sum()
+
+
+def torus(rng, shape, drift=0.2):
+    """A lattice that mixes slowly. With no drift it is reversible."""
+    index = np.arange(np.prod(shape)).reshape(shape)
+    maps = [np.roll(index, step, axis).ravel() for axis in range(len(shape)) for step in (1, -1)]
+    return circulating(rng, maps, [1 + drift, 1.0] * len(shape))
+
+
+def random_graph(rng, n):
+    """Three random moves from each state: elimination would fill in a good part of n²."""
+    return circulating(rng, [rng.permutation(n) for _ in range(3)], [1.0, 2.0, 3.0])
+
+
+def periodic(rng, n, period):
+    """Layers visited in turn, with random moves from each to the next."""
+    layers = np.roll(np.arange(n).reshape(period, -1), -1, axis=0)
+    maps = [rng.permuted(layers, axis=1).ravel() for _ in range(3)]
+    matrix, law = circulating(rng, maps, [1.0, 2.0, 3.0], lazy=False)
+    return matrix, law
+
+
+def islands(rng, n, count, link=1e-14):
+    """Random graphs, joined to each other by moves that are almost never taken."""
+    index = np.arange(n).reshape(count, -1)
+    inside = [rng.permuted(index, axis=1).ravel() for _ in range(3)]
+    traffic = np.repeat(1 + 9 * rng.random(count), n // count)
+    return circulating(rng, [*inside, rng.permutation(n)], [traffic] * 3 + [link])
+
+
+def lollipop(rng, n):
+    """A random graph, with a long loop along which the chain diffuses."""
+    half = n // 2
+    inside = [np.r_[rng.permutation(half), half:n] for _ in range(3)]
+    loop = np.arange(half - 1, n)
+    around = [np.r_[: half - 1, np.roll(loop, step)] for step in (1, -1)]
+    return circulating(rng, inside + around, [1.0, 2.0, 3.0, 1.0, 1.0])
