@@ -1,0 +1,148 @@
+"""What the kernels that are made of other kernels share."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core import points
+from mcframe.core.errors import InputError
+from mcframe.core.kernel import Kernel
+from mcframe.core.state import State, Window
+from mcframe.core.target import Target
+from mcframe.core.types import Array, Points
+from mcframe.core.views import View, as_view
+
+
+class Compound(Kernel):
+    """A kernel made of others, which can take over from a known log density at no cost."""
+
+    @abstractmethod
+    def _take_over(
+        self, view: View, position: Points, log_density: Array, previous: State | None
+    ) -> State:
+        """The state at `position`. `previous` is the last that this kernel made, if any."""
+
+    def start(self, rng: Generator, target: Target, position: Points) -> State:
+        view = as_view(target)
+        return self._take_over(view, position, log_density_at(view, position), None)
+
+    def _restart(self, rng: Generator, target: Target, position: Points, previous: State) -> State:
+        view = as_view(target)
+        return self._take_over(view, position, log_density_at(view, position), previous)
+
+
+def log_density_at(view: View, position: Points) -> Array:
+    """The log density, or zeros where a space stands in for the target."""
+    return view.log_density(position) if view._has_density else np.zeros(points.count(position))
+
+
+def enter(
+    rng: Generator,
+    kernel: Kernel,
+    view: View,
+    position: Points,
+    log_density: Array,
+    previous: State | None = None,
+) -> State:
+    """`kernel`'s state where something else left the chains, evaluating no more than it must."""
+    if type(kernel).start is Kernel.start:
+        return State(position, log_density)
+    if isinstance(kernel, Compound) and type(kernel).start is Compound.start:
+        return kernel._take_over(view, position, log_density, previous)
+    position = points.read_only(position)
+    if previous is None:
+        return kernel.start(rng, view, position)
+    return kernel._restart(rng, view, position, previous)
+
+
+def stepped(rng: Generator, kernel: Kernel, view: View, state: State) -> State:
+    """One step of a part, which must give a state of the same chains."""
+    after = kernel.step(rng, view, state)
+    if not isinstance(after, State):
+        raise InputError(f"{type(kernel).__name__}.step must return a State, not {after!r:.80}.")
+    if points.layout(after.position) != points.layout(state.position):
+        raise InputError(
+            f"{type(kernel).__name__}.step was given points of shape "
+            f"{points.layout(state.position)} and returned {points.layout(after.position)}. They "
+            "must match."
+        )
+    return after
+
+
+def adapted(rng: Generator, kernel: Kernel, view: View, window: Window) -> Kernel:
+    """A part tuned on its window, unless it took too few steps there to learn from."""
+    if not kernel._tunes or window.stats["log_density"].shape[1] < 2:
+        return kernel
+    tuned = kernel.adapt(rng, view, window)
+    if not isinstance(tuned, Kernel) or tuned.unconstrained != kernel.unconstrained:
+        raise InputError(
+            f"{type(kernel).__name__}.adapt must return a Kernel that works in the same "
+            f"coordinates, not {tuned!r}."
+        )
+    return tuned
+
+
+def back_from(view: View, before: Points, after: State, own: Points) -> tuple[Points, Array]:
+    """A part's state in the coordinates of `own`, of which `before` is the image under `view`.
+
+    A chain that did not move keeps its exact bits, which the round trip might not.
+    """
+    x, log_jacobian = view.outward(after.position)
+    moved = points.differ(after.position, before)
+    return points.select(moved, x, own), after.log_density - log_jacobian
+
+
+def window_for(window: Window, label: str, steps: Any, position: Points) -> Window:
+    """The `steps` of a window, with the stats of the part called `label`."""
+    prefix = f"{label}."
+    stats = {
+        name.removeprefix(prefix): values[:, steps]
+        for name, values in window.stats.items()
+        if name.startswith(prefix) or name == "log_density"
+    }
+    return attrs.evolve(
+        window, position=points.map_points(lambda array: array[:, steps], position), stats=stats
+    )
+
+
+def window_within(window: Window, view: View) -> Window:
+    """A window in a space's own coordinates, carried into those of `view`."""
+    log_density = window.stats["log_density"]
+    if not log_density.size:
+        return window
+    flat = view.inward(points.merge_chains(window.position))
+    shifted = (log_density.ravel() + view.outward(flat)[1]).reshape(log_density.shape)
+    position = points.map_points(lambda a: a.reshape(*log_density.shape, *a.shape[1:]), flat)
+    return attrs.evolve(window, position=position, stats={**window.stats, "log_density": shifted})
+
+
+def joint_stats(reports: Mapping[str, Mapping[str, Array]]) -> dict[str, Array]:
+    """The parts' stats as `label.name`, the share `accepted`, and whether any was `diverging`."""
+    stats = prefixed(reports.items())
+    if accepted := [each["accepted"] for each in reports.values() if "accepted" in each]:
+        stats["accepted"] = sum(accepted, 0.0) / len(accepted)
+    if diverging := [each["diverging"] for each in reports.values() if "diverging" in each]:
+        stats["diverging"] = np.logical_or.reduce(diverging)
+    return stats
+
+
+def lone_stats(label: str, before: State, after: State) -> dict[str, Array]:
+    """The stats of a step that ran one part. If that has no `accepted`, a move counts as one."""
+    stats = joint_stats({label: after.stats})
+    if "accepted" not in stats:
+        stats["accepted"] = points.differ(after.position, before.position).astype(float)
+    return stats
+
+
+def prefixed(groups: Iterable[tuple[str, Mapping[str, Any]]]) -> dict[str, Any]:
+    """Several labelled mappings as one, with keys `label.name`."""
+    return {f"{label}.{name}": value for label, each in groups for name, value in each.items()}
+
+
+def longest_window(kernels: Sequence[Kernel], elapsed: int) -> int:
+    """The longest window that any part that tunes asks for."""
+    return max([kernel._window(elapsed) for kernel in kernels if kernel._tunes], default=10)
