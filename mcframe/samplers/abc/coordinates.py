@@ -1,0 +1,78 @@
+"""The prior in flat real coordinates, where one kind of proposal serves every space."""
+
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core import points
+from mcframe.core.errors import InputError
+from mcframe.core.evaluator import Evaluator
+from mcframe.core.spaces.space import as_batch, cast
+from mcframe.core.target import Distribution
+from mcframe.core.types import Array, Points
+
+_LARGEST_INTEGER = 2.0**62
+
+
+def draw_from(prior: Distribution, rng: Generator, n: int) -> Points:
+    """`n` draws, checked against the prior's space."""
+    space = prior.space
+    return cast(space, as_batch(space, prior.draw(rng, n), n, f"{type(prior).__name__}.draw"))
+
+
+class FlatPrior:
+    """A continuous variable is unconstrained; an integer k is spread evenly over k ± 1/2.
+
+    So integers can be correlated with the rest, and the density of a proposal is still exact.
+    """
+
+    def __init__(self, prior: Distribution) -> None:
+        if not prior._has_density:
+            raise InputError(
+                f"AbcSmc needs the prior's density for its weights, and {type(prior).__name__} "
+                "has none. Define log_density(x), or use AbcRejection."
+            )
+        self.prior = prior
+        self.parts = prior.space._parts()
+        for name, part in self.parts.items():
+            if not part.continuous and np.dtype(part.dtype).kind not in "biu":
+                raise InputError(
+                    f"AbcSmc cannot move {name!r}, as {part!r} is neither continuous nor made of "
+                    "integers. Use AbcRejection."
+                )
+        self._evaluator = Evaluator(prior)
+
+    def draw(self, rng: Generator, n: int) -> Array:
+        """`n` draws `(n, d)`."""
+        return self.inward(rng, draw_from(self.prior, rng, n))
+
+    def inward(self, rng: Generator, x: Points) -> Array:
+        """Coordinates for `x`, which for an integer are random."""
+        columns = []
+        for name, part in self.parts.items():
+            values = points.by_name(x)[name]
+            if part.continuous:
+                columns.append(part.unconstrain(values))
+            else:
+                columns.append(points.rows(values + rng.uniform(-0.5, 0.5, values.shape)))
+        return np.concatenate(columns, axis=1)
+
+    def log_density(self, u: Array) -> Array:
+        """The log density `(n,)` of these coordinates."""
+        x, log_jacobian = self.outward(u)
+        return np.asarray(np.fmax(self._evaluator.log_density(x) + log_jacobian, -np.inf))
+
+    def outward(self, u: Array) -> tuple[Points, Array]:
+        """The points at `u`, and the log Jacobian: `-inf` where an integer's type overflows."""
+        arrays, log_jacobian, start = {}, np.zeros(len(u)), 0
+        for name, part in self.parts.items():
+            columns = u[:, start : start + part.dimension]
+            start += part.dimension
+            if part.continuous:
+                arrays[name], term = part.constrain(columns)
+            else:
+                whole = np.rint(np.clip(columns, -_LARGEST_INTEGER, _LARGEST_INTEGER))
+                cast_down = whole.astype(part.dtype)
+                arrays[name] = cast_down.reshape(len(u), *part.shape)
+                term = np.where((np.abs(cast_down - columns) <= 0.5).all(axis=1), 0, -np.inf)
+            log_jacobian += term
+        return self.prior.space._join(arrays), log_jacobian

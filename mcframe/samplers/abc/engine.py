@@ -1,0 +1,220 @@
+"""The loop that both ABC samplers share: simulate, accept, and hand over."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core import points
+from mcframe.core.errors import SamplingError
+from mcframe.core.trace import Trace
+from mcframe.core.types import Array, Points
+from mcframe.runtime.recorder import Block
+from mcframe.samplers.abc.coordinates import draw_from
+from mcframe.samplers.abc.distance import Distance, robust_scale
+from mcframe.samplers.abc.options import AbcSampler
+from mcframe.samplers.abc.outcome import adjusted_trace, trace_doubts
+from mcframe.samplers.abc.population import Population, Shortlist, join
+from mcframe.samplers.abc.stage import Progress, Stage
+from mcframe.samplers.engine import Context, Engine, refuse_init
+
+PILOT = 1024  # simulations, from which the summaries' scales are taken
+_MOST_SUMMARIES = 100  # that a trace keeps for each draw, unless the adjustment needs them
+_USABLE = 100  # draws within the tolerance, which are worth more than many beyond it
+_PATIENCE = 10_000  # simulations, after which a simulator that has only failed is given up
+
+
+class AbcEngine(Engine[Progress]):
+    """Runs stages in turn. The draws come from a fixed proposal, so they are independent."""
+
+    def __init__(self, sampler: AbcSampler, context: Context) -> None:
+        self.sampler = sampler
+        self.space = sampler.prior.space
+        self.tally = context.tally
+        self.simulator = sampler._simulator()
+        self.observed = self.simulator.observed
+        self.distance = Distance(self.observed, sampler.distance)
+        self.scale = sampler._fixed_scale(self.observed)
+        self.keeps_summaries = sampler.adjust or self.observed.size <= _MOST_SUMMARIES
+        self._simulate = context.spread(self.simulator)
+
+    @abstractmethod
+    def first_stage(self) -> Stage:
+        """The stage that a run begins with."""
+
+    @abstractmethod
+    def plan(self, rng: Generator, carry: Progress, goal: int) -> Progress:
+        """The carry with its next stage, if the current one is over."""
+
+    def propose(self, rng: Generator, stage: Stage, n: int) -> tuple[Points, Array]:
+        """`n` points to simulate at, and their coordinates."""
+        return draw_from(self.sampler.prior, rng, n), np.empty((n, 0))
+
+    def log_weights(self, stage: Stage, population: Population) -> Array | None:
+        """The weights of points that `stage` proposed, or None if they are equal."""
+        return None
+
+    def default_budget(self, goal: int) -> int:
+        """The simulations allowed where the user has set no limit."""
+        return max(10**7 if self.sampler.vectorized else 10**6, 200 * goal)
+
+    def begin(self, rng: Generator, init: Any) -> Progress:
+        refuse_init(init, type(self.sampler).__name__)
+        return Progress(self.first_stage())
+
+    def advance(self, rng: Generator, carry: Progress, goal: int) -> tuple[Progress, Block | None]:
+        budget = carry.budget or self.sampler.max_simulations or self.default_budget(goal)
+        carry = self.plan(rng, attrs.evolve(carry, budget=budget), goal)
+        if not _has_draws(carry.stage) and carry.simulations < budget:
+            carry = self._work(rng, carry, goal)
+        stage, wanted = carry.stage, goal - carry.count
+        ready = stage.waiting if _has_draws(stage) else 0
+        spent = carry.simulations >= budget and ready < wanted
+        if stage.simulations >= stage.limit or (spent and carry.count + ready < min(goal, _USABLE)):
+            return self._settle(carry, wanted)
+        if not ready:
+            return attrs.evolve(carry, spent=spent), None
+        accepted = join(stage.accepted)
+        # The surplus waits for the next goal, so that a longer run begins with the same draws.
+        surplus = (accepted.take(slice(wanted, None)),) if ready > wanted else ()
+        return attrs.evolve(
+            carry,
+            stage=attrs.evolve(stage, accepted=surplus),
+            count=carry.count + min(ready, wanted),
+            reached=stage.tolerance,
+            spent=spent,
+        ), self._block(stage, accepted.take(slice(wanted)))
+
+    def _work(self, rng: Generator, carry: Progress, goal: int) -> Progress:
+        """Simulate one batch."""
+        stage = carry.stage
+        most = int(min(carry.budget - carry.simulations, stage.limit - stage.simulations))
+        groups, size = self.simulator.layout(_batch_size(stage), most)
+        n = groups * size
+        x, u = self.propose(rng, stage, n)
+        grouped = points.map_points(lambda a: a.reshape(groups, size, *a.shape[1:]), x)
+        summaries = self._simulate(grouped, rng.integers(2**63, size=groups)).reshape(n, -1)
+        distances = self.distance(summaries, np.ones(1) if stage.scale is None else stage.scale)
+        self.tally.evaluations += n
+        self.tally.count_nans(np.isnan(distances), x)
+        if self.tally.nans == self.tally.evaluations >= _PATIENCE:
+            raise self._nothing_usable()
+        if carry.count >= _USABLE and stage.limit == math.inf:
+            stage = attrs.evolve(stage, rejected=Shortlist())
+        elif not stage.simulations:
+            stage = attrs.evolve(stage, rejected=Shortlist(goal - carry.count))
+        if stage.particles and stage.simulations < PILOT and self.keeps_summaries:
+            stage = attrs.evolve(stage, sample=(*stage.sample, summaries[:PILOT]))
+        stage = attrs.evolve(stage, simulations=stage.simulations + n)
+        batch = Population(x, u, summaries, distances)
+        if stage.scale is not None:
+            stage = stage.judge(self._slim(batch))
+        elif stage.simulations < PILOT and n < most:
+            stage = attrs.evolve(stage, accepted=(*stage.accepted, batch))
+        else:
+            pilot = join([*stage.accepted, batch])
+            scale = robust_scale(pilot.summaries)
+            pilot = attrs.evolve(pilot, distances=self.distance(pilot.summaries, scale))
+            stage = attrs.evolve(stage, scale=scale, accepted=()).judge(self._slim(pilot))
+        return attrs.evolve(carry, stage=stage, simulations=carry.simulations + n)
+
+    def _slim(self, population: Population) -> Population:
+        if self.keeps_summaries:
+            return population
+        return attrs.evolve(population, summaries=np.empty((len(population), 0)))
+
+    def _settle(self, carry: Progress, wanted: int) -> tuple[Progress, Block | None]:
+        """End the stage, and hand over its nearest points whatever their distance."""
+        stage = carry.stage
+        parts = (*stage.accepted, *stage.rejected.parts)
+        ended = attrs.evolve(stage, accepted=(), rejected=Shortlist())
+        best = join(parts).nearest(wanted) if parts else None
+        short = stage.simulations < stage.limit or best is None or len(best) < wanted
+        carry = attrs.evolve(carry, stage=ended, spent=carry.simulations >= carry.budget and short)
+        if best is None:
+            if carry.spent and not carry.count:
+                raise self._nothing_usable()
+            return carry, None
+        reached = max(carry.reached, float(best.distances.max()))
+        carry = attrs.evolve(carry, count=carry.count + len(best), reached=reached)
+        return carry, self._block(stage, best)
+
+    def _block(self, stage: Stage, population: Population) -> Block:
+        stats = {"distance": population.distances[None]}
+        if self.keeps_summaries:
+            stats["summaries"] = population.summaries[None]
+        weights = self.log_weights(stage, population)
+        draws = points.map_points(lambda array: array[None], population.x)
+        return Block(draws, stats, None if weights is None else weights[None])
+
+    def _nothing_usable(self) -> SamplingError:
+        first = f" The first NaN was at {self.tally.first_nan}." if self.tally.nans else ""
+        return SamplingError(
+            f"None of {self.tally.evaluations:,} simulations came at a finite distance from the "
+            f"observed data.{first} Check simulate and summary, or narrow the prior."
+        )
+
+    def count(self, carry: Progress) -> int:
+        return carry.count
+
+    def exhausted(self, carry: Progress) -> bool:
+        return carry.spent
+
+    def status(self, carry: Progress, goal: int) -> tuple[str, int, int]:
+        stage = carry.stage
+        if stage.particles:
+            return f"tolerance {stage.tolerance:.3g}", stage.waiting, stage.particles
+        if stage.limit < math.inf:
+            return "simulating", stage.simulations, int(stage.limit)
+        return "sampling", carry.count, goal
+
+    def bytes_per_draw(self, carry: Progress) -> int:
+        return super().bytes_per_draw(carry) + 8 + 8 * self.observed.size * self.keeps_summaries
+
+    def trace(self, carry: Progress, recorded: Block) -> Trace:
+        stage, reached = carry.stage, carry.reached if carry.count else math.nan
+        if not carry.count and (best := _best_so_far(carry)):
+            stage, population = best
+            recorded, reached = self._block(stage, population), float(population.distances.max())
+        info = {
+            "tolerance": reached,
+            "simulations": carry.simulations,
+            "nan_simulations": self.tally.nans,
+            "scale": stage.scale,
+        }
+        if carry.tolerances:
+            info["tolerances"] = np.array([*carry.tolerances, reached])
+        return adjusted_trace(self.space, recorded, self.observed, info, move=self.sampler.adjust)
+
+    def doubts(self, carry: Progress, trace: Trace, *, converging: bool) -> list[str]:
+        return trace_doubts(self.sampler, carry, trace)
+
+
+def _has_draws(stage: Stage) -> bool:
+    return bool(stage.accepted) and not stage.particles and stage.scale is not None
+
+
+def _batch_size(stage: Stage) -> int:
+    """Large enough to be quick, and small enough that little is simulated in vain."""
+    if stage.scale is None:
+        return PILOT - stage.simulations
+    if stage.limit < math.inf:
+        return int(stage.limit)
+    if stage.particles:
+        rate = (stage.waiting + 1) / (stage.simulations + 1 / stage.rate)
+        return math.ceil((stage.particles - stage.waiting) / rate * (1 if stage.waiting else 0.5))
+    return stage.simulations // 16
+
+
+def _best_so_far(carry: Progress) -> tuple[Stage, Population] | None:
+    """What an interrupted run can show before it has any draws."""
+    if carry.earlier is not None:
+        return carry.earlier, join(carry.earlier.accepted)
+    stage = carry.stage
+    if stage.limit < math.inf and stage.rejected.parts:
+        share = stage.simulations / stage.limit
+        return stage, join(stage.rejected.parts).nearest(math.ceil(share * stage.rejected.size))
+    return None

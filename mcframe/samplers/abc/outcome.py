@@ -1,0 +1,90 @@
+"""The trace of an ABC run, and the reasons to doubt it."""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from mcframe.core import points
+from mcframe.core.spaces import Space
+from mcframe.core.trace import Trace
+from mcframe.core.types import Array
+from mcframe.runtime.recorder import Block
+from mcframe.samplers.abc.adjustment import adjust
+from mcframe.samplers.abc.options import AbcSampler
+from mcframe.samplers.abc.stage import Progress
+
+_ENOUGH = 20_000  # draws, to measure the tolerance's effect
+_MOST_LEVERAGE = 0.5  # at which a 95% interval covers 89% of the time
+_MOST_EFFECT = 0.5
+
+
+def adjusted_trace(
+    space: Space, block: Block, observed: Array, info: dict[str, Any], *, move: bool
+) -> Trace:
+    """The trace of `block`, with the tolerance's effect measured, and removed if `move`."""
+    fitted = None
+    if "summaries" in block.stats:
+        rows = 0, slice(None if move else _ENOUGH)
+        distances = np.asarray(block.stats["distance"][rows])
+        weights = block.log_weights
+        with np.errstate(all="ignore"):
+            fitted = adjust(
+                space,
+                points.take(block.draws, rows),
+                block.stats["summaries"][rows] - observed.ravel(),
+                distances,
+                np.zeros(len(distances)) if weights is None else weights[rows],
+            )
+    info = {**info, "tolerance_effect": math.nan if fitted is None else fitted.effect}
+    if move:
+        info["adjusted"] = fitted is not None
+    if move and fitted is not None:
+        info["leverage"] = fitted.leverage
+        draws = points.map_points(lambda array: array[None], fitted.x)
+        block = attrs.evolve(block, draws=draws, log_weights=fitted.log_weights[None])
+    if block.log_weights is not None:
+        info["relative_weights"] = True
+    return block.to_trace(dependence="independent", info=info, fixed=space._fixed())
+
+
+def trace_doubts(sampler: AbcSampler, carry: Progress, trace: Trace) -> list[str]:
+    """The warnings that a finished run has earned."""
+    info, found = trace.info, []
+    reached = f"{info['tolerance']:.4g}"
+    budget = f"the budget of {carry.budget:,} simulations"
+    remedy = "Raise max_simulations, ask for fewer draws, or use fewer summaries."
+    if sampler.tolerance is not None and info["tolerance"] > sampler.tolerance:
+        found.append(
+            f"The tolerance {sampler.tolerance:.4g} was not reached within {budget}. These are the "
+            f"nearest {carry.count:,} draws, at a tolerance of {reached}. Raise the tolerance or "
+            "max_simulations, and check that the model can produce the observed summaries."
+        )
+    elif carry.spent:
+        found.append(
+            f"The run used up {budget}, with {carry.count:,} draws at a tolerance of {reached}. "
+            + remedy
+        )
+    elif carry.cut_short:
+        found.append(f"The tolerance stopped at {reached} to stay within {budget}. {remedy}")
+    if not sampler.adjust:
+        if sampler._chooses_tolerance and info["tolerance_effect"] > _MOST_EFFECT:
+            found.append(
+                f"The tolerance reached, {reached}, still shapes the result: a regression on the "
+                f"summaries moves a mean or an sd by {info['tolerance_effect']:.2g} sd. Pass "
+                "adjust=True or a smaller tolerance, or use fewer summaries."
+            )
+    elif not info["adjusted"]:
+        found.append(
+            f"The draws were not adjusted: {carry.count:,} are too few for a regression on these "
+            "summaries, or one of those is infinite. Take more draws, or use fewer summaries."
+        )
+    elif info["leverage"] > _MOST_LEVERAGE:
+        found.append(
+            "The adjustment extrapolates: the observed summaries lie "
+            f"{math.sqrt(info['leverage']):.2g} sd from the centre of the accepted ones, so the "
+            "error bars are too small. Lower the tolerance, and check that the model can produce "
+            "the observed summaries."
+        )
+    return found

@@ -1,0 +1,155 @@
+"""Sequential Monte Carlo ABC."""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core.errors import SamplingError
+from mcframe.core.types import Array, Points
+from mcframe.core.validation import as_count
+from mcframe.samplers.abc.coordinates import FlatPrior
+from mcframe.samplers.abc.distance import robust_scale
+from mcframe.samplers.abc.engine import AbcEngine
+from mcframe.samplers.abc.options import AbcSampler
+from mcframe.samplers.abc.population import Population, Shortlist, join
+from mcframe.samplers.abc.proposal import Bumps, fit_bumps
+from mcframe.samplers.abc.stage import Progress, Stage
+from mcframe.samplers.engine import Context
+
+_SURVIVORS = 1 / 3  # the share of a generation that lies within the next tolerance
+_LAST_RATE = 0.02  # the acceptance rate at which a tolerance that was left open stops falling
+_MOST_GENERATIONS = 200
+
+
+def _as_particles(value: Any) -> int | None:
+    return None if value is None else as_count(value, "particles", 30)
+
+
+@attrs.frozen(eq=False)
+class AbcSmc(AbcSampler):
+    """ABC by generations, each with a smaller tolerance and a proposal fitted to the one before.
+
+    This is population Monte Carlo (Beaumont, Cornuet, Marin and Robert 2009): a point drawn from
+    the proposal q and accepted has the weight prior / q. Once the last tolerance is reached, q is
+    frozen and the trace's draws are taken from it. They are therefore independent, their error
+    bars are those of importance sampling, and `until` just takes more.
+
+    The arguments and `trace.info` are those of `AbcRejection`, except for these.
+
+    Args:
+        tolerance: The tolerance to reach. With None it falls until about 2% of simulations are
+            accepted, and the default scales are refitted in each generation (Prangle 2017).
+        particles: The size of each generation before the last. By default 100 for each
+            coordinate of the prior, and at least 500.
+    """
+
+    particles: int | None = attrs.field(default=None, kw_only=True, converter=_as_particles)
+
+    def _engine(self, context: Context) -> AbcEngine:
+        return _SmcEngine(self, context)
+
+
+class _SmcEngine(AbcEngine):
+    def __init__(self, sampler: AbcSmc, context: Context) -> None:
+        super().__init__(sampler, context)
+        self.prior = FlatPrior(sampler.prior)
+        self.particles = sampler.particles or max(500, 100 * self.space.dimension)
+        self.is_open = sampler.tolerance is None
+        self.target = sampler.tolerance or 0.0
+        self.rescales = self.is_open and self.scale is None and self.keeps_summaries
+
+    def first_stage(self) -> Stage:
+        return Stage(math.inf, self.scale, particles=self.particles)
+
+    def propose(self, rng: Generator, stage: Stage, n: int) -> tuple[Points, Array]:
+        if stage.proposal is None:
+            return super().propose(rng, stage, n)
+        return stage.proposal.draw(rng, self.prior, n)
+
+    def log_weights(self, stage: Stage, population: Population) -> Array:
+        if stage.proposal is None:
+            return np.zeros(len(population))
+        return stage.proposal.log_weights(population.u, self.prior.log_density(population.u))
+
+    def plan(self, rng: Generator, carry: Progress, goal: int) -> Progress:
+        stage = carry.stage
+        if stage.scale is None or not 0 < stage.particles <= stage.waiting:
+            return carry
+        population, left = join(stage.accepted), carry.budget - carry.simulations
+        if left < max(stage.simulations, goal):
+            # A fresh stage could not do as well as this one already has.
+            tolerance = stage.tolerance if self.is_open else min(stage.tolerance, self.target)
+            last = attrs.evolve(stage, tolerance=tolerance, particles=0, accepted=())
+            return attrs.evolve(carry, stage=last.judge(population), cut_short=self.is_open)
+        following, cut_short = self._following(rng, stage, population, left, goal)
+        if len(carry.tolerances) >= _MOST_GENERATIONS:
+            tolerance = following.tolerance if self.is_open else self.target
+            following = attrs.evolve(following, tolerance=tolerance, particles=0)
+        return attrs.evolve(
+            carry,
+            stage=following,
+            cut_short=cut_short,
+            earlier=attrs.evolve(stage, accepted=(population,), rejected=Shortlist(), sample=()),
+            tolerances=(*carry.tolerances, stage.tolerance),
+        )
+
+    def _following(
+        self, rng: Generator, stage: Stage, population: Population, left: int, goal: int
+    ) -> tuple[Stage, bool]:
+        """The stage after a finished generation, and whether the budget has cut the run short."""
+        scale = stage.scale
+        if self.rescales and stage.proposal is not None:
+            # Measured from the observed value, a summary that cannot be matched does not take over.
+            scale = robust_scale(np.concatenate(stage.sample), self.observed.ravel())
+            distances = self.distance(population.summaries, scale)
+            population = attrs.evolve(population, distances=distances)
+        n, distances = len(population), np.sort(population.distances)
+        tolerance = max(self.target, _lower(distances))
+        within = int(np.count_nonzero(distances <= tolerance))
+        survivors = population.nearest(max(within, math.ceil(_SURVIVORS * n)))
+        proposal, gain = self._fit(rng, stage, survivors)
+        rate = min(1.0, gain * max(within, 0.5) / stage.simulations)
+        if not self.is_open:
+            last = tolerance == self.target or self.particles / rate > left / 4
+            tolerance = self.target if last else tolerance
+            return Stage(
+                tolerance, scale, proposal, 0 if last else self.particles, rate=rate
+            ), False
+        affordable = 2 * goal / left
+        # Past a plateau of tied distances, a low rate need not last.
+        least = affordable if within < _SURVIVORS * n / 4 else max(affordable, _LAST_RATE)
+        if rate >= least:
+            particles = self.particles if tolerance > 0 else 0
+            return Stage(tolerance, scale, proposal, particles, rate=rate), False
+        survivors = population.nearest(math.ceil(max(within, 0.5) * least / rate))
+        tolerance = float(survivors.distances.max())
+        survivors = population.nearest(max(len(survivors), math.ceil(_SURVIVORS * n)))
+        last_stage = Stage(tolerance, scale, self._fit(rng, stage, survivors)[0])
+        return last_stage, affordable > _LAST_RATE and tolerance > 0
+
+    def _fit(self, rng: Generator, stage: Stage, survivors: Population) -> tuple[Bumps, float]:
+        """A proposal, and how many times as often as the stage's own it will reach such points."""
+        u = self.prior.inward(rng, survivors.x) if stage.proposal is None else survivors.u
+        usable = self.prior.log_density(u) > -np.inf
+        if np.count_nonzero(usable) < 0.99 * len(u):
+            raise SamplingError(
+                f"The prior's density is 0 at {np.count_nonzero(~usable)} of {len(u)} of its own "
+                "draws, or they lie on a bound. Check its log_density, put a very vague prior on "
+                "the logarithm instead, or use AbcRejection."
+            )
+        old = self.log_weights(stage, survivors)[usable]
+        proposal, new = fit_bumps(self.prior, u[usable], old)
+        if stage.proposal is None and not self.prior.prior.normalized:
+            return proposal, 1.0
+        return proposal, float(np.mean(np.exp(old[: len(new)] - new)))
+
+
+def _lower(distances: Array) -> float:
+    """The next tolerance, from sorted distances. It is below the largest even if most tie."""
+    nearer = distances[distances < distances[-1]]
+    if not len(nearer):
+        return float(distances[-1]) * (1 - 1e-9)
+    return float(nearer[min(int(_SURVIVORS * len(distances)), len(nearer) - 1)])
