@@ -1,6 +1,25 @@
-"""The conformance kit: test a proposal, a kernel, an estimator or a target in one line."""
+"""The conformance kit: test a proposal, a kernel, an estimator or a target in one line.
 
+The hypothesis strategies are in `mcframe.testing.strategies`.
+"""
+
+from mcframe.testing.assertions import assert_detailed_balance, assert_invariant, assert_unbiased
+from mcframe.testing.distributions import check_distribution
+from mcframe.testing.estimators import check_estimator
 from mcframe.testing.kernels import check_kernel, check_proposal
+from mcframe.testing.registered import check_registered
 from mcframe.testing.report import Report
+from mcframe.testing.targets import check_target
 
-__all__ = ["Report", "check_kernel", "check_proposal"]
+__all__ = [
+    "Report",
+    "assert_detailed_balance",
+    "assert_invariant",
+    "assert_unbiased",
+    "check_distribution",
+    "check_estimator",
+    "check_kernel",
+    "check_proposal",
+    "check_registered",
+    "check_target",
+]

@@ -20,10 +20,9 @@ from mcframe.testing.subject import Subject
 BALANCE, INVARIANCE = "detailed balance", "invariance"
 
 _UNITS = 128  # the fewest: z cannot pass the root of their number
-_MOST_UNITS = 512
 _PATH = 6  # the steps of a path, along which hidden state and caches can go wrong
 _BATCH_NUMBERS = 2**15
-_LARGEST_ENSEMBLE = 512
+_LARGEST_ENSEMBLE = 1024
 _MEASURED = 16  # the steps that are looked at after a warm-up
 # Without detailed balance the terms may be skewed: many small gains, and a rare large loss. This
 # stands for the squares of such losses as may not have been seen.
@@ -56,7 +55,7 @@ def balance(subject: Subject, draws: int, *, reversible: bool) -> list[Experimen
     if kernel.ensemble and not subject.chains:
         # What an ensemble gets wrong often fades as it grows.
         width = _smallest_ensemble(subject)
-        paths = Plan(int(np.clip(draws // 1000, _UNITS, _MOST_UNITS)), 1, width, _PATH // 2)
+        paths = Plan(max(_UNITS, draws // 2000), 1, width, _PATH // 2)
     return [_Trial(subject, plan, reversible).stepped for plan in (single, paths)]
 
 
@@ -75,7 +74,7 @@ def _plan(subject: Subject, chains: int, steps: int, whole: bool) -> Plan:
     fewest = subject.kernel._chains(subject.view) if subject.kernel.ensemble else 8
     most = _LARGEST_ENSEMBLE if subject.kernel.ensemble else largest
     width = max(fewest, min(chains // _UNITS // 4 * 4, most))
-    return Plan(int(np.clip(chains // width, _UNITS, _MOST_UNITS)), 1, width, steps)
+    return Plan(max(_UNITS, chains // width), 1, width, steps)
 
 
 def _smallest_ensemble(subject: Subject) -> int:

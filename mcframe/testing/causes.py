@@ -93,11 +93,12 @@ def explain(subject: Subject, proven: list[Score], *, reversible: bool) -> Failu
                 "is meant, the kernel must not claim reversible = True."
             ),
         )
+    cause = _proposal_cause(subject) or _general(subject)
     broken = "Detailed balance and invariance fail" if reversible else "Invariance fails"
     return Failure(
         INVARIANCE,
         f"{broken}: from exact draws, {score.about} {'rises' if score.z > 0 else 'falls'} {z}, so "
-        f"the chains would settle on the wrong law. {_proposal_cause(subject) or _general(subject)}",
+        f"the chains would settle on the wrong law. {cause}",
     )
 
 

@@ -4,11 +4,12 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import bdtr, bdtrc, ndtri
 
 from mcframe.core.types import Array
 
 FALSE_ALARMS = 1e-5  # the most that a whole check may raise on a component that is right
+FEWEST_DRAWS = 1000
 
 # A sum of independent symmetric terms, over the root of the sum of their squares, has a tail at
 # most this many times the normal's, however few the terms (Bentkus and Dzindzalieva 2015).
@@ -34,6 +35,15 @@ def scores(terms: Array, tests: str, labels: Sequence[str], *, floor: float = 1e
     terms = np.asarray(terms, dtype=float)
     z = terms.sum(axis=0) / np.sqrt((terms**2).sum(axis=0) + floor)
     return [Score(each, tests, label) for each, label in zip(z.tolist(), labels, strict=True)]
+
+
+def binomial_z(count: int, trials: int, low: float, high: float) -> float:
+    """The z with the exact tail of `count`, if its chance is from `low` to `high`. 0 within."""
+    if count < low * trials:
+        return float(min(0, ndtri(max(bdtr(count, trials, low), 1e-300))))
+    if count > high * trials:
+        return float(max(0, -ndtri(max(bdtrc(count - 1, trials, high), 1e-300))))
+    return 0.0
 
 
 def critical(alpha: float, tails: int) -> float:

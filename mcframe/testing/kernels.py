@@ -18,14 +18,13 @@ from mcframe.plugins.registry import resolve
 from mcframe.testing.balance import balance
 from mcframe.testing.battery import battery, narrower_domain
 from mcframe.testing.causes import explain, propose, refuse_clipping
-from mcframe.testing.evidence import FALSE_ALARMS, convict
+from mcframe.testing.evidence import FALSE_ALARMS, FEWEST_DRAWS, convict
 from mcframe.testing.pilot import Pilot, first_step, fly
 from mcframe.testing.report import Failure, Report, failure_report, name_of
 from mcframe.testing.sharing import sharing
 from mcframe.testing.sources import Differenced, as_sources
 from mcframe.testing.subject import Subject
 
-FEWEST_DRAWS = 1000
 _MOST_DRAWS = 2_000_000
 _BUDGET = 12_000_000  # steps times their cost, which is 6 for one evaluation in one dimension
 _FIXED_CHAINS = 512
@@ -207,12 +206,13 @@ class KernelCheck:
             if proven := convict(experiments, self.alpha / (parts * len(stages))):
                 raise explain(subject, proven, reversible=reversible)
         frozen = f" It never moved {', '.join(pilot.frozen[:8])}." if pilot.frozen else ""
-        return f"{draws:,} steps, of which {pilot.moved:.0%} moved.{frozen}"
+        return f"{subject.steps:,} steps, of which {pilot.moved:.0%} moved.{frozen}"
 
     def _affordable(self, subject: Subject, pilot: Pilot) -> int:
         """The default steps. They go by counts, as the same seed must give the same verdict."""
         dimension = subject.distribution.space.dimension
-        cost = (1 + dimension) * (2 + max(1.0, pilot.evaluations)) * (3 if self.choosing else 1)
+        cost = (1 + dimension) * (2 + max(1.0, pilot.evaluations))
+        cost *= (3 if self.choosing else 1) * (5 if subject.kernel.ensemble else 1)
         return int(np.clip(round(_BUDGET / cost, -3), 10 * FEWEST_DRAWS, _MOST_DRAWS))
 
 

@@ -34,6 +34,7 @@ class Subject:
     Attributes:
         chains: The one size of batch that the kernel takes, if there is only one.
         warm_up: The steps after `start` that bring hidden state to equilibrium.
+        steps: The steps taken so far, by all chains together.
     """
 
     def __init__(
@@ -46,7 +47,7 @@ class Subject:
         warm_up: int | None = None,
     ) -> None:
         self.rng, self.kernel, self.distribution, self.chains = rng, kernel, distribution, chains
-        self.evaluator = Evaluator(distribution)
+        self.evaluator, self.steps = Evaluator(distribution), 0
         self.view = view_for(kernel, Guarded(self.evaluator))
         self._exact = isinstance(distribution, Temperable) and hasattr(kernel, "_equilibrium")
         needed = 0 if self._exact else getattr(kernel, "_warm_up", 0)
@@ -81,6 +82,7 @@ class Subject:
 
     def step(self, state: State, steps: int = 1, rng: Generator | None = None) -> State:
         """The state `steps` steps later."""
+        self.steps += steps * len(state.log_density)
         for _ in range(steps):
             state = self.kernel.step(rng or self.rng, self.view, state)
         return state
