@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 from scipy.special import stdtrit
 
@@ -56,7 +57,7 @@ def _root_sum_of_squares(x: Array) -> Array:
     return result
 
 
-def _influence(x: Array, weights: Array | None, trace: Trace) -> tuple[Array, Array]:
+def influence_of(x: Array, weights: Array | None, trace: Trace) -> tuple[Array, Array]:
     """The means `(columns, 1, 1)`, and each draw's influence on them."""
     terms = _terms(x, weights)
     value = terms.mean(axis=(1, 2), keepdims=True)
@@ -73,7 +74,7 @@ def average_block(x: Array, weights: Array | None, trace: Trace) -> Averages:
     error of the mean is that of the mean influence.
     """
     with np.errstate(all="ignore"):
-        return _averages(x, *_influence(x, weights, trace), weights, trace)
+        return _averages(x, *influence_of(x, weights, trace), weights, trace)
 
 
 def _averages(
@@ -124,7 +125,7 @@ def average(values: Array, trace: Trace, *, bounded: bool = False) -> Estimate:
     blocks, shapes = [], []
     for x in blocks_of(values):
         with np.errstate(all="ignore"):
-            value, influence = _influence(x, weights, trace)
+            value, influence = influence_of(x, weights, trace)
             blocks.append(_averages(x, value, influence, weights, trace))
         if weights is not None or not bounded:
             shares = blocks[-1].freedom / x[0].size if trace.dependence == "chain" else [1] * len(x)
@@ -151,6 +152,11 @@ def shaped_estimate(shape: tuple[int, ...], columns: Any, warnings: list[str]) -
         np.reshape(each, shape) if shape else float(np.ravel(each)[0]) for each in columns
     )
     return Estimate(value, error, ess, (low, high), warnings)
+
+
+def with_doubts(estimate: Estimate, more: list[str]) -> Estimate:
+    """`estimate`, with `more` warnings."""
+    return attrs.evolve(estimate, warnings=(*estimate.warnings, *more))
 
 
 def require_draws(trace: Trace) -> None:

@@ -5,9 +5,10 @@ import attrs
 from mcframe.core.results import Estimate, Estimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Quantity
-from mcframe.estimators.average import average, require_draws
+from mcframe.estimators.average import average, require_draws, with_doubts
 from mcframe.estimators.probability import proportion
 from mcframe.estimators.quantity import quantity
+from mcframe.estimators.tails import coverage_doubts
 
 
 @attrs.frozen
@@ -27,4 +28,5 @@ class Mean(Estimator):
     def estimate(self, trace: Trace) -> Estimate:
         require_draws(trace)
         values = trace.evaluate(self.f)
-        return (proportion if values.dtype == bool else average)(values, trace)
+        mean = (proportion if values.dtype == bool else average)(values, trace)
+        return with_doubts(mean, coverage_doubts(self.f, trace))

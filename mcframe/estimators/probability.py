@@ -9,8 +9,15 @@ from mcframe.core.errors import InputError
 from mcframe.core.results import Z95, Estimate, Estimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Quantity
-from mcframe.estimators.average import average, average_block, require_draws, shaped_estimate
+from mcframe.estimators.average import (
+    average,
+    average_block,
+    require_draws,
+    shaped_estimate,
+    with_doubts,
+)
 from mcframe.estimators.quantity import quantity
+from mcframe.estimators.tails import coverage_doubts
 from mcframe.estimators.weights import relative_weights, weights_of
 from mcframe.statistics.ess import ess_bulk
 
@@ -41,7 +48,7 @@ class Probability(Estimator):
                 "Probability's event must give true or false for each point, as in "
                 'lambda p: p["mu"] > 0. For the mean of other values, use mc.Mean.'
             )
-        return proportion(hits, trace)
+        return with_doubts(proportion(hits, trace), coverage_doubts(self.event, trace))
 
 
 def proportion(hits: Array, trace: Trace) -> Estimate:

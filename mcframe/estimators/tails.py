@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
+from mcframe.core import points
 from mcframe.core.trace import Trace
-from mcframe.core.types import Array
-from mcframe.estimators.weights import RAW_SHAPE, kish
+from mcframe.core.types import Array, Quantity
+from mcframe.estimators.weights import RAW_SHAPE, UNCOVERED, kish
 from mcframe.statistics.pareto import RELIABLE, tail_length, tail_shape
 
 _SETTLED = 100  # a variance to which this many terms contribute is well estimated, whatever k is
@@ -57,8 +58,27 @@ def value_doubts(shapes: Array, trace: Trace) -> list[str]:
     ]
 
 
+def uncovered_warning(trace: Trace) -> str:
+    """What is wrong with a trace whose proposal leaves out part of the target."""
+    return (
+        f"The proposal is never drawn at {points.describe(trace.info[UNCOVERED], 0)}, where the "
+        "target has mass, so the result is biased. Use a proposal that covers the target."
+    )
+
+
+def coverage_doubts(f: Quantity, trace: Trace) -> list[str]:
+    """Normalised weights need cover the target only where `f` is not 0, as for a rare event."""
+    if not (trace.normalized and UNCOVERED in trace.info):
+        return []
+    outside = Trace(points.map_points(lambda x: np.asarray(x)[None], trace.info[UNCOVERED]))
+    with np.errstate(all="ignore"):
+        return [uncovered_warning(trace)] if outside.evaluate(f).any() else []
+
+
 def weight_doubts(weights: Array | None, trace: Trace) -> list[str]:
     """The warning for anything that is divided by the sum of these weights."""
+    if UNCOVERED in trace.info and (weights is not None or not trace.normalized):
+        return [uncovered_warning(trace)]
     shape = trace.info.get(RAW_SHAPE, -math.inf)
     heavy = shape > RELIABLE
     if weights is not None and not heavy:

@@ -8,6 +8,8 @@ from mcframe.core.types import Array
 
 # Smoothing and resampling hide a heavy tail without curing it, so they leave its shape in `info`.
 RAW_SHAPE = "raw_pareto_k"
+# Where `info` keeps points of the target at which the proposal is never drawn, if there are any.
+UNCOVERED = "uncovered"
 
 
 def largest_log_weight(log_weights: Array) -> float:

@@ -1,0 +1,89 @@
+"""Whether a distribution can stand in for a target, as a proposal or an envelope."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import logsumexp
+
+from mcframe.core import points
+from mcframe.core.errors import InputError
+from mcframe.core.evaluator import Evaluator
+from mcframe.core.spaces import Positive, Space
+from mcframe.core.spaces.space import as_batch
+from mcframe.core.target import Distribution, Target
+from mcframe.core.types import Array, Points
+
+_NEGLIGIBLE = 1e-3  # the share of a target that may lie where no draw can fall
+_PROBES = 256
+
+
+def bounds_of(space: Space) -> tuple[Array, Array]:
+    """The lower and upper bounds of each entry, where the space has any."""
+    low = 0.0 if isinstance(space, Positive) else getattr(space, "low", -np.inf)
+    high = getattr(space, "high", np.inf)
+    return np.broadcast_to(low, space.shape) * 1.0, np.broadcast_to(high, space.shape) * 1.0
+
+
+def checked_draws(rng: Generator, distribution: Distribution, n: int) -> Points:
+    """`n` draws, laid out as the distribution's space says."""
+    name = f"{type(distribution).__name__}.draw"
+    return as_batch(distribution.space, distribution.draw(rng, n), n, name)
+
+
+def require_same_points(target: Target, other: Distribution, role: str) -> None:
+    """Refuse a pair whose densities cannot be divided."""
+    for each, name in ((target, "target"), (other, role)):
+        if not each._has_density:
+            raise InputError(
+                f"The {name}, {type(each).__name__}, has no density. Define log_density(x)."
+            )
+    wanted, given = (
+        space._join(
+            {n: (tuple(p.shape), p.continuous, p.dimension) for n, p in space._parts().items()}  # type: ignore[misc]
+        )
+        for space in (target.space, other.space)
+    )
+    if wanted != given:
+        raise InputError(
+            f"The target is on {target.space!r}, and the {role} on {other.space!r}. They need the "
+            "same names and shapes, and each variable continuous in both or discrete in both."
+        )
+
+
+def _mirrored(x: Points, target: Space, other: Space) -> Iterator[Points]:
+    """`x` mirrored in each bound of `other` that cuts through `target`, one entry to a point."""
+    rows = np.arange(points.count(x))
+    for name, part in other._parts().items():
+        sides = zip((-1, 1), bounds_of(part), bounds_of(target._parts()[name]), strict=True)
+        for sign, edge, own in sides:
+            if len(cutting := np.flatnonzero(sign * edge < sign * own)):
+                flat = points.rows(np.array(points.by_name(x)[name]))
+                columns = cutting[rows % len(cutting)]
+                gap = 0 if part.continuous else sign
+                flat[rows, columns] = 2 * edge.ravel()[columns] + gap - flat[rows, columns]
+                yield other._join({**points.by_name(x), name: flat.reshape(-1, *part.shape)})
+
+
+def uncovered(evaluator: Evaluator, other: Distribution) -> Points | None:
+    """Points of the target where `other` is never drawn, likeliest first, if they matter.
+
+    Draws mirrored in a bound of `other` are an importance sample of what lies just beyond it.
+    """
+    # A generator of its own leaves the draws of a run the same with and without this test.
+    x = checked_draws(np.random.default_rng(0), other, _PROBES)
+    images = list(_mirrored(x, evaluator.space, other.space))
+    if not images:
+        return None
+    log_q = Evaluator(other).log_density(x)
+    log_q[log_q == -np.inf] = np.inf
+    # The points are made up, so a NaN among them is no news to the user.
+    tally = evaluator.tally
+    seen = tally.nans, tally.first_nan
+    inside, *outside = (evaluator.log_density(each) - log_q for each in (x, *images))
+    tally.nans, tally.first_nan = seen
+    beyond = np.concatenate(outside)
+    if beyond.max() == -np.inf or logsumexp(beyond) < logsumexp(inside) + np.log(_NEGLIGIBLE):
+        return None
+    order = np.argsort(-beyond)
+    return points.take(points.concatenate(images), order[beyond[order] > -np.inf][:64])

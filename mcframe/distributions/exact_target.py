@@ -1,0 +1,37 @@
+"""The base of the distributions that give exact draws of another target."""
+
+import attrs
+
+from mcframe.core.conversion import as_target
+from mcframe.core.spaces import Space
+from mcframe.core.target import Distribution, Target
+from mcframe.core.types import Array, Points
+
+
+@attrs.frozen(eq=False)
+class ExactTarget(Distribution):
+    """Has its target's space, density and gradient. A subclass adds the way to draw."""
+
+    target: Target = attrs.field(converter=as_target)
+
+    @property
+    def space(self) -> Space:  # type: ignore[override]
+        return self.target.space
+
+    @property
+    def normalized(self) -> bool:  # type: ignore[override]
+        return self.target.normalized
+
+    def log_density(self, x: Points) -> Array:
+        return self.target.log_density(x)
+
+    def gradient(self, x: Points) -> Points:
+        return self.target.gradient(x)
+
+    @property
+    def _has_gradient(self) -> bool:
+        return self.target._has_gradient
+
+    @property
+    def _rows_are_independent(self) -> bool:
+        return self.target._rows_are_independent

@@ -1,0 +1,85 @@
+"""Calling a distribution's map from uniform numbers, and its extension to normal numbers."""
+
+import math
+
+import numpy as np
+from scipy.special import ndtr
+
+from mcframe.core import points
+from mcframe.core.errors import InputError
+from mcframe.core.evaluator import call_on_batch
+from mcframe.core.product import Product
+from mcframe.core.scipy_adapter import Normal, Univariate
+from mcframe.core.spaces.space import as_batch
+from mcframe.core.target import Distribution
+from mcframe.core.types import Array, Points
+from mcframe.distributions.box_muller import BoxMuller
+from mcframe.distributions.cuts import tail_functions
+from mcframe.distributions.inverse_cdf import InverseCdf
+
+_BELOW_ONE = 1 - 2.0**-53
+
+
+def map_uniforms(distribution: Distribution, u: Array) -> Points:
+    """`from_uniform` of `(n, uniforms)` numbers, kept off 0 and 1, in the space's own layout."""
+    n, parts = len(u), distribution.space._parts()
+    x = call_on_batch(distribution.from_uniform, np.clip(u, 1e-300, _BELOW_ONE))
+    shaped = {
+        name: np.reshape(array, (n, *parts[name].shape))
+        if name in parts and np.size(array) == n * math.prod(parts[name].shape)
+        else array
+        for name, array in points.by_name(x).items()
+    }
+    x = shaped if points.is_named(x) else shaped[points.UNNAMED]
+    return as_batch(distribution.space, x, n, f"{type(distribution).__name__}.from_uniform")
+
+
+def has_uniform_map(distribution: Distribution) -> bool:
+    """Whether `from_uniform` is there to be used."""
+    try:
+        distribution.from_uniform(np.full((2, distribution.uniforms), 0.5))
+    except InputError:
+        return False
+    return True
+
+
+def map_normals(distribution: Distribution, z: Array) -> Points:
+    """The draws that standard normal numbers `(n, uniforms)` map to.
+
+    Φ(z) rounds to 1 from z = 8.3, so each distribution that can do without it does.
+    """
+    if isinstance(distribution, Product):
+        factors = distribution.factors
+        shares = np.split(z, np.cumsum([f.uniforms for f in factors.values()])[:-1], axis=1)
+        return dict(zip(factors, map(map_normals, factors.values(), shares), strict=True))
+    if isinstance(distribution, BoxMuller):
+        return z[:, 0]
+    if isinstance(distribution, Normal):
+        directions, variances, _ = np.linalg.svd(distribution.source.cov, hermitian=True)
+        return distribution.source.mean + (z * np.sqrt(variances)) @ directions.T
+    if isinstance(distribution, Univariate) and distribution.space.continuous:
+        _, inverse_cdf, _, inverse_survival = tail_functions(distribution)
+        z = z.reshape(len(z), *distribution.space.shape)
+        tail = np.maximum(ndtr(-np.abs(z)), 1e-300)
+        return np.where(z > 0, inverse_survival(tail), inverse_cdf(tail))
+    return map_uniforms(distribution, ndtr(z))
+
+
+def normal_reach(distribution: Distribution) -> tuple[Array, Array]:
+    """For each normal number, the range in which `map_normals` is precise."""
+    if isinstance(distribution, Product):
+        low, high = zip(*map(normal_reach, distribution.factors.values()), strict=True)
+        return np.concatenate(low), np.concatenate(high)
+    reach = (-37.0, 7.7)
+    if isinstance(distribution, BoxMuller | Normal):
+        reach = (-np.inf, np.inf)
+    elif isinstance(distribution, Univariate) and distribution.space.continuous:
+        # Without a formula of its own, SciPy inverts the survival function through 1 - q.
+        _, _, _, inverse_survival = tail_functions(distribution)
+        near, far = inverse_survival(1e-18), inverse_survival(1e-19)
+        bounded = np.isfinite(distribution.source.support()[1])
+        if np.all(bounded | ((near < far) & np.isfinite(far))):
+            reach = (-37.0, 37.0)
+    elif isinstance(distribution, InverseCdf) and distribution.quantile is None:
+        reach = (-5.8, 5.8)
+    return np.full(distribution.uniforms, reach[0]), np.full(distribution.uniforms, reach[1])

@@ -1,0 +1,84 @@
+"""Finding where a density of one variable has its mass, with no hint of place or scale."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mcframe.core.errors import InputError
+from mcframe.core.types import Array
+
+OnLine = Callable[[Array], Array]
+
+_MOST_PEAKS, _ZOOMS, _ZOOM_POINTS = 32, 24, 9
+_FLAT = 0.1  # a bracket is on top of its peak when the log density varies less than this in it
+
+
+def grid(low: float, high: float, per_decade: int) -> Array:
+    """Points inside (low, high), at every scale of distance from 0 and from each bound."""
+    powers = np.concatenate(
+        [
+            np.linspace(-300, -12, 3 * per_decade, endpoint=False),
+            np.linspace(-12, 12, 24 * per_decade, endpoint=False),
+            np.linspace(12, 60, 3 * per_decade),
+        ]
+    )
+    offsets = 10.0**powers
+    anchors = [each for each in {low, 0.0, high} if np.isfinite(each)]
+    parts = [anchor + sign * offsets for anchor in anchors for sign in (-1, 1)]
+    if np.isfinite(high - low):
+        parts.append(np.linspace(low, high, 10 * per_decade + 1))
+    x = np.unique(np.concatenate(parts))
+    result: Array = x[(x > low) & (x < high)]
+    return result
+
+
+def scan(log_density: OnLine, low: float, high: float, per_decade: int) -> tuple[Array, Array]:
+    """Sorted points that show every peak that a grid can find, and the log density at them."""
+    x = grid(low, high, per_decade)
+    h = log_density(x)
+    if not np.any(h > -np.inf):
+        if per_decade < 100:
+            return scan(log_density, low, high, 100)
+        raise InputError(
+            f"The density is 0 or NaN at all of {len(x):,} points tried from {low} to {high}. "
+            "Give the bounds of its support, and compute it in log space."
+        )
+    _require_proper(x, h, low, high)
+    padded = np.concatenate([[-np.inf], h, [-np.inf]])
+    peaks = np.flatnonzero((h > padded[:-2]) & (h >= padded[2:]))
+    peaks = peaks[np.argsort(-h[peaks], kind="stable")[:_MOST_PEAKS]]
+    brackets = x[np.maximum(peaks - 1, 0)], x[np.minimum(peaks + 1, len(x) - 1)]
+    more, heights = _zoom(log_density, *brackets)
+    x, first = np.unique(np.concatenate([x, *more]), return_index=True)
+    return x, np.concatenate([h, *heights])[first]
+
+
+def _zoom(log_density: OnLine, left: Array, right: Array) -> tuple[list[Array], list[Array]]:
+    """The points met, and their heights, in narrowing each bracket to its highest point."""
+    met, heights = [], []
+    for _ in range(_ZOOMS):
+        x = np.linspace(left, right, _ZOOM_POINTS, axis=1)
+        h = log_density(x.ravel()).reshape(x.shape)
+        met.append(x.ravel())
+        heights.append(h.ravel())
+        rows = np.flatnonzero(h.max(axis=1) > h.min(axis=1) + _FLAT)
+        if not len(rows):
+            break
+        best = h[rows].argmax(axis=1)
+        left = x[rows, np.maximum(best - 1, 0)]
+        right = x[rows, np.minimum(best + 1, _ZOOM_POINTS - 1)]
+    return met, heights
+
+
+def _require_proper(x: Array, h: Array, low: float, high: float) -> None:
+    """Refuse a density that still has mass at the farthest, or the nearest, scale tried."""
+    for end, bound in ((0, low), (-1, high)):
+        with np.errstate(divide="ignore"):
+            mass = h + np.log(np.abs(x - (bound if np.isfinite(bound) else 0)))
+        # Beside a bound other than 0, floats come no nearer than one part in 1e16.
+        if mass[end] >= mass.max() - (20 if bound == 0 or np.isinf(bound) else 5):
+            raise InputError(
+                f"The density has no finite integral: toward {bound} it does not fall fast enough "
+                f"(its log is {h[end]:.6g} at {x[end]:.6g}). Check its sign, and give the bounds "
+                "of its support."
+            )

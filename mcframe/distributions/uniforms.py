@@ -1,0 +1,28 @@
+"""Uniform numbers, as the maps from them need them."""
+
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core.errors import InputError
+from mcframe.core.types import Array
+
+SMALLEST = 2.0**-54  # half the spacing of NumPy's uniform numbers, which can be 0 but not 1
+
+
+def open_uniforms(rng: Generator, shape: int | tuple[int, ...]) -> Array:
+    """Uniform numbers strictly between 0 and 1, where every quantile is finite."""
+    u: Array = rng.random(shape)
+    np.maximum(u, SMALLEST, out=u)
+    return u
+
+
+def as_uniforms(u: Array, count: int, owner: str) -> Array:
+    """What `from_uniform` was given, as `(n, count)`. For a count of 1, `(n,)` will do."""
+    u = np.asarray(u, dtype=float)
+    if u.ndim == 0 or u.size != len(u) * count:
+        raise InputError(f"{owner} takes uniform numbers of shape (n, {count}), not {u.shape}.")
+    if u.size and not (u.min() >= 0 and u.max() <= 1):
+        raise InputError(
+            f"{owner} takes uniform numbers from 0 to 1, not from {u.min()} to {u.max()}."
+        )
+    return u.reshape(len(u), count)

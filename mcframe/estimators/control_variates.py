@@ -1,0 +1,118 @@
+"""Reducing an average's variance with functions whose means are known."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy.special import stdtrit
+
+from mcframe.core.errors import InputError
+from mcframe.core.results import Estimate, Estimator
+from mcframe.core.trace import Trace
+from mcframe.core.types import Array, Quantity
+from mcframe.estimators import average
+from mcframe.estimators.quantity import quantity
+from mcframe.estimators.tails import coverage_doubts
+
+_FALSE_ALARM = 1e-7  # the chance that a control with the right mean is said to have the wrong one
+
+
+def _as_controls(controls: Any) -> tuple[Quantity, ...]:
+    return tuple(controls) if isinstance(controls, list | tuple) else (controls,)
+
+
+def _as_means(means: Any) -> tuple[float, ...]:
+    try:
+        each = means if isinstance(means, list | tuple) else [means]
+        flat = np.concatenate([np.ravel(np.asarray(mean, dtype=float)) for mean in each])
+    except (TypeError, ValueError):
+        flat = np.array([np.nan])
+    if not np.isfinite(flat).all():
+        raise InputError(f"ControlVariates' means must be finite numbers, not {means!r}.")
+    return tuple(flat.tolist())
+
+
+@attrs.frozen
+class ControlVariates(Estimator):
+    """E[f] as the mean of f - β·(c - E[c]), with β fitted by least squares.
+
+    Fitting β on the same draws leaves a bias of order 1 / n. The error is that of the mean
+    residual, so it allows for chains, weights and replicates. A control whose draws contradict its
+    stated mean puts a warning on the estimate.
+
+    Args:
+        f: A name, or a function of one batch of points. None: the trace's only variable.
+        controls: A name or a function, or a list of them. Each entry of an array is a control.
+        means: The known mean of each control, in the same order.
+    """
+
+    f: Quantity = attrs.field(validator=quantity)
+    controls: Sequence[Quantity] = attrs.field(
+        converter=_as_controls, validator=attrs.validators.deep_iterable(quantity)
+    )
+    means: tuple[float, ...] = attrs.field(converter=_as_means)
+
+    def estimate(self, trace: Trace) -> Estimate:
+        average.require_draws(trace)
+        size, count = trace.shape[0] * trace.shape[1], len(self.means)
+        values, controls = trace.evaluate(self.f), self._deviations(trace)
+        if size < count + 2:
+            raise InputError(
+                f"{size} draws are too few to fit {count} controls. Take at least {count + 2}."
+            )
+        y = values.reshape(size, -1).astype(float)
+        with np.errstate(all="ignore"):
+            residuals = y - controls @ _coefficients(y, controls, trace)
+        mean = average.average(residuals.reshape(values.shape), trace)
+        plain = average.average(values, trace)
+        # Fitting uses up degrees of freedom, and makes the residuals look smaller than they are.
+        widen = np.sqrt((size - 1) / (size - 1 - count) * (size - 2) / max(size - 2 - count, 1))
+        error = mean.error * widen
+        low, high = (mean.value + (end - mean.value) * widen for end in mean.interval)
+        # Where the controls explain f, what is left is rounding error, whose shape is no news.
+        exact = np.all(error < 1e-10 * plain.error)
+        warnings = [] if exact else list(mean.warnings)
+        warnings += self._mean_doubts(controls, trace) + coverage_doubts(self.f, trace)
+        with np.errstate(all="ignore"):
+            ess = plain.ess * np.divide(plain.error, error) ** 2
+        columns = (mean.value, error, ess, low, high)
+        return average.shaped_estimate(values.shape[2:], columns, warnings)
+
+    def _deviations(self, trace: Trace) -> Array:
+        """Each control less its mean: `(all draws, controls)`."""
+        size = trace.shape[0] * trace.shape[1]
+        columns = [trace.evaluate(control).reshape(size, -1) for control in self.controls]
+        if (count := sum(each.shape[1] for each in columns)) != len(self.means):
+            raise InputError(
+                f"ControlVariates has {count} controls and {len(self.means)} means. Give one mean "
+                "for each control, and for each entry of one that is an array."
+            )
+        return np.concatenate(columns, axis=1) - np.array(self.means)
+
+    def _mean_doubts(self, controls: Array, trace: Trace) -> list[str]:
+        block = controls.T.reshape(-1, *trace.shape)
+        drift = average.average_block(block, average.weights_of(trace), trace)
+        limit = -stdtrit(np.maximum(drift.freedom, 1), _FALSE_ALARM / len(block))
+        # A skewed control strays further than Student's t allows, and a constant one by rounding.
+        allowed = 1.5 * limit * drift.error + 1e-9 * np.abs(controls).mean(axis=0)
+        return [
+            f"Control {i} averages {self.means[i] + drift.value[i]:.6g} ± {drift.error[i]:.2g}, "
+            f"but its mean was given as {self.means[i]:.6g}. A wrong mean biases the estimate: "
+            "check it, and that the draws have converged."
+            for i in np.flatnonzero(np.abs(drift.value) > allowed)[:1]
+        ]
+
+
+def _coefficients(y: Array, controls: Array, trace: Trace) -> Array:
+    """The β `(controls, columns)` that leaves each draw the least influence on the mean."""
+    weights = average.weights_of(trace)
+    table = np.concatenate([controls, y], axis=1).T.reshape(-1, *trace.shape)
+    influence = average.influence_of(table, weights, trace)[1].reshape(len(table), -1).T
+    if not np.isfinite(influence).all():
+        return np.full((controls.shape[1], y.shape[1]), np.nan)
+    design, response = np.split(influence, [controls.shape[1]], axis=1)
+    scales = np.abs(design).max(axis=0)
+    scales[scales <= 1e-12 * np.abs(controls).max(axis=0)] = np.inf
+    result: Array = np.linalg.lstsq(design / scales, response, rcond=1e-10)[0] / scales[:, None]
+    return result

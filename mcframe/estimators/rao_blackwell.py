@@ -1,0 +1,28 @@
+"""Averaging a conditional expectation in place of the value itself."""
+
+import attrs
+
+from mcframe.core.results import Estimate, Estimator
+from mcframe.core.trace import Trace
+from mcframe.core.types import Quantity
+from mcframe.core.validation import function
+from mcframe.estimators.mean import Mean
+
+
+@attrs.frozen
+class RaoBlackwell(Estimator):
+    """E[f(X)] as the mean of E[f(X) | Y] over the draws of Y.
+
+    On independent draws its variance is never more than that of `Mean(f)`. `Agreement` between
+    the two checks the formula.
+
+    Args:
+        conditional_mean: E[f(X) | Y], as a function of one batch of points.
+    """
+
+    conditional_mean: Quantity = attrs.field(validator=function)
+
+    unbiased = True
+
+    def estimate(self, trace: Trace) -> Estimate:
+        return Mean(self.conditional_mean).estimate(trace)

@@ -1,0 +1,50 @@
+"""Independent draws, made in batches whose sizes do not depend on how many are wanted.
+
+So a longer run begins with a shorter one, and a run can be extended with the same bits.
+"""
+
+from collections.abc import Callable
+
+import attrs
+from numpy.random import Generator
+
+from mcframe.core import points
+from mcframe.core.spaces import Space
+from mcframe.core.target import Distribution, Target
+from mcframe.core.types import Points
+from mcframe.distributions.accepting import entries
+
+_FIRST_BATCH, _LARGEST_BATCH, _MOST_NUMBERS = 64, 2**15, 2**18
+
+
+@attrs.frozen(eq=False)
+class Stream:
+    """How many draws have been taken, and those that were made but not yet taken."""
+
+    count: int = 0
+    spare: Points | None = None
+
+    def take(
+        self, rng: Generator, draw: Callable[[Generator, int], Points], space: Space, most: int
+    ) -> tuple["Stream", Points]:
+        """At least one draw and at most `most`, with the stream after them."""
+        largest = max(_FIRST_BATCH, min(_LARGEST_BATCH, _MOST_NUMBERS // entries(space)))
+        x = self.spare
+        if x is None:
+            x = draw(rng, min(max(self.count, _FIRST_BATCH), largest))
+        if (n := points.count(x)) <= most:
+            return Stream(self.count + n), x
+        rest = points.take(x, slice(most, None))
+        return Stream(self.count + most, rest), points.take(x, slice(most))
+
+
+def batch_for(target: Target) -> int:
+    """How many points to evaluate at once: a likelihood may hold its data once for each."""
+    if isinstance(target, Distribution):
+        return _LARGEST_BATCH
+    return 4096 if getattr(target, "vectorized", True) else 256
+
+
+def as_row(x: Points) -> Points:
+    """A batch `(n, ...)` as the one row `(1, n, ...)` of a trace."""
+    return points.take(x, None)
