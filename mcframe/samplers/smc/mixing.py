@@ -1,0 +1,43 @@
+"""How far particles have come from where they were, as a share of how far they could."""
+
+import attrs
+import numpy as np
+
+from mcframe.core import points
+from mcframe.core.state import State
+from mcframe.core.types import Array
+
+
+def _columns(state: State) -> Array:
+    arrays = points.by_name(state.position).values()
+    return np.column_stack([state.log_density, *map(points.rows, arrays)])
+
+
+@attrs.frozen(eq=False)
+class Origin:
+    """The particles before they moved, by their log densities and their coordinates."""
+
+    centre: Array
+    scale: Array
+    features: Array
+
+    @classmethod
+    def at(cls, state: State) -> "Origin":
+        """The origin at `state`."""
+        columns = _columns(state)
+        centre = np.median(columns, axis=0)
+        sizes = np.abs(columns - centre)
+        scale = np.quantile(sizes, 0.8, axis=0)
+        scale = np.where(scale > 0, scale, sizes.max(axis=0) + (sizes.max(axis=0) == 0))
+        return cls(centre, scale, np.arctan((columns - centre) / scale))
+
+    def forgotten(self, state: State) -> Array:
+        """For each feature, about 1 minus its correlation between then and now; 1 if constant.
+
+        The features are bounded, so that a few far particles do not decide it.
+        """
+        now = np.arctan((_columns(state) - self.centre) / self.scale)
+        spread = now.var(axis=0) + self.features.var(axis=0)
+        change = np.mean((now - self.features) ** 2, axis=0)
+        result: Array = np.divide(change, spread, out=np.ones_like(spread), where=spread > 1e-20)
+        return result

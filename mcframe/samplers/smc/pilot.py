@@ -1,0 +1,178 @@
+"""The pilot population, which chooses the powers, and the kernel and its steps at each."""
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core import points
+from mcframe.core.errors import SamplingError
+from mcframe.core.kernel import Kernel
+from mcframe.core.state import State, Window
+from mcframe.core.types import Array
+from mcframe.core.views import View
+from mcframe.kernels.parts import adapted
+from mcframe.samplers.smc.mixing import Origin
+from mcframe.samplers.smc.moves import FittedMoves
+from mcframe.samplers.smc.population import Population
+from mcframe.samplers.steps import Steps
+from mcframe.samplers.tuning import checked
+
+KEPT = 0.6  # the effective share of the particles that each rise in the power leaves
+MOST_STEPS = 512
+_MOST_STAGES = 2000
+_WINDOW, _MOST_WINDOWS = 4, 12
+_ENOUGH, _ENOUGH_AT_LAST = 0.75, 0.9  # how much must be forgotten
+_STALLED = 1.1  # twice the steps forget less than this many times as much: walls between modes
+
+
+@attrs.frozen(eq=False)
+class Stage:
+    """One line of the plan.
+
+    Attributes:
+        moved: The share of the pilot's particles that these steps moved at all.
+        mixed: The least that they forgot of any feature, from 0 to about 1.
+    """
+
+    power: float
+    kernel: Kernel
+    steps: int
+    moved: float
+    mixed: float
+
+
+@attrs.frozen(eq=False)
+class Trial:
+    """The pilot's moves at one power: windows in which the kernel is tuned, then a count of steps.
+
+    Attributes:
+        start: The state before the window or the count, which `origin` describes.
+        window: The open window, or None once the kernel is frozen for this stage.
+        reach: What the last window forgot, on average.
+        limit: The most steps that the count may take.
+        earlier: What the count had forgotten when it last reached a power of 2.
+    """
+
+    kernel: Kernel
+    state: State
+    start: State
+    origin: Origin
+    window: Steps | None
+    steps: int = 0
+    windows: int = 0
+    reach: float = 0.0
+    limit: int = MOST_STEPS
+    earlier: Array | None = None
+
+    @classmethod
+    def of(cls, kernel: Kernel, state: State, *, tuning: bool) -> "Trial":
+        """A window or a count that begins at `state`."""
+        window = Steps.for_states_like(state, _WINDOW) if tuning else None
+        return cls(kernel, state, state, Origin.at(state), window)
+
+
+@attrs.frozen(eq=False)
+class Pilot:
+    """The pilot so far. `elapsed` counts the steps in all windows."""
+
+    population: Population
+    plan: tuple[Stage, ...] = ()
+    trial: Trial | None = None
+    elapsed: int = 0
+
+    @property
+    def finished(self) -> bool:
+        """Whether the plan reaches the posterior."""
+        return bool(self.plan) and self.plan[-1].power == 1
+
+
+class Planner:
+    """Advances a pilot. `view` is the untempered posterior, and `steps` the user's count if any."""
+
+    def __init__(self, view: View, kernel: Kernel, steps: int | None) -> None:
+        self._view, self._kernel, self._steps = view, kernel, steps
+
+    def advance(self, rng: Generator, pilot: Pilot) -> Pilot:
+        """Begin a stage, or take one step in it."""
+        if pilot.trial is None:
+            return self._begin_stage(rng, pilot)
+        trial, view = pilot.trial, self._view.powered(pilot.population.power)
+        state = trial.kernel.step(rng, view, trial.state)
+        checked(state, trial.state.position, trial.kernel, "step")
+        trial = attrs.evolve(trial, state=state, steps=trial.steps + 1)
+        if trial.window is None:
+            return self._count(pilot, trial)
+        trial.window.write(trial.steps - 1, state)
+        pilot = attrs.evolve(pilot, trial=trial, elapsed=pilot.elapsed + 1)
+        return pilot if trial.steps < _WINDOW else self._tune(rng, pilot, trial, trial.window)
+
+    def _begin_stage(self, rng: Generator, pilot: Pilot) -> Pilot:
+        if len(pilot.plan) == _MOST_STAGES:
+            raise SamplingError(
+                f"After {_MOST_STAGES:,} stages the likelihood's power is only "
+                f"{pilot.population.power:.3g}. Check that the likelihood is bounded, and narrow "
+                "the prior."
+            )
+        population = pilot.population.raised(rng, next_power(pilot.population))
+        kernel = pilot.plan[-1].kernel if pilot.plan else self._kernel
+        state = population.started(rng, kernel, self._view)
+        if isinstance(kernel, FittedMoves):
+            view, effective = self._view.powered(population.power), len(state.log_density) / 2
+            kernel = kernel.fitted_to(rng, view, state, effective)
+        trial = Trial.of(kernel, state, tuning=kernel._tunes)
+        return attrs.evolve(pilot, population=population, trial=trial)
+
+    def _tune(self, rng: Generator, pilot: Pilot, trial: Trial, steps: Steps) -> Pilot:
+        """Adapt on a full window, and open another while that still lengthens the moves."""
+        power, windows = pilot.population.power, trial.windows + 1
+        reach = float(trial.origin.forgotten(trial.state).mean())
+        steady = trial.reach / 1.3 < reach < 1.3 * trial.reach or reach > _ENOUGH
+        last = windows == _MOST_WINDOWS or (steady and windows >= (1 if pilot.plan else 4))
+        view = self._view.powered(power)
+        window = Window(
+            *steps.read(_WINDOW),
+            float(view.temperature),
+            last and power == 1,
+            elapsed=pilot.elapsed,
+        )
+        kernel = adapted(rng, trial.kernel, view, window)
+        state = kernel._restart(rng, view, trial.state.position, trial.state)
+        trial = Trial.of(kernel, state, tuning=not last and kernel._tunes)
+        return attrs.evolve(pilot, trial=attrs.evolve(trial, windows=windows, reach=reach))
+
+    def _count(self, pilot: Pilot, trial: Trial) -> Pilot:
+        """End the stage if its steps have done what more of them could."""
+        power, forgotten = pilot.population.power, trial.origin.forgotten(trial.state)
+        moved = float(points.differ(trial.state.position, trial.start.position).mean())
+        enough = forgotten >= (_ENOUGH_AT_LAST if power == 1 else _ENOUGH)
+        if trial.steps.bit_count() == 1:
+            if trial.earlier is not None and trial.steps >= 8 and (moved > 0.5 or trial.steps > 32):
+                enough |= forgotten <= _STALLED * trial.earlier
+            trial = attrs.evolve(trial, earlier=forgotten)
+        if enough[0]:
+            # The log density is what the weights depend on. What is far slower than that, such as
+            # a rare crossing between modes, is better bought with more replicates.
+            trial = attrs.evolve(trial, limit=min(trial.limit, max(32, 8 * trial.steps)))
+        if not (trial.steps == (self._steps or trial.limit) or (enough.all() and not self._steps)):
+            return attrs.evolve(pilot, trial=trial)
+        stage = Stage(power, trial.kernel, trial.steps, moved, float(forgotten.min()))
+        population = pilot.population.moved(trial.state, trial.kernel, self._view)
+        return Pilot(population, (*pilot.plan, stage), None, pilot.elapsed)
+
+
+def next_power(population: Population) -> float:
+    """The highest power, up to 1, whose weights leave `KEPT` of the particles effective."""
+    below_top = population.likelihood - population.likelihood.max()
+
+    def allows(rise: float) -> bool:
+        weights = np.exp(rise * below_top)
+        return bool(weights.mean() ** 2 >= KEPT * np.mean(weights**2))
+
+    if allows(1 - population.power):
+        return 1.0
+    # The first rise can be of any size, so it is its logarithm that is bisected.
+    low, high = np.log(max(1e-307, 1e-12 * population.power)), np.log1p(-population.power)
+    for _ in range(20):
+        middle = (low + high) / 2
+        low, high = (middle, high) if allows(np.exp(middle)) else (low, middle)
+    return min(1.0, population.power + float(np.exp(low)))

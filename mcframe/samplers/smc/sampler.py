@@ -1,0 +1,76 @@
+"""The sequential Monte Carlo sampler."""
+
+from typing import Any
+
+import attrs
+
+from mcframe.core.errors import InputError
+from mcframe.core.evaluator import Evaluator
+from mcframe.core.kernel import Kernel
+from mcframe.core.target import Distribution
+from mcframe.core.validation import as_count
+from mcframe.kernels.default_discrete import discrete_kernel
+from mcframe.plugins.registry import resolve
+from mcframe.samplers.engine import Context
+from mcframe.samplers.pipeline import Pipeline
+from mcframe.samplers.sampler import _as_kernel
+from mcframe.samplers.smc.engine import SmcEngine
+from mcframe.samplers.smc.moves import FittedMoves
+from mcframe.targets.posterior import Posterior
+
+
+def _as_posterior(given: Any) -> Posterior:
+    posterior = resolve("target", given) if isinstance(given, str) else given
+    if not (isinstance(posterior, Posterior) and posterior._has_prior):
+        raise InputError(
+            "SmcSampler goes from the prior to the posterior, so it needs the two apart: pass "
+            f"mc.Posterior(prior, log_likelihood), with its log_density as it is, not {given!r:.80}."
+        )
+    if not (isinstance(posterior.prior, Distribution) and posterior.prior._has_density):
+        raise InputError(
+            f"SmcSampler needs a prior with both draws and a density, and "
+            f"{type(posterior.prior).__name__} lacks one. Use a SciPy distribution, a dict of "
+            "them, or a subclass of mc.Distribution with draw and log_density."
+        )
+    return posterior
+
+
+def _optional_count(name: str, minimum: int) -> Any:
+    return lambda value: None if value is None else as_count(value, name, minimum)
+
+
+@attrs.frozen(eq=False)
+class SmcSampler(Pipeline):
+    """Particles carried from the prior to the posterior, through prior × likelihood^β.
+
+    Each stage raises β, weighs the particles, resamples them systematically and moves them (Del
+    Moral, Doucet and Jasra 2006). A pilot population chooses the β's, and tunes the kernel and the
+    number of steps for each. It is then discarded, and independent replicates follow its plan, so
+    each one's estimate of the evidence Z is unbiased, and their scatter gives every error bar.
+
+    The trace has a row for each replicate, whose weights all equal its estimate of Z.
+    `trace.estimates["log_evidence"]` is log Z, and `trace.info` has the plan.
+
+    Args:
+        posterior: A `Posterior` whose prior can be drawn from.
+        kernel: Any kernel that needs only the density, or its name. By default, moves about a
+            mixture that is fitted to the particles; on a space with integers, that space's default.
+        particles: In each replicate. By default the first draws are split into 10 to 32
+            replicates, or into more of about 2,000 particles.
+        steps: Of the kernel at each stage. By default, until the particles forget where they were.
+    """
+
+    posterior: Posterior = attrs.field(converter=_as_posterior)
+    kernel: Kernel | None = attrs.field(default=None, converter=_as_kernel)
+    particles: int | None = attrs.field(
+        default=None, kw_only=True, converter=_optional_count("particles", 2)
+    )
+    steps: int | None = attrs.field(
+        default=None, kw_only=True, converter=_optional_count("steps", 1)
+    )
+
+    def _engine(self, context: Context) -> SmcEngine:
+        space = self.posterior.space
+        kernel = self.kernel or (FittedMoves() if space.continuous else discrete_kernel(space))
+        evaluator = Evaluator(self.posterior, context.tally, context.spread)
+        return SmcEngine(evaluator, kernel, particles=self.particles, steps=self.steps)
