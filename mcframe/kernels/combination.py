@@ -11,6 +11,7 @@ from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
+from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
 from mcframe.core.views import Unconstrained, View, as_view
 from mcframe.kernels import parts
@@ -153,6 +154,13 @@ class Combination(parts.Compound):
             if found is not entered.position:
                 return found if inner is view else inner.outward(found)[0]
         return state.position
+
+    def _doubts(self, trace: Trace) -> list[str]:
+        found = []
+        for index, kernel in enumerate(self.kernels):
+            own = parts.unprefixed(trace.stats.sources, str(index))
+            found += kernel._doubts(attrs.evolve(trace, stats=own))
+        return found
 
     def _report(self) -> dict[str, object]:
         reports = [kernel._report() for kernel in self.kernels]

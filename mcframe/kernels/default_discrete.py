@@ -1,17 +1,41 @@
 """The default kernel on spaces that hold integers."""
 
+import numpy as np
+
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.spaces import Integer, Space
-from mcframe.kernels.metropolis_hastings import MetropolisHastings
-from mcframe.proposals.integer_walk import IntegerWalk
+from mcframe.kernels.cycle import Cycle
+from mcframe.kernels.gibbs import Gibbs
+from mcframe.kernels.integer_sweep import ENUMERATED, IntegerSweep, ranges
+from mcframe.kernels.rounded import Rounded
+from mcframe.kernels.slice import Slice
 
 
 def discrete_kernel(space: Space) -> Kernel:
-    """The default kernel on a space that is not continuous."""
-    if all(isinstance(part, Integer) for part in space._parts().values()):
-        return MetropolisHastings(IntegerWalk())
-    raise InputError(
-        f"There is no default kernel for {space!r}. Pass one, such as "
-        "mc.MetropolisHastings(proposal), or define default_kernel() on the target."
-    )
+    """The default kernel on a space that is not continuous.
+
+    A sweep draws each integer given the rest. The reals, and the integers with too many values to
+    try them all, are then slice-sampled together, which finds their scales and correlations.
+    """
+    variables = space._parts()
+    for part in variables.values():
+        if not (part.continuous or isinstance(part, Integer)):
+            raise InputError(
+                f"There is no default kernel for {part!r}. Pass one, such as "
+                "mc.MetropolisHastings(proposal), or define default_kernel() on the target."
+            )
+    integers = tuple(name for name, part in variables.items() if not part.continuous)
+    wide = tuple(name for name in integers if _is_wide(variables[name]))
+    sliced = tuple(name for name in variables if name in wide or name not in integers)
+    sweep = IntegerSweep()
+    if not sliced:
+        return sweep
+    if sliced == integers:
+        return Cycle([sweep, Rounded(Slice())])
+    return Gibbs({integers: sweep, sliced: Rounded(Slice()) if wide else Slice()})
+
+
+def _is_wide(space: Space) -> bool:
+    count = ranges(space)[1]
+    return bool(np.any((count == 0) | (count > ENUMERATED)))

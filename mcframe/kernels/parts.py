@@ -98,12 +98,7 @@ def back_from(view: View, before: Points, after: State, own: Points) -> tuple[Po
 
 def window_for(window: Window, label: str, steps: Any, position: Points) -> Window:
     """The `steps` of a window, with the stats of the part called `label`."""
-    prefix = f"{label}."
-    stats = {
-        name.removeprefix(prefix): values[:, steps]
-        for name, values in window.stats.items()
-        if name.startswith(prefix) or name == "log_density"
-    }
+    stats = {name: values[:, steps] for name, values in unprefixed(window.stats, label).items()}
     return attrs.evolve(
         window, position=points.map_points(lambda array: array[:, steps], position), stats=stats
     )
@@ -141,6 +136,16 @@ def lone_stats(label: str, before: State, after: State) -> dict[str, Array]:
 def prefixed(groups: Iterable[tuple[str, Mapping[str, Any]]]) -> dict[str, Any]:
     """Several labelled mappings as one, with keys `label.name`."""
     return {f"{label}.{name}": value for label, each in groups for name, value in each.items()}
+
+
+def unprefixed(stats: Mapping[str, Any], label: str) -> dict[str, Any]:
+    """The stats of the part called `label`, under its own names, and the log density."""
+    prefix = f"{label}."
+    return {
+        name.removeprefix(prefix): values
+        for name, values in stats.items()
+        if name.startswith(prefix) or name == "log_density"
+    }
 
 
 def longest_window(kernels: Sequence[Kernel], elapsed: int) -> int:
