@@ -1,5 +1,6 @@
 """A trace taken one scalar coordinate at a time, in blocks of bounded size."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 
@@ -39,4 +40,7 @@ def per_column(
         values = trace[name]
         all_labels += labels(name, values.shape[2:])
         results += [statistic(block) for block in blocks_of(values)]
-    return all_labels, np.concatenate(results) if results else np.empty(0)
+    if not results:
+        return [], np.empty(0)
+    kept = [names is not None or label not in trace.fixed for label in all_labels]
+    return list(itertools.compress(all_labels, kept)), np.concatenate(results)[kept]

@@ -66,7 +66,7 @@ class Target(ABC):
         raise NotImplementedError
 
     def _fixed(self) -> frozenset[str]:
-        """The variables that the model holds at one value, which diagnostics skip."""
+        """The variables or coordinates that the model holds at one value: see `Trace.fixed`."""
         return self.space._fixed()
 
 

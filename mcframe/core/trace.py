@@ -93,7 +93,8 @@ class Trace:
         findings: The results of `until` and `.check(...)`.
         evaluations: The points at which the density was computed, burn-in included.
         info: What the sampler chose and counted, as numbers, text and arrays.
-        fixed: The variables that the model holds at one value, which diagnostics skip.
+        fixed: The variables, or coordinates such as `"z[3]"`, that the model holds at one value.
+            Diagnostics skip them.
     """
 
     _draws: Any

@@ -3,11 +3,12 @@
 import html
 from collections.abc import Iterable
 
-from mcframe.core.errors import InputError
 from mcframe.core.results import Diagnostic, Finding
-from mcframe.core.trace import Trace
+from mcframe.core.trace import Trace, as_trace
 from mcframe.diagnostics.acceptance_rate import AcceptanceRate
+from mcframe.diagnostics.divergences import Divergences
 from mcframe.diagnostics.ess import Ess
+from mcframe.diagnostics.pareto_k import ParetoK
 from mcframe.diagnostics.rhat import RHat
 
 
@@ -30,14 +31,12 @@ class Diagnosis(tuple[Finding, ...]):
 
 def trace_checks(trace: Trace) -> Iterable[Diagnostic]:
     """The diagnostics of a trace as a whole that apply to this one."""
-    return [each for each in (AcceptanceRate(0.01),) if not each._objection(trace)]
+    for_chains = (AcceptanceRate(0.01),) if trace.dependence == "chain" else ()
+    return [each for each in (*for_chains, Divergences(), ParetoK()) if not each._objection(trace)]
 
 
 def diagnose(trace: Trace) -> Diagnosis:
     """The findings of every built-in diagnostic that suits `trace`, at its usual limit."""
-    if not isinstance(trace, Trace):
-        raise InputError(
-            f"diagnose needs a Trace, not {type(trace).__name__}. Wrap draws as mc.Trace(draws)."
-        )
+    as_trace(trace, "diagnose")
     by_coordinate = (Ess(), Ess(kind="tail"), RHat()) if trace.dependence == "chain" else (Ess(),)
     return Diagnosis(each.evaluate(trace) for each in (*by_coordinate, *trace_checks(trace)))

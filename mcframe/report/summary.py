@@ -9,14 +9,14 @@ import attrs
 import numpy as np
 
 from mcframe.core.columns import free_names, per_column
-from mcframe.core.errors import InputError
-from mcframe.core.points import labels as labels_of
 from mcframe.core.trace import Trace, UnknownNameError
 from mcframe.core.types import Array
 from mcframe.core.validation import unknown_name
 from mcframe.diagnostics.ess import effective_size
-from mcframe.estimators.average import average_block, require_draws, weights_of
+from mcframe.estimators.average import average_block
 from mcframe.estimators.quantile import quantiles
+from mcframe.estimators.tails import ruling_shape, value_doubts, weight_doubts
+from mcframe.estimators.weights import require_trace, weights_of
 from mcframe.report import table
 from mcframe.report.diagnosis import trace_checks
 from mcframe.statistics.rhat import rhat_rank
@@ -24,6 +24,7 @@ from mcframe.statistics.rhat import rhat_rank
 _IN_UNITS = ("mean", "error", "sd", "5%", "50%", "95%")
 _FOR_CHAINS = ("ess_bulk", "ess_tail", "r_hat")
 _FEWEST_DRAWS, _LARGEST_RHAT = 400, 1.01
+_MOST_ROWS, _ENDS = 1000, 30  # a longer table prints only its two ends
 
 
 @attrs.frozen(repr=False, eq=False)
@@ -57,52 +58,65 @@ class Summary(Mapping[str, Mapping[str, float]]):
 
     def _cells(self) -> tuple[list[str], list[list[str]]]:
         header = ["", *next(iter(self._rows.values()))]
-        return header, [[label, *_format(row)] for label, row in self._rows.items()]
+        labels = list(self._rows)
+        hidden = len(labels) - 2 * _ENDS if len(labels) > _MOST_ROWS else 0
+        shown = labels[:_ENDS] + labels[-_ENDS:] if hidden else labels
+        cells = [[label, *_format(self._rows[label])] for label in shown]
+        if hidden:
+            cells.insert(_ENDS, [f"({hidden:,} more)", *[""] * (len(header) - 1)])
+        return header, cells
 
 
 def summary(trace: Trace) -> Summary:
     """Each coordinate's mean with its Monte Carlo error, sd, quantiles, ESS and R-hat."""
-    if not isinstance(trace, Trace):
-        raise InputError(
-            f"summary needs a Trace, not {type(trace).__name__}. Wrap draws as mc.Trace(draws)."
-        )
-    require_draws(trace)
+    require_trace(trace, "summary")
     relative = attrs.evolve(trace, normalized=False)
     labels, numbers = per_column(trace, functools.partial(_columns, trace=relative), trace.names)
     header = _IN_UNITS + (_FOR_CHAINS if trace.dependence == "chain" else ("ess",))
     rows = {
-        label: dict(zip(header, row.tolist(), strict=True))
+        label: dict(zip(header, row[:-1].tolist(), strict=True))
         for label, row in zip(labels, numbers, strict=True)
     }
-    free = [
-        label
+    free = {
+        label: rows[label]
         for name in free_names(trace)
-        for label in labels_of(name, trace._arrays.sources[name].shape[2:])
+        for label in trace._labels(name)
+        if label not in trace.fixed
+    }
+    heavy = [
+        each for each, k in zip(labels, numbers[:, -1:], strict=True) if value_doubts(k, trace)
     ]
     findings = [diagnostic.evaluate(trace) for diagnostic in trace_checks(trace)]
-    warnings = _warnings({label: rows[label] for label in free})
-    return Summary(rows, (*warnings, *(str(each) for each in findings if each.status == "fail")))
+    failed = [finding for finding in findings if finding.status == "fail"]
+    # Heavy weights make every mean heavy-tailed, and that is said once.
+    if of_weights := weight_doubts(weights_of(relative), relative):
+        heavy = []
+        of_weights = [] if any(each.name == "Pareto k" for each in failed) else of_weights
+    return Summary(rows, (*_warnings(free, heavy), *of_weights, *map(str, failed)))
 
 
 def _columns(block: Array, trace: Trace) -> Array:
+    """The table's columns, and last the Pareto shape of the terms of the mean."""
     weights = weights_of(trace)
     mean = average_block(block, weights, trace)
     with np.errstate(all="ignore"):
-        square = average_block(
-            (block - mean.value[:, None, None]) ** 2,
-            weights,
-            attrs.evolve(trace, dependence="independent"),
-        )
         size = np.float64(block[0].size)
-        sd = np.sqrt(square.value * (size / (size - 1) if weights is None else 1))
+        terms = block - mean.value[:, None, None]
+        if weights is None:
+            sd = np.sqrt(np.einsum("kcn,kcn->k", terms, terms) / (size - 1))
+        else:
+            deviations = np.where(weights > 0, terms, 0)
+            terms = weights * deviations
+            sd = np.sqrt(np.einsum("kcn,kcn->k", terms, deviations) / size)
+    shares = mean.freedom / size if trace.dependence == "chain" else np.ones(len(block))
     levels = np.transpose([quantiles(column, [0.05, 0.5, 0.95], weights) for column in block])
     columns = [mean.value, mean.error, sd, *levels, effective_size(block, trace)]
     if trace.dependence == "chain":
         columns += [effective_size(block, trace, "tail"), rhat_rank(block)]
-    return np.transpose(columns)
+    return np.transpose([*columns, np.fromiter(map(ruling_shape, terms, shares), float)])
 
 
-def _warnings(rows: Mapping[str, Mapping[str, float]]) -> list[str]:
+def _warnings(rows: Mapping[str, Mapping[str, float]], heavy: list[str]) -> list[str]:
     def sizes(row: Mapping[str, float]) -> list[float]:
         return [value for column, value in row.items() if column.startswith("ess")]
 
@@ -116,6 +130,8 @@ def _warnings(rows: Mapping[str, Mapping[str, float]]) -> list[str]:
         f"There are under {_FEWEST_DRAWS} effective draws of {{}}. Take more draws.": [
             label for label, row in rows.items() if min(sizes(row)) < _FEWEST_DRAWS
         ],
+        "A few draws rule the mean and the sd of {}, whose tails are heavy: the error may be far "
+        "too small. Prefer the quantiles.": heavy,
     }
     return [
         message.format(

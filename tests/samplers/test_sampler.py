@@ -127,7 +127,8 @@ def test_chains_that_never_move_never_stop_a_run():
 
 
 def test_a_fixed_variable_does_not_hold_a_run_up():
-    target = batched(lambda p: -p["k"] / 2, mc.Named(k=mc.Integer(0, 3), one=mc.Integer(1, 1)))
+    space = mc.Named(k=mc.Integer(0, [3, 0]), one=mc.Integer(1, 1))
+    target = batched(lambda p: -p["k"][:, 0] / 2, space)
     sampler = mc.Sampler(target, mc.MetropolisHastings(mc.IntegerWalk())).burn_in(50)
     assert sampler.run(until=mc.Ess(200), max_draws=3000, rng=0).findings[0].ok
 

@@ -1,5 +1,6 @@
 """Arrays of whole numbers."""
 
+import itertools
 from typing import Any
 
 import attrs
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core.errors import InputError
-from mcframe.core.points import UNNAMED, all_per_point
+from mcframe.core.points import UNNAMED, all_per_point, labels
 from mcframe.core.spaces.bounds import bound, shape_within
 from mcframe.core.spaces.space import Space, as_shape
 from mcframe.core.types import Array
@@ -48,4 +49,7 @@ class Integer(Space):
         return rng.integers(low, high, (n, *self.shape), endpoint=True)
 
     def _fixed(self) -> frozenset[str]:
-        return frozenset([UNNAMED] if np.all(self.low == self.high) else [])
+        pinned = np.broadcast_to(self.low == self.high, self.shape)
+        if pinned.all() or not pinned.any():
+            return frozenset([UNNAMED] if pinned.all() else [])
+        return frozenset(itertools.compress(labels(UNNAMED, self.shape), pinned.flat))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core.errors import InputError
+from mcframe.core.points import UNNAMED
 from mcframe.core.spaces.real import Real
 from mcframe.core.spaces.space import Space, as_space
 from mcframe.core.types import Array, Points
@@ -73,4 +74,8 @@ class Named(Space):
         return {name: arrays[name] for name in self.spaces}
 
     def _fixed(self) -> frozenset[str]:
-        return frozenset(name for name, space in self.spaces.items() if space._fixed())
+        return frozenset(
+            name + label.removeprefix(UNNAMED)
+            for name, space in self.spaces.items()
+            for label in space._fixed()
+        )

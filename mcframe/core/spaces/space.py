@@ -78,7 +78,7 @@ class Space(ABC):
         return arrays[points.UNNAMED]
 
     def _fixed(self) -> frozenset[str]:
-        """The names of the variables that can take only one value."""
+        """The names of the variables, or the labels of the coordinates, with only one value."""
         return frozenset()
 
     def _no_map(self) -> InputError:

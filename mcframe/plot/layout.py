@@ -1,0 +1,86 @@
+"""The figure and its axes."""
+
+import math
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from mcframe.core.errors import InputError
+from mcframe.core.extras import import_extra
+from mcframe.core.trace import Trace
+from mcframe.core.types import Array
+from mcframe.plot.selection import Column, Names, choose
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# One of matplotlib's axes, or a list or an array of them.
+Panels: TypeAlias = Any
+
+
+def grid(rows: int, columns: int, size: tuple[float, float], **options: Any) -> Array:
+    """A new figure's axes `(rows, columns)`, each about `size` inches."""
+    pyplot = import_extra("matplotlib.pyplot", "plot")
+    inches = 0.5 + columns * size[0], 0.5 + rows * size[1]
+    axes: Array = pyplot.subplots(
+        rows, columns, figsize=inches, layout="constrained", squeeze=False, **options
+    )[1]
+    for each in axes.flat:
+        each.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def given(ax: Panels, needed: int = 1) -> Array:
+    """The caller's axes as a flat array, of which there must be enough."""
+    kind = import_extra("matplotlib.axes", "plot").Axes
+    axes = np.array(ax, dtype=object).ravel()
+    if not all(isinstance(each, kind) for each in axes):
+        raise InputError(f"ax must be matplotlib axes, as from plt.subplots(), not {ax!r:.80}.")
+    if len(axes) < needed:
+        raise InputError(
+            f"This picture has {needed} panels, and ax holds {len(axes)}. Pass more axes, or none."
+        )
+    return axes
+
+
+def single(ax: Panels) -> "Axes":
+    """The caller's axes, or those of a new figure."""
+    result: Axes = grid(1, 1, (6, 3.8))[0, 0] if ax is None else given(ax)[0]
+    return result
+
+
+def panels(
+    trace: Trace, names: Names, ax: Panels, limit: int, owner: str, width: float = 3.0
+) -> tuple[list[Column], Array]:
+    """The coordinates to show, and a flat array with a panel for each."""
+    columns, note = choose(trace, names, limit if ax is None else len(given(ax)), owner)
+    count = len(columns)
+    if ax is None:
+        rows = math.ceil(count / min(int(12 / width), math.ceil(math.sqrt(count))))
+        zoom = 1.6 if count == 1 else 1
+        axes = grid(rows, math.ceil(count / rows), (zoom * width, zoom * 1.9)).ravel()
+        for spare in axes[count:]:
+            spare.remove()
+    else:
+        axes = given(ax, count)
+    caption(axes[0], note, own=ax is None)
+    return columns, axes[:count]
+
+
+def caption(ax: Any, text: str, *, own: bool) -> None:
+    """A line above the picture. A caller's figure may have a title of its own, which is left."""
+    if text and own:
+        ax.figure.suptitle(text, fontsize="medium")
+    elif text:
+        ax.set_title(text, loc="left", fontsize="small")
+
+
+def legend(ax: Any, *, own: bool) -> None:
+    """The key to a picture of several panels: below them all, or within the caller's axes."""
+    handles, labels = ax.get_legend_handles_labels()
+    if handles and own:
+        ax.figure.legend(
+            handles, labels, loc="outside lower center", ncols=4, frameon=False, fontsize="small"
+        )
+    elif handles:
+        ax.legend(fontsize="x-small")
