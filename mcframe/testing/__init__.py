@@ -4,6 +4,7 @@ The hypothesis strategies are in `mcframe.testing.strategies`.
 """
 
 from mcframe.testing.assertions import assert_detailed_balance, assert_invariant, assert_unbiased
+from mcframe.testing.conditionals import check_conditional
 from mcframe.testing.distributions import check_distribution
 from mcframe.testing.estimators import check_estimator
 from mcframe.testing.kernels import check_kernel, check_proposal
@@ -16,6 +17,7 @@ __all__ = [
     "assert_detailed_balance",
     "assert_invariant",
     "assert_unbiased",
+    "check_conditional",
     "check_distribution",
     "check_estimator",
     "check_kernel",

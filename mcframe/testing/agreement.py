@@ -28,27 +28,39 @@ class Jump(Proposal):
 
     That is symmetric whatever law the draws have, has their scale, and crosses between their modes.
     So if Metropolis-Hastings with it shifts the draws, they are not the density's.
+
+    Attributes:
+        mapped: Whether to add in unconstrained coordinates. In the space's own, an entry that all
+            draws share stays as it is.
     """
 
     distribution: Distribution
+    mapped: bool
 
     def propose(self, rng: Generator, x: Points) -> tuple[Points, Array]:
         n, space = points.count(x), self.distribution.space
         first, second = (points.by_name(exact_draws(rng, self.distribution, n)) for _ in range(2))
-        size = rng.choice([0, 0, 1, space.dimension**-0.5], (n, 1))
-        chosen = rng.integers(space.dimension, size=(n, 1)) == np.arange(space.dimension)
-        factors = np.maximum(size, chosen & (size == 0))
-        y, hastings, column = dict(points.by_name(x)), np.zeros(n), 0
+        y, hastings, kind = dict(points.by_name(x)), np.zeros(n), rng.integers(4, size=(n, 1))
         for name, part in space._parts().items():
-            factor, column = factors[:, column : column + part.dimension], column + part.dimension
-            if part.continuous:
+            if self.mapped and part.continuous:
                 u, a, b = (part.unconstrain(each[name]) for each in (y, first, second))
-                y[name], log_jacobian = part.constrain(u + factor * (a - b))
+                y[name], log_jacobian = part.constrain(u + _part_of(rng, a - b, kind))
                 hastings += log_jacobian - part.constrain(u)[1]
-            elif isinstance(part, Integer):
-                step = np.rint(factor * points.rows(first[name].astype(np.int64) - second[name]))
-                y[name] = y[name] + step.astype(np.int64).reshape(y[name].shape)
+            elif part.continuous or isinstance(part, Integer):
+                step = _part_of(rng, points.rows(first[name].astype(float) - second[name]), kind)
+                step = step if part.continuous else np.rint(step).astype(np.int64)
+                y[name] = y[name] + step.reshape(y[name].shape)
         return space._join(y), hastings
+
+
+def _part_of(rng: Generator, difference: Array, kind: Array) -> Array:
+    """By `kind`: all of it, a little of it, or (2 and 3) one coordinate, and sometimes none."""
+    differs = difference != 0
+    draw = rng.random(difference.shape) * differs
+    one = (draw == draw.max(axis=1, keepdims=True)) & (rng.random(kind.shape) < 0.7)
+    little = 0.5 / np.sqrt(np.maximum(1, differs.sum(axis=1, keepdims=True)))
+    result: Array = difference * np.where(kind > 1, one, np.where(kind, little, 1))
+    return result
 
 
 def frequencies(rng: Generator, distribution: Distribution, draws: int) -> Experiment | None:

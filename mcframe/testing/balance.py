@@ -55,7 +55,7 @@ def balance(subject: Subject, draws: int, *, reversible: bool) -> list[Experimen
     if kernel.ensemble and not subject.chains:
         # What an ensemble gets wrong often fades as it grows.
         width = _smallest_ensemble(subject)
-        paths = Plan(max(_UNITS, draws // 2000), 1, width, _PATH // 2)
+        paths = Plan(max(_UNITS, draws // 1250), 1, width, _PATH // 2)
     return [_Trial(subject, plan, reversible).stepped for plan in (single, paths)]
 
 

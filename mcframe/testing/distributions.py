@@ -8,7 +8,7 @@ from numpy.random import Generator
 from mcframe.core import points
 from mcframe.core.conversion import as_distribution
 from mcframe.core.errors import InputError
-from mcframe.core.spaces import Integer
+from mcframe.core.spaces import Integer, Space
 from mcframe.core.spaces.space import as_batch
 from mcframe.core.target import Distribution
 from mcframe.core.types import Seed
@@ -24,7 +24,7 @@ from mcframe.testing.sources import exact_draws
 from mcframe.testing.subject import Subject
 from mcframe.testing.targets import examine
 
-_NUMBERS = 800_000  # the default draws, times one more than the dimension
+_NUMBERS = 2_000_000  # the default draws, times one more than the dimension
 
 
 def check_distribution(
@@ -38,11 +38,11 @@ def check_distribution(
     Args:
         distribution: A `Distribution`, a SciPy distribution, a dict of them, or a name.
         rng: A seed or a generator.
-        draws: The points to test. By default 400,000 in one dimension, and fewer in more.
+        draws: The points to test. By default a million in one dimension, and fewer in more.
     """
     named = isinstance(distribution, str)
     source = as_distribution(resolve("target", distribution) if named else distribution)
-    generator, n = as_generator(rng), default_draws(source, draws)
+    generator, n = as_generator(rng), default_draws(source.space, draws)
     try:
         with np.errstate(all="ignore"):
             return Report(name_of(source), _examine(generator, source, n))
@@ -50,10 +50,10 @@ def check_distribution(
         return failure_report(name_of(source), error)
 
 
-def default_draws(distribution: Distribution, draws: int | None) -> int:
+def default_draws(space: Space, draws: int | None) -> int:
     """`draws` as given, or as many as are cheap."""
     if draws is None:
-        return max(10 * FEWEST_DRAWS, _NUMBERS // (1 + distribution.space.dimension))
+        return max(10 * FEWEST_DRAWS, _NUMBERS // (1 + space.dimension))
     return as_count(draws, "draws", FEWEST_DRAWS)
 
 
@@ -75,7 +75,7 @@ def _examine(rng: Generator, source: Distribution, draws: int) -> str:
         held.append(", and agree with from_uniform")
     if source._has_density:
         examine(rng, source)
-        experiments += against_density(rng, source, draws)
+        experiments += against_density(rng, source, draws, mapped=True)
         held.append(" and with the density" if held else ", and agree with the density")
     if proven := convict(experiments, FALSE_ALARMS):
         raise explain(proven)
@@ -91,10 +91,12 @@ def _maps_uniforms(source: Distribution) -> bool:
     return True
 
 
-def against_density(rng: Generator, source: Distribution, draws: int) -> list[Experiment]:
+def against_density(
+    rng: Generator, source: Distribution, draws: int, *, mapped: bool
+) -> list[Experiment]:
     """The experiments that compare draws with the density."""
     try:
-        subject = Subject(rng, MetropolisHastings(agreement.Jump(source)), source)
+        subject = Subject(rng, MetropolisHastings(agreement.Jump(source, mapped)), source)
     except InputError as error:
         raise Failure(agreement.DENSITY, str(error)) from error
     experiments, parts = [], source.space._parts().values()

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from mcframe.core import points
@@ -35,7 +36,7 @@ def first_step(subject: Subject) -> tuple[State, State]:
 def fly(subject: Subject, state: State) -> Pilot:
     """Step on from `state`, and fail a kernel that is stale, unrepeatable or stuck."""
     _require_repeatable(subject, state)
-    x = subject.own(state.position)
+    x, caches = subject.own(state.position), _gradient_fields(subject, state)
     ranks, u = subject.features.coordinates, subject.measure(state)
     varies, changed = np.ptp(flatten(x).astype(float), axis=0) > 0, np.zeros(1, dtype=bool)
     work, moved, distance, steps = 0, 0.0, 0.0, 0
@@ -44,6 +45,13 @@ def fly(subject: Subject, state: State) -> Pilot:
         after = subject.step(state)
         work, steps = work + subject.work() - done, steps + 1
         subject.verify(state, after)
+        if stale := caches and caches - _gradient_fields(subject, after):
+            raise Failure(
+                "cached gradient",
+                f"The state's {min(stale)} is stale: start caches the gradient there, but after a "
+                "step it is not the gradient at the chain's point. Keep the new value for the "
+                "chains that moved, and the old one for those that did not.",
+            )
         y, v = subject.own(after.position), subject.measure(after)
         changed = changed | (flatten(x) != flatten(y)).any(axis=0)
         moved += points.differ(x, y).mean()
@@ -60,6 +68,25 @@ def fly(subject: Subject, state: State) -> Pilot:
         )
     frozen = np.array(column_labels(x))[varies & ~changed].tolist()
     return Pilot(work / (steps * points.count(x)), moved / steps, frozen)
+
+
+def _gradient_fields(subject: Subject, state: State) -> set[str]:
+    """The fields of a subclass of `State` that hold the gradient at its position."""
+    fields = {
+        name: value
+        for name, value in attrs.asdict(state, recurse=False).items()
+        if name != "position"
+        and isinstance(value, np.ndarray)
+        and value.shape == points.layout(state.position)
+    }
+    if not (fields and subject.evaluator.tally.gradients):
+        return set()
+    gradient = subject.view.gradient(state.position)
+    return {
+        name
+        for name, value in fields.items()
+        if np.isclose(value, gradient, rtol=1e-3, atol=1e-3, equal_nan=True).mean() > 0.99
+    }
 
 
 def _require_repeatable(subject: Subject, state: State) -> None:

@@ -31,17 +31,24 @@ def sharing(subject: Subject) -> Experiment:
 
     def run(scale: int) -> list[Score]:
         n = subject.chains or _CHAINS * scale
-        position, half, found = subject.draw(n), n // 2, []
-        state = subject.start(position)
+        state, found = subject.start(subject.draw(n)), []
         u = subject.measure(state)
         differences = [outcome(state, u) - outcome(state, u) for _ in range(_PAIRS)]
         for difference in differences:
             found += scores(difference, SHARING, labels)
         found += scores(np.vstack([pair_products(d) for d in differences]), SHARING, 2 * labels)
-        # The first half of the chains, with the others all at one point.
-        crowded = subject.start(points.take(position, np.minimum(np.arange(n), half)))
-        near = [outcome(crowded, subject.measure(crowded)), outcome(subject.start(position), u)]
-        return found + scores((near[0] - near[1])[:half], BLINDNESS, labels)
+        return found + beside_others(n if subject.chains else 4 * n)
+
+    def beside_others(n: int) -> list[Score]:
+        """Step a few chains among exact draws, and among a crowd at one central point."""
+        position, few = subject.draw(n), n // 8
+        state = subject.start(position)
+        u = subject.measure(state)
+        rows = np.arange(n)
+        rows[few:] = np.argmin(np.abs(u[:columns]).sum(axis=0))
+        crowded = subject.start(points.take(position, rows))
+        difference = outcome(crowded, u[:, rows]) - outcome(state, u)
+        return scores(difference[:few], BLINDNESS, labels)
 
     return run
 

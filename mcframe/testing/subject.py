@@ -20,8 +20,15 @@ from mcframe.testing.features import Features
 from mcframe.testing.report import Failure
 from mcframe.testing.sources import Differenced, exact_draws
 
-_TUNING_STEPS = 60
+_TUNING_STEPS = 80
 _RANKED_DRAWS = 1024
+
+
+class _ShortBurnIn(BurnIn):
+    """The burn-in that the kernel asks for, cut short: a badly tuned kernel must be right too."""
+
+    def length(self, kernel: Kernel) -> int:
+        return min(kernel._burn_in(), _TUNING_STEPS)
 
 
 class Subject:
@@ -123,7 +130,7 @@ class Subject:
 
     def tuned(self, chains: int | None) -> Kernel:
         """The kernel after a short burn-in, as a sampler would run it."""
-        tuner = Tuner(self.evaluator, self.kernel, (BurnIn(_TUNING_STEPS),))
+        tuner = Tuner(self.evaluator, self.kernel, (_ShortBurnIn(),))
         n = chains or self.kernel._chains(self.view)
         now = tuner.begin(self.rng, exact_draws(self.rng, self.distribution, n))
         while not tuner.finished(now):

@@ -67,7 +67,7 @@ def examine(rng: Generator, target: Target) -> None:
         if not type(part).__module__.startswith("mcframe.core."):
             _examine_space(rng, part)
     with _failing("shape"):
-        x = _possible_points(rng, evaluator)
+        x = possible_points(rng, evaluator)
         # A batch as long as a point hides a sum over the wrong axis, so lengths vary.
         for n in (1, 2, 3, target.space.dimension):
             evaluator.log_density(points.take(x, np.arange(n) % _POINTS))
@@ -105,7 +105,8 @@ def _initial(rng: Generator, owner: Target | Space, space: Space) -> Points:
     return x
 
 
-def _possible_points(rng: Generator, evaluator: Evaluator) -> Points:
+def possible_points(rng: Generator, evaluator: Evaluator) -> Points:
+    """A batch of starting points at which the density is positive."""
     found = []
     for _ in range(_BATCHES):
         x = _initial(rng, evaluator.target, evaluator.space)
