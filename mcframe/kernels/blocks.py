@@ -114,7 +114,7 @@ def _index(text: str, size: int, label: str) -> int | slice:
 
 @attrs.frozen(eq=False)
 class Block:
-    """Pieces that are updated together. Several of them are a mapping by label, and one an array."""
+    """Pieces that are updated together. The values of a tuple are a mapping by label."""
 
     key: Key
     pieces: tuple[Piece, ...]

@@ -174,9 +174,9 @@ class Gibbs(parts.Compound):
         exact = [move.title for move in self._moves(view.space) if move.space is None]
         if exact and np.any(view.temperature != 1):
             raise InputError(
-                f"The exact conditional of {exact[0]!r} cannot be tempered: it draws at temperature "
-                f"1, and the target here is at {np.max(view.temperature):.3g}. Give that block a "
-                "kernel, such as mc.Slice(), or leave out the annealing or tempering."
+                f"The exact conditional of {exact[0]!r} cannot be tempered: it draws at "
+                f"temperature 1, and the target here is at {np.max(view.temperature):.3g}. Give "
+                "that block a kernel, such as mc.Slice(), or do not anneal or temper."
             )
         return State(position, log_density)
 
