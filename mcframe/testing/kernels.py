@@ -198,12 +198,14 @@ class KernelCheck:
         reversible = kernel.reversible if self.reversible is None else self.reversible
         self.balanced &= reversible
         draws = (self.draws or self._affordable(subject, pilot)) // parts
-        stages = [balance(subject, draws, reversible=reversible)]
-        if not (kernel.ensemble or kernel.lockstep):
-            # This comes first, as the others take the chains to be independent.
-            stages.insert(0, [sharing(subject)])
-        for experiments in stages:
-            if proven := convict(experiments, self.alpha / (parts * len(stages))):
+        experiments = balance(subject, draws, reversible=reversible)
+        # What shows the chains to be independent comes first, as the rest relies on it.
+        if kernel.ensemble or kernel.lockstep:
+            stages = [[each] for each in experiments]
+        else:
+            stages = [[sharing(subject)], experiments]
+        for stage in stages:
+            if proven := convict(stage, self.alpha / (parts * len(stages))):
                 raise explain(subject, proven, reversible=reversible)
         frozen = f" It never moved {', '.join(pilot.frozen[:8])}." if pilot.frozen else ""
         return f"{subject.steps:,} steps, of which {pilot.moved:.0%} moved.{frozen}"
