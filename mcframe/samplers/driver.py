@@ -1,13 +1,17 @@
 """The one loop that runs every sampler."""
 
 import time
-from typing import Generic
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Generic, Protocol
 
 import attrs
 from numpy.random import Generator
 
+from mcframe.core.evaluator import Spread
 from mcframe.core.results import Finding
 from mcframe.core.trace import Trace
+from mcframe.runtime.interrupts import Shield
 from mcframe.runtime.progress import ProgressBar
 from mcframe.runtime.recorder import Block, Recorder
 from mcframe.samplers.engine import Carry, Context, Engine
@@ -16,35 +20,56 @@ from mcframe.samplers.stopping import StoppingRule
 _TICK = 0.1  # seconds between redraws
 
 
+class Records(Protocol):
+    """Where the draws gather: in memory, or in a store."""
+
+    def append(self, block: Block, expected: int) -> None: ...
+
+    def read(self) -> Block | None: ...
+
+
 class Driver(Generic[Carry]):
     """Advances an engine, and keeps what it hands over. The clock never affects the draws."""
 
+    carry: Carry
+
     def __init__(
         self,
-        engine: Engine[Carry],
-        context: Context,
+        build: Callable[[Context], Engine[Carry]],
+        spread: Spread,
         rng: Generator,
-        carry: Carry,
         bar: ProgressBar,
     ) -> None:
-        self.engine = engine
-        self.context = context
+        self.context = Context(spread=spread)
+        self.engine = build(self.context)
         self.rng = rng
-        self.carry = carry
         self.bar = bar
-        self.recorder = Recorder(engine.axis)
+        self.recorder: Records = Recorder(self.engine.axis)
         self.goal = 0
+        self.begun = False
+        self._shield = Shield()
         self._remark = ""
+
+    @contextmanager
+    def opened(self) -> Iterator[None]:
+        """Hold what the run needs, from before `begin` until after its last trace."""
+        with self._shield.installed():
+            yield
+
+    def begin(self, init: Any) -> None:
+        """Check the input, and get ready for the first unit of work."""
+        self.carry = self.engine.begin(self.rng, init)
+        self.begun = True
 
     def follow(self, rule: StoppingRule) -> list[Finding]:
         """Run until `rule` says to stop, and give its last findings."""
-        goal: int | None = rule.first
+        goal: int | None = self._first_goal(rule)
         while goal is not None:
             self.reach(goal)
             count = (
                 rule.last if self.engine.exhausted(self.carry) else self.engine.count(self.carry)
             )
-            findings = rule.look(self.trace(), count)
+            findings = rule.look(self.trace(), count) if rule.diagnostics else []
             self._remark = ", ".join(f"{each.name} {each.value:.4g}" for each in findings)
             goal = rule.next_goal(findings, count)
         return findings
@@ -54,19 +79,39 @@ class Driver(Generic[Carry]):
         engine, self.goal = self.engine, goal
         tick = time.monotonic() + _TICK
         while engine.count(self.carry) < goal and not engine.exhausted(self.carry):
-            self._keep(*engine.advance(self.rng, self.carry, goal))
+            self._advance()
             if time.monotonic() > tick:
                 self.bar.update(*engine.status(self.carry, goal), self._remark)
                 tick = time.monotonic() + _TICK
 
     def trace(self) -> Trace:
         """The draws so far."""
-        self._keep(*self.engine.flush(self.carry))
-        recorded = self.recorder.read() or Block.empty(self.engine.space)
-        trace = self.engine.trace(self.carry, recorded)
-        return attrs.evolve(trace, evaluations=self.context.tally.evaluations)
+        if not self.begun:
+            return Block.empty(self.engine.space).to_trace()
+        with self._shield:
+            self._keep(*self.engine.flush(self.carry))
+            recorded = self.recorder.read()
+        return self._trace_of(self.carry, recorded, self.context.tally.evaluations)
+
+    def save(self, finished: Trace | None = None) -> None:
+        """Commit the last whole unit of work, or the finished run, if there is a store."""
+
+    def _first_goal(self, rule: StoppingRule) -> int:
+        return rule.first
+
+    def _advance(self) -> None:
+        carry, block = self.engine.advance(self.rng, self.carry, self.goal)
+        if block is None:
+            self.carry = carry
+        else:
+            with self._shield:
+                self._keep(carry, block)
 
     def _keep(self, carry: Carry, block: Block | None) -> None:
-        self.carry = carry
         if block is not None:
             self.recorder.append(block, self.engine.length(self.goal))
+        self.carry = carry
+
+    def _trace_of(self, carry: Carry, recorded: Block | None, evaluations: int) -> Trace:
+        trace = self.engine.trace(carry, recorded or Block.empty(self.engine.space))
+        return attrs.evolve(trace, evaluations=evaluations)

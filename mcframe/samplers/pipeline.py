@@ -2,7 +2,8 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
 from typing import Any, Self
 
 import attrs
@@ -10,7 +11,6 @@ import numpy as np
 
 from mcframe.core.errors import DensityWarning, InputError, Interrupted, warn
 from mcframe.core.evaluator import Tally
-from mcframe.core.memory import require_memory, total_memory
 from mcframe.core.results import Diagnostic, Estimate, Estimator, Finding
 from mcframe.core.trace import Trace
 from mcframe.core.types import Seed
@@ -18,11 +18,13 @@ from mcframe.core.validation import as_count, as_generator
 from mcframe.plugins.registry import resolve
 from mcframe.runtime.progress import ProgressBar
 from mcframe.runtime.recorder import Block
+from mcframe.runtime.store.folder import as_path
+from mcframe.runtime.store.parts import fields_of, is_built_in
+from mcframe.runtime.workers import Workers
 from mcframe.samplers.driver import Driver
 from mcframe.samplers.engine import Context, Engine
-from mcframe.samplers.stopping import StoppingRule, evaluate
-
-_MEMORY_BUDGET = 2**30  # the most that the default max_draws may fill
+from mcframe.samplers.stopping import StoppingRule, evaluate, rule_for
+from mcframe.samplers.stored_driver import Request, StoredDriver
 
 Diagnostics = Diagnostic | str | Iterable[Diagnostic | str]
 
@@ -78,7 +80,8 @@ class Pipeline(ABC):
             max_draws: Where to give up, with a `ConvergenceWarning`. The default is set by memory.
             rng: A seed or a generator. The same seed gives the same bits.
             init: For chains: one point, a point for each, or a distribution to draw them from.
-            store: A folder that keeps the run as it goes, and from which it resumes.
+            store: A folder that keeps the run as it goes, and from which it resumes. The trace
+                then reads its arrays from there.
             workers: The number of processes that evaluate the user's function.
             executor: A `concurrent.futures.Executor` or a Dask `Client` to use for that instead.
             progress: Whether to show a bar. By default, on a terminal or a notebook.
@@ -87,24 +90,30 @@ class Pipeline(ABC):
         max_draws = None if max_draws is None else as_count(max_draws, "max_draws", draws or 1)
         diagnostics = () if until is None else _as_diagnostics(until)
         generator = as_generator(rng)
-        context, bar = Context(), ProgressBar(progress)
-        engine = self._engine(context)
-        if draws is None and not diagnostics:
-            diagnostics = engine.default_until()
-        driver = None
-        try:
-            # Wild proposals overflow as a matter of course. A NaN that results is counted.
-            with np.errstate(all="ignore"):
-                driver = Driver(engine, context, generator, engine.begin(generator, init), bar)
-                self._rehearse(engine)
-                rule = _rule(driver, diagnostics, draws, max_draws)
-                findings = driver.follow(rule)
-            return self._conclude(driver, findings)
-        except KeyboardInterrupt:
-            trace = driver.trace() if driver else Block.empty(engine.space).to_trace()
-            raise Interrupted(trace) from None
-        finally:
-            bar.close()
+        with closing(Workers(workers, executor)) as pool, closing(ProgressBar(progress)) as bar:
+            driver: Driver[Any]
+            if store is None:
+                driver = Driver(self._engine, pool.spread, generator, bar)
+            else:
+                request = Request(as_path(store), self._settings(), seeded=rng is not None)
+                driver = StoredDriver(self._engine, pool.spread, generator, bar, request)
+            if draws is None and not diagnostics:
+                diagnostics = driver.engine.default_until()
+            self._rehearse(driver.engine, diagnostics)
+            with driver.opened(), _rescuing(driver):
+                # Wild proposals overflow as a matter of course. A NaN that results is counted.
+                with np.errstate(all="ignore"):
+                    driver.begin(init)
+                    rule = rule_for(
+                        driver.engine,
+                        driver.carry,
+                        diagnostics,
+                        draws,
+                        max_draws,
+                        stored=store is not None,
+                    )
+                    findings = driver.follow(rule)
+                return self._conclude(driver, rule, findings)
 
     def _with(self, **fields: Any) -> Self:
         """A copy with private fields replaced."""
@@ -116,16 +125,22 @@ class Pipeline(ABC):
             )
         return result
 
-    def _rehearse(self, engine: Engine[Any]) -> None:
-        """Refuse a misspelt name now, and not after the run."""
-        empty = Block.empty(engine.space).to_trace()
-        for estimator in self._estimators.values():
-            name = getattr(estimator, "f", None)
-            if isinstance(name, str) and type(estimator).__module__.startswith("mcframe."):
-                empty.evaluate(name)
+    def _settings(self) -> dict[str, Any]:
+        """All that decides the draws, by name."""
+        names = [field.name for field in attrs.fields(type(self))]
+        chosen = [name for name in names if name not in ("_estimators", "_checks")]
+        options = {name.lstrip("_"): getattr(self, name) for name in chosen}
+        return {"the sampler": type(self).__name__, **options}
 
-    def _conclude(self, driver: Driver[Any], findings: list[Finding]) -> Trace:
+    def _rehearse(self, engine: Engine[Any], until: tuple[Diagnostic, ...]) -> None:
+        """Refuse a misspelt name now, and not after the run."""
+        for name in _names_in((*self._estimators.values(), *self._checks, *until)):
+            Block.empty(engine.space).to_trace().evaluate(name)
+
+    def _conclude(self, driver: Driver[Any], rule: StoppingRule, findings: list[Finding]) -> Trace:
         trace = driver.trace()
+        if self._checks or self._estimators:
+            driver.save()
         try:
             checked = [evaluate(diagnostic, trace) for diagnostic in self._checks]
             estimates = {name: _estimate(each, trace) for name, each in self._estimators.items()}
@@ -133,27 +148,52 @@ class Pipeline(ABC):
             error.trace = trace  # type: ignore[attr-defined]
             error.add_note("mcframe: the run itself finished; its draws are in this error's .trace")
             raise
-        warn_of_nans(driver.context.tally)
-        if unmet := [str(finding) for finding in findings if not finding.ok]:
-            count = driver.engine.count(driver.carry)
-            warn(
-                "\n".join(
-                    [
-                        f"The run reached its limit (max_draws) at {count:,} draws, and "
-                        "cannot be trusted yet.",
-                        *unmet,
-                    ]
-                )
-            )
-        if failed := [str(finding) for finding in checked if not finding.ok]:
-            warn("\n".join(["The run failed a check.", *failed]))
-        for doubt in driver.engine.doubts(driver.carry, trace, converging=bool(findings)):
-            warn(doubt)
-        return attrs.evolve(
+        result = attrs.evolve(
             trace,
             estimates={**trace.estimates, **estimates},
             findings=(*trace.findings, *findings, *checked),
         )
+        driver.save(result)
+        warn_of_nans(driver.context.tally)
+        if unmet := [str(finding) for finding in findings if not finding.ok]:
+            count = driver.engine.count(driver.carry)
+            limit = f"The run reached its limit (max_draws) at {count:,} draws, and cannot be"
+            remark = rule.remark if count >= rule.last else ""
+            warn("\n".join([f"{limit} trusted yet.{remark}", *unmet]))
+        if failed := [str(finding) for finding in checked if not finding.ok]:
+            warn("\n".join(["The run failed a check.", *failed]))
+        for doubt in driver.engine.doubts(driver.carry, trace, converging=bool(findings)):
+            warn(doubt)
+        return result
+
+
+@contextmanager
+def _rescuing(driver: Driver[Any]) -> Iterator[None]:
+    """Keep the work done so far, whatever ends a run early."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        with np.errstate(all="ignore"):
+            driver.save()
+            raise Interrupted(driver.trace()) from None
+    except BaseException as error:
+        try:
+            with np.errstate(all="ignore"):
+                driver.save()
+        except Exception as failure:
+            if str(failure) != str(error):
+                error.add_note(f"mcframe: the last steps could not be committed: {failure}")
+        raise
+
+
+def _names_in(component: Any) -> Iterator[str]:
+    """The variables that built-in estimators name, also those inside other components."""
+    if isinstance(component, tuple):
+        for each in component:
+            yield from _names_in(each)
+    elif isinstance(component, Estimator | Diagnostic) and is_built_in(type(component)):
+        for field, value in fields_of(component).items():
+            yield from [value] if field == "f" and isinstance(value, str) else _names_in(value)
 
 
 def warn_of_nans(tally: Tally) -> None:
@@ -174,23 +214,3 @@ def _estimate(estimator: Estimator, trace: Trace) -> Estimate:
             f"{type(estimator).__name__}.estimate must return an Estimate, not {estimate!r}."
         )
     return estimate
-
-
-def _rule(
-    driver: Driver[Any],
-    diagnostics: tuple[Diagnostic, ...],
-    draws: int | None,
-    max_draws: int | None,
-) -> StoppingRule:
-    engine = driver.engine
-    size = engine.bytes_per_draw(driver.carry)
-    remedy = "Take fewer draws, thin them, or keep them on disk with store=."
-    require_memory(size * (draws or 1), f"{draws or 1:,} draws", remedy)
-    if draws is not None and not diagnostics:
-        return StoppingRule((), draws, draws)
-    if max_draws is None:
-        affordable = min(_MEMORY_BUDGET, total_memory() // 4) // size
-        max_draws = max(draws or 1, min(engine.most_draws, affordable))
-    # A generous max_draws is only a limit, so it is cut to what fits rather than refused.
-    max_draws = max(draws or 1, min(max_draws, int(0.3 * total_memory()) // size))
-    return StoppingRule(diagnostics, min(draws or engine.first_goal, max_draws), max_draws)

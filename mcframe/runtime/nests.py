@@ -1,0 +1,28 @@
+"""Arrays in tuples and mappings, as the arguments and results of a user's function come."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from mcframe.core.types import Array
+
+
+def map_arrays(function: Callable[..., Any], nest: Any, *others: Any) -> Any:
+    """Apply `function` to each array of `nest`, with the matching arrays of `others`."""
+    if type(nest) is not np.ndarray:
+        if isinstance(nest, tuple):
+            return tuple(map_arrays(function, *each) for each in zip(nest, *others, strict=True))
+        if isinstance(nest, Mapping):
+            return {
+                name: map_arrays(function, nest[name], *(other[name] for other in others))
+                for name in nest
+            }
+    return function(np.asarray(nest), *others)
+
+
+def arrays_in(nest: Any) -> list[Array]:
+    """Every array of `nest`, in order."""
+    found: list[Array] = []
+    map_arrays(found.append, nest)
+    return found

@@ -1,0 +1,150 @@
+"""What a stored run remembers of its calls to the user's costly functions."""
+
+import hashlib
+import inspect
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mcframe.core import points
+from mcframe.core.evaluator import Spread
+from mcframe.core.types import Array
+from mcframe.runtime.nests import arrays_in, map_arrays
+
+_SAMPLE_ROWS, _SAMPLE_CALLS, _SAMPLE_BYTES = 32, 4, 2**16
+_SLOW = 0.002  # seconds, from which a call's result is worth keeping
+_JOURNAL_CALLS, _JOURNAL_BYTES = 20_000, 2**25
+_DENSITY = {"log_density": "density", "_log_parts": "density", "gradient": "density's gradient"}
+
+
+class Calls:
+    """Wraps a `Spread`, and keeps two records.
+
+    The samples are each function's latest points and values, by which a resumed run knows that
+    the function is the same. The journal holds the results of slow calls in the unit of work
+    under way, so that a long unit, such as a search for the mode, is not paid for twice.
+
+    Attributes:
+        watched: If it is a list, the points of the next few calls are added to it.
+    """
+
+    def __init__(self, inner: Spread, after_call: Callable[[], None]) -> None:
+        self.watched: list[Any] | None = None
+        self._inner = inner
+        self._after_call = after_call
+        self._functions: dict[str, Callable[..., Any]] = {}
+        self._samples: dict[str, deque[tuple[Any, Any]]] = {}
+        self._journal: dict[str, Any] = {}
+        self._journal_bytes = 0
+        self._resumed: dict[str, Any] = {}
+
+    def spread(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function` through the inner spread, with its calls recorded."""
+        stem = function.__name__ if inspect.ismethod(function) else "function"
+        name = f"{stem} {sum(each.startswith(f'{stem} ') for each in self._functions)}"
+        inner = self._functions[name] = self._inner(function)
+        samples = self._samples[name] = deque(maxlen=_SAMPLE_CALLS)
+
+        def call(*batches: Any) -> Any:
+            if self.watched is not None and len(self.watched) < _SAMPLE_CALLS:
+                self.watched.append(sample_of(batches))
+            if self._resumed and (key := _digest(name, batches)) in self._resumed:
+                return map_arrays(np.array, self._resumed[key])
+            began = time.monotonic()
+            result = inner(*batches)
+            slow = time.monotonic() - began > _SLOW
+            try:
+                samples.append(sample_of((batches, result)))
+            except (ValueError, TypeError):
+                return result  # It is malformed, which the caller is about to say.
+            if slow:
+                self._note(_digest(name, batches), result)
+            self._after_call()
+            return result
+
+        return call
+
+    def forget_unit(self) -> None:
+        """The unit of work is done, so its journal is needed no more."""
+        if self._journal or self._resumed:
+            self.replay({})
+
+    def save(self) -> dict[str, Any]:
+        """Both records, as plain data."""
+        samples = {name: _latest(each) for name, each in self._samples.items()}
+        return {"samples": samples, "journal": self.journal()}
+
+    def journal(self) -> dict[str, Any]:
+        """The results of this unit's slow calls."""
+        return {**self._resumed, **self._journal}
+
+    def replay(self, journal: dict[str, Any]) -> None:
+        """Answer the calls that `journal` holds from it, until the unit is done."""
+        self._journal, self._journal_bytes, self._resumed = {}, 0, journal
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """Go on from what `save` gave."""
+        self.replay(saved["journal"])
+        for name, samples in self._samples.items():
+            samples.clear()
+            samples.extend(saved["samples"].get(name, ()))
+
+    def difference(self, saved: dict[str, Any]) -> str | None:
+        """How a function now differs from its saved samples, if one does."""
+        for name, function in self._functions.items():
+            what = _DENSITY.get(name.partition(" ")[0], "density, score or simulator")
+            for batches, before in saved["samples"].get(name, ()):
+                now = map_arrays(np.atleast_1d, function(*map_arrays(points.read_only, batches)))
+                if found := _disagreement(batches[0], arrays_in(before), arrays_in(now)):
+                    return f"the {what} {found}"
+        return None
+
+    def _note(self, key: str, result: Any) -> None:
+        size = sum(array.nbytes for array in arrays_in(result))
+        if len(self._journal) < _JOURNAL_CALLS and self._journal_bytes + size < _JOURNAL_BYTES:
+            self._journal[key] = map_arrays(np.array, result)
+            self._journal_bytes += size
+
+
+def sample_of(nest: Any) -> Any:
+    """A copy of the first few rows of some arrays of numbers."""
+    found = arrays_in(nest)
+    if any(array.dtype.kind not in "biufc" for array in found):
+        raise TypeError("A sample holds only numbers.")
+    row_bytes = sum(array[:1].nbytes for array in found if array.ndim)
+    rows = max(1, min(_SAMPLE_ROWS, _SAMPLE_BYTES // max(1, row_bytes)))
+    return map_arrays(lambda array: (array[:rows] if array.ndim else array[None]).copy("K"), nest)
+
+
+def _latest(samples: deque[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+    """The last calls, back to where they cover a batch of points."""
+    kept: list[tuple[Any, Any]] = []
+    for sample in reversed(samples):
+        rows = sum(len(arrays_in(each)[0]) for each in kept)
+        if rows < _SAMPLE_ROWS and sum(a.nbytes for a in arrays_in(tuple(kept))) < _SAMPLE_BYTES:
+            kept.insert(0, sample)
+    return kept
+
+
+def _digest(name: str, batches: Any) -> str:
+    digest = hashlib.sha256(name.encode())
+    for array in arrays_in(batches):
+        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()[:32]
+
+
+def _disagreement(x: Any, before: list[Array], now: list[Array]) -> str | None:
+    if [each.shape for each in before] != [each.shape for each in now]:
+        return f"gave shape {before[0].shape} there and {now[0].shape} here"
+    for old, new in zip(before, now, strict=True):
+        # Another machine, or another cut of the batch, may round differently.
+        single = old.dtype.kind == "f" and np.array_equal(old, old.astype("f4"), equal_nan=True)
+        tolerance = 1e-5 if single else 1e-8
+        same = points.all_per_point(np.isclose(new, old, tolerance, tolerance, equal_nan=True))
+        if not same.all():
+            row = int(np.argmin(same))
+            return f"at {points.describe(x, row)} is {old[row]} there and {new[row]} here"
+    return None

@@ -1,0 +1,115 @@
+"""Writing files so that a kill, a power cut or a full disk leaves the old one or the new one."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from mcframe.core.errors import InputError, SamplingError
+
+PARTIAL = ".partial"
+_locks: set[IO[bytes]] = set()
+
+
+class WriteError(SamplingError, OSError):
+    """A store could not be written to."""
+
+
+class DamagedStoreError(InputError):
+    """A store's files are not as they were written."""
+
+
+def damaged(path: Path, problem: object) -> DamagedStoreError:
+    """The error for a store that cannot be read."""
+    return DamagedStoreError(
+        f"The store at {str(path)!r} is damaged, or has been moved or replaced: {problem}. Restore "
+        "it from a copy, or start again in another folder."
+    )
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Explain an error of the disk."""
+    try:
+        yield
+    except OSError as error:
+        if isinstance(error, WriteError):
+            raise
+        explained = WriteError(
+            f"The store at {str(path)!r} could not be written: {error}. It still holds its last "
+            "commit. Make room or fix the permissions, and run the program again to resume."
+        )
+        explained.errno = error.errno
+        raise explained from error
+
+
+def replace(path: Path, content: Any) -> None:
+    """Make `content` the file's bytes, all at once."""
+    partial = path.with_name(path.name + PARTIAL)
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+        raise
+
+
+def settle(folder: Path) -> None:
+    """Make the folder's latest entries outlast a power cut, where the system can."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+@contextlib.contextmanager
+def locked(path: Path, store: Path) -> Iterator[None]:
+    """Be the only writer. The system holds the lock, and drops it when the process dies."""
+    with writing(store):
+        file = path.open("ab")
+    with file:
+        try:
+            _lock(file)
+        except (BlockingIOError, PermissionError):
+            raise InputError(
+                f"Another run is writing to the store at {str(store)!r}, and holds its lock. Wait "
+                "for it, stop it, or choose another folder. mc.load can read the store meanwhile."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"The file system of {str(store)!r} has no locks ({error}), so a second writer "
+                "could not be kept out. Choose a folder on another one."
+            ) from error
+        _locks.add(file)
+        try:
+            yield
+        finally:
+            _locks.discard(file)
+
+
+if sys.platform == "win32":
+    import msvcrt
+
+    def _lock(file: IO[bytes]) -> None:
+        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+
+else:
+    import fcntl
+
+    def _lock(file: IO[bytes]) -> None:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+    def _disown_locks() -> None:
+        """A forked worker shares its parent's locks, and would keep them if it outlived it."""
+        for file in _locks:
+            file.close()
+
+    os.register_at_fork(after_in_child=_disown_locks)

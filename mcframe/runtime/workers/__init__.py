@@ -1,0 +1,5 @@
+"""Sharing the rows of a batch among processes, threads or a Dask cluster."""
+
+from mcframe.runtime.workers.sharing import Workers
+
+__all__ = ["Workers"]

@@ -1,0 +1,256 @@
+"""The places where pieces of a batch can be evaluated."""
+
+import os
+import time
+import uuid
+from abc import ABC, abstractmethod
+from concurrent.futures import BrokenExecutor, CancelledError, Executor
+from functools import cached_property
+from typing import Any
+
+from mcframe.core.errors import InputError, SamplingError
+from mcframe.core.extras import import_extra
+from mcframe.runtime.workers import tasks
+
+_ATTEMPTS = 3  # at one batch, before its dead workers are blamed on the function
+_PATIENCE = 30.0  # seconds that a Dask cluster may be without workers
+_THREAD_LIMITS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
+_WHY_WORKERS_DIE = (
+    "The function may crash or run out of memory at these points: call it without workers to see."
+)
+
+Piece = tuple[Any, ...]
+
+
+class Parcel:
+    """A function, or an object with methods, that is sent to each worker once."""
+
+    def __init__(self, owner: Any) -> None:
+        self.owner = owner
+        self.key = uuid.uuid4().hex
+
+    @cached_property
+    def payload(self) -> bytes:
+        cloudpickle = import_extra("cloudpickle", "parallel")
+        try:
+            payload: bytes = cloudpickle.dumps(self.owner)
+        except Exception as error:
+            raise InputError(
+                f"{self.owner!r:.80} cannot be sent to workers, because it cannot be pickled: "
+                f"{error}. Open files, locks and connections inside the function, or use threads: "
+                "executor=concurrent.futures.ThreadPoolExecutor()."
+            ) from error
+        return payload
+
+
+class Pool(ABC):
+    """Evaluates pieces at the same time."""
+
+    @abstractmethod
+    def size(self) -> int:
+        """How many pieces it can work on at once."""
+
+    @abstractmethod
+    def map(self, parcel: Parcel, method: str | None, pieces: list[Piece]) -> list[Any]:
+        """The result for each piece. The first piece that failed raises its exception."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Give up what the run holds. A user's executor stays open."""
+
+
+class Borrowed(Pool):
+    """A user's executor, whose workers may be other processes."""
+
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
+        self._sent: set[str] = set()
+
+    def size(self) -> int:
+        # The interface has no way to ask, but nearly every executor keeps this attribute.
+        return int(getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1)
+
+    def map(self, parcel: Parcel, method: str | None, pieces: list[Piece]) -> list[Any]:
+        try:
+            return self._map(parcel, method, pieces)
+        except (BrokenExecutor, CancelledError) as error:
+            raise SamplingError(
+                f"The executor stopped working, as when a worker dies: {error!r}. "
+                f"{_WHY_WORKERS_DIE} With workers=, a dead worker is replaced."
+            ) from error
+
+    def close(self) -> None:
+        pass
+
+    def _map(self, parcel: Parcel, method: str | None, pieces: list[Piece]) -> list[Any]:
+        results = self._serve(parcel, method, pieces, send=parcel.key not in self._sent)
+        self._sent.add(parcel.key)
+        if missed := [i for i, result in enumerate(results) if isinstance(result, tasks.Unknown)]:
+            again = self._serve(parcel, method, [pieces[i] for i in missed], send=True)
+            for i, result in zip(missed, again, strict=True):
+                results[i] = result
+        return results
+
+    def _serve(
+        self, parcel: Parcel, method: str | None, pieces: list[Piece], *, send: bool
+    ) -> list[Any]:
+        payload = parcel.payload if send else None
+        return self._gather(
+            [(tasks.serve, parcel.key, method, payload, tasks.pack(piece)) for piece in pieces]
+        )
+
+    def _gather(self, calls: list[tuple[Any, ...]]) -> list[Any]:
+        futures = []
+        try:
+            for each in calls:
+                futures.append(self._submit(*each))
+            return [_unwrap(future.result()) for future in futures]
+        except BaseException:
+            self._abandon(futures)
+            raise
+
+    def _submit(self, *call: Any) -> Any:
+        try:
+            return self._executor.submit(*call)
+        except BrokenExecutor:
+            raise
+        except RuntimeError as error:
+            raise InputError(f"The executor takes no work: {error}. Pass an open one.") from error
+
+    def _abandon(self, futures: list[Any]) -> None:
+        for future in futures:
+            future.cancel()
+
+
+class Threads(Borrowed):
+    """A user's thread pool, to which nothing need be sent."""
+
+    def _map(self, parcel: Parcel, method: str | None, pieces: list[Piece]) -> list[Any]:
+        function = getattr(parcel.owner, method) if method else parcel.owner
+        return self._gather([(tasks.call, function, piece) for piece in pieces])
+
+
+class Processes(Borrowed):
+    """The run's own processes. They start at the first call, and are replaced if one dies."""
+
+    def __init__(self, count: int) -> None:
+        self._loky = import_extra("loky", "parallel")
+        self._count = count
+        self._running: Any = None
+        self._sent = set()
+
+    def size(self) -> int:
+        return self._count
+
+    def map(self, parcel: Parcel, method: str | None, pieces: list[Piece]) -> list[Any]:
+        for _ in range(_ATTEMPTS):
+            if self._running is None:
+                self._start(parcel)
+            try:
+                return self._map(parcel, method, pieces)
+            except BrokenExecutor as error:
+                self.close()
+                cause = error
+        raise SamplingError(
+            f"A worker died on the same batch {_ATTEMPTS} times in a row. {_WHY_WORKERS_DIE}"
+        ) from cause
+
+    def close(self) -> None:
+        if self._running is not None:
+            running, self._running = self._running, None
+            running.shutdown(kill_workers=True)
+
+    def _start(self, parcel: Parcel) -> None:
+        self._sent = {parcel.key}
+        self._executor = self._running = self._loky.ProcessPoolExecutor(
+            self._count,
+            initializer=tasks.enlist,
+            initargs=(os.getpid(), {parcel.key: parcel.payload}),
+            env={name: self._threads(name) for name in _THREAD_LIMITS},
+        )
+
+    def _threads(self, variable: str) -> str:
+        """One thread, unless the user has set a number for which there are enough cores."""
+        wanted = os.environ.get(variable, "")
+        fits = wanted.isdecimal() and 0 < int(wanted) * self._count <= self._loky.cpu_count()
+        return wanted if fits else "1"
+
+    def _abandon(self, futures: list[Any]) -> None:
+        """Nothing: `close` ends the work, and loky cannot do that to a cancelled future."""
+
+
+class Cluster(Pool):
+    """A user's Dask client. Its scheduler gives a lost worker's pieces to the others."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._payloads: dict[str, Any] = {}
+        self._size, self._asked = 1, -float("inf")
+        if client.status != "running" or client.asynchronous:
+            raise InputError(f"executor must be a running, synchronous Dask client, not {client}.")
+
+    def size(self) -> int:
+        if time.monotonic() > self._asked + 1:
+            self._size, self._asked = self._threads() or self._size, time.monotonic()
+        return self._size
+
+    def map(self, parcel: Parcel, method: str | None, pieces: list[Piece]) -> list[Any]:
+        submit = self._client.submit
+        if parcel.key not in self._payloads:
+            # Unlike scattered data, a task's result can be made again when its holders are lost.
+            self._payloads[parcel.key] = submit(bytes, parcel.payload, pure=False)
+        payload = self._payloads[parcel.key]
+        futures = self._client.map(
+            tasks.serve,
+            *([each] * len(pieces) for each in (parcel.key, method, payload)),
+            [tasks.pack(piece) for piece in pieces],
+            pure=False,
+        )
+        try:
+            self._wait(futures)
+            results = self._client.gather(futures)
+        except (Exception, CancelledError) as error:
+            if isinstance(error, SamplingError):
+                raise
+            raise SamplingError(
+                f"The Dask cluster could not finish a batch: {error!r}. {_WHY_WORKERS_DIE}"
+            ) from error
+        finally:
+            for future in futures:
+                future.release()
+        return [_unwrap(result) for result in results]
+
+    def close(self) -> None:
+        self._payloads.clear()
+
+    def _threads(self) -> int:
+        return int(sum(self._client.nthreads().values()))
+
+    def _wait(self, futures: list[Any]) -> None:
+        wait = import_extra("distributed", "dask").wait
+        staffed = time.monotonic()
+        while time.monotonic() < staffed + _PATIENCE:
+            try:
+                wait(futures, timeout=min(1.0, _PATIENCE))
+            except TimeoutError:
+                staffed = time.monotonic() if self._threads() else staffed
+            else:
+                return
+        raise SamplingError(
+            f"The Dask cluster has had no workers for {_PATIENCE:g} seconds. Add some, call "
+            "client.wait_for_workers(1), and run again; with store=, the run resumes."
+        )
+
+
+def _unwrap(result: Any) -> Any:
+    if isinstance(result, tasks.Failure):
+        result.throw()
+    return result

@@ -1,0 +1,139 @@
+"""What runs in a worker, and how its exceptions come back."""
+
+import contextlib
+import os
+import pickle
+import signal
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import attrs
+import numpy as np
+
+from mcframe.core.errors import InputError, SamplingError
+from mcframe.core.extras import import_extra
+from mcframe.core.points import read_only
+from mcframe.core.types import Array
+from mcframe.runtime.nests import map_arrays
+from mcframe.runtime.strides import compact_strides, with_strides
+
+_KEPT = 8  # functions that a worker remembers; it may serve one run after another
+_loaded: dict[str, Any] = {}
+_shipped: dict[str, bytes] = {}
+_loading = threading.Lock()
+
+
+class Unknown:
+    """A worker's answer when it has not been sent the function yet."""
+
+
+class WorkerError(Exception):
+    """Shows a worker's traceback, as the cause of the exception that it raised."""
+
+
+@attrs.frozen
+class Failure:
+    """An exception on its way from a worker.
+
+    Attributes:
+        forms: The pickled exception, and its class with its attributes. The second serves a
+            class whose constructor does not take its own `args`, which pickle cannot rebuild.
+        text: The traceback.
+    """
+
+    forms: tuple[bytes, ...]
+    text: str
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Failure":
+        forms = []
+        for form in (error, (type(error), error.args, vars(error))):
+            with contextlib.suppress(Exception):
+                forms.append(import_extra("cloudpickle", "parallel").dumps(form))
+        return cls(tuple(forms), "".join(traceback.format_exception(error)))
+
+    def throw(self) -> NoReturn:
+        """Raise the exception here."""
+        raise self._rebuild() from WorkerError(f"in a worker\n{self.text}")
+
+    def _rebuild(self) -> BaseException:
+        for form in self.forms:
+            with contextlib.suppress(Exception):
+                loaded = pickle.loads(form)
+                if isinstance(loaded, BaseException):
+                    return loaded
+                kind, arguments, attributes = loaded
+                error: BaseException = kind.__new__(kind)
+                error.args = arguments
+                vars(error).update(attributes)
+                return error
+        return SamplingError(f"A worker raised an exception that cannot be sent back:\n{self.text}")
+
+
+class _Laid:
+    """An array that is unpickled in its own memory order, so that a worker gets the same bits."""
+
+    def __init__(self, array: Array) -> None:
+        self.array = array
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return with_strides, (self.array, compact_strides(self.array))
+
+
+def pack(batches: tuple[Any, ...]) -> bytes:
+    """The arguments of one call, for `serve`."""
+    return pickle.dumps(map_arrays(_Laid, batches), pickle.HIGHEST_PROTOCOL)
+
+
+def call(function: Callable[..., Any], batches: tuple[Any, ...]) -> Any:
+    """Call a function as the run's own thread would."""
+    with np.errstate(all="ignore"):
+        # A function may hand back one buffer every time.
+        return map_arrays(np.array, function(*map_arrays(read_only, batches)))
+
+
+def serve(key: str, method: str | None, payload: bytes | None, arguments: bytes) -> Any:
+    """Call the object known as `key`, or its method. `payload` is its pickle, if it is new here."""
+    try:
+        owner = _load(key, payload)
+        if owner is None:
+            return Unknown()
+        return call(getattr(owner, method) if method else owner, pickle.loads(arguments))
+    except BaseException as error:
+        return Failure.of(error)
+
+
+def _load(key: str, payload: bytes | None) -> Any:
+    with _loading:
+        if key not in _loaded:
+            payload = _shipped.pop(key, payload)
+            if payload is None:
+                return None
+            try:
+                _loaded[key] = pickle.loads(payload)
+            except Exception as error:
+                raise InputError(
+                    f"A worker could not load the function: {error!r}. Every module that it uses "
+                    "must be installed where the workers run."
+                ) from error
+            if len(_loaded) > _KEPT:
+                del _loaded[next(iter(_loaded))]
+        return _loaded[key]
+
+
+def enlist(parent: int, payloads: dict[str, bytes]) -> None:
+    """Set up a process that belongs to one run."""
+    # Ctrl-C at a terminal reaches every process. The parent commits, and then stops this one.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    _shipped.update(payloads)
+    threading.Thread(target=_follow, args=(parent,), daemon=True).start()
+
+
+def _follow(parent: int) -> None:
+    """End this process when its parent has been killed."""
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
