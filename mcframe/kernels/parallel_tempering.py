@@ -67,7 +67,7 @@ class ParallelTempering(Kernel):
     )
     hottest: float | None = attrs.field(default=None, kw_only=True, validator=_above_one)
 
-    _warm_up = 100
+    _warm_up = ReplicaExchange._warm_up
 
     @property
     def ensemble(self) -> bool:  # type: ignore[override]
@@ -90,15 +90,19 @@ class ParallelTempering(Kernel):
         """The untuned kernel for this target."""
         view = as_view(target)
         _require_a_fixed_target(view)
-        kernel, shared = self.kernel, False
-        if kernel is None and not view.space.continuous:
-            # Its moves find their own scale, so one tuning serves every rung, in one batch.
-            kernel, shared = discrete_kernel(view.space), True
-        elif kernel is None or _is_tuned_walk(kernel):
-            kernel = ModeWalk(TunedWalk.untuned(view.space.dimension))
         hottest = self.hottest or (_HOTTEST_LIKELIHOOD if view._has_prior else _HOTTEST)
         powers = geometric_ladder(hottest, self.rungs, view.space.dimension)
-        rungs = Rungs(powers, (kernel,) * len(powers), Fence())
+        # The moves for integers find their own scale, so one tuning serves every rung.
+        shared = self.kernel is None and not view.space.continuous
+        if shared:
+            kernels = (discrete_kernel(view.space),) * len(powers)
+        elif self.kernel is None or _is_tuned_walk(self.kernel):
+            walk = TunedWalk.untuned(view.space.dimension)
+            sizes = powers.clip(1 / _HOTTEST) ** -0.5
+            kernels = tuple(ModeWalk(TunedWalk(size * walk.factor)) for size in sizes)
+        else:
+            kernels = (self.kernel,) * len(powers)
+        rungs = Rungs(powers, kernels, Fence())
         return ReplicaExchange(rungs, resizes=self.rungs is None, shared=shared)
 
     def _equilibrium(

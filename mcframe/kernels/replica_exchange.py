@@ -59,6 +59,8 @@ class ReplicaExchange(Kernel):
     trips: float = 0.0  # of each replica, in the burn-in so far
     swap_rates: Array | None = None
 
+    _warm_up = 200  # steps in which replicas that start as copies reach their own temperatures
+
     @property
     def ensemble(self) -> bool:  # type: ignore[override]
         return self.rungs.kernels[0].ensemble
@@ -71,7 +73,7 @@ class ReplicaExchange(Kernel):
         view, size = as_view(target), len(self.rungs)
         cold = self.rungs.inward(view, position)
         rows = np.arange(points.count(position)).repeat(size)
-        ledger = self.rungs.ledger(view, cold)[rows]
+        ledger = self.rungs.ledger(view, cold, cold=True)[rows]
         return self._state(view, position, points.take(cold, rows), ledger)
 
     def step(self, rng: Generator, target: Target, state: State) -> State:

@@ -50,13 +50,15 @@ class Rungs:
         """The inverse of `inward`, with the log Jacobian."""
         return view.space.constrain(x) if self.kernels[0].unconstrained else (x, 0.0)
 
-    def ledger(self, view: View, x: Points) -> Array:
-        """The ledger of the replicas `x`, from one batch."""
+    def ledger(self, view: View, x: Points, *, cold: bool = False) -> Array:
+        """The ledger of the replicas `x`, or of `cold` ones alone, from one batch."""
         own, log_jacobian = self.outward(view, x)
         ledger = np.empty((points.count(x), 3))
+        ledger[:, 2] = wall = self.fence.wall(own)
+        if wall.any() and not cold:
+            view = Fenced(view, self.fence, np.arange(len(wall)) % len(self) > 0)
         prior, ledger[:, 1] = view.log_parts(own)
         ledger[:, 0] = np.fmax(prior + log_jacobian, -np.inf)
-        ledger[:, 2] = self.fence.wall(own)
         return ledger
 
     def log_density(self, ledger: Array) -> Array:
