@@ -37,7 +37,7 @@ def as_target(target: Any) -> Target:
         return target
     if isinstance(target, type):
         raise InputError(f"{target.__name__} is a class. Pass an instance: {target.__name__}().")
-    if isinstance(target, Mapping):
+    if isinstance(target, Mapping) and all(isinstance(name, str) for name in target):
         return Product({name: as_distribution(factor) for name, factor in target.items()})
     if is_scipy(target):
         return adapt_scipy(target)

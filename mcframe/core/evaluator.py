@@ -52,11 +52,11 @@ def call_on_batch(function: Callable[[Points], Any], x: Points) -> Any:
     except Exception as error:
         noted = any(note.startswith(POINT_NOTE) for note in getattr(error, "__notes__", ()))
         if not noted and not isinstance(error, InputError | SamplingError):
-            error.add_note(_locate(function, x))
+            error.add_note(_locate(function, x, error))
         raise
 
 
-def _locate(function: Callable[[Points], Any], x: Points) -> str:
+def _locate(function: Callable[[Points], Any], x: Points, error: Exception) -> str:
     """Find, by halving the batch, a point at which `function` raises."""
 
     def raises(batch: Points) -> bool:
@@ -66,14 +66,21 @@ def _locate(function: Callable[[Points], Any], x: Points) -> str:
             return True
         return False
 
+    def advice() -> str:
+        """A function that fails on a batch, and not on its bare point, was written for that."""
+        if not isinstance(error, IndexError | TypeError | ValueError) or raises(points.take(x, 0)):
+            return ""
+        return f". The function works on a bare point. {BATCH_ADVICE}"
+
     shape = points.layout(x)
     while (n := points.count(x)) > 1:
         halves = points.take(x, slice(n // 2)), points.take(x, slice(n // 2, n))
         failing = next(filter(raises, halves), None)
         if failing is None:
-            return f"{POINT_NOTE}s of a batch of shape {shape}, among them {points.describe(x, 0)}"
+            first = points.describe(x, 0)
+            return f"{POINT_NOTE}s of a batch of shape {shape}, among them {first}{advice()}"
         x = failing
-    return f"{POINT_NOTE} {points.describe(x, 0)}, in a batch of shape {shape}"
+    return f"{POINT_NOTE} {points.describe(x, 0)}, in a batch of shape {shape}{advice()}"
 
 
 class Evaluator:

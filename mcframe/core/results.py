@@ -26,6 +26,10 @@ def format_with_error(value: float, error: float) -> str:
     return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
 
+def _as_numbers(value: Any) -> Any:
+    return np.asarray(value) if isinstance(value, list | tuple) else value
+
+
 def _as_texts(texts: Iterable[str]) -> tuple[str, ...]:
     return (texts,) if isinstance(texts, str) else tuple(texts)
 
@@ -42,8 +46,8 @@ class Estimate:
         warnings: Why it may not be trusted. Empty if no reason was found.
     """
 
-    value: Any
-    error: Any
+    value: Any = attrs.field(converter=_as_numbers)
+    error: Any = attrs.field(converter=_as_numbers)
     ess: Any = math.nan
     interval: tuple[Any, Any] = attrs.field()
     warnings: tuple[str, ...] = attrs.field(default=(), converter=_as_texts)

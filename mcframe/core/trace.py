@@ -80,7 +80,7 @@ def _as_names(names: Iterable[str]) -> frozenset[str]:
 class Trace:
     """Draws, with what is needed to put an error bar on them. Plain data.
 
-    `trace["tau"]` is an array `(chains, draws, *shape)`.
+    `trace["tau"]` is an array `(chains, draws, *shape)`, and `trace["z[3]"]` one coordinate of it.
 
     Attributes:
         log_weights: `(chains, draws)`, or None for equal weights.
@@ -115,6 +115,12 @@ class Trace:
         object.__setattr__(self, "_arrays", Arrays(points.by_name(self._draws)))
         if not self._arrays:
             raise InputError("A trace needs at least one variable.")
+        for name, each in self._arrays.sources.items():
+            if not isinstance(name, str) or 0 in each.shape[2:]:
+                raise InputError(
+                    f"A variable needs a name that is text and at least one entry, not {name!r} "
+                    f"of shape {each.shape[2:]}."
+                )
         shapes = {name: each.shape[:2] for name, each in self._arrays.sources.items()}
         shapes |= {f"stats[{name!r}]": each.shape[:2] for name, each in self.stats.sources.items()}
         if self._log_weights is not None:
@@ -124,7 +130,19 @@ class Trace:
             raise InputError(f"All arrays of a trace must share (chains, draws), not {shapes}.")
 
     def __getitem__(self, name: str) -> Array:
-        return self._arrays[name]
+        if not isinstance(name, str):
+            raise InputError(
+                f"A trace is indexed by name, not by {name!r}. Index its arrays, as in "
+                f"trace[{self.names[0]!r}][:, 100:]."
+            )
+        variable, _, index = name.rpartition("[")
+        if name in self or variable not in self:
+            return self._arrays[name]
+        known = self._labels(variable)
+        wanted = f"{variable}[{index.replace(' ', '').replace(',', ', ')}"
+        if wanted not in known:
+            raise UnknownNameError(*unknown_name("coordinate", name, known).args)
+        return self._arrays[variable].reshape(*self.shape, len(known))[:, :, known.index(wanted)]
 
     def __contains__(self, name: object) -> bool:
         return name in self._arrays
@@ -182,7 +200,7 @@ class Trace:
                 )
             return self[self.names[0]]
         if isinstance(f, str):
-            return self._labelled(f)
+            return self[f]
         values = np.asarray(f(self.points()))
         n = self.shape[0] * self.shape[1]
         if values.shape[:1] != (n,) or values.dtype.kind not in "biuf":
@@ -191,16 +209,6 @@ class Trace:
                 "points. It must return real numbers, a row for each point: write x[:, 0] for x[0]."
             )
         return values.reshape(*self.shape, *values.shape[1:])
-
-    def _labelled(self, label: str) -> Array:
-        name, _, index = label.rpartition("[")
-        if label in self or name not in self:
-            return self[label]
-        known = self._labels(name)
-        wanted = f"{name}[{index.replace(' ', '').replace(',', ', ')}"
-        if wanted not in known:
-            raise unknown_name("coordinate", label, known)
-        return self[name].reshape(*self.shape, len(known))[:, :, known.index(wanted)]
 
 
 def as_trace(trace: Any, owner: str) -> Trace:

@@ -1,11 +1,13 @@
 """The share of moves accepted."""
 
+from numbers import Real
+
 import attrs
 import numpy as np
 
 from mcframe.core.errors import InputError
 from mcframe.core.results import Diagnostic, Finding
-from mcframe.core.trace import Trace
+from mcframe.core.trace import Trace, as_trace
 from mcframe.diagnostics.worst import undefined
 
 _NAME = "acceptance rate"
@@ -25,14 +27,15 @@ class AcceptanceRate(Diagnostic):
     maximum: float = 1.0
 
     def __attrs_post_init__(self) -> None:
-        if not 0 <= self.minimum < self.maximum <= 1:
+        numeric = isinstance(self.minimum, Real) and isinstance(self.maximum, Real)
+        if not (numeric and 0 <= self.minimum < self.maximum <= 1):
             raise InputError(
                 f"AcceptanceRate needs 0 <= minimum < maximum <= 1, not {self.minimum} and "
                 f"{self.maximum}."
             )
 
     def evaluate(self, trace: Trace) -> Finding:
-        if objection := self._objection(trace):
+        if objection := self._objection(as_trace(trace, "AcceptanceRate")):
             return undefined(_NAME, objection)
         if 0 in trace.shape:
             return undefined(_NAME, "There are no draws.")

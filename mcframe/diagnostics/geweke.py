@@ -7,7 +7,7 @@ from scipy.special import ndtri
 from mcframe.core.columns import per_column
 from mcframe.core.errors import InputError
 from mcframe.core.results import Diagnostic, Finding
-from mcframe.core.trace import Trace
+from mcframe.core.trace import Trace, as_trace
 from mcframe.core.types import Array
 from mcframe.core.validation import positive
 from mcframe.diagnostics.worst import needs_chains, undefined, without_a_worst
@@ -41,7 +41,7 @@ class Geweke(Diagnostic):
             )
 
     def evaluate(self, trace: Trace) -> Finding:
-        if objection := self._objection(trace):
+        if objection := self._objection(as_trace(trace, "Geweke")):
             return undefined(_NAME, objection)
         labels, values = per_column(trace, self._score)
         if finding := without_a_worst(_NAME, trace, labels, values):

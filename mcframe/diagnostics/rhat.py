@@ -11,7 +11,7 @@ import numpy as np
 from mcframe.core.columns import per_column
 from mcframe.core.errors import InputError
 from mcframe.core.results import Diagnostic, Finding
-from mcframe.core.trace import Trace
+from mcframe.core.trace import Trace, as_trace
 from mcframe.core.types import Array
 from mcframe.core.validation import counting_from, one_of, positive
 from mcframe.diagnostics.worst import needs_chains, undefined, without_a_worst
@@ -50,8 +50,10 @@ class RHat(Diagnostic):
 
     def evaluate(self, trace: Trace) -> Finding:
         name = f"{self.kind} R-hat"
-        if objection := self._objection(trace):
+        if objection := self._objection(as_trace(trace, "RHat")):
             return undefined(name, objection)
+        if not trace.shape[0]:
+            return undefined(name, "There are no chains.")
         labels, values = per_column(trace, self._statistic(trace.shape[0]))
         if finding := without_a_worst(name, trace, labels, values):
             return finding

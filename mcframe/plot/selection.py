@@ -73,7 +73,8 @@ def _as_names(names: object, owner: str) -> list[str]:
 def _effective_sizes(values: Array) -> Array:
     """The ESS of each coordinate, and 0 where it is undefined."""
     with np.errstate(all="ignore"):
-        return np.nan_to_num(np.concatenate([ess_mean(block) for block in blocks_of(values)]))
+        sizes = np.concatenate([ess_mean(block) for block in blocks_of(values)])
+    return np.where(np.isnan(sizes), 0, sizes)
 
 
 def _column(label: str, values: Array, weights: Array) -> Column:

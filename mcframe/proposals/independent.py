@@ -13,6 +13,10 @@ from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
 
 
+def _are_reals(x: Points) -> Points:
+    return points.map_points(lambda array: array.dtype.kind == "f", x)
+
+
 @attrs.frozen(eq=False)
 class Independent(Proposal):
     """Draw from a fixed distribution q, in the space's own coordinates.
@@ -28,6 +32,11 @@ class Independent(Proposal):
             raise InputError(
                 f"Independent's distribution gives batches of shape {points.layout(y)}, but the "
                 f"target's have shape {points.layout(x)}. Give it one on the target's space."
+            )
+        if _are_reals(y) != _are_reals(x):
+            raise InputError(
+                f"Independent's distribution is on {self.distribution.space!r}, which has integers "
+                "where the target has reals, or the reverse. Give it one on the target's space."
             )
         log_q = Evaluator(self.distribution).log_density
         here, there = log_q(x), log_q(y)

@@ -13,7 +13,7 @@ from mcframe.diagnostics.rhat import RHat
 
 
 class Diagnosis(tuple[Finding, ...]):
-    """The findings on a trace. It prints one to a line."""
+    """The findings on a trace. It prints one to a line, and is true if all are ok."""
 
     __slots__ = ()
 
@@ -21,6 +21,9 @@ class Diagnosis(tuple[Finding, ...]):
     def ok(self) -> bool:
         """Whether every finding is ok."""
         return all(finding.ok for finding in self)
+
+    def __bool__(self) -> bool:
+        return self.ok
 
     def __repr__(self) -> str:
         return "\n".join(map(str, self))

@@ -102,12 +102,14 @@ def _columns(block: Array, trace: Trace) -> Array:
     with np.errstate(all="ignore"):
         size = np.float64(block[0].size)
         terms = block - mean.value[:, None, None]
-        if weights is None:
-            sd = np.sqrt(np.einsum("kcn,kcn->k", terms, terms) / (size - 1))
-        else:
-            deviations = np.where(weights > 0, terms, 0)
-            terms = weights * deviations
-            sd = np.sqrt(np.einsum("kcn,kcn->k", terms, deviations) / size)
+        if weights is not None:
+            terms[:, weights == 0] = 0
+        # Scaled to 1, the squares neither overflow nor underflow.
+        scale = np.maximum(np.abs(terms).max(axis=(1, 2)), np.finfo(float).tiny)
+        deviations = terms / scale[:, None, None]
+        terms = deviations if weights is None else weights * deviations
+        squares = np.einsum("kcn,kcn->k", terms, deviations)
+        sd = scale * np.sqrt(squares / (size - (weights is None)))
     shares = mean.freedom / size if trace.dependence == "chain" else np.ones(len(block))
     levels = np.transpose([quantiles(column, [0.05, 0.5, 0.95], weights) for column in block])
     columns = [mean.value, mean.error, sd, *levels, effective_size(block, trace)]

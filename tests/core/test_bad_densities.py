@@ -1,5 +1,6 @@
 """What a user's mistaken density or gradient gets."""
 
+import math
 import re
 
 import numpy as np
@@ -31,9 +32,27 @@ def test_a_density_of_the_wrong_shape_or_that_mixes_rows_is_refused(fn, chains):
         run(batched(fn), chains)
 
 
-def test_mixed_rows_are_seen_when_all_chains_start_at_one_point():
-    with pytest.raises(mc.InputError, match="mixes the rows"):
-        run(batched(lambda x: -0.5 * (x[:, 0] ** 2 + x[0, 1] ** 2)), init=[1.0, 1.0])
+@pytest.mark.parametrize("constant", [0, -1e7])
+@pytest.mark.parametrize("init", [None, [0.0, 0.0], [1.0, 1.0]])
+def test_mixed_rows_are_seen_from_any_start_and_under_any_constant(init, constant):
+    for shared in (lambda x: x[0, 1] ** 2, lambda x: np.sum(x[:, 1] ** 2)):
+        target = batched(lambda x, shared=shared: constant - 0.5 * (x[:, 0] ** 2 + shared(x)))
+        with pytest.raises(mc.InputError, match="mixes the rows"):
+            run(target, init=init)
+
+
+def test_a_density_need_not_work_where_the_run_never_goes():
+    def local(x):
+        assert np.abs(x).max() < 0.1
+        return normal(x)
+
+    assert walk(batched(local), 1e-4).burn_in(0).run(5, init=[0.0, 0.0], rng=0).shape == (8, 5)
+
+
+@pytest.mark.parametrize("fn", [lambda x: -x @ x, lambda x: -math.hypot(*x)])
+def test_a_function_of_one_point_that_raises_on_a_batch_gets_advice(fn):
+    with pytest.raises((TypeError, ValueError), match="vectorized=False"):
+        run(batched(fn))
 
 
 def test_a_missing_return_is_named():
@@ -115,11 +134,14 @@ def test_a_right_gradient_passes_at_any_scale(scale, offset):
     assert run(with_gradient(scale=scale, offset=offset)).shape == (8, 50)
 
 
-def test_a_right_gradient_in_single_precision_passes():
-    def density(x):
-        return normal(x.astype(np.float32)) - np.float32(1000)
+def test_in_single_precision_a_right_gradient_passes_and_a_wrong_one_does_not():
+    def target(constant, gradient):
+        return batched(lambda x: normal(x.astype("f4")) - constant, mc.Real(20), gradient=gradient)
 
-    assert run(batched(density, mc.Real(20), gradient=np.negative)).shape == (8, 50)
+    for constant in (0, 1000, 100_000):
+        assert run(target(constant, np.negative)).shape == (8, 50)
+    with pytest.raises(mc.InputError, match="disagrees"):
+        run(target(0, lambda x: -1.1 * x))
 
 
 def test_a_gradient_of_the_wrong_shape_is_refused():

@@ -124,6 +124,8 @@ def test_an_interval_keeps_its_precision_beside_either_bound():
         (lambda: mc.Interval([0, 0], 1, 3), "do not fit"),
         (lambda: mc.Integer(0.5, 3), "whole bounds"),
         (lambda: mc.Integer(3, 2), "at most high"),
+        (lambda: mc.Integer(0, 1e30), "np.inf"),
+        (lambda: mc.Interval(-1e308, 1e308), "np.inf"),
         (lambda: mc.Simplex(1), "2 or more"),
         (lambda: mc.Named(), "at least one"),
         (lambda: mc.Named(a=mc.Real), "'a' must be a space"),

@@ -27,7 +27,7 @@ def test_its_arrays_are_read_only_and_the_callers_are_left_writable():
 def test_a_label_picks_one_coordinate_whatever_the_name(name):
     trace = mc.Trace({name: GRID})
     for index in ("[1, 2]", "[1,2]"):
-        np.testing.assert_array_equal(trace.evaluate(name + index), GRID[..., 1, 2])
+        np.testing.assert_array_equal(trace[name + index], GRID[..., 1, 2])
     with pytest.raises(mc.InputError, match="Unknown coordinate"):
         trace.evaluate(name + "[2, 2]")
 
@@ -44,6 +44,8 @@ def test_an_unknown_name_is_a_key_error_with_near_matches():
         (np.zeros(5), {}, r"draws\[None\]"),
         ([[1, 2], [3]], {}, "differ in length"),
         ([["a"]], {}, "real numbers"),
+        ({0: GRID}, {}, "name that is text"),
+        (GRID[..., :0], {}, "at least one entry"),
         ({}, {}, "at least one variable"),
         ({"a": np.zeros((2, 3)), "b": np.zeros((2, 4))}, {}, "must share"),
         (GRID, {"log_weights": np.zeros((4, 2))}, "must share"),

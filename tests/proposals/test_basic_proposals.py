@@ -71,6 +71,7 @@ def test_an_integer_walk_is_right_at_the_bounds_too(reach):
         (mc.IntegerWalk, "moves integers"),
         (lambda: mc.Independent(stats.norm()), "on the target's space"),
         (lambda: mc.Independent(stats.expon([0, 0])), "covers the whole target"),
+        (lambda: mc.Independent(stats.poisson([1, 1])), "integers"),
         (lambda: mc.Independent(batched(normal)), "cannot be drawn from"),
     ],
 )

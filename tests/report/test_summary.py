@@ -50,6 +50,12 @@ def test_a_very_long_table_prints_its_ends_and_keeps_every_row():
     assert "x[1000]" in str(summary)
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_the_sd_survives_any_unit(unit):
+    x = GOOD[..., 0, 0]
+    assert mc.summary(mc.Trace(unit * x))["x"]["sd"] / unit == pytest.approx(x.std(ddof=1))
+
+
 def test_names_stay_text():
     trace = mc.Trace({"<script>{0}\n": GOOD[:, :20, 0]})
     for report in (mc.summary(trace), mc.diagnose(trace)):
@@ -109,6 +115,7 @@ def test_diagnose_picks_what_suits_the_trace():
 )
 def test_a_fault_of_the_whole_trace_shows_in_both_reports(trace, word):
     assert not mc.diagnose(trace).ok
+    assert not mc.diagnose(trace)
     for report in (mc.summary, mc.diagnose):
         assert word in str(report(trace)).lower()
 

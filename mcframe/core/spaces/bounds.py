@@ -13,6 +13,8 @@ def _as_bound(value: Any) -> Any:
     array = np.array(value)
     if array.dtype.kind not in "iuf" or np.isnan(array).any():
         raise InputError(f"A bound must be a number or an array of numbers, not {value!r}.")
+    if np.any(np.isfinite(array) & (np.abs(array) > 1e300)):
+        raise InputError(f"The bound {value!r} is too large to work with. For none, use np.inf.")
     return read_only(array) if array.ndim else array.item()
 
 

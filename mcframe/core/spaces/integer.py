@@ -35,6 +35,11 @@ class Integer(Space):
             raise InputError(
                 f"Integer needs whole bounds with low at most high, not {self.low} and {self.high}."
             )
+        if any(np.any(np.isfinite(b) & (np.abs(b) > 2.0**63)) for b in (self.low, self.high)):
+            raise InputError(
+                f"Integer's bounds {self.low} and {self.high} do not fit in 64 bits. For no bound, "
+                "use np.inf."
+            )
 
     def contains(self, x: Array) -> Array:
         inside = (x >= self.low) & (x <= self.high)
