@@ -6,6 +6,7 @@ from numpy.random import Generator
 
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
+from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
 
 DEFAULT_CHAINS = 32
@@ -99,6 +100,10 @@ class Kernel(ABC):
     def _restart(self, rng: Generator, target: Target, position: Points, previous: State) -> State:
         """`start` in mid-run, for a kernel with hidden state that is worth keeping."""
         return self.start(rng, target, position)
+
+    def _doubts(self, trace: Trace) -> list[str]:
+        """What the kernel knows against a run that its stopping rule found sound."""
+        return []
 
     def _report(self) -> dict[str, object]:
         """What was chosen, as numbers, text and arrays for `Trace.info`."""

@@ -1,29 +1,25 @@
 """The Gaussian random walk."""
 
+import copy
 from typing import Any
 
 import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.errors import InputError
 from mcframe.core.kernel import Proposal
-from mcframe.core.points import read_only
 from mcframe.core.state import Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
-from mcframe.proposals.scale import as_scale, require_dimension
+from mcframe.proposals.scale import as_root, require_dimension
 from mcframe.proposals.tuned_walk import TunedWalk
+from mcframe.statistics import roots
 
 _NAME = "RandomWalk's scale"
 
 
-def _as_scale_or_covariance(value: Any) -> Any:
-    if value is None:
-        return None
-    return (
-        read_only(np.array(value, dtype=float)) if np.ndim(value) == 2 else as_scale(value, _NAME)
-    )
+def _copied(scale: Any) -> Any:
+    return copy.deepcopy(scale)
 
 
 @attrs.frozen(eq=False)
@@ -35,35 +31,23 @@ class RandomWalk(Proposal):
             left alone. None: the size and the covariance are tuned in burn-in.
     """
 
-    scale: Any = attrs.field(default=None, converter=_as_scale_or_covariance)
-    _factor: Array | None = attrs.field(init=False, repr=False)
+    scale: Any = attrs.field(default=None, converter=_copied)
+    _root: Any = attrs.field(init=False, repr=False)
 
     unconstrained = True
 
-    @_factor.default
-    def _cholesky(self) -> Array | None:
-        if np.ndim(self.scale) < 2:
-            return None
-        try:
-            factor = np.linalg.cholesky(self.scale)
-            sd = np.sqrt(np.diag(self.scale))
-            if np.all(np.abs(self.scale - self.scale.T) <= 1e-6 * np.outer(sd, sd)):
-                return factor
-        except np.linalg.LinAlgError:
-            pass
-        raise InputError(
-            f"A matrix as {_NAME} is a covariance, so it must be symmetric and positive definite. "
-            f"This one is not:\n{self.scale}"
-        )
+    @_root.default
+    def _root_of_scale(self) -> Any:
+        return None if self.scale is None else as_root(self.scale, _NAME)
 
     def propose(self, rng: Generator, x: Array) -> tuple[Array, Array]:
-        if self.scale is None:
+        if self._root is None:
             return TunedWalk.untuned(x.shape[1]).propose(rng, x)
-        if type(self.scale) is not float:
-            require_dimension(self.scale, x, _NAME)
         noise = rng.standard_normal(x.shape)
-        step = self.scale * noise if self._factor is None else noise @ self._factor.T
-        return x + step, np.zeros(len(x))
+        if type(self._root) is float:
+            return x + self._root * noise, np.zeros(len(x))
+        require_dimension(self._root, x, _NAME)
+        return x + roots.stretch(self._root, noise), np.zeros(len(x))
 
     def adapt(self, rng: Generator, target: Target, window: Window) -> Proposal:
         if self.scale is not None:

@@ -1,5 +1,6 @@
 """The size of a walk's step, as a user gives it."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -28,3 +29,18 @@ def require_dimension(scale: Array, x: Array, name: str) -> None:
             f"{name} has shape {scale.shape}, but the target has {x.shape[1]} unconstrained "
             "coordinates. Give one entry for each, or a single number."
         )
+
+
+def as_root(value: Any, name: str) -> Any:
+    """A standard deviation or a vector of them as it is; a covariance as its Cholesky factor."""
+    if np.ndim(value) != 2:
+        return as_scale(value, name)
+    matrix = np.array(value, dtype=float)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        factor, sd = np.linalg.cholesky(matrix), np.sqrt(np.diag(matrix))
+        if np.all(np.abs(matrix - matrix.T) <= 1e-6 * np.outer(sd, sd)):
+            return factor
+    raise InputError(
+        f"A matrix as {name} is a covariance, so it must be symmetric and positive definite. "
+        f"This one is not:\n{matrix}"
+    )

@@ -16,6 +16,7 @@ from mcframe.core.spaces import Named, Space
 from mcframe.core.spaces.space import cast
 from mcframe.core.state import State
 from mcframe.core.trace import Trace
+from mcframe.diagnostics.divergences import Divergences
 from mcframe.diagnostics.ess import Ess
 from mcframe.diagnostics.rhat import RHat
 from mcframe.runtime.recorder import Block
@@ -25,6 +26,8 @@ from mcframe.samplers.starts import starting_points
 from mcframe.samplers.steps import Steps, step_bytes
 from mcframe.samplers.tuning import Tuner, Tuning, annealing_report, checked
 
+_MOST_GRADIENTS = 3e7  # under the default max_draws
+_DIVERGENCES_ALLOWED = 0.001  # the share that passes with no warning; a summary shows any
 _BLOCK_BYTES = 2**19  # kept steps are mapped to the space's coordinates in blocks of this size
 
 
@@ -123,6 +126,18 @@ class ChainEngine(Engine[Chains]):
         if gradients := self.evaluator.tally.gradients:
             info["gradients"] = gradients
         return recorded.to_trace(info=info, fixed=self.evaluator.target._fixed())
+
+    def doubts(self, carry: Chains, trace: Trace, *, converging: bool) -> list[str]:
+        if not converging:
+            return []
+        allowed = _DIVERGENCES_ALLOWED * trace.shape[0] * trace.shape[1]
+        divergences = Divergences(allowed).evaluate(trace)
+        return carry.kernel._doubts(trace) + [str(divergences)] * (divergences.status == "fail")
+
+    def affordable(self, carry: Chains) -> int:
+        # With long trajectories, time runs out well before memory does.
+        each = self.evaluator.tally.gradients / max(1, self.count(carry))
+        return int(min(self.most_draws, _MOST_GRADIENTS / max(1, each)))
 
     def status(self, carry: Chains, goal: int) -> tuple[str, int, int]:
         if isinstance(carry, Sampling) or self.tuner.finished(carry):

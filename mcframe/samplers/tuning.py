@@ -58,7 +58,11 @@ class Tuner:
         view = self.view(temperature)
         kernel, position = self.kernel, points.read_only(view.inward(start))
         if self.phases:
+            # A search visits points that no chain would, so a NaN there is no news to the user.
+            tally = self._evaluator.tally
+            seen = tally.nans, tally.first_nan
             kernel, position = kernel._prepare(rng, view, position)
+            tally.nans, tally.first_nan = seen
         state = kernel.start(rng, view, points.read_only(position))
         return Tuning(kernel, checked(state, position, kernel, "start"), temperature)
 

@@ -23,3 +23,32 @@ def is_climbing(log_density: Array, dimension: int) -> bool:
         return False
     gain = np.median(log_density[:, half:].mean(axis=1) - log_density[:, :half].mean(axis=1))
     return bool(gain > 3 * np.sqrt(dimension / (2 * len(log_density))))
+
+
+def is_unsettled(log_density: Array, dimension: int, *, apart: bool = False) -> bool:
+    """Whether the chains are climbing or, unless they may be in modes `apart`, have stragglers."""
+    return is_climbing(log_density, dimension) or (
+        not apart and bool(stragglers(log_density, dimension).any())
+    )
+
+
+def efficiency(position: Array) -> Array:
+    """A quick estimate of the effective draws per step, for each coordinate.
+
+    It is (1 - ρ) / (1 + ρ), with ρ the lag-1 autocorrelation of positions `(chains, steps, d)`,
+    about the mean of all chains. Far draws are pulled in, so that heavy tails do not decide it.
+    """
+    if position.shape[1] < 2:
+        return np.zeros(position.shape[2])
+    offsets = position - position.mean(axis=(0, 1))
+    z = np.tanh(offsets / (3 * np.abs(offsets).mean(axis=(0, 1)) + 1e-300))
+    jump = (np.diff(z, axis=1) ** 2).mean(axis=(0, 1)) / (2 * z.var(axis=(0, 1)) + 1e-300)
+    jump = np.minimum(jump, 1)
+    result: Array = jump / (2 - jump)
+    return result
+
+
+def spread_out(position: Array, most: int) -> Array:
+    """Evenly spaced steps of `(chains, steps, d)`, ending with the last, for about `most` points."""
+    stride = -(-position.shape[0] * position.shape[1] // most)
+    return position[:, ::-stride][:, ::-1]

@@ -11,8 +11,6 @@ from scipy.special import gammaln
 from mcframe.core.types import Array
 from mcframe.statistics import roots
 
-GUARD_SHARE = 0.04
-
 
 def log_constant(freedom: Any, dimension: int) -> Any:
     """The log density at the centre of a standard t."""
@@ -31,8 +29,8 @@ def log_sum(terms: Array) -> Array:
 class StudentMixture:
     """K components in d dimensions. Make one with `StudentMixture.of`.
 
-    Each component has a twin, with the same centre and shape and much heavier tails, that holds 4%
-    of its mass and guards against a target that reaches further than the fit. A *law* is a
+    Each component has a twin, with the same centre and shape and much heavier tails, that holds 4
+    to 15% of its mass and guards against a target that reaches further than the fit. A *law* is a
     component or a twin: law j belongs to component j mod K.
 
     Attributes:
@@ -60,7 +58,8 @@ class StudentMixture:
             scales = [roots.dense(root) for root in scales]
         own = np.broadcast_to(freedom, weights.shape).astype(float)
         laws = np.concatenate([own, np.minimum(own / 2, 3)])
-        shares = np.concatenate([(1 - GUARD_SHARE) * weights, GUARD_SHARE * weights])
+        guard = np.interp(own, [10, 50], [0.15, 0.04])
+        shares = np.concatenate([(1 - guard) * weights, guard * weights])
         log_dets = np.tile([roots.log_det(root) for root in scales], 2)
         constants = np.log(shares) + log_constant(laws, centres.shape[1]) - log_dets
         inverses = np.array([roots.invert(root).T for root in scales])

@@ -106,7 +106,7 @@ def refit(
     return StudentMixture.of(weights, centres, scales, freedoms)
 
 
-def split(fit: StudentMixture, x: Array, effective: float, most_freedom: float) -> StudentMixture:
+def _split(fit: StudentMixture, x: Array, effective: float, most_freedom: float) -> StudentMixture:
     """A fit with each sizeable component cut in two, across its most skewed or curved direction."""
     white = fit.whiten(x)
     squares = np.vecdot(white, white)
@@ -127,3 +127,19 @@ def split(fit: StudentMixture, x: Array, effective: float, most_freedom: float) 
         fit.weights[parents], fit.centres[parents], list(fit.roots[parents]), fit.freedom[parents]
     )
     return refit(twins, x, effective, most_freedom, np.array(shares))
+
+
+def enriched(
+    fit: StudentMixture, x: Array, effective: float, most_freedom: float
+) -> StudentMixture:
+    """A fit with more components, if that does better on chains which it has not seen.
+
+    `x` is `(chains, steps, d)`.
+    """
+    seen, unseen = (x[half::2].reshape(-1, fit.dimension) for half in (0, 1))
+    richer = _split(fit, seen, effective / 2, most_freedom)
+    for _ in range(4):
+        richer = refit(richer, seen, effective / 2, most_freedom)
+    if np.mean(richer.log_density(unseen) - fit.log_density(unseen)) > 0.02:
+        return refit(richer, x.reshape(-1, fit.dimension), effective, most_freedom)
+    return fit

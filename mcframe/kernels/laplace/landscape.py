@@ -80,7 +80,7 @@ class Landscape:
         root = root * scales
         if not roots.is_sound(root):
             return Curvature(roots.marginal_sd(root), np.zeros(len(x)), False, True)
-        return Curvature(root, slope, concave, bool(scales.max() < 5 * scales.min()))
+        return Curvature(root, slope, concave, bool(scales.max() < 2 * scales.min()))
 
     def extent(self, x: Array, height: float, guess: Array) -> tuple[Array, Array]:
         """The middle and the half width, along each axis, of where the density is over 1/e of x's."""

@@ -57,10 +57,10 @@ def find_modes(view: View, starts: Array) -> list[Mode]:
     return search_modes(view, starts).modes
 
 
-def search_modes(view: View, starts: Array) -> Search:
+def search_modes(view: View, starts: Array, *, screened: int = 32) -> Search:
     """Climb from the best start, and then from any that a valley parts from every known mode."""
     with np.errstate(all="ignore"):
-        return _Searcher(Landscape(view)).search(np.asarray(starts, dtype=float))
+        return _Searcher(Landscape(view)).search(np.asarray(starts, dtype=float), screened)
 
 
 class _Searcher:
@@ -70,13 +70,15 @@ class _Searcher:
         # The search is a function of its starts alone, so it needs none of the run's randomness.
         self.rng = np.random.default_rng(0)
 
-    def search(self, starts: Array) -> Search:
+    def search(self, starts: Array, screened: int) -> Search:
         land = self.landscape
         starts = np.unique(starts, axis=0)
         heights = land.heights(starts)
         best = int(np.argmax(heights))
         self._climb(starts[best], float(heights[best]))
-        x = np.concatenate([starts[self.rng.permutation(len(starts))[:32]], self._far(starts)])
+        x = np.concatenate(
+            [starts[self.rng.permutation(len(starts))[:screened]], self._far(starts)]
+        )
         x, heights = self._unexplained(x, land.heights(x), self.modes[0])
         patience = limit = 6 if land.dimension <= 4 else 3 if land.dimension <= 12 else 2
         while len(x) and patience and len(self.modes) < _MOST_MODES:

@@ -1,0 +1,54 @@
+"""Divergent trajectories."""
+
+import attrs
+import numpy as np
+
+from mcframe.core.errors import InputError
+from mcframe.core.points import describe
+from mcframe.core.results import Diagnostic, Finding
+from mcframe.core.trace import Trace
+from mcframe.diagnostics.worst import undefined
+
+_NAME = "divergences"
+
+
+@attrs.frozen
+class Divergences(Diagnostic):
+    """Passes when no more than `maximum` of the kept steps diverged. Its value is their number.
+
+    A trajectory diverges where the target curves too sharply for the step size. Such a region is
+    visited too seldom, which biases a run of any practical length.
+
+    Args:
+        maximum: The number allowed.
+    """
+
+    maximum: float = 0
+
+    def __attrs_post_init__(self) -> None:
+        if not self.maximum >= 0:
+            raise InputError(f"Divergences' maximum must be 0 or more, not {self.maximum!r}.")
+
+    def evaluate(self, trace: Trace) -> Finding:
+        if objection := self._objection(trace):
+            return undefined(_NAME, objection)
+        if 0 in trace.shape:
+            return undefined(_NAME, "There are no draws.")
+        diverging = trace.stats["diverging"].reshape(*trace.shape, -1).any(axis=2)
+        count = int(np.count_nonzero(diverging))
+        message = f"{count:,} of {diverging.size:,} steps diverged"
+        if count <= self.maximum:
+            return Finding(_NAME, count, "ok", message + ".")
+        chain, draw = np.argwhere(diverging)[0]
+        place = describe({name: trace[name][chain] for name in trace.names[:4]}, draw)
+        message += (
+            f", the first from {place}, so the draws may be biased. Reparameterise (a hierarchical "
+            "model in its non-centred form), or take shorter steps with "
+            "mc.Hamiltonian(acceptance=0.95)."
+        )
+        return Finding(_NAME, count, "fail", message)
+
+    def _objection(self, trace: Trace) -> str | None:
+        if "diverging" in trace.stats:
+            return None
+        return 'Divergences needs stats["diverging"], which only gradient kernels report.'
