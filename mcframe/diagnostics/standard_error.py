@@ -50,6 +50,8 @@ class StandardError(Diagnostic):
             return undefined(_NAME, "All the weights are zero so far.")
         estimate = self.estimator.estimate(trace)
         size, error = np.abs(np.ravel(estimate.value)), np.ravel(estimate.error)
+        if not np.isfinite(size).all():
+            return undefined(_NAME, " ".join(estimate.warnings) or "The estimate is not finite.")
         allowed = np.maximum(self.absolute or 0, (self.relative or 0) * size)
         doubts = " ".join(estimate.warnings)
         # Values that vary, but cancel exactly as antithetic pairs can, have an infinite ESS.

@@ -95,7 +95,7 @@ class ControlVariates(Estimator):
         drift = average.average_block(block, average.weights_of(trace), trace)
         limit = -stdtrit(np.maximum(drift.freedom, 1), _FALSE_ALARM / len(block))
         # A skewed control strays further than Student's t allows, and a constant one by rounding.
-        allowed = 1.5 * limit * drift.error + 1e-9 * np.abs(controls).mean(axis=0)
+        allowed = 1.2 * limit * drift.error + 1e-9 * np.abs(controls).mean(axis=0)
         return [
             f"Control {i} averages {self.means[i] + drift.value[i]:.6g} ± {drift.error[i]:.2g}, "
             f"but its mean was given as {self.means[i]:.6g}. A wrong mean biases the estimate: "

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mcframe.core.errors import InputError, SamplingError
-from mcframe.core.trace import Trace
+from mcframe.core.trace import Trace, as_trace
 from mcframe.core.types import Array
 
 # Smoothing and resampling hide a heavy tail without curing it, so they leave its shape in `info`.
@@ -53,11 +53,7 @@ def kish(weights: Array) -> float:
 
 def require_trace(trace: Trace, user: str) -> None:
     """Refuse anything but a trace that holds draws."""
-    if not isinstance(trace, Trace):
-        raise InputError(
-            f"{user} needs a Trace, not {type(trace).__name__}. Wrap draws as mc.Trace(draws)."
-        )
-    if 0 in trace.shape:
+    if 0 in as_trace(trace, user).shape:
         raise InputError("This trace holds no draws, so nothing can be estimated from it.")
 
 
