@@ -8,6 +8,7 @@ import numpy as np
 from mcframe import __version__
 from mcframe.core.errors import InputError, warn
 from mcframe.core.extras import import_extra
+from mcframe.core.points import merge_chains
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Seed
 from mcframe.core.validation import unknown_name
@@ -43,6 +44,9 @@ def to_arviz(
         if (finding := ParetoK().evaluate(trace)).status == "fail":
             warn(f"ArviZ will not see that these resampled draws cannot be trusted. {finding}")
         trace = resample(trace, rng=rng)
+    elif trace.dependence == "replicates" and trace.shape[0] > trace.shape[1]:
+        # Such as antithetic pairs, which ArviZ cannot work on as thousands of tiny chains.
+        trace = Trace(_one_row(trace.draws), stats=_one_row(trace.stats))
     for name in set(dims or ()) - set(trace.names):
         raise unknown_name("variable in dims", name, trace.names)
     groups = {"posterior": _dataset(xarray, trace.draws, dims or {}, coords or {})}
@@ -53,6 +57,10 @@ def to_arviz(
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)
+
+
+def _one_row(arrays: Mapping[str, Array]) -> dict[str, Array]:
+    return {name: merge_chains(array)[None] for name, array in arrays.items()}
 
 
 def _dataset(

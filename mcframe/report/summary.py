@@ -146,7 +146,9 @@ def _warnings(rows: Mapping[str, Mapping[str, float]], heavy: list[str]) -> list
 
 def _format(row: Mapping[str, float]) -> list[str]:
     """Numbers in the variable's units get the digits that the mean's error justifies."""
-    error = next((row[key] for key in ("error", "sd") if 0 < row[key] < math.inf), 1.0)
+    # Antithetic draws can give an exact mean, and the other numbers are no better for that.
+    sizes = [each for each in (row["error"], row["sd"] / 1e4) if 0 < each < math.inf]
+    error = max(sizes, default=1.0)
     decimals = max(0, 1 - math.floor(math.log10(error)))
     plain = decimals <= 7 and error < 1e6
 

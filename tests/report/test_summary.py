@@ -43,6 +43,11 @@ def test_the_text_is_aligned_and_keeps_the_digits_that_the_error_justifies():
     assert float(tiny.split()[1]) == pytest.approx(1e-30 * (5 + GOOD[..., 0, 0].mean()), 1e-3, 0)
 
 
+def test_an_exact_mean_does_not_print_every_digit():
+    x = np.random.default_rng(0).normal(size=(500, 1)) * [1, -1]
+    assert f" {x.std(ddof=1):.5f} " in str(mc.summary(mc.Trace(1 + x, dependence="replicates")))
+
+
 def test_a_very_long_table_prints_its_ends_and_keeps_every_row():
     summary = mc.summary(mc.Trace(autoregressive(0, 0, (1, 5, 1001)), dependence="independent"))
     assert len(summary) == 1001

@@ -51,6 +51,11 @@ def test_divergences_are_booleans_and_many_short_chains_keep_their_axes():
     assert data.sample_stats["diverging"].dtype == bool
 
 
+def test_many_small_replicates_become_one_chain():
+    data = mc.to_arviz(mc.Trace(np.arange(100).reshape(50, 2), dependence="replicates"))
+    assert data.posterior["x"].values.tolist() == [list(range(100))]
+
+
 def test_weighted_draws_are_resampled():
     x = np.arange(1000)[None] % 2
     weighted = mc.Trace(x, log_weights=np.log(1 + 3 * x), dependence="independent")
