@@ -9,13 +9,12 @@ import attrs
 from numpy.random import Generator
 
 from mcframe.core.evaluator import Spread
-from mcframe.core.results import Finding
 from mcframe.core.trace import Trace
 from mcframe.runtime.interrupts import Shield
 from mcframe.runtime.progress import ProgressBar
 from mcframe.runtime.recorder import Block, Recorder
 from mcframe.samplers.engine import Carry, Context, Engine
-from mcframe.samplers.stopping import StoppingRule
+from mcframe.samplers.stopping import StoppingRule, Verdict
 
 _TICK = 0.1  # seconds between redraws
 
@@ -61,18 +60,22 @@ class Driver(Generic[Carry]):
         self.carry = self.engine.begin(self.rng, init)
         self.begun = True
 
-    def follow(self, rule: StoppingRule) -> list[Finding]:
-        """Run until `rule` says to stop, and give its last findings."""
-        goal: int | None = self._first_goal(rule)
-        while goal is not None:
-            self.reach(goal)
-            count = (
-                rule.last if self.engine.exhausted(self.carry) else self.engine.count(self.carry)
+    def follow(self, rule: StoppingRule) -> Verdict:
+        """Run until `rule` says to stop, and give its last verdict."""
+        engine, verdict = self.engine, Verdict(goal=self._first_goal(rule))
+        while verdict.goal is not None:
+            self.reach(verdict.goal)
+            if not rule.diagnostics:
+                return Verdict()
+            trace, carry = self.trace(), self.carry
+            verdict = rule.look(
+                trace,
+                engine.count(carry),
+                engine.affordable(carry),
+                exhausted=engine.exhausted(carry),
             )
-            findings = rule.look(self.trace(), count) if rule.diagnostics else []
-            self._remark = ", ".join(f"{each.name} {each.value:.4g}" for each in findings)
-            goal = rule.next_goal(findings, count)
-        return findings
+            self._remark = ", ".join(f"{each.name} {each.value:.4g}" for each in verdict.findings)
+        return verdict
 
     def reach(self, goal: int) -> None:
         """Run until there are `goal` draws."""

@@ -95,6 +95,10 @@ class Engine(ABC, Generic[Carry]):
         parts = self.space._parts().values()
         return 9 + sum(int(np.prod(part.shape)) * np.dtype(part.dtype).itemsize for part in parts)
 
+    def affordable(self, carry: Carry) -> int:
+        """The default `max_draws`, up to `most_draws`, in view of what a draw is found to cost."""
+        return self.most_draws
+
     def default_until(self) -> tuple[Diagnostic, ...]:
         """What a bare `run()` means."""
         return (Ess(4000),)

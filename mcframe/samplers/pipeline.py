@@ -11,7 +11,7 @@ import numpy as np
 
 from mcframe.core.errors import DensityWarning, InputError, Interrupted, warn
 from mcframe.core.evaluator import Tally
-from mcframe.core.results import Diagnostic, Estimate, Estimator, Finding
+from mcframe.core.results import Diagnostic, Estimate, Estimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Seed
 from mcframe.core.validation import as_count, as_generator
@@ -23,7 +23,7 @@ from mcframe.runtime.store.parts import fields_of, is_built_in
 from mcframe.runtime.workers import Workers
 from mcframe.samplers.driver import Driver
 from mcframe.samplers.engine import Context, Engine
-from mcframe.samplers.stopping import StoppingRule, evaluate, rule_for
+from mcframe.samplers.stopping import Verdict, evaluate, rule_for
 from mcframe.samplers.stored_driver import Request, StoredDriver
 
 Diagnostics = Diagnostic | str | Iterable[Diagnostic | str]
@@ -77,7 +77,8 @@ class Pipeline(ABC):
             draws: How many: for each chain of a `Sampler`, and in all for the others. With
                 `until`, the fewest to take.
             until: Diagnostics that must all be ok.
-            max_draws: Where to give up, with a `ConvergenceWarning`. The default is set by memory.
+            max_draws: Where to give up, with a `ConvergenceWarning`. By default it is set by memory
+                and the cost of a draw, and a run that could never get there gives up early.
             rng: A seed or a generator. The same seed gives the same bits.
             init: For chains: one point, a point for each, or a distribution to draw them from.
             store: A folder that keeps the run as it goes, and from which it resumes. The trace
@@ -112,8 +113,8 @@ class Pipeline(ABC):
                         max_draws,
                         stored=store is not None,
                     )
-                    findings = driver.follow(rule)
-                return self._conclude(driver, rule, findings)
+                    verdict = driver.follow(rule)
+                return self._conclude(driver, verdict)
 
     def _with(self, **fields: Any) -> Self:
         """A copy with private fields replaced."""
@@ -137,7 +138,7 @@ class Pipeline(ABC):
         for name in _names_in((*self._estimators.values(), *self._checks, *until)):
             Block.empty(engine.space).to_trace().evaluate(name)
 
-    def _conclude(self, driver: Driver[Any], rule: StoppingRule, findings: list[Finding]) -> Trace:
+    def _conclude(self, driver: Driver[Any], verdict: Verdict) -> Trace:
         trace = driver.trace()
         if self._checks or self._estimators:
             driver.save()
@@ -151,18 +152,16 @@ class Pipeline(ABC):
         result = attrs.evolve(
             trace,
             estimates={**trace.estimates, **estimates},
-            findings=(*trace.findings, *findings, *checked),
+            findings=(*trace.findings, *verdict.findings, *checked),
         )
         driver.save(result)
         warn_of_nans(driver.context.tally)
-        if unmet := [str(finding) for finding in findings if not finding.ok]:
-            count = driver.engine.count(driver.carry)
-            limit = f"The run reached its limit (max_draws) at {count:,} draws, and cannot be"
-            remark = rule.remark if count >= rule.last else ""
-            warn("\n".join([f"{limit} trusted yet.{remark}", *unmet]))
+        if verdict.shortfall:
+            unmet = [str(finding) for finding in verdict.findings if not finding.ok]
+            warn("\n".join([verdict.shortfall, *unmet]))
         if failed := [str(finding) for finding in checked if not finding.ok]:
             warn("\n".join(["The run failed a check.", *failed]))
-        for doubt in driver.engine.doubts(driver.carry, trace, converging=bool(findings)):
+        for doubt in driver.engine.doubts(driver.carry, trace, converging=bool(verdict.findings)):
             warn(doubt)
         return result
 

@@ -59,6 +59,7 @@ class StoredDriver(Driver[Carry]):
     """A driver that commits as it goes, and begins where its store left off."""
 
     recorder: StoreRecorder
+    _moment: Moment
 
     def __init__(
         self,

@@ -11,7 +11,6 @@ import attrs
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from mcframe.core.errors import InputError
 from mcframe.core.extras import import_extra
 from mcframe.core.memory import require_memory
 from mcframe.core.types import Array
@@ -107,6 +106,17 @@ class StoredArray(NDArrayOperatorsMixin):
             raise files.damaged(self.root, f"{self.path}: {error}") from error
         return array if read_only else array.with_config({"write_empty_chunks": True, "order": "C"})
 
+    def read(self, start: int) -> Array:
+        """The values from `start` on, along the growing axis."""
+        array, end = self.open(), self.shape[self.axis]
+        try:
+            values: Array = array[span(self.axis, start, end)]
+            if (values.shape, values.dtype) != (self.head(end - start).shape, self.dtype):
+                raise ValueError(f"it is {array.dtype} of shape {array.shape}")
+        except (OSError, ValueError, RuntimeError) as error:
+            raise files.damaged(self.root, f"{self.path}: {error}") from error
+        return values
+
     def head(self, length: int) -> Self:
         """The first `length` along the growing axis, still unread."""
         shape = list(self.shape)
@@ -119,14 +129,7 @@ class StoredArray(NDArrayOperatorsMixin):
             f"Reading {self.path} of shape {self.shape}",
             f"Read it in slices, with zarr.open_array({str(self.root / self.path)!r}, mode='r').",
         )
-        array = self.open()
-        try:
-            values = array[span(self.axis, 0, self.shape[self.axis])]
-            if (values.shape, values.dtype) != (self.shape, self.dtype):
-                raise InputError(f"it is {values.dtype} of shape {values.shape}")
-        except (OSError, ValueError, RuntimeError) as error:
-            raise files.damaged(self.root, f"{self.path}: {error}") from error
-        return np.asarray(values, dtype)
+        return np.asarray(self.read(0), dtype)
 
     def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: Any, **options: Any) -> Any:
         read = (np.asarray(each) if isinstance(each, StoredArray) else each for each in inputs)
@@ -139,6 +142,10 @@ class StoredArray(NDArrayOperatorsMixin):
         return iter(np.asarray(self))
 
     def __getitem__(self, index: Any) -> Any:
+        match index:
+            case (slice(start=None, stop=None, step=None), slice(start=None, step=None) as part):
+                if self.axis == 1:
+                    return self.head(len(range(self.shape[1])[part]))
         return np.asarray(self)[index]
 
     def __getattr__(self, name: str) -> Any:

@@ -76,7 +76,8 @@ def _own_modules() -> frozenset[str]:
 
 def _descendants(*bases: type) -> Iterator[type]:
     for base in bases:
-        for kind in reversed(base.__subclasses__()):
+        kinds: list[type] = base.__subclasses__()
+        for kind in reversed(kinds):
             yield kind
             yield from _descendants(kind)
 

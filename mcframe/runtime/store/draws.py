@@ -80,6 +80,8 @@ class StoreRecorder:
             array = stored_array(self._writer.root, self._writer.run, entry)
             self._stored[group, name], self._open[group, name] = array, array.open(read_only=False)
             self._written = array.shape[self.axis]
+            # The last chunk is about to be added to, so damage to it should show now.
+            array.read(max(0, self._written - 1))
 
     def _measure(self, block: Block) -> None:
         if self._chunk:
@@ -104,7 +106,7 @@ class StoreRecorder:
 
     def _write(self, given: dict[Key, Array]) -> int:
         """Write after what is written, and give the end. An array that is not given is 0 there."""
-        end = self._written + next(iter(given.values())).shape[self.axis]
+        end: int = self._written + next(iter(given.values())).shape[self.axis]
         self._unsettled = self.failed = True
         with files.writing(self._writer.root):
             for key, values in given.items():

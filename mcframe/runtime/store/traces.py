@@ -76,8 +76,6 @@ def first_draws(trace: Trace, count: int) -> Trace:
     length = count if trace.dependence == "chain" else -(-count // trace.shape[0])
 
     def cut(source: Any) -> Any:
-        if isinstance(source, StoredArray) and source.axis == 1:
-            return source.head(min(length, source.shape[1]))
         return None if source is None else source[:, :length]
 
     return attrs.evolve(

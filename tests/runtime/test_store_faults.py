@@ -1,0 +1,213 @@
+import errno
+import json
+import os
+import shutil
+import sys
+
+import numpy as np
+import pytest
+import scipy.stats
+
+import mcframe as mc
+from mcframe.runtime.store import files, folder
+from tests.runtime.runs import SPACE, assert_same, files_of, skewed, walk
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    path = tmp_path_factory.mktemp("stores") / "run.zarr"
+    walk().run(20, rng=1, store=path)
+    return path
+
+
+@pytest.fixture
+def store(original, tmp_path):
+    return shutil.copytree(original, tmp_path / "run.zarr")
+
+
+def rewrite(store, change, *, signed=True):
+    group = json.loads((store / "zarr.json").read_text())
+    manifest = group["attributes"]["mcframe"]
+    checksum = manifest.pop("checksum")
+    manifest = json.loads(change(json.dumps(manifest)))
+    manifest["checksum"] = folder._checksum(manifest) if signed else checksum
+    (store / "zarr.json").write_text(json.dumps({**group, "attributes": {"mcframe": manifest}}))
+
+
+def refused(store, run, match):
+    before = files_of(store)
+    with pytest.raises(mc.InputError, match=match):
+        run()
+    assert files_of(store) == before
+
+
+@pytest.mark.parametrize(
+    ("sampler", "options", "named"),
+    [
+        (walk(space=mc.Named(z=mc.Real(3), tau=mc.Positive())), {}, r"space.*'z'.*\[2\].*\[3\]"),
+        (walk(space=mc.Named(z=mc.Real(2), tau=mc.Interval(0, 9))), {}, "space.*Interval"),
+        (walk(kernel=mc.Slice()), {}, "kernel is MetropolisHastings there and Slice here"),
+        (walk(kernel=mc.MetropolisHastings(mc.RandomWalk(2))), {}, r"kernel\.proposal\.scale"),
+        (walk(chains=7), {}, "chains is 6 there and 7 here"),
+        (walk().thin(2), {}, "thin is 1 there and 2 here"),
+        (walk().burn_in(1), {}, "BurnIn, BurnIn"),
+        (walk(), {"rng": 2}, "seed"),
+        (walk(), {"init": {"z": [0, 0], "tau": 1}}, "init"),
+        (walk(lambda p: skewed(p) - 1e-4 * p["tau"]), {}, r"density at z=.* there and .* here"),
+        (mc.DirectSampler(scipy.stats.norm()), {}, "'Sampler' there and 'DirectSampler' here"),
+    ],
+)
+def test_another_runs_store_is_refused_with_the_difference(store, sampler, options, named):
+    refused(store, lambda: sampler.run(30, **{"rng": 1, **options}, store=store), named)
+
+
+def test_the_same_density_written_another_way_is_accepted(store):
+    class Skewed(mc.Target):
+        space = SPACE
+
+        def log_density(self, p):
+            return skewed(p)
+
+    sampler = mc.Sampler(Skewed(), walk().kernel, chains=6).burn_in(60)
+    assert_same(sampler.run(30, rng=1, store=store), walk().run(30, rng=1))
+
+
+def gibbs(shift):
+    return mc.Sampler(
+        mc.Named(a=mc.Real(), b=mc.Real()),
+        mc.Gibbs(
+            {
+                "a": lambda rng, p: rng.normal(0.5 * p["b"] + shift),
+                "b": lambda rng, p: rng.normal(0.5 * p["a"]),
+            }
+        ),
+    ).burn_in(3)
+
+
+@pytest.mark.parametrize("build", [gibbs, lambda shift: mc.DirectSampler(scipy.stats.norm(shift))])
+def test_a_change_that_no_density_shows_is_refused(tmp_path, build):
+    build(0).run(10, rng=1, store=tmp_path)
+    refused(tmp_path, lambda: build(0.1).run(20, rng=1, store=tmp_path), "comes out differently")
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("notes.txt", "mine"), ("zarr.json", '{"zarr_format": 3}'), ("state/mine.txt", "mine")],
+)
+def test_a_folder_that_is_not_a_store_is_left_alone(tmp_path, name, text):
+    (tmp_path / name).parent.mkdir(exist_ok=True)
+    (tmp_path / name).write_text(text)
+    refused(tmp_path, lambda: walk().run(5, store=tmp_path), "not an mcframe store")
+    refused(tmp_path, lambda: mc.load(tmp_path), "not an mcframe store")
+    refused(tmp_path, lambda: walk().run(5, store=tmp_path / name), "is a file")
+
+
+@pytest.mark.parametrize("path", ["", 3, True, b"run", "s3://bucket/run.zarr"])
+def test_what_is_not_a_path_is_refused(path):
+    with pytest.raises(mc.InputError, match="path of a local or mounted folder"):
+        walk().run(5, store=path)
+
+
+def test_a_missing_store_is_not_made_by_loading_it(tmp_path):
+    refused(tmp_path, lambda: mc.load(tmp_path / "none"), "does not exist")
+
+
+def test_a_newer_format_is_refused(store):
+    rewrite(store, lambda text: text.replace('"format_version": 1', '"format_version": 2'))
+    refused(store, lambda: mc.load(store), "format version 2.*newer")
+    refused(store, lambda: walk().run(30, store=store), "format version 2.*newer")
+
+
+def test_another_release_loads_but_does_not_resume(store, monkeypatch):
+    written_by = mc.__version__
+    monkeypatch.setattr(mc, "__version__", "99.0.0")
+    assert mc.load(store).shape == (6, 20)
+    refused(store, lambda: walk().run(30, store=store), f"mcframe=={written_by}")
+
+
+def test_a_second_writer_is_refused_while_the_first_goes_on(tmp_path):
+    errors = []
+
+    def intruding(p):
+        if not errors:
+            with pytest.raises(mc.InputError, match="Another run is writing") as caught:
+                walk().run(5, rng=1, store=tmp_path)
+            errors.append(caught.value)
+        return skewed(p)
+
+    assert_same(walk(intruding).run(5, rng=1, store=tmp_path), walk().run(5, rng=1))
+    assert errors
+
+
+@pytest.mark.parametrize("writes", range(0, 12, 2))
+def test_a_full_disk_leaves_the_last_commit(store, monkeypatch, writes):
+    left = iter(range(writes))
+
+    def sync(descriptor):
+        if os.path.isfile(descriptor) and next(left, None) is None:
+            os.ftruncate(descriptor, 10)
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(files.os, "fsync", sync)
+        with pytest.raises(mc.SamplingError, match=r"No space left.*last commit"):
+            walk().run(40, rng=1, store=store)
+    assert_same(mc.load(store), walk().run(20, rng=1))
+    assert_same(walk().run(40, rng=1, store=store), walk().run(40, rng=1))
+
+
+def test_a_bad_first_try_does_not_take_the_store(tmp_path):
+    with pytest.raises(mc.InputError, match="shape"):
+        walk(lambda p: p["z"]).run(5, rng=1, store=tmp_path)
+    assert walk().run(5, rng=2, store=tmp_path).shape == (6, 5)
+
+
+def flip(path):
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content)
+
+
+def truncate(path):
+    path.write_bytes(path.read_bytes()[:-9])
+
+
+@pytest.mark.parametrize("damage", [flip, truncate, os.remove])
+@pytest.mark.parametrize("name", ["zarr.json", "draws/z/c.0.0.0", "draws/z/zarr.json"])
+def test_damage_is_reported_and_never_read_as_draws(store, damage, name):
+    damage(store / name)
+    refused(store, lambda: mc.load(store)["z"], "damaged|not an mcframe store")
+    refused(store, lambda: walk().run(30, store=store), "damaged|not an mcframe store")
+
+
+def test_an_edited_manifest_is_reported(store):
+    rewrite(store, lambda text: text.replace("[6, 20", "[6, 10"), signed=False)
+    refused(store, lambda: mc.load(store), "checksum")
+
+
+def test_a_trace_does_not_read_a_later_store_in_its_place(store):
+    trace = mc.load(store)
+    shutil.rmtree(store)
+    walk().run(20, rng=2, store=store)
+    with pytest.raises(mc.InputError, match="another run"):
+        trace["z"]
+
+
+@pytest.mark.parametrize("name", ["this:s", "mcframe.cli:main", "mcframe.core.memory:Path", "Path"])
+def test_a_store_cannot_name_a_class_from_elsewhere(store, name):
+    rewrite(store, lambda text: text.replace("mcframe.core.state:State", name))
+    refused(store, lambda: walk().run(30, store=store), "which this program lacks")
+    assert "this" not in sys.modules
+    np.testing.assert_array_equal(mc.load(store)["z"], walk().run(20, rng=1)["z"])
+
+
+def test_a_store_cannot_point_outside_itself(store):
+    rewrite(store, lambda text: text.replace("draws/z", "../z"))
+    refused(store, lambda: mc.load(store), "not an array of a store")
+
+
+def test_the_missing_extra_is_named(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "zarr", None)
+    with pytest.raises(mc.Error, match=r"mcframe\[store\]"):
+        walk().run(5, store=tmp_path / "run")
+    assert not files_of(tmp_path)
