@@ -19,13 +19,13 @@ from mcframe.estimators.weights import (
     require_weights,
 )
 from mcframe.statistics.pareto import pareto_k, smooth_log_weights
-from mcframe.statistics.resampling import systematic
+from mcframe.statistics.resampling import stratified
 
 __all__ = ["chi_square", "pareto_smooth", "resample"]
 
 
 def resample(trace: Trace, draws: int | None = None, *, rng: Seed | None = None) -> Trace:
-    """Draws of equal weight, in one row, by systematic resampling.
+    """Draws of equal weight, in one row, by stratified resampling.
 
     A heavy draw is repeated, so the result is not independent. Copies stay side by side and the
     trace is marked as a chain, so that its error bars allow for them. Estimates from the weighted
@@ -43,7 +43,7 @@ def resample(trace: Trace, draws: int | None = None, *, rng: Seed | None = None)
     each = sum(array[0].nbytes for array in (*points.by_name(x).values(), *stats.values()))
     require_memory(n * (each + 24), f"{n:,} resampled draws", "Take fewer.")
     weights = np.ones(size) if log_weights is None else relative_weights(log_weights).ravel()
-    chosen = systematic(as_generator(rng), weights, n)[None]
+    chosen = stratified(as_generator(rng), weights, n)[None]
     info = dict(trace.info)
     if log_weights is not None:
         info.setdefault(RAW_SHAPE, ruling_shape(weights))

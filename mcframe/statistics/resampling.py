@@ -12,9 +12,20 @@ def systematic(rng: Generator, weights: Array, n: int) -> Array:
     One uniform number places a comb of `n` evenly spaced teeth on the cumulative weights
     (Kitagawa 1996). `weights` is flat, with any positive sum; a weight of 0 is never chosen.
     """
+    return _choose(weights, (rng.random() + np.arange(n)) / n)
+
+
+def stratified(rng: Generator, weights: Array, n: int) -> Array:
+    """Like `systematic`, with a uniform number for each tooth.
+
+    It is a little noisier, but cannot fall in step with points that are in a periodic order.
+    """
+    return _choose(weights, (rng.random(n) + np.arange(n)) / n)
+
+
+def _choose(weights: Array, teeth: Array) -> Array:
     ends = np.cumsum(weights, dtype=float)
-    teeth = (rng.random() + np.arange(n)) / n * ends[-1]
     # Rounding can put the last tooth on the very end.
     last = np.searchsorted(ends, ends[-1])
-    result: Array = np.minimum(np.searchsorted(ends, teeth, side="right"), last)
+    result: Array = np.minimum(np.searchsorted(ends, teeth * ends[-1], side="right"), last)
     return result

@@ -104,7 +104,10 @@ class Standard(Coordinates):
 
 
 class Scaled(Coordinates):
-    """The space's unconstrained coordinates, centred and scaled by their quartiles."""
+    """The space's unconstrained coordinates, centred and scaled by their quartiles.
+
+    They are then drawn in by asinh, so that a Gaussian can follow even a power-law tail.
+    """
 
     def __init__(self, distribution: Distribution, score: Score) -> None:
         super().__init__(distribution, score)
@@ -117,13 +120,14 @@ class Scaled(Coordinates):
 
     def draw(self, rng: Generator, n: int) -> Array:
         u = self._view.inward(checked_draws(rng, self.distribution, n))
-        result: Array = (u - self._centre) / self._scale
+        result: Array = np.arcsinh((u - self._centre) / self._scale)
         return result
 
     def log_density(self, z: Array) -> Array:
-        u = self._centre + self._scale * z
-        result: Array = self._view.log_density(u) + np.log(self._scale).sum()
+        u = self._centre + self._scale * np.sinh(z)
+        log_slopes = np.logaddexp(z, -z) + np.log(self._scale / 2)
+        result: Array = np.fmax(self._view.log_density(u) + log_slopes.sum(axis=1), -np.inf)
         return result
 
     def points(self, z: Array) -> Points:
-        return self._view.outward(self._centre + self._scale * z)[0]
+        return self._view.outward(self._centre + self._scale * np.sinh(z))[0]

@@ -21,15 +21,19 @@ from mcframe.samplers.rare.gaussians import (
     centred,
     fit_gaussians,
 )
+from mcframe.samplers.rare.marginals import Marginals
 from mcframe.statistics.student import log_sum
 
 # The parts of a proposal, each with its share.
-Blend = tuple[tuple[float, Gaussians], ...]
+Blend = tuple[tuple[float, Gaussians | Marginals], ...]
 
 _PLAIN = 0.05  # the share drawn from the distribution itself, which bounds every weight by 20
 _BEST_SHARE, _FEWEST_BEST = 0.15, 20
 _MOST_STAGES, _MOST_STALLS = 60, 4
-_LEAST_SHARES = np.array([0.2, 0.02, 0.08, 0.02, 0.1])
+# For the parts that `_proposal` lists, of which three may be narrower than the standard normal.
+_LEAST_SHARES = np.array([0.2, 0.02, 0.06, 0.02, 0.08, 0.04, 0.02])
+_BOLD_SHARES = np.array([0.55, 0.03, 0.19, 0.03, 0.12, 0.05, 0.03])
+_NARROW = [1, 3, 6]
 _HUGE_WEIGHT = 2000  # times the probability: one such draw would move a usual run's estimate 10%
 _MISSED_SHARE, _MOST_REPAIRS = 0.02, 2
 _FEWEST_EFFECTIVE = 100  # hits, in a stage that is to show that its proposal works
@@ -66,7 +70,7 @@ def weighted_draws(
     if proposal is None:
         return frame.draw(rng, n), np.zeros(n)
     shares = [_PLAIN, *((1 - _PLAIN) * share for share, _ in proposal)]
-    sources: list[Coordinates | Gaussians] = [frame, *(part for _, part in proposal)]
+    sources: list[Coordinates | Gaussians | Marginals] = [frame, *(part for _, part in proposal)]
     chosen, z = rng.choice(len(shares), n, p=shares), np.empty((n, frame.dimension))
     for i in np.unique(chosen):
         z[chosen == i] = sources[i].draw(rng, np.count_nonzero(chosen == i))
@@ -97,12 +101,13 @@ def ascend(rng: Generator, now: Ascent, frame: Coordinates, level: float) -> Asc
     now = attrs.evolve(now, stages=now.stages + 1)
     if threshold is None:
         # The score is flat here, so look further out.
-        growth = 1 + 3 / math.sqrt(frame.dimension)
-        wider = tuple(
-            (share, attrs.evolve(part, variances=part.variances * growth))
-            for share, part in now.proposal or ((1.0, centred(np.ones(frame.dimension))),)
-        )
+        last = now.proposal or ((1.0, centred(np.ones(frame.dimension))),)
+        wider = tuple((share, part.widened()) for share, part in last)
         return _judged(attrs.evolve(now, proposal=wider, stalls=now.stalls + 1))
+    narrow = _narrow_parts_lead(now.proposal, z[scores >= threshold])
+    if narrow:
+        # Narrow fits reach only a little past the last threshold, so only their very best count.
+        threshold = max(threshold, min(level, float(np.quantile(scores, 0.96, method="lower"))))
     best = (scores >= threshold) & (log_weights > -np.inf)
     weights = np.where(best, np.exp(log_weights - log_weights[best].max()), 0)
     imprecise = bool(weights @ frame.imprecise(z) > 0.01 * weights.sum())
@@ -111,11 +116,12 @@ def ascend(rng: Generator, now: Ascent, frame: Coordinates, level: float) -> Asc
     fitted_to_level = now.threshold == level or now.proposal is None
     if threshold == level and fitted_to_level and _works(weights):
         return attrs.evolve(now, threshold=level, log_probability=log_probability, outcome="found")
+    bold = threshold < level and not narrow
     slow = log_probability > now.log_probability - math.log(1.5)
     return _judged(
         attrs.evolve(
             now,
-            proposal=_proposal(rng, z[best], weights[best]),
+            proposal=_proposal(rng, z[best], weights[best], bold=bold),
             threshold=threshold,
             log_probability=log_probability,
             stalls=now.stalls + (slow and (threshold < level or now.threshold == level)),
@@ -132,8 +138,21 @@ def _judged(now: Ascent) -> Ascent:
     return attrs.evolve(now, outcome="failed") if lost else now
 
 
-def _proposal(rng: Generator, z: Array, weights: Array) -> Blend:
-    """Several fits, of which some are broad enough to find a region that the others miss."""
+def _narrow_parts_lead(proposal: Blend | None, best: Array) -> bool:
+    """Whether the best draws came mostly from the narrow fits, as when the event is a small one."""
+    if proposal is None or len(proposal) < len(_BOLD_SHARES):
+        return False
+    terms = np.array([part.log_density(best) for _, part in proposal])
+    shares = np.array([[share] for share, _ in proposal])
+    yields = np.exp(terms - log_sum(terms + np.log(shares))).mean(axis=1)
+    return bool(yields[_NARROW].max() > 1.5 * np.delete(yields, _NARROW).max())
+
+
+def _proposal(rng: Generator, z: Array, weights: Array, *, bold: bool) -> Blend:
+    """Several fits, of which some are broad enough to find a region that the others miss.
+
+    Their shares go by how well they fit, or if `bold` to those that reach furthest.
+    """
     # Flatter weights steady the fit and keep small regions alive. A proposal can add no bias.
     for power in (1, 0.85, 0.7, 0.6, 0.5):
         if kish(flatter := weights**power + 1e-300) > 0.5 * len(weights):
@@ -143,7 +162,17 @@ def _proposal(rng: Generator, z: Array, weights: Array) -> Blend:
     many, one = fit_gaussians(rng, z, weights), along_own_axes(z, weights)
     many = attrs.evolve(many, shares=0.5 * many.shares + 0.5 / len(many.shares))
     squares = weights @ z**2
-    parts = many.floored(), many, one.floored(), one, centred((squares + squares.mean()) / 2)
+    parts: tuple[Gaussians | Marginals, ...] = (
+        many.floored(),
+        many,
+        one.floored(),
+        one,
+        centred((squares + squares.mean()) / 2).floored(),
+        one.floored().widened(),
+        Marginals.of(z, weights),
+    )
+    if bold:
+        return tuple(zip(_BOLD_SHARES.tolist(), parts, strict=True))
     terms = np.array([part.log_density(z) for part in parts])
     merits = np.full(len(parts), 1 / len(parts))
     for _ in range(3):

@@ -41,7 +41,17 @@ class EventProbability(Estimator):
             raise InputError("This estimator is for a trace of RareEventSampler. Use Probability.")
         estimate = proportion(trace.stats["score"] >= self.level, trace)
         warnings = [w.partition(" For a rare event")[0] for w in estimate.warnings]
+        if trace.dependence == "replicates" and not warnings and _scattered(estimate, trace):
+            warnings.append(
+                "The replicates scatter so widely that their mean is skewed, and its error bar "
+                "may be too small. Take more draws."
+            )
         return with_doubts(attrs.evolve(estimate, warnings=warnings), trace.info.get("doubts", []))
+
+
+def _scattered(estimate: Estimate, trace: Trace) -> bool:
+    """Whether one replicate's standard deviation is over half of the estimate."""
+    return bool(estimate.error * math.sqrt(trace.shape[0]) > 0.5 * estimate.value)
 
 
 @attrs.frozen(eq=False)

@@ -52,6 +52,11 @@ class Gaussians:
         """No narrower than the standard normal, whose tails would otherwise get huge weights."""
         return attrs.evolve(self, variances=np.maximum(self.variances, 1))
 
+    def widened(self) -> "Gaussians":
+        """Wider, by about as much as still overlaps with this one."""
+        growth = 1 + 4 / self.means.shape[1] ** 0.5
+        return attrs.evolve(self, variances=growth * self.variances)
+
 
 def centred(variances: Array) -> Gaussians:
     """One Gaussian at the origin."""

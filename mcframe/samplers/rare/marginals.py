@@ -1,0 +1,54 @@
+"""Independent coordinates, each with a histogram for its density.
+
+Where every one of many coordinates must pass a bound, the event is a corner, which no Gaussian fits.
+"""
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core.types import Array
+
+_LEVELS = np.array([0.002, 0.1, 0.22, 0.36, 0.5, 0.64, 0.78, 0.88, 0.95, 0.99])
+_SHARES = np.diff(_LEVELS, prepend=0, append=1)
+
+
+@attrs.frozen(eq=False)
+class Marginals:
+    """Flat between each coordinate's quantiles `(d, levels)`, and exponential beyond them."""
+
+    edges: Array
+
+    @classmethod
+    def of(cls, z: Array, weights: Array) -> "Marginals":
+        """From weighted points `(n, d)`."""
+        edges = np.quantile(z, _LEVELS, axis=0, weights=weights, method="inverted_cdf").T
+        # Each bin needs some width.
+        return cls(edges + 1e-9 * (1 + np.abs(edges[:, :1])) * np.arange(len(_LEVELS)))
+
+    def log_density(self, z: Array) -> Array:
+        """The normalised log density `(n,)`."""
+        total = np.zeros(len(z))
+        for column, edges, widths in zip(z.T, self.edges, self._widths(), strict=True):
+            total += np.log(_SHARES / widths)[np.searchsorted(edges, column)]
+            total -= np.maximum(edges[0] - column, 0) / widths[0]
+            total -= np.maximum(column - edges[-1], 0) / widths[-1]
+        return total
+
+    def draw(self, rng: Generator, n: int) -> Array:
+        """`n` independent draws."""
+        shape, columns = (n, len(self.edges)), np.arange(len(self.edges))
+        bins, u = np.searchsorted(_LEVELS, rng.random(shape)), rng.random(shape)
+        outer = (bins == 0) | (bins == len(_LEVELS))
+        along = np.where(outer, -np.log1p(-u), u) * np.where(bins == 0, -1, 1)
+        starts = self.edges[columns, np.maximum(bins - 1, 0)]
+        result: Array = starts + along * self._widths()[columns, bins]
+        return result
+
+    def widened(self) -> "Marginals":
+        """Twice as wide."""
+        return Marginals(2 * self.edges - self.edges.mean(axis=1, keepdims=True))
+
+    def _widths(self) -> Array:
+        """Of each bin. A tail's scale is that of the bin beside it."""
+        return np.pad(np.diff(self.edges, axis=1), [(0, 0), (1, 1)], mode="edge")
