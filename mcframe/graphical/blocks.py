@@ -1,0 +1,73 @@
+"""Blocks of variables that can be drawn exactly, given the others, on a cheap tree."""
+
+import numpy as np
+
+from mcframe.core.types import Array
+from mcframe.graphical.elimination import CliqueTree
+from mcframe.graphical.factors import FactorGraph, all_but, components
+from mcframe.graphical.ordering import Queue, Remainder
+
+WIDEST = 256  # entries of a block's largest table, for each chain
+_FEWEST, _MOST = 4, 16  # blocks
+_TIED = 3.0  # the range of a table's log interaction from which it ties its variables together
+_KEEP_WHOLE = 30.0  # how much less readily a tied variable is held than a loose one
+
+
+def covering_blocks(graph: FactorGraph, widest: int = WIDEST) -> list[CliqueTree]:
+    """Overlapping blocks, each of all the variables but those held to keep its tables small.
+
+    Holding one variable freezes all that are tied to it. So loose ones are held first, and blocks
+    are added until each set of tied variables has been whole in one, or there are `_MOST`.
+    """
+    cluster = _tied_clusters(graph)
+    tied = np.bincount(cluster) > 1
+    never_whole, times_held = tied.copy(), np.zeros(len(cluster))
+    # The plan must depend on the model alone, so the jitter has a generator of its own.
+    jitter = np.random.default_rng(0)
+    blocks: list[CliqueTree] = []
+    while len(blocks) < _FEWEST or (len(blocks) < _MOST and never_whole.any()):
+        cluster_cost = np.where(tied, _KEEP_WHOLE ** (1.0 + never_whole * len(blocks)), 1.0)
+        cost = jitter.uniform(1, 2, len(cluster)) * 3**times_held
+        order, held = _fit(graph, widest, cluster, cluster_cost, cost)
+        if order:
+            blocks.append(CliqueTree(graph, order))
+        if not held or not order:
+            break
+        times_held[held] += 1
+        never_whole &= np.bincount(cluster[held], minlength=len(tied)) > 0
+    return blocks
+
+
+def _fit(
+    graph: FactorGraph, widest: int, cluster: Array, cluster_cost: Array, cost: Array
+) -> tuple[list[int], list[int]]:
+    """An order of elimination with no table above `widest`, and the variables held for that."""
+    remainder = Remainder(graph)
+    queue, order, held = Queue(remainder, lambda remainder, variable: 0), [], []
+
+    def gain(each: int) -> float:
+        return float(len(remainder.neighbours[each]) / (cost[each] * cluster_cost[cluster[each]]))
+
+    while remainder.neighbours:
+        variable = queue.first()
+        if remainder.entries(variable) <= widest:
+            order.append(variable)
+            queue.rescore(remainder.sum_out(variable))
+        else:
+            held.append(max([variable, *sorted(remainder.neighbours[variable])], key=gain))
+            cluster_cost[cluster[held[-1]]] = 1.0  # it is frozen now, so more costs nothing
+            queue.rescore(remainder.hold(held[-1]))
+    return order, held
+
+
+def _tied_clusters(graph: FactorGraph) -> Array:
+    """A label for each variable, shared by those that zeros or strong tables tie together."""
+    links = [np.empty((0, 2), np.intp)]
+    for scopes, tables in graph.groups:
+        axes = scopes.shape[1]
+        interaction = np.maximum(tables, tables.max() - 1e3)
+        for axis in range(axes):
+            interaction = interaction - interaction.mean(axis=all_but(axis, axes), keepdims=True)
+        strong = np.ptp(interaction.reshape(len(scopes), -1), axis=1) > _TIED
+        links += [scopes[strong][:, [0, axis]] for axis in range(1, axes)]
+    return components(len(graph.sizes), *np.concatenate(links).T)[1]

@@ -1,0 +1,51 @@
+"""Marginals from the draws of a trace."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from mcframe.core.errors import InputError
+from mcframe.core.results import Estimate
+from mcframe.core.trace import Trace
+from mcframe.core.types import Array
+from mcframe.estimators.average import require_draws
+from mcframe.estimators.probability import proportion
+from mcframe.estimators.weights import weights_of
+
+
+def _checked(codes: Array, size: int) -> Array:
+    if codes.dtype.kind not in "biu" or codes.min() < 0 or codes.max() >= size:
+        raise InputError(
+            f"The trace holds {codes.dtype} from {codes.min()} to {codes.max()} for a variable "
+            f"with {size} states. Use a trace of this model."
+        )
+    return codes
+
+
+def frequencies(trace: Trace, columns: Mapping[int, Array], sizes: Array) -> dict[int, Array]:
+    """Each variable's weighted share of draws in each state."""
+    require_draws(trace)
+    weights, found = weights_of(trace), {}
+    for variable, codes in columns.items():
+        flat = _checked(codes, sizes[variable]).ravel()
+        counts = np.bincount(flat, None if weights is None else weights.ravel(), sizes[variable])
+        found[variable] = counts / counts.sum()
+    return found
+
+
+def frequency_estimates(
+    trace: Trace, columns: Mapping[int, Array], sizes: Array, known: Array
+) -> Iterator[list[Estimate]]:
+    """For each variable, an estimate for each state. One that is `known` has no error."""
+    require_draws(trace)
+    for variable, codes in columns.items():
+        states = range(sizes[variable])
+        if (_checked(codes, len(states)) == known[variable]).all():
+            yield [Estimate(float(state == known[variable]), 0.0) for state in states]
+            continue
+        # For a state that is never seen, the effective draws are judged from these alone.
+        gauges = {"codes": codes}
+        if "log_density" in trace.stats:
+            gauges["log_density"] = trace.stats["log_density"]
+        small = Trace(gauges, log_weights=trace.log_weights, dependence=trace.dependence)
+        yield [proportion(codes == state, small) for state in states]

@@ -1,0 +1,165 @@
+"""Independent draws of a Bayesian network that meet its evidence by weighting or by rejection."""
+
+import math
+from typing import Any, TypeVar
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core.errors import InputError
+from mcframe.core.evaluator import Tally
+from mcframe.core.results import Estimate
+from mcframe.core.spaces import Real
+from mcframe.core.trace import Trace
+from mcframe.core.types import Array
+from mcframe.estimators.log_normalizer import LogNormalizer
+from mcframe.estimators.weights import kish, relative_weights
+from mcframe.graphical.bayesian import BayesianNetwork
+from mcframe.graphical.matching import Matches, batch_size
+from mcframe.graphical.support import ImpossibleEvidenceError
+from mcframe.runtime.recorder import Block
+from mcframe.samplers.engine import Context, Engine, refuse_init
+from mcframe.samplers.pipeline import Pipeline
+from mcframe.samplers.stream import Stream
+
+Carry = TypeVar("Carry")
+
+_FEW = 100  # effective draws
+_SMALLEST_BATCH = 4096
+
+
+def _as_directed(model: Any) -> BayesianNetwork:
+    if not isinstance(model, BayesianNetwork):
+        raise InputError(
+            f"Drawing parents first needs a BayesianNetwork, not {model!r:.80}. For an undirected "
+            "model, use mc.Sampler(model) or JunctionTree(model)."
+        )
+    return model
+
+
+@attrs.frozen(eq=False)
+class LikelihoodWeighting(Pipeline):
+    """Draws parents first with the evidence held, weighted by Π p(observed | its parents).
+
+    Shachter and Peot (1989); Fung and Chang (1989). The mean weight is unbiased for the probability
+    of the evidence, whose logarithm is in `trace.estimates["log_evidence"]`.
+    """
+
+    model: BayesianNetwork = attrs.field(converter=_as_directed)
+
+    def _engine(self, context: Context) -> Engine[Any]:
+        return _Weighting(self.model, context.tally)
+
+
+@attrs.frozen(eq=False)
+class EvidenceRejection(Pipeline):
+    """Draws parents first, and keeps the draws that agree with the evidence (Henrion 1988).
+
+    `draws` counts those kept. The share kept estimates the probability of the evidence, whose
+    logarithm is in `trace.estimates["log_evidence"]`. Evidence rarer than about 1 in 100,000 is a
+    `SamplingError`.
+    """
+
+    model: BayesianNetwork = attrs.field(converter=_as_directed)
+
+    def _engine(self, context: Context) -> Engine[Any]:
+        return _Rejection(self.model, context.tally)
+
+
+class _Forward(Engine[Carry]):
+    """Its stream holds the codes as one array `(n, variables)`, and a number for each draw."""
+
+    def __init__(self, model: BayesianNetwork, tally: Tally) -> None:
+        self.model, self.query, self.space, self.tally = model, model._directed, model.space, tally
+
+    def _row(self, codes: Array) -> dict[str, Array]:
+        return dict(self.model._points(codes.T[:, None]))
+
+    def _trace(self, recorded: Block, **info: Any) -> Trace:
+        # These diagnostics count draws and not moves, so no tree is needed to excuse a rare state.
+        names = self.model._names
+        fixed = [names[each] for each in np.flatnonzero(self.query.known >= 0)]
+        return recorded.to_trace(dependence="independent", fixed=fixed, info=info)
+
+
+class _Weighting(_Forward[Stream]):
+    def begin(self, rng: Generator, init: Any) -> Stream:
+        refuse_init(init, "LikelihoodWeighting")
+        return Stream()
+
+    def advance(self, rng: Generator, carry: Stream, goal: int) -> tuple[Stream, Block]:
+        carry, x = carry.take(rng, self._draw, Real(), goal - carry.count)
+        return carry, Block(self._row(x["codes"]), log_weights=x["log_weights"][None])
+
+    def count(self, carry: Stream) -> int:
+        return carry.count
+
+    def trace(self, carry: Stream, recorded: Block) -> Trace:
+        trace = self._trace(recorded)
+        if not _has_weight(trace):
+            return trace
+        return attrs.evolve(trace, estimates={"log_evidence": LogNormalizer().estimate(trace)})
+
+    def doubts(self, carry: Stream, trace: Trace, *, converging: bool) -> list[str]:
+        remedy = "Use JunctionTree or mc.Sampler, which start from the evidence."
+        if trace.log_weights is None or not _has_weight(trace):
+            self.query.core.cheap_tree()  # which raises if the evidence is impossible
+            raise ImpossibleEvidenceError(
+                f"None of {carry.count:,} draws agrees with the {self.query.subject}, so it is "
+                f"impossible, or too rare for likelihood weighting. {remedy}"
+            )
+        effective = kish(relative_weights(trace.log_weights))
+        if effective >= min(_FEW, carry.count / 50):
+            return []
+        return [
+            f"The weights leave {effective:.3g} effective draws of {carry.count:,}, as the "
+            f"evidence is unlikely, so the estimates cannot be trusted. {remedy}"
+        ]
+
+    def _draw(self, rng: Generator, n: int) -> dict[str, Array]:
+        n = min(max(n, _SMALLEST_BATCH), batch_size(self.query))
+        codes, log_weights = self.query.weighted(rng, n)
+        self.tally.evaluations += n
+        return {"codes": codes.T, "log_weights": log_weights}
+
+
+def _has_weight(trace: Trace) -> bool:
+    return trace.log_weights is not None and trace.log_weights.max(initial=-np.inf) > -np.inf
+
+
+@attrs.frozen(eq=False)
+class _Kept:
+    stream: Stream = attrs.field(factory=Stream)
+    matches: Matches = attrs.field(factory=Matches)
+    tried: int = 0  # up to the last draw that was taken from the stream
+
+
+class _Rejection(_Forward[_Kept]):
+    def begin(self, rng: Generator, init: Any) -> _Kept:
+        refuse_init(init, "EvidenceRejection")
+        return _Kept()
+
+    def advance(self, rng: Generator, carry: _Kept, goal: int) -> tuple[_Kept, Block | None]:
+        matches, stream = carry.matches, carry.stream
+        if stream.spare is None:
+            matches, codes, tries = matches.more(rng, self.query)
+            if not len(tries):
+                return attrs.evolve(carry, matches=matches), None
+            stream = Stream(stream.count, {"codes": codes.T, "tries": tries})
+        stream, x = stream.take(rng, self.model.draw, Real(), goal - stream.count)
+        return _Kept(stream, matches, int(x["tries"][-1])), Block(self._row(x["codes"]))
+
+    def count(self, carry: _Kept) -> int:
+        return carry.stream.count
+
+    def trace(self, carry: _Kept, recorded: Block) -> Trace:
+        kept, trace = carry.stream.count, self._trace(recorded, tried=carry.tried)
+        if not kept:
+            return trace
+        share = kept / carry.tried
+        few = [f"Only {kept} draws were kept, so the error bar is itself unreliable."]
+        estimate = Estimate(
+            math.log(share), math.sqrt((1 - share) / kept), kept, warnings=few * (kept < _FEW)
+        )
+        return attrs.evolve(trace, estimates={"log_evidence": estimate})
