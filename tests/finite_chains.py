@@ -57,3 +57,32 @@ def lollipop(rng, n):
     loop = np.arange(half - 1, n)
     around = [np.r_[: half - 1, np.roll(loop, step)] for step in (1, -1)]
     return circulating(rng, inside + around, [1.0, 2.0, 3.0, 1.0, 1.0])
+
+
+def queues(size, load=0.5):
+    """Two queues in a row, of at most `size` - 1 each, where a customer who finds no room waits.
+
+    Its law is geometric in each, but for terms of the order of `load ** size`.
+    """
+    first, second = np.divmod(np.arange(size**2), size)
+    matrix = sparse.csr_array((size**2, size**2))
+    for rate, a, b in ((load, 1, 0), (1, -1, 1), (1, 0, -1)):
+        possible = (np.minimum(first + a, second + b) >= 0) & (
+            np.maximum(first + a, second + b) < size
+        )
+        to = np.arange(size**2) + possible * (a * size + b)
+        entries = np.full(size**2, rate / (2 + load)), (np.arange(size**2), to)
+        matrix += sparse.csr_array(entries, matrix.shape)
+    return matrix, (1 - load) ** 2 * load ** (first + second)
+
+
+def wells(side, barrier):
+    """A lattice with two wells, `barrier` nats deep, whose flow goes round each cell."""
+    x, y = np.meshgrid(*[np.linspace(-1.3, 1.3, side)] * 2, indexing="ij")
+    law = np.exp(-barrier * ((x**2 - 1) ** 2 + 0.1 * y**2) + 0.4 * x).ravel()
+    index = np.arange(side**2).reshape(side, side)
+    cell = np.array([index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:]]).reshape(4, -1)
+    rates = law[cell].min(axis=0) / law[cell] / 4
+    entries = rates.ravel(), (cell.ravel(), np.roll(cell, 1, axis=0).ravel())
+    moves = sparse.csr_array(entries, (side**2, side**2))
+    return moves + sparse.diags_array(1 - moves.sum(axis=1)), law / law.sum()

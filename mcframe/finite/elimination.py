@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import dtrsm, dtrsv
-from scipy.special import logsumexp
 
 from mcframe.core.errors import SamplingError
 from mcframe.core.types import Array
@@ -110,7 +109,9 @@ def _substitute(blocks: list[_Block], n: int) -> Array:
             if ((law * -np.diag(rates) > _TINY) & (law < 1 / _TINY)).all():
                 log_law[states[:k]] = np.log(law) + known.max()
                 continue
+            logs, log_rates = log_law[states], np.log(np.abs(rates))
             for row in reversed(range(k)):
-                log_inflow = logsumexp(log_law[states[row + 1 :]] + np.log(rates[row + 1 :, row]))
-                log_law[states[row]] = log_inflow - np.log(-rates[row, row])
+                log_inflow = np.logaddexp.reduce(logs[row + 1 :] + log_rates[row + 1 :, row])
+                logs[row] = log_inflow - log_rates[row, row]
+            log_law[states] = logs
     return log_law

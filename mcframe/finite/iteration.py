@@ -17,8 +17,8 @@ _WEAK = 1e-3  # a move's probability, as a share of that of its state's likelies
 _TINY = 1e-300
 
 
-def iterated_law(moves: Sparse) -> Array | None:
-    """π of an irreducible chain, or None if the iteration does not settle.
+def iterated_log_law(moves: Sparse) -> Array | None:
+    """log π, up to a constant, of an irreducible chain; None if the iteration does not settle.
 
     A small residual proves little where a chain mixes slowly. So two iterations from different
     starts must also agree, to within `AGREEMENT` summed over the states.
@@ -31,12 +31,15 @@ def iterated_law(moves: Sparse) -> Array | None:
     balance = tidy(sparse.eye_array(len(order)) - jumps.T)
     sweep, regroup = _gauss_seidel(balance), _aggregation(jumps)
     flows = [regroup(each) for each in np.random.default_rng(0).exponential(size=(2, len(order)))]
+    gaps = [np.inf] * 3
     for _ in range(_ROUNDS):
         flows = [regroup(_improved(flow, balance, sweep)) for flow in flows]
-        first, second = (softmax(np.log(flow) - np.log(leaving)) for flow in flows)
-        residual = max(np.abs(balance @ flow).sum() for flow in flows)
-        if np.abs(first - second).sum() < AGREEMENT and residual < 1e-13:
+        first, second = (np.log(flow) - np.log(leaving) for flow in flows)
+        gaps.append(np.abs(softmax(first) - softmax(second)).sum())
+        if gaps[-1] < AGREEMENT and max(np.abs(balance @ flow).sum() for flow in flows) < 1e-13:
             return np.asarray(first[np.argsort(order)])
+        if gaps[-1] > gaps[-4] / 10:
+            break
     return None
 
 

@@ -58,9 +58,9 @@ class Names:
         """The row of a state. Where no name is a number, that row's number will do as well."""
         with contextlib.suppress(KeyError, TypeError):
             return self._indices[state]
-        if isinstance(state, numbers.Integral) and 0 <= int(state) < len(self.states):
-            if not any(isinstance(name, numbers.Number) for name in self.states):
-                return int(state)
+        is_row = isinstance(state, numbers.Integral) and 0 <= int(state) < len(self.states)
+        if is_row and not any(isinstance(name, numbers.Number) for name in self.states):
+            return int(state)
         if isinstance(self.states, range):
             raise InputError(
                 f"Unknown state {state!r}. The states are numbered 0 to {len(self.states) - 1}."

@@ -3,6 +3,9 @@ import pytest
 from scipy import stats
 
 import mcframe as mc
+from mcframe.testing import check_kernel
+
+SKEWED = stats.dirichlet([2, 3, 1, 5])
 
 both = pytest.mark.parametrize("kernel", [mc.Stretch(), mc.DifferentialEvolution()], ids=repr)
 
@@ -84,3 +87,17 @@ def test_differential_evolution_jumps_between_modes():
 def test_a_stretch_that_cannot_stretch_is_refused():
     with pytest.raises(mc.InputError, match="above 1"):
         mc.Stretch(scale=1)
+
+
+@both
+def test_it_keeps_detailed_balance(kernel):
+    report = check_kernel(kernel, on=SKEWED, rng=0, draws=100_000)
+    assert report.passed, report.reason
+
+
+def test_a_stretch_without_its_jacobian_does_not():
+    class Flat(mc.Stretch):
+        def _propose(self, rng, x, others):
+            return super()._propose(rng, x, others)[0], 0.0
+
+    assert not check_kernel(Flat(), on=SKEWED, rng=0, draws=100_000).passed

@@ -133,9 +133,9 @@ class SmcEngine(Engine[Run]):
             effective = weights.sum() ** 2 / (weights @ weights)
             if effective < max(_FEW_REPLICATES, len(weights) / 4):
                 found.append(
-                    f"The {len(weights)} replicates of {carry.particles:,} particles count as only "
-                    f"{effective:.1f}, given their estimates of the evidence, so the error bars are "
-                    "unreliable. Take more draws, with more particles in each replicate."
+                    f"The {len(weights)} replicates of {carry.particles:,} particles count as "
+                    f"only {effective:.1f}, given their estimates of the evidence, so the error "
+                    "bars are unreliable. Take more draws, with more particles in each replicate."
                 )
         return found
 
@@ -160,7 +160,7 @@ class SmcEngine(Engine[Run]):
 
     def _replicate_size(self, goal: int, stages: int) -> int:
         """Particles enough to keep a replicate's log Z steady, in a number that divides `goal`."""
-        # Each stage adds about (1 / KEPT - 1) / particles to its variance; more, if moves are short.
+        # Each stage adds about (1 / KEPT - 1) / particles to its variance, or more.
         steady = 16 * stages * (1 / KEPT - 1)
         best = max(int(np.clip(goal / steady, 10, 32)), -(-goal // _LARGEST_REPLICATE))
         near = sorted(range(max(10, best // 2), 2 * best), key=lambda count: abs(count - best))

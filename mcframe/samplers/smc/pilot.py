@@ -117,8 +117,9 @@ class Planner:
         kernel = pilot.plan[-1].kernel if pilot.plan else self._kernel
         state = population.started(rng, kernel, self._view)
         if isinstance(kernel, FittedMoves):
-            view, effective = self._view.powered(population.power), len(state.log_density) / 2
-            kernel = kernel.fitted_to(rng, view, state, effective)
+            if not pilot.plan:
+                kernel = kernel.aware_of_modes(self._view, pilot.population.position)
+            kernel = kernel.fitted_to(rng, self._view.powered(population.power), state)
         trial = Trial.of(kernel, state, tuning=kernel._tunes)
         return attrs.evolve(pilot, population=population, trial=trial)
 

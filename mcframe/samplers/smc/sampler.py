@@ -24,7 +24,7 @@ def _as_posterior(given: Any) -> Posterior:
     if not (isinstance(posterior, Posterior) and posterior._has_prior):
         raise InputError(
             "SmcSampler goes from the prior to the posterior, so it needs the two apart: pass "
-            f"mc.Posterior(prior, log_likelihood), with its log_density as it is, not {given!r:.80}."
+            f"mc.Posterior(prior, log_likelihood), with log_density unchanged, not {given!r:.80}."
         )
     if not (isinstance(posterior.prior, Distribution) and posterior.prior._has_density):
         raise InputError(
@@ -35,8 +35,12 @@ def _as_posterior(given: Any) -> Posterior:
     return posterior
 
 
-def _optional_count(name: str, minimum: int) -> Any:
-    return lambda value: None if value is None else as_count(value, name, minimum)
+def _as_particles(particles: int | None) -> int | None:
+    return None if particles is None else as_count(particles, "particles", 2)
+
+
+def _as_steps(steps: int | None) -> int | None:
+    return None if steps is None else as_count(steps, "steps", 1)
 
 
 @attrs.frozen(eq=False)
@@ -62,12 +66,8 @@ class SmcSampler(Pipeline):
 
     posterior: Posterior = attrs.field(converter=_as_posterior)
     kernel: Kernel | None = attrs.field(default=None, converter=_as_kernel)
-    particles: int | None = attrs.field(
-        default=None, kw_only=True, converter=_optional_count("particles", 2)
-    )
-    steps: int | None = attrs.field(
-        default=None, kw_only=True, converter=_optional_count("steps", 1)
-    )
+    particles: int | None = attrs.field(default=None, kw_only=True, converter=_as_particles)
+    steps: int | None = attrs.field(default=None, kw_only=True, converter=_as_steps)
 
     def _engine(self, context: Context) -> SmcEngine:
         space = self.posterior.space
