@@ -108,7 +108,7 @@ def against_density(
         experiments.append(agreement.normalization(rng, source, draws // 4))
     if not experiments:
         raise Failure(
-            agreement.DENSITY,
+            "untestable",
             f"No point of {source.space!r} is drawn often enough to count, so the draws cannot be "
             "compared with the density. Check a smaller instance.",
         )

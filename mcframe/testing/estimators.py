@@ -93,7 +93,7 @@ def _makers(on: Any, kinds: str | Iterable[str], rng: Generator) -> tuple[dict[s
         return {"the given traces": on}, on
     distribution = Gamma(3) if on is None else as_distribution(on)
     chosen = [kinds] if isinstance(kinds, str) else list(kinds)
-    for kind in chosen or [None]:
+    for kind in chosen or [""]:
         if kind not in KINDS:
             raise unknown_name("kind of trace", kind, KINDS)
     makers = {KINDS[kind]: maker(kind, distribution, rng) for kind in chosen}

@@ -11,7 +11,7 @@ from mcframe.testing.features import column_labels, flatten
 from mcframe.testing.report import Failure
 from mcframe.testing.subject import Subject
 
-_CHAINS = 512
+_CHAINS = 256
 _FEWEST_STEPS, _MOST_STEPS = 3, 64
 _LEAST_MOVE = 1e-4  # the mean change of rank in a step, below which no test has any power
 
@@ -26,7 +26,9 @@ class Pilot(NamedTuple):
 
 def first_step(subject: Subject) -> tuple[State, State]:
     """The state at exact draws, and the one after it."""
-    position = subject.draw(subject.chains or _CHAINS)
+    position = subject.draw(
+        subject.chains or max(_CHAINS, 2 * subject.kernel._chains(subject.view))
+    )
     before = subject.start(position)
     if not np.allclose(flatten(position), flatten(before.position), rtol=1e-9, atol=1e-12):
         raise Failure("interface", "Its start moved a point. Only step may do that.")
@@ -97,5 +99,5 @@ def _require_repeatable(subject: Subject, state: State) -> None:
         raise Failure(
             "reproducibility",
             "The same state and the same seed gave two different steps. Take every random number "
-            "from the rng that is passed in, and change neither the kernel nor the old State.",
+            "from the rng that is passed in, and keep what changes in the State.",
         )

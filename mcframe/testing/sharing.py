@@ -14,13 +14,14 @@ from mcframe.testing.subject import Subject
 
 SHARING, BLINDNESS = "independent chains", "undeclared ensemble"
 
-_CHAINS = 1024
+_FEWEST_CHAINS, _MOST_CHAINS = 128, 1024
 _PAIRS = 4
 _MOST_COLUMNS = 8
 
 
-def sharing(subject: Subject) -> Experiment:
+def sharing(subject: Subject, draws: int) -> Experiment:
     """The experiment, for a kernel that declares neither `ensemble` nor `lockstep`."""
+    chains = min(max(draws // 64, _FEWEST_CHAINS), _MOST_CHAINS)
     columns = min(subject.features.coordinates, _MOST_COLUMNS)
     labels = ["whether they move", *["the direction"] * columns, *["the distance"] * columns]
 
@@ -30,7 +31,7 @@ def sharing(subject: Subject) -> Experiment:
         return np.vstack([points.differ(state.position, after.position), change, np.abs(change)]).T
 
     def run(scale: int) -> list[Score]:
-        n = subject.chains or _CHAINS * scale
+        n = subject.chains or chains * scale
         state, found = subject.start(subject.draw(n)), []
         u = subject.measure(state)
         differences = [outcome(state, u) - outcome(state, u) for _ in range(_PAIRS)]

@@ -1,5 +1,6 @@
 """What a check takes its exact draws from."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -10,6 +11,7 @@ from mcframe.core import points
 from mcframe.core.conversion import as_distribution
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
+from mcframe.core.scipy_adapter import Normal
 from mcframe.core.spaces import Simplex, Space
 from mcframe.core.spaces.space import as_batch
 from mcframe.core.target import Distribution
@@ -32,7 +34,8 @@ def as_sources(on: Any) -> list[tuple[str, Distribution]]:
             )
         return [(f"a skewed target on {name_of(on)}", Mapped.onto(on))]
     distribution = as_distribution(on)
-    return [(name_of(distribution), distribution)]
+    named = isinstance(on, Mapping)
+    return [(f"the target of {', '.join(on)}" if named else name_of(distribution), distribution)]
 
 
 def exact_draws(rng: Generator, distribution: Distribution, n: int) -> Points:
@@ -74,10 +77,11 @@ class Mapped(Distribution):
 
 
 @attrs.frozen(eq=False)
-class Differenced(Distribution):
-    """A distribution with a gradient by central differences, for a kernel that needs one.
+class WithGradient(Distribution):
+    """A distribution that is given a gradient, for a kernel that needs one.
 
-    A kernel with an accept step is exact for any gradient, so their error does no harm.
+    It is exact for SciPy's multivariate normal, and otherwise by central differences. A kernel
+    with an accept step is exact for any gradient, so their error does no harm.
     """
 
     inner: Distribution
@@ -86,6 +90,11 @@ class Differenced(Distribution):
     def space(self) -> Space:  # type: ignore[override]
         return self.inner.space
 
+    @property
+    def cost(self) -> int:
+        """The evaluations of the density that a gradient is worth."""
+        return 1 if isinstance(self.inner, Normal) else 2 * self.space.dimension
+
     def draw(self, rng: Generator, n: int) -> Points:
         return self.inner.draw(rng, n)
 
@@ -93,6 +102,8 @@ class Differenced(Distribution):
         return self.inner.log_density(x)
 
     def gradient(self, x: Points) -> Points:
+        if isinstance(self.inner, Normal):
+            return np.linalg.solve(self.inner.source.cov, (self.inner.source.mean - x).T).T
         arrays = points.by_name(x)
         return self.space._join({name: self._slopes(dict(arrays), name) for name in arrays})
 

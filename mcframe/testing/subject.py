@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import attrs
 import numpy as np
 from numpy.random import Generator
 
@@ -18,7 +19,7 @@ from mcframe.samplers.tuning import Tuner, checked
 from mcframe.testing.exact import Temperable
 from mcframe.testing.features import Features
 from mcframe.testing.report import Failure
-from mcframe.testing.sources import Differenced, exact_draws
+from mcframe.testing.sources import WithGradient, exact_draws
 
 _TUNING_STEPS = 80
 _RANKED_DRAWS = 1024
@@ -29,6 +30,17 @@ class _ShortBurnIn(BurnIn):
 
     def length(self, kernel: Kernel) -> int:
         return min(kernel._burn_in(), _TUNING_STEPS)
+
+
+def _copied(state: State) -> State:
+    """A sampler never looks at a state again, so a kernel may get away with writing into it."""
+    result = object.__new__(type(state))
+    names = [field.name for field in attrs.fields(type(state))]
+    for name in (*names, *getattr(state, "__dict__", ())):
+        value = getattr(state, name)
+        writable = isinstance(value, np.ndarray) and value.flags.writeable
+        object.__setattr__(result, name, value.copy() if writable else value)
+    return result
 
 
 class Subject:
@@ -88,8 +100,9 @@ class Subject:
         return checked(state, position, kernel, "start")
 
     def step(self, state: State, steps: int = 1, rng: Generator | None = None) -> State:
-        """The state `steps` steps later."""
+        """The state `steps` steps later. The one given stays as it is."""
         self.steps += steps * len(state.log_density)
+        state = _copied(state)
         for _ in range(steps):
             state = self.kernel.step(rng or self.rng, self.view, state)
         return state
@@ -124,8 +137,7 @@ class Subject:
 
     def work(self) -> int:
         """The density's evaluations so far, with gradients at what they cost."""
-        differenced = isinstance(self.distribution, Differenced)
-        weight = 2 * self.distribution.space.dimension if differenced else 1
+        weight = self.distribution.cost if isinstance(self.distribution, WithGradient) else 1
         return self.evaluator.tally.evaluations + weight * self.evaluator.tally.gradients
 
     def tuned(self, chains: int | None) -> Kernel:

@@ -506,3 +506,15 @@ FAULTS = {
     "NaN inside the space": Fault(target(either(Bowl, "nan")), "NaN", "-inf"),
     "a wrong gradient": Fault(target(either(Bowl, "gradient")), "gradient", "x[2]"),
 }
+
+# These get the default draws. To save time, the others get fewer.
+SLIGHT = {
+    "90% of the Hastings term",
+    "a drift of 0.02 sd",
+    "draws whose scale is 4% off",
+    "an ensemble's mean that includes the mover",
+}
+
+
+def draws_for(name):
+    return None if name in SLIGHT else 200_000
