@@ -6,9 +6,11 @@ from numpy.random import Generator
 from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
+from mcframe.core.spaces import Interval, Real, Space
 from mcframe.core.spaces.space import as_batch, cast
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
+from mcframe.samplers.abc.distance import robust_scale
 
 _LARGEST_INTEGER = 2.0**62
 
@@ -23,6 +25,8 @@ class FlatPrior:
     """A continuous variable is unconstrained; an integer k is spread evenly over k ± 1/2.
 
     So integers can be correlated with the rest, and the density of a proposal is still exact.
+    A variable whose prior is spread between two bounds is left as it is: unconstrained, a posterior
+    that reaches a bound would have a long tail, and the weights a heavy one.
     """
 
     def __init__(self, prior: Distribution) -> None:
@@ -32,7 +36,7 @@ class FlatPrior:
                 "has none. Define log_density(x), or use AbcRejection."
             )
         self.prior = prior
-        self.parts = prior.space._parts()
+        self.parts = dict(prior.space._parts())
         for name, part in self.parts.items():
             if not part.continuous and np.dtype(part.dtype).kind not in "biu":
                 raise InputError(
@@ -40,6 +44,14 @@ class FlatPrior:
                     "integers. Use AbcRejection."
                 )
         self._evaluator = Evaluator(prior)
+        # A generator of its own gives a resumed run the same coordinates.
+        rng = np.random.default_rng(0)
+        sample = draw_from(prior, rng, 1000)
+        for name, part in prior.space._parts().items():
+            if _fills_a_box(part, points.by_name(sample)[name]):
+                self.parts[name] = Real(part.shape)
+        with np.errstate(all="ignore"):
+            self.widths = robust_scale(self.inward(rng, sample))
 
     def draw(self, rng: Generator, n: int) -> Array:
         """`n` draws `(n, d)`."""
@@ -76,3 +88,11 @@ class FlatPrior:
                 term = np.where((np.abs(cast_down - columns) <= 0.5).all(axis=1), 0, -np.inf)
             log_jacobian += term
         return self.prior.space._join(arrays), log_jacobian
+
+
+def _fills_a_box(space: Space, draws: Array) -> bool:
+    """Whether there are two bounds, and the draws do not pile up at one as log-uniform ones do."""
+    if not isinstance(space, Interval) or not np.isfinite(space.high - space.low).all():
+        return False
+    from_middle = np.abs((draws - space.low) / (space.high - space.low) - 0.5)
+    return bool(np.all((from_middle > 0.49).mean(axis=0) < 0.08))

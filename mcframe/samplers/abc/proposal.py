@@ -1,5 +1,6 @@
 """The proposal of an ABC-SMC generation, and how it is fitted to the one before."""
 
+import itertools
 import math
 
 import attrs
@@ -12,30 +13,38 @@ from mcframe.core.errors import SamplingError
 from mcframe.core.types import Array, Points
 from mcframe.samplers.abc.coordinates import FlatPrior
 
-_FREEDOM = 8.0  # of each Student-t bump: heavier tails than a normal's keep the weights bounded
+_FREEDOM = 5.0  # of each Student-t bump: heavier tails than a normal's keep the weights bounded
 _PRIOR_SHARE = 0.05
+_AXES_SHARE = 0.25
+_WIDE, _WIDE_SHARE = 2.0, 0.15  # of a bump that is always there, for what the fit has missed
+_NEIGHBOUR = 10  # a particle's bump is as wide as a multiple of the distance to this neighbour
+_LOCAL_WIDTHS = (0.25, 0.5, 1.0, 2.0)
+_GLOBAL_WIDTHS = (1.0, 1.3)
+_GLOBAL_SHARES = (0.0, 0.5, 1.0)
 _MOST_BUMPS = 400
 _PAIRS = 2**16  # of points and bumps, worked on at once
-_ONE_BUMP_WIDTHS = (1.0, 1.15, 1.3)
-_MANY_BUMP_WIDTHS = tuple(0.9 * 0.6**power for power in range(10))
 _TRIES = 1000
 
 
 @attrs.frozen(eq=False)
 class Bumps:
-    """q = s prior + (1 - s) Σⱼ wⱼ t(centreⱼ, L Lᵀ), in the coordinates of a `FlatPrior`.
+    """A mixture of Student-t bumps and the prior, in the coordinates of a `FlatPrior`.
+
+    Most of it is Σⱼ wⱼ t(centreⱼ, hⱼ² L Lᵀ). Then for each coordinate there is a bump at the last
+    centre, stretched along that axis to the prior's width: summaries often stop telling large
+    values of one parameter apart, and without these the generations would lose that tail.
 
     Attributes:
         centres: `(m, d)`.
         weights: The w, which sum to 1.
+        widths: The h.
         factor: L, lower triangular.
-        prior_share: s. It is 0 for a prior that is not normalised, as q would be unknown.
     """
 
     centres: Array
     weights: Array
+    widths: Array
     factor: Array
-    prior_share: float
 
     def draw(self, rng: Generator, prior: FlatPrior, n: int) -> tuple[Points, Array]:
         """`n` points that the prior allows, and their coordinates.
@@ -44,7 +53,7 @@ class Bumps:
         """
         found = np.empty((0, len(self.factor)))
         for _ in range(_TRIES):
-            u = self._draw(rng, prior, n + n // 8 + 8)
+            u = self._draw(rng, prior, n + n // 2 + 8)
             found = np.concatenate([found, u[prior.log_density(u) > -np.inf]])[:n]
             if len(found) == n:
                 return prior.outward(found)[0], found
@@ -54,70 +63,117 @@ class Bumps:
         )
 
     def _draw(self, rng: Generator, prior: FlatPrior, n: int) -> Array:
-        steps = rng.standard_normal((n, len(self.factor))) @ self.factor.T
-        steps *= np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (n, 1)))
-        u: Array = self.centres[rng.choice(len(self.weights), n, p=self.weights)] + steps
-        from_prior = rng.random(n) < self.prior_share
+        d = len(self.factor)
+        chosen = rng.choice(len(self.weights), n, p=self.weights)
+        rows = np.flatnonzero(rng.random(n) < _AXES_SHARE)
+        centres, widths = self.centres[chosen], self.widths[chosen]
+        centres[rows], widths[rows] = self.centres[-1], 1.0
+        steps = widths[:, None] * (rng.standard_normal((n, d)) @ self.factor.T)
+        axes = rng.integers(d, size=len(rows))
+        steps[rows, axes] += prior.widths[axes] * rng.standard_normal(len(rows))
+        u: Array = centres + steps * np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (n, 1)))
+        from_prior = rng.random(n) < _prior_share(prior)
         if from_prior.any():
             u[from_prior] = prior.draw(rng, int(from_prior.sum()))
         return u
 
-    def log_weights(self, u: Array, log_prior: Array, *, own: bool = False) -> Array:
-        """log(prior / q) at `u`. With `own`, `u` is the centres, and each skips its own bump."""
-        d = len(self.factor)
-        here, centres = (
-            solve_triangular(
-                self.factor, (each - self.centres[0]).T, lower=True, check_finite=False
-            ).T
-            for each in (u, self.centres)
+    def log_weights(self, prior: FlatPrior, u: Array) -> Array:
+        """log(prior / q) at `u`."""
+        step, d = max(1, _PAIRS // len(self.centres)), len(self.factor)
+        blocks = (u[start : start + step] for start in range(0, len(u), step))
+        sums = [
+            _heights(_squares(block, self.centres, self.factor), self.widths, d) @ self.weights
+            for block in blocks
+        ]
+        along_axes = _along_axes(prior, u - self.centres[-1], self.factor)
+        return _log_ratio(
+            prior, prior.log_density(u), np.concatenate(sums), along_axes, self.factor
         )
-        sums, step = np.empty(len(u)), max(1, _PAIRS // len(centres))
-        for start in range(0, len(u), step):
-            block = here[start : start + step]
-            squares = (block**2).sum(axis=1)[:, None] + (centres**2).sum(axis=1)
-            squares -= 2 * block @ centres.T
-            heights = np.exp(-0.5 * (_FREEDOM + d) * np.log(1 + np.abs(squares) / _FREEDOM))
-            if own:
-                np.fill_diagonal(heights[:, start:], 0)
-            sums[start : start + step] = heights @ self.weights
-        constant = (
-            math.lgamma((_FREEDOM + d) / 2)
-            - math.lgamma(_FREEDOM / 2)
-            - d / 2 * math.log(_FREEDOM * math.pi)
-            - np.log(np.diag(self.factor)).sum()
-        )
-        share = self.prior_share
-        log_bumps = np.log((1 - share) * sums) + constant
-        return np.asarray(-np.logaddexp(np.log(share), log_bumps - log_prior))
 
 
 def fit_bumps(prior: FlatPrior, u: Array, log_weights: Array) -> tuple[Bumps, Array]:
     """A proposal for a weighted population, and log(prior / q) at its first particles.
 
-    The simulations that one effective draw costs are proportional to the posterior mean of
-    prior / q (Alsing, Wandelt and Feeney 2018). That is estimated, leaving one out, for a single
-    bump and for a bump of several widths at each particle; the cheapest is taken. So separate
-    modes and curved ridges get narrow bumps, and many dimensions get one.
+    It blends one bump on the whole population, which suits many dimensions, with a bump on each
+    particle, which suits separate modes and curved ridges. The simulations that one effective draw
+    costs are proportional to the posterior mean of prior / q. That is estimated for each of a few
+    blends and widths, with each particle's own bump left out, and the cheapest is taken.
     """
-    weights = softmax(log_weights)
-    centre, factor = _moments(u, weights)
+    centre, factor = _moments(u, softmax(log_weights))
     u, weights = u[:_MOST_BUMPS], softmax(log_weights[:_MOST_BUMPS])
-    log_prior = prior.log_density(u)
-    share = _PRIOR_SHARE if prior.prior.normalized else 0.0
-    scored = []
-    for width in _ONE_BUMP_WIDTHS:
-        bumps = Bumps(centre[None], np.ones(1), width * factor, share)
-        scored.append((bumps, bumps.log_weights(u, log_prior)))
+    (m, d), log_prior = u.shape, prior.log_density(u)
+    between, to_centre = _squares(u, u, factor), _squares(u, centre[None], factor)[:, 0]
+    neighbour = min(_NEIGHBOUR, m // 2)
+    reach = np.sqrt(np.partition(between, neighbour, axis=1)[:, neighbour] / d).clip(1e-6)
+    np.fill_diagonal(between, np.inf)
+    local = {width: _heights(between, width * reach, d) @ weights for width in _LOCAL_WIDTHS}
+    whole = {width: _heights(to_centre, width, d) for width in (*_GLOBAL_WIDTHS, _WIDE)}
+    along_axes = _along_axes(prior, u - centre, factor)
 
-    def cost(candidate: tuple[Bumps, Array]) -> float:
-        return float(np.logaddexp.reduce(np.log(weights) + candidate[1]))
+    def shares(share: float) -> tuple[float, float, float]:
+        return (1 - _WIDE_SHARE) * (1 - share), (1 - _WIDE_SHARE) * share, _WIDE_SHARE
 
-    for index, width in enumerate(_MANY_BUMP_WIDTHS):
-        bumps = Bumps(u, weights, width * factor, share)
-        scored.append((bumps, bumps.log_weights(u, log_prior, own=True)))
-        if index and cost(scored[-1]) > cost(scored[-2]):
-            break
-    return min(scored, key=cost)
+    def log_ratio(near: float, far: float, share: float) -> Array:
+        sums = np.array(shares(share)) @ np.array([local[near], whole[far], whole[_WIDE]])
+        return _log_ratio(prior, log_prior, sums, along_axes, factor)
+
+    # The error of a mean comes mostly from the outer particles, so they count for more.
+    log_importance = np.log(weights * (1 + to_centre / d))
+    near, far, share = min(
+        itertools.product(_LOCAL_WIDTHS, _GLOBAL_WIDTHS, _GLOBAL_SHARES),
+        key=lambda choice: np.logaddexp.reduce(log_importance + log_ratio(*choice)),
+    )
+    local_share, *others = shares(share)
+    all_weights = np.append(local_share * weights, others)
+    centres, widths = np.vstack([u, centre, centre]), np.append(near * reach, [far, _WIDE])
+    used = all_weights > 0
+    bumps = Bumps(centres[used], all_weights[used], widths[used], factor)
+    return bumps, log_ratio(near, far, share)
+
+
+def _prior_share(prior: FlatPrior) -> float:
+    # With a prior that is not normalised in it, the mixture's density would be unknown.
+    return _PRIOR_SHARE if prior.prior.normalized else 0.0
+
+
+def _whiten(offsets: Array, factor: Array) -> Array:
+    """L⁻¹ times each row of `offsets`, as columns `(d, n)`."""
+    return np.asarray(solve_triangular(factor, offsets.T, lower=True, check_finite=False))
+
+
+def _squares(u: Array, centres: Array, factor: Array) -> Array:
+    """The squared Mahalanobis distance `(n, m)` of each point from each centre."""
+    a, b = _whiten(u - centres[0], factor), _whiten(centres - centres[0], factor)
+    return np.asarray(np.abs((a * a).sum(axis=0)[:, None] + (b * b).sum(axis=0) - 2 * a.T @ b))
+
+
+def _heights(squares: Array, widths: Array | float, d: int) -> Array:
+    """The density of each bump, up to the factor that they all share."""
+    log_base = np.log(1 + squares / (_FREEDOM * widths**2))
+    return np.asarray(np.exp(-0.5 * (_FREEDOM + d) * log_base - d * np.log(widths)))
+
+
+def _along_axes(prior: FlatPrior, offsets: Array, factor: Array) -> Array:
+    """The mean height of the stretched bumps, by the Sherman-Morrison formula."""
+    z, v = _whiten(offsets, factor), _whiten(np.diag(prior.widths), factor)
+    stretch = 1 + (v * v).sum(axis=0)
+    squares = np.abs((z * z).sum(axis=0)[:, None] - (z.T @ v) ** 2 / stretch)
+    return np.asarray((_heights(squares, 1.0, len(factor)) / np.sqrt(stretch)).mean(axis=1))
+
+
+def _log_ratio(
+    prior: FlatPrior, log_prior: Array, sums: Array, along_axes: Array, factor: Array
+) -> Array:
+    """log(prior / q), from the mean heights of the two kinds of bump."""
+    d, share = len(factor), _prior_share(prior)
+    constant = (
+        math.lgamma((_FREEDOM + d) / 2)
+        - math.lgamma(_FREEDOM / 2)
+        - d / 2 * math.log(_FREEDOM * math.pi)
+        - np.log(np.diag(factor)).sum()
+    )
+    log_bumps = np.log((1 - share) * ((1 - _AXES_SHARE) * sums + _AXES_SHARE * along_axes))
+    return np.asarray(-np.logaddexp(np.log(share), log_bumps + constant - log_prior))
 
 
 def _moments(u: Array, weights: Array) -> tuple[Array, Array]:

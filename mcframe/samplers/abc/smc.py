@@ -72,7 +72,7 @@ class _SmcEngine(AbcEngine):
     def log_weights(self, stage: Stage, population: Population) -> Array:
         if stage.proposal is None:
             return np.zeros(len(population))
-        return stage.proposal.log_weights(population.u, self.prior.log_density(population.u))
+        return stage.proposal.log_weights(self.prior, population.u)
 
     def plan(self, rng: Generator, carry: Progress, goal: int) -> Progress:
         stage = carry.stage
