@@ -151,7 +151,7 @@ def _against_the_rest(value: Array, error: Array, ess: Array) -> Array:
     t = _standardised(
         value - rest, np.sqrt(np.maximum(square, typical) + typical / (chains - 1)), rest
     )
-    t[:, ~square.any(axis=0) & ~np.isinf(t).any(axis=0)] = np.nan
+    t[:, ~square.any(axis=0)] = np.nan
     # The errors are estimates too, so the tails are Student's.
     known = np.where(np.isfinite(ess), ess, 0)
     freedom = np.where(known.any(axis=0), np.maximum(4, known.mean(axis=0)), 1e6)

@@ -1,4 +1,4 @@
-"""Reading what a user's exact conditional returned."""
+"""Reading and checking what a user's exact conditional returned."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.errors import InputError
-from mcframe.core.types import Array
+from mcframe.core.errors import InputError, warn
+from mcframe.core.types import Array, Points
 from mcframe.kernels.blocks import Block, Piece
 
 
@@ -66,3 +66,22 @@ def _like(old: Array, values: Any, piece: Piece) -> Array:
             f"{piece.whole!r} holds whole numbers. Draw integers, or change the space."
         )
     return new.astype(dtype, copy=False)
+
+
+def warn_of_shared_noise(title: str, draws: Points) -> None:
+    """Warn if a block's reals `(chains, steps, ...)` go up and down as one in all chains.
+
+    Each such chain has the right law, so no diagnostic objects; but together they are worth one.
+    """
+    for array in points.by_name(draws).values():
+        if array.dtype.kind != "f" or len(array) < 2 or array.shape[1] < 8:
+            continue
+        moves = np.diff(array[0], axis=0)
+        together = np.ptp(array, axis=0).max(axis=0) < 0.1 * np.abs(moves).mean(axis=0)
+        if np.any(together & (moves > 0).any(axis=0) & (moves < 0).any(axis=0)):
+            warn(
+                f"All chains move as one in the block {title!r}, so error bars will be too small. "
+                "An exact conditional must draw a random number for each chain: write "
+                "rng.normal(mean, sd) with a mean for each, not mean + sd * rng.normal()."
+            )
+            return

@@ -19,7 +19,7 @@ from mcframe.core.validation import one_of
 from mcframe.core.views import View, as_view, view_for
 from mcframe.kernels import parts
 from mcframe.kernels.blocks import Block, Key, as_key, require_coverage, title_of
-from mcframe.kernels.conditional import with_draws
+from mcframe.kernels.conditional import warn_of_shared_noise, with_draws
 from mcframe.kernels.conditioned import Conditioned
 from mcframe.plugins.registry import resolve
 from mcframe.statistics.burn_in import is_climbing, stragglers
@@ -27,6 +27,7 @@ from mcframe.statistics.burn_in import is_climbing, stragglers
 Update = Kernel | Callable[[Generator, Points], Any]
 
 _PATIENCE = 3000  # sweeps of burn-in that the blocks may ask for once the joint density is steady
+_WATCHED = 150  # sweeps, after which chains that share their noise have merged
 _VISITS = 400  # the fewest updates of each block in burn-in
 
 
@@ -147,26 +148,24 @@ class Gibbs(parts.Compound):
 
     def adapt(self, rng: Generator, target: Target, window: Window) -> "Gibbs":
         view, arrays = as_view(target), points.by_name(window.position)
+        sweeps, blocks = window.elapsed // self._steps_in_a_sweep, dict(self.blocks)
         last = {name: array[:, -1] for name, array in arrays.items()}
-        blocks = dict(self.blocks)
+        watching = self._watching and sweeps < _WATCHED and not window.final
         for index, move in enumerate(self._moves(view.space)):
-            if move.space is None or not move.update._tunes:
-                continue
             steps = window.stats["block"][0] == index if self.scan == "random" else slice(None)
             own = parts.window_for(window, move.title, steps, move.block.of(arrays, leading=2))
-            inner = view_for(move.update, Conditioned(view, move.block, move.space, last))
-            own = attrs.evolve(
-                parts.window_within(own, inner), elapsed=window.elapsed // self._steps_in_a_sweep
-            )
-            blocks[move.block.key] = parts.adapted(rng, move.update, inner, own)
-        if not self._tunes:
-            return self
+            if move.space is not None:
+                inner = view_for(move.update, Conditioned(view, move.block, move.space, last))
+                own = attrs.evolve(parts.window_within(own, inner), elapsed=sweeps)
+                blocks[move.block.key] = parts.adapted(rng, move.update, inner, own)
+            elif self._watching and not watching:
+                warn_of_shared_noise(move.title, own.position)
         # A block takes the joint density's noise for its own, so it is not the last judge of
         # whether the chains have arrived.
         log_density, dimension = window.stats["log_density"], view.space.dimension
         arriving = is_climbing(log_density, dimension) or stragglers(log_density, dimension).any()
         patience = max(self._patience, 2 * window.elapsed if arriving else 0)
-        return _TunedGibbs(blocks, patience, scan=self.scan)
+        return _TunedGibbs(blocks, patience, watching, scan=self.scan)
 
     def _take_over(
         self, view: View, position: Points, log_density: Array, previous: State | None
@@ -206,9 +205,14 @@ class Gibbs(parts.Compound):
     def _patience(self) -> int:
         return _PATIENCE * self._steps_in_a_sweep
 
+    @property
+    def _watching(self) -> bool:
+        """Whether the exact conditionals are still to be checked on a window."""
+        return len(self._kernels) < len(self.blocks)
+
     @cached_property
     def _tunes(self) -> bool:  # type: ignore[override]
-        return any(kernel._tunes for kernel in self._kernels.values())
+        return self._watching or any(kernel._tunes for kernel in self._kernels.values())
 
     def _chains(self, target: Target) -> int:
         view = as_view(target)
@@ -240,6 +244,11 @@ class _TunedGibbs(Gibbs):
     """`Gibbs` with tuned kernels, and the most burn-in that it lets them ask for."""
 
     patience: int
+    watching: bool
+
+    @property
+    def _watching(self) -> bool:
+        return self.watching
 
     @property
     def _patience(self) -> int:

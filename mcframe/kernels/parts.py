@@ -150,4 +150,4 @@ def unprefixed(stats: Mapping[str, Any], label: str) -> dict[str, Any]:
 
 def longest_window(kernels: Sequence[Kernel], elapsed: int) -> int:
     """The longest window that any part that tunes asks for."""
-    return max([kernel._window(elapsed) for kernel in kernels if kernel._tunes], default=10)
+    return max([kernel._window(elapsed) for kernel in kernels if kernel._tunes], default=25)
