@@ -1,0 +1,160 @@
+"""Fitting a Gaussian to a target by maximising the evidence lower bound."""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+from scipy.special import chdtri, softmax
+
+from mcframe.core import points
+from mcframe.core.conversion import as_target
+from mcframe.core.errors import InputError, warn
+from mcframe.core.evaluator import Evaluator
+from mcframe.core.memory import require_memory
+from mcframe.core.probes import probe_target
+from mcframe.core.target import Target
+from mcframe.core.types import Array, Seed
+from mcframe.core.validation import as_generator, unknown_name
+from mcframe.core.views import Guarded, Unconstrained, View
+from mcframe.kernels.laplace import Mode, find_modes
+from mcframe.samplers.pipeline import warn_of_nans
+from mcframe.samplers.starts import starting_points
+from mcframe.statistics import pareto, roots
+from mcframe.variational.approximation import Approximation
+from mcframe.variational.assessment import elbo_from, fresh_log_weights, settle_pareto_k
+from mcframe.variational.gaussian import Gaussian
+from mcframe.variational.objective import Optimum, base_draws, maximise
+
+_FAMILIES = ("full-rank", "mean-field")
+_STARTS = 16
+_FEWEST_DRAWS, _MOST_DRAWS = 256, 16_384
+_MOST_WORK = 100_000  # evaluations for one gradient of the bound, past which draws are not added
+_MOST_NUMBERS = 2**21  # in the base draws, likewise
+_MISSED_MASS = 0.02
+
+
+def fit(
+    target: Any, family: str = "full-rank", *, rng: Seed | None = None, init: Any = None
+) -> Approximation:
+    """The Gaussian q, in unconstrained coordinates, that maximises E_q[log p - log q].
+
+    The search starts from Laplace's approximation at the heaviest mode that is found. It uses the
+    target's gradient if there is one, and finite differences if not. There is nothing to tune.
+
+    A `ConvergenceWarning` says that the Pareto k is over 0.7 (Yao, Vehtari, Simpson and Gelman
+    2018), that the optimiser did not converge, or that the target has a mode which q leaves out.
+
+    Args:
+        target: A target on a continuous space, a SciPy distribution, or a dict of those by name.
+        family: `"full-rank"`; or `"mean-field"`, with independent coordinates, which is cheaper
+            in many dimensions but too narrow wherever they are correlated.
+        rng: A seed or a generator. The same seed gives the same bits.
+        init: Where to look for modes: one point, several, or a distribution to draw them from.
+
+    Returns:
+        A normalised distribution on the target's space, with `.elbo` and `.pareto_k`.
+    """
+    target = as_target(target)
+    _check(target, family)
+    generator = as_generator(rng)
+    # NaNs at the search's wild points are no news, so the fit is judged by an evaluator of its own.
+    searching, judging = Evaluator(target), Evaluator(target)
+    view, judge = Unconstrained(Guarded(searching)), Unconstrained(Guarded(judging))
+    with np.errstate(all="ignore"):
+        starts = starting_points(generator, searching, init, None, _STARTS)
+        probe_target(searching, starts)
+        modes = find_modes(view, view.inward(starts))
+        optimum = _optimise(generator, view, modes[0], family)
+        gaussian = optimum.gaussian
+        log_weights = fresh_log_weights(generator, judge, gaussian)
+        k, log_weights = settle_pareto_k(generator, judge, gaussian, log_weights)
+        elbo = elbo_from(log_weights)
+        doubts = _doubts(optimum, k, log_weights, family) + _missed_modes(view, gaussian, modes)
+    warn_of_nans(judging.tally)
+    if doubts:
+        warn("\n".join(["The variational fit cannot be trusted.", *doubts]))
+    return Approximation(
+        target.space,
+        gaussian,
+        family=family,
+        elbo=attrs.evolve(elbo, warnings=doubts),
+        pareto_k=k,
+        converged=optimum.converged,
+        evaluations=searching.tally.evaluations + judging.tally.evaluations,
+    )
+
+
+def _check(target: Target, family: str) -> None:
+    if family not in _FAMILIES:
+        raise unknown_name("variational family", family, _FAMILIES)
+    for name, part in target.space._parts().items():
+        if not part.continuous:
+            raise InputError(
+                f"A Gaussian cannot approximate {name!r}, as {part!r} is not continuous. Sum that "
+                "variable out of the density, or use mc.Sampler."
+            )
+    if not target._has_density:
+        raise InputError(f"{type(target).__name__} has no density to fit. Define log_density(x).")
+    if family == "full-rank":
+        d = target.space.dimension
+        # The base draws, their slopes, and the optimiser's history of d²/2 parameters.
+        require_memory(300 * d * d, f"A full-rank fit in {d:,} dimensions", 'Use "mean-field".')
+
+
+def _optimise(rng: Generator, view: View, mode: Mode, family: str) -> Optimum:
+    """Maximise the bound, on more base draws for as long as fresh ones show it to be overfitted."""
+    d = len(mode.centre)
+    if family == "full-rank":
+        gaussian, n = Gaussian(mode.centre, mode.factor), max(_FEWEST_DRAWS, 4 * d)
+    else:
+        # For a Gaussian target the best variances are the conditional ones.
+        inverse = roots.invert(mode.root)
+        gaussian = Gaussian(mode.centre, 1 / roots.marginal_sd(inverse.T))
+        n = min(max(_FEWEST_DRAWS, 4 * d), 4 * _FEWEST_DRAWS)
+    most = _MOST_DRAWS if view._has_gradient else min(_MOST_DRAWS, _MOST_WORK // (2 * d))
+    most = min(most, _MOST_NUMBERS // d)
+    while True:
+        optimum = maximise(view, gaussian, base_draws(rng, n, d), mode.root)
+        gaussian, n = optimum.gaussian, 4 * n
+        if not optimum.converged or n > most:
+            return optimum
+        fresh = elbo_from(fresh_log_weights(rng, view, gaussian))
+        if not abs(optimum.bound - fresh.value) > 0.01 * math.sqrt(d) + 2 * fresh.error:
+            return optimum
+
+
+def _doubts(optimum: Optimum, k: float, log_weights: Array, family: str) -> list[str]:
+    found = []
+    if impossible := np.count_nonzero(log_weights == -np.inf):
+        found.append(
+            f"The target's density is 0 at {impossible:,} of its {len(log_weights):,} draws, so "
+            "the ELBO is -inf. Declare any bounds in the space, as with mc.Positive or mc.Interval."
+        )
+    if not optimum.converged:
+        found.append(
+            f"The optimiser did not converge: the ELBO still has a slope of {optimum.slope:.2g}. "
+            "Check that the target is proper, smooth, and above 0 all over its space."
+        )
+    if not k <= pareto.RELIABLE:
+        remedy = 'Try family="full-rank"' if family == "mean-field" else "Reparameterise the target"
+        found.append(
+            f"Its Pareto k is {k:.2f}, over {pareto.RELIABLE}: the target has mass that the fit "
+            f"all but misses, so its tails are too light. {remedy}, or sample with mc.Sampler."
+        )
+    return found
+
+
+def _missed_modes(view: View, gaussian: Gaussian, modes: list[Mode]) -> list[str]:
+    """Modes that q never draws near, and which the Pareto k therefore cannot see."""
+    z = gaussian.standardise(np.array([mode.centre for mode in modes]))
+    far = np.vecdot(z, z) > chdtri(z.shape[1], 1e-4)
+    missed = float(softmax([mode.log_mass for mode in modes])[far].sum())
+    if far.all() or not missed > _MISSED_MASS:
+        return []
+    where = points.describe(view.outward(modes[int(np.argmax(far))].peak[None])[0], 0)
+    return [
+        f"It leaves out modes with about {missed:.0%} of the mass, such as one at {where}. One "
+        "Gaussian cannot cover separate modes: sample with mc.Sampler or mc.SmcSampler."
+    ]
