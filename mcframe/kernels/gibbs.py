@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import attrs
 import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.errors import InputError, SamplingError
+from mcframe.core.errors import InputError
 from mcframe.core.kernel import DEFAULT_BURN_IN, Kernel
 from mcframe.core.spaces import Space
 from mcframe.core.state import State, Window
@@ -18,7 +18,8 @@ from mcframe.core.types import Array, Points
 from mcframe.core.validation import one_of
 from mcframe.core.views import View, as_view, view_for
 from mcframe.kernels import parts
-from mcframe.kernels.blocks import Block, Key, as_key, require_coverage, title_of
+from mcframe.kernels.block_moves import Move, after_conditionals, by_kernel, read_move
+from mcframe.kernels.blocks import Key, as_key, require_coverage, title_of
 from mcframe.kernels.conditional import warn_of_shared_noise, with_draws
 from mcframe.kernels.conditioned import Conditioned
 from mcframe.plugins.registry import resolve
@@ -29,16 +30,6 @@ Update = Kernel | Callable[[Generator, Points], Any]
 _PATIENCE = 3000  # sweeps of burn-in that the blocks may ask for once the joint density is steady
 _WATCHED = 150  # sweeps, after which chains that share their noise have merged
 _VISITS = 400  # the fewest updates of each block in burn-in
-
-
-class _Move(NamedTuple):
-    """A block of a given space, with its update."""
-
-    block: Block
-    title: str
-    update: Any
-    space: Space | None  # where a kernel moves it; None for an exact conditional
-    variable: str | None  # its name, if the block is exactly one variable
 
 
 @attrs.frozen(eq=False)
@@ -120,8 +111,8 @@ class Gibbs(parts.Compound):
         for move in moves:
             if move.space is not None:
                 if log_density is None:
-                    log_density = _after_conditionals(view, arrays)
-                arrays, log_density, reports[move.title] = _by_kernel(
+                    log_density = after_conditionals(view, arrays)
+                arrays, log_density, reports[move.title] = by_kernel(
                     rng, move, view, arrays, log_density
                 )
                 continue
@@ -138,7 +129,7 @@ class Gibbs(parts.Compound):
             arrays = with_draws(move.block, arrays, drawn)
         if log_density is None:
             has_density = view._has_density
-            log_density = _after_conditionals(view, arrays) if has_density else state.log_density
+            log_density = after_conditionals(view, arrays) if has_density else state.log_density
         stats = parts.joint_stats(reports) if reports else {}
         if self.scan == "random":
             stats["block"] = np.full(len(log_density), chosen)
@@ -179,17 +170,17 @@ class Gibbs(parts.Compound):
             )
         return State(position, log_density)
 
-    def _moves(self, space: Space) -> tuple[_Move, ...]:
+    def _moves(self, space: Space) -> tuple[Move, ...]:
         """The blocks, read against `space`. The last space's are remembered."""
         known, moves = self._memo[0]
         if known is not space:
-            moves = tuple(_move(key, update, space) for key, update in self.blocks.items())
+            moves = tuple(read_move(key, update, space) for key, update in self.blocks.items())
             require_coverage([move.block for move in moves], space)
             self._memo[0] = space, moves
         return moves
 
     @cached_property
-    def _memo(self) -> list[tuple[Space | None, tuple[_Move, ...]]]:
+    def _memo(self) -> list[tuple[Space | None, tuple[Move, ...]]]:
         return [(None, ())]
 
     @cached_property
@@ -253,43 +244,3 @@ class _TunedGibbs(Gibbs):
     @property
     def _patience(self) -> int:
         return self.patience
-
-
-def _move(key: Key, update: Update, space: Space) -> _Move:
-    block = Block.parse(key, space)
-    whole = isinstance(key, str) and not block.pieces[0].index
-    own = block.space() if isinstance(update, Kernel) else None
-    return _Move(block, title_of(key), update, own, block.pieces[0].name if whole else None)
-
-
-def _by_kernel(
-    rng: Generator, move: _Move, view: View, arrays: dict[str, Array], log_density: Array
-) -> tuple[dict[str, Array], Array, Mapping[str, Array]]:
-    """The arrays, the joint log density and the stats after one step of a block's kernel."""
-    assert move.space is not None
-    kernel, own = move.update, move.block.of(arrays)
-    inner = view_for(kernel, Conditioned(view, move.block, move.space, arrays))
-    position = inner.inward(own)
-    before = parts.enter(rng, kernel, inner, position, log_density + inner.outward(position)[1])
-    after = parts.stepped(rng, kernel, inner, before)
-    own, log_density = parts.back_from(inner, position, after, own)
-    return with_draws(move.block, arrays, own), log_density, after.stats
-
-
-def _after_conditionals(view: View, arrays: Mapping[str, Array]) -> Array:
-    """The joint log density, which exact conditionals can never have made 0."""
-    x = view.space._join(arrays)
-    log_density = view.log_density(x)
-    if log_density.min() == -np.inf:
-        chain = int(log_density.argmin())
-        outside = [
-            f"{name!r} is outside {part!r}"
-            for name, part in view.space._parts().items()
-            if not part.contains(arrays[name])[chain]
-        ]
-        raise SamplingError(
-            f"An exact conditional moved chain {chain} to {points.describe(x, chain)}, where "
-            f"{outside[0] if outside else 'the density is 0'}. Test the conditionals against the "
-            "density with mcframe.testing.check_conditional."
-        )
-    return log_density

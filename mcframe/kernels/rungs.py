@@ -97,7 +97,8 @@ class Rungs:
         for rung, kernel in enumerate(kernels):
             assert isinstance(kernel, MetropolisHastings)
             rows = slice(rung, None, len(kernels))
-            y, hastings[rows] = kernel._propose(rng, State(points.take(x, rows), log_density[rows]))
+            own = State(points.take(x, rows), log_density[rows])
+            y, hastings[rows] = kernel._checked(kernel.proposal.propose(rng, own.position), own)
             proposed.append(y)
         return _interleaved(proposed), hastings
 
