@@ -6,11 +6,11 @@ units that are independent: groups of chains, or whole batches where chains see 
 a choice.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
 
-from mcframe.core.errors import InputError
 from mcframe.core.state import State
 from mcframe.core.types import Array
 from mcframe.testing.evidence import Experiment, Score, scores
@@ -55,7 +55,7 @@ def balance(subject: Subject, draws: int, *, reversible: bool) -> list[Experimen
     if kernel.ensemble and not subject.chains:
         # What an ensemble gets wrong often fades as it grows.
         width = _smallest_ensemble(subject)
-        paths = Plan(max(_UNITS, draws // 1250), 1, width, _PATH // 2)
+        paths = Plan(max(_UNITS, draws // 800), 1, width, _PATH // 2)
     return [_Trial(subject, plan, reversible).stepped for plan in (single, paths)]
 
 
@@ -78,13 +78,12 @@ def _plan(subject: Subject, chains: int, steps: int, whole: bool) -> Plan:
 
 
 def _smallest_ensemble(subject: Subject) -> int:
-    small = 2 * subject.distribution.space.dimension + 4
-    usual = subject.kernel._chains(subject.view)
-    try:
-        subject.step(subject.start(subject.draw(small)))
-    except (InputError, ValueError, IndexError):
-        return max(usual, 2 * small)
-    return small
+    least = 2 * subject.distribution.space.dimension + 2
+    for size in (least, least + 2, 2 * least):
+        with contextlib.suppress(ValueError, IndexError):
+            subject.step(subject.start(subject.draw(size)))
+            return size
+    return max(subject.kernel._chains(subject.view), 4 * least)
 
 
 class _Trial:

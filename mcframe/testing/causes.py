@@ -68,6 +68,13 @@ def explain(subject: Subject, proven: list[Score], *, reversible: bool) -> Failu
         # Sums that shift also spread out, so only a larger score points to sharing.
         score = max(score, drift[0], key=lambda each: abs(each.z))
     z = f"(z = {abs(score.z):.1f})"
+    if score.tests == SHARING and subject.kernel.ensemble:
+        return Failure(
+            SHARING,
+            f"Chains that begin independent end tied, in {score.about} {z}. Either they share "
+            "random numbers, such as one uniform for the accept step, or a chain is moved by a "
+            "statistic of the ensemble that includes itself or others that move with it.",
+        )
     if score.tests == SHARING:
         return Failure(
             SHARING,

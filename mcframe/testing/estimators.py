@@ -22,7 +22,7 @@ from mcframe.testing.traces import KINDS, Maker, maker
 
 _DRAWS = 6400  # in each trace
 _SHORT = 16  # the draws of a short trace, in which a bias of order 1/n shows
-_SHORT_RUNS = 8  # short traces for each long one
+_SHORT_RUNS = 10  # short traces for each long one
 _REFERENCE = 64  # how many times longer the trace is that stands in for an unknown truth
 _LEAST_COVERAGE = 0.88
 _MOST_CLOSE = 0.68  # of estimates within half an error: so many if it is twice too large
@@ -37,7 +37,7 @@ def check_estimator(
     traces: str | Iterable[str] = ("independent", "chain"),
     unbiased: bool | None = None,
     rng: Seed | None = None,
-    runs: int = 300,
+    runs: int = 200,
 ) -> Report:
     """Test an estimator's bias, and that its error bars and 95% intervals are honest.
 

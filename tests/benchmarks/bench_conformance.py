@@ -62,7 +62,7 @@ def main():
     if not FULL:
         print(
             f"\nTo fit a minute, each of those seeds takes {SWEEP_DRAWS:,} steps in place of the "
-            "default 2,000,000, and all but four slight faults get at most 200,000. The thresholds "
+            "default 2,000,000, and most faults get at most 200,000. The thresholds "
             "are the same at any size. Set `MCFRAME_FULL=1` to use the defaults throughout."
         )
     goals = [

@@ -408,6 +408,11 @@ def conditional(broken, **options):
     return testing.check_conditional("x[0]", fn, joint, **options)
 
 
+def recentring(broken, rng, **_):
+    # The default does not reliably show a fault that fades as one over the ensemble's size.
+    return testing.check_kernel(Recentring(broken), on=NORMAL, rng=rng, draws=2_000_000)
+
+
 def either(kind, broken, mended=None):
     return lambda is_broken: kind(broken if is_broken else mended)
 
@@ -465,8 +470,8 @@ FAULTS = {
     "one uniform shared by an ensemble": Fault(
         kernel(either(Stretching, "uniform"), NORMAL_3D), SHARING, "share random"
     ),
-    "an ensemble's mean that includes the mover": Fault(
-        kernel(Recentring, NORMAL), INVARIANCE, "ensemble"
+    "an ensemble's mean that includes the mover (2,000,000 steps)": Fault(
+        recentring, SHARING, "includes itself"
     ),
     "a wrong conditional in Gibbs": Fault(
         kernel(lambda broken: mc.Gibbs(pair_conditionals(0.4 if broken else 0.36)), TILTED),
@@ -512,7 +517,6 @@ SLIGHT = {
     "90% of the Hastings term",
     "a drift of 0.02 sd",
     "draws whose scale is 4% off",
-    "an ensemble's mean that includes the mover",
 }
 
 

@@ -13,7 +13,7 @@ from mcframe import built_ins, testing
 from mcframe.kernels.default import kernel_for
 from mcframe.testing import strategies
 from mcframe.testing.exact import Beta, Gamma, Skewed, Table
-from tests.testing.faults import TILTED, pair_conditionals
+from tests.testing.faults import TILTED, TwoModes, pair_conditionals
 
 DRAWS = 60_000
 SEEDS = st.integers(0, 2**32)
@@ -132,9 +132,10 @@ def test_a_kernel_keeps_what_it_claims(name, recipe, data, seed):
         Table([[6, 1, 2], [2, 3, 9]]),
         stats.poisson(30),
         stats.t(2),
+        TwoModes(broken=False),
         MIXED,
     ],
-    ids=["skewed", "bounded", "table", "unbounded counts", "heavy tails", "mixed"],
+    ids=["skewed", "bounded", "table", "unbounded counts", "heavy tails", "two modes", "mixed"],
 )
 def test_the_default_kernel_keeps_its_target(target):
     kernel = kernel_for(mc.Sampler(target).target.space)
