@@ -93,4 +93,5 @@ def invert(cdf: OnLine, pdf: OnLine | None, nodes: Array, below: Array) -> OnLin
             f"SciPy could not invert the CDF between {low:.6g} and {marks[-1]:.6g}: {error}. Give "
             "the quantile function, or use Rejection."
         ) from error
-    return lambda u: np.clip(inverse.ppf(u), low, marks[-1])
+    # SciPy refuses a read-only array, so it is given a copy.
+    return lambda u: np.clip(inverse.ppf(np.array(u)), low, marks[-1])

@@ -7,11 +7,12 @@ import numpy as np
 from mcframe.core import points
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Quantity
-from mcframe.estimators.weights import RAW_SHAPE, UNCOVERED, kish
+from mcframe.estimators.weights import RAW_SHAPE, UNCOVERED, kish, relative_weights
 from mcframe.statistics.pareto import RELIABLE, tail_length, tail_shape
 
 _SETTLED = 100  # a variance to which this many terms contribute is well estimated, whatever k is
 _FEW_WEIGHTS = 50
+_IN_CACHE = 2**15
 _WIDEN = "Use a proposal with heavier tails, closer to the target."
 
 
@@ -21,13 +22,16 @@ def ruling_shape(terms: Array, independent_share: float = 1.0) -> float:
     A fitted shape can be large for terms that are bounded and thoroughly sampled. Kish's count for
     the squared deviations tells those apart, and costs far less than the fit.
     """
-    flat = terms.ravel()
+    flat, second, fourth = terms.ravel(), np.float64(0), np.float64(0)
     with np.errstate(all="ignore"):
         # A few thousand terms place the centre well enough for this count.
-        squares = flat - np.median(flat[:: max(1, len(flat) // 4001)])
-        np.square(squares, out=squares)
-        count = squares.sum() ** 2 / (squares @ squares)
-        if count * independent_share > _SETTLED and count < np.inf:
+        centre = np.median(flat[:: max(1, len(flat) // 4001)])
+        for start in range(0, len(flat), _IN_CACHE):
+            squares = flat[start : start + _IN_CACHE] - centre
+            second += squares @ squares
+            squares *= squares
+            fourth += squares @ squares
+        if _SETTLED < independent_share * second**2 / fourth < np.inf:
             return -math.inf
         sizes = np.abs(flat - np.median(flat))
     return tail_shape(sizes)
@@ -35,15 +39,18 @@ def ruling_shape(terms: Array, independent_share: float = 1.0) -> float:
 
 def _limit(trace: Trace) -> float:
     """The shape beyond which the variance is infinite, allowing for the noise of the fit."""
-    if trace.dependence == "chain":
+    log_weights = trace.log_weights
+    # Weights that keep most draws effective have a tail that holds little of the mass.
+    even = log_weights is not None and kish(relative_weights(log_weights)) > log_weights.size / 2
+    if even or trace.dependence == "chain":
         return RELIABLE
     return min(RELIABLE, 0.5 + tail_length(trace.shape[0] * trace.shape[1]) ** -0.5)
 
 
 def value_doubts(shapes: Array, trace: Trace) -> list[str]:
     """The warning for averages whose terms have these shapes."""
-    heavy = shapes[shapes > _limit(trace)]
-    if not len(heavy):
+    heavy = shapes[shapes > 0.5]
+    if not len(heavy) or heavy.max() <= _limit(trace):
         return []
     what = "values" if trace._log_weights is None else "weighted values"
     remedy = (
@@ -83,7 +90,7 @@ def weight_doubts(weights: Array | None, trace: Trace) -> list[str]:
     heavy = shape > RELIABLE
     if weights is not None and not heavy:
         shape = ruling_shape(weights)
-        heavy = shape > _limit(trace)
+        heavy = shape > 0.5 and shape > _limit(trace)
     if heavy:
         return [
             f"The weights are heavy-tailed (Pareto k {shape:.2f}): a few draws rule the estimate, "

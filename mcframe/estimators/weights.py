@@ -47,7 +47,7 @@ def kish(weights: Array) -> float:
     top = weights.max()
     if not 0 < top < np.inf:
         return 0.0
-    scaled = weights.ravel() / top
+    scaled = weights.ravel() if 1e-100 < top < 1e100 else weights.ravel() / top
     return float(scaled.sum() ** 2 / (scaled @ scaled))
 
 

@@ -1,6 +1,6 @@
 """Independent coordinates, each with a histogram for its density.
 
-Where every one of many coordinates must pass a bound, the event is a corner, which no Gaussian fits.
+Where every one of many coordinates must pass a bound, the event is a corner that no Gaussian fits.
 """
 
 import attrs
@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from mcframe.core.types import Array
 
-_LEVELS = np.array([0.002, 0.1, 0.22, 0.36, 0.5, 0.64, 0.78, 0.88, 0.95, 0.99])
+_LEVELS = np.array([0.003, 0.04, 0.16, 0.32, 0.5, 0.66, 0.8, 0.9, 0.96, 0.99])
 _SHARES = np.diff(_LEVELS, prepend=0, append=1)
 
 
@@ -50,5 +50,7 @@ class Marginals:
         return Marginals(2 * self.edges - self.edges.mean(axis=1, keepdims=True))
 
     def _widths(self) -> Array:
-        """Of each bin. A tail's scale is that of the bin beside it."""
-        return np.pad(np.diff(self.edges, axis=1), [(0, 0), (1, 1)], mode="edge")
+        """Of each bin. A tail's scale starts its density at half that of the bin beside it."""
+        inner = np.diff(self.edges, axis=1)
+        tails = 2 * inner[:, [0, -1]] * _SHARES[[0, -1]] / _SHARES[[1, -2]]
+        return np.column_stack([tails[:, 0], inner, tails[:, 1]])
