@@ -36,10 +36,11 @@ def random_graph(rng, n):
 
 def periodic(rng, n, period):
     """Layers visited in turn, with random moves from each to the next."""
-    layers = np.roll(np.arange(n).reshape(period, -1), -1, axis=0)
-    maps = [rng.permuted(layers, axis=1).ravel() for _ in range(3)]
-    matrix, law = circulating(rng, maps, [1.0, 2.0, 3.0], lazy=False)
-    return matrix, law
+    maps, weights = np.zeros((3, n), dtype=int), np.zeros((3, n))
+    for to, weight in zip(maps, weights, strict=True):
+        circles = rng.permuted(np.arange(n).reshape(period, -1), axis=1)
+        to[circles], weight[circles] = np.roll(circles, -1, axis=0), 1 + 9 * rng.random(n // period)
+    return circulating(rng, maps, weights, lazy=False)
 
 
 def islands(rng, n, count, link=1e-14):

@@ -33,7 +33,7 @@ def iterated_log_law(moves: Sparse) -> Array | None:
     flows = [regroup(each) for each in np.random.default_rng(0).exponential(size=(2, len(order)))]
     gaps = [np.inf] * 3
     for _ in range(_ROUNDS):
-        flows = [regroup(_improved(flow, balance, sweep)) for flow in flows]
+        flows = [regroup(_improved(flow, jumps, balance, sweep)) for flow in flows]
         first, second = (np.log(flow) - np.log(leaving) for flow in flows)
         gaps.append(np.abs(softmax(first) - softmax(second)).sum())
         if gaps[-1] < AGREEMENT and max(np.abs(balance @ flow).sum() for flow in flows) < 1e-13:
@@ -43,11 +43,14 @@ def iterated_log_law(moves: Sparse) -> Array | None:
     return None
 
 
-def _improved(flow: Array, balance: Sparse, sweep: linalg.LinearOperator) -> Array:
+def _improved(flow: Array, jumps: Sparse, balance: Sparse, sweep: linalg.LinearOperator) -> Array:
     """The flow after some steps of BiCGSTAB (van der Vorst 1992), which solve for its error."""
-    residual = balance @ flow
+    # Each move takes from one state just what it gives another. In `balance @ flow`, rows whose
+    # sums round below 1 would leak, which adds up to a false answer where a chain mixes slowly.
+    along = flow[sources(jumps)] * jumps.data
+    residual = np.bincount(sources(jumps), along) - np.bincount(jumps.indices, along)
     size = np.linalg.norm(residual) or 1.0
-    rounding = 1e-15 * np.linalg.norm(flow) / size
+    rounding = 1e-16 * np.linalg.norm(flow) / size
     with np.errstate(all="ignore"):
         error, _ = linalg.bicgstab(
             balance, residual / size, rtol=1e-12, atol=rounding, maxiter=_STEPS, M=sweep
@@ -75,9 +78,7 @@ def _aggregation(jumps: Sparse) -> Callable[[Array], Array]:
     It is that of Koury, McAllister and Stewart (1984).
     """
     i, j = sources(jumps), jumps.indices
-    strong = jumps.copy()
-    strong.data[jumps.data < _WEAK * np.maximum.reduceat(jumps.data, jumps.indptr[:-1])[i]] = 0
-    count, group = csgraph.connected_components(tidy(strong), connection="weak")
+    count, group = _groups(jumps)
     if not 1 < count <= SMALL:
         return lambda flow: flow / flow.sum()
 
@@ -89,3 +90,16 @@ def _aggregation(jumps: Sparse) -> Callable[[Array], Array]:
         )
 
     return regroup
+
+
+def _groups(jumps: Sparse) -> tuple[int, Array]:
+    """The classes under strong moves alone. A state on its own goes with its likeliest move."""
+    i, j, strong = sources(jumps), jumps.indices, jumps.copy()
+    strong.data[jumps.data < _WEAK * np.maximum.reduceat(jumps.data, jumps.indptr[:-1])[i]] = 0
+    _, label = csgraph.connected_components(tidy(strong), connection="strong")
+    likeliest = np.lexsort((-jumps.data, i))[jumps.indptr[:-1]]
+    joins = label[i] == label[j]
+    joins[likeliest[np.bincount(label)[label] == 1]] = True
+    graph = sparse.csr_array((jumps.data[joins], (i[joins], j[joins])), jumps.shape)
+    count, group = csgraph.connected_components(graph, connection="weak")
+    return count, group

@@ -5,6 +5,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import mcframe as mc
+from mcframe.samplers.smc.moves import FittedMoves
+from mcframe.testing import check_kernel
 
 TIMES = np.array([0.02, 0.05, 0.09, 0.13, 0.18, 0.24, 0.31, 0.4, 0.52, 0.7])
 TIMES = np.append(TIMES, [0.9, 1.4, 2.1, 2.9, 3.8, 5.0, 6.5, 8.6, 11.5, 16.0])
@@ -125,6 +127,11 @@ def test_an_integer_space():
     assert_near(mc.Mean().estimate(trace), 52, 0.2)
 
 
+def test_integers_that_the_data_settle_are_not_taken_for_stuck():
+    settled = mc.Posterior(stats.randint(0, 5), lambda k: -1000.0 * (k - 2) ** 2, vectorized=True)
+    assert_near(mc.SmcSampler(settled).run(2000, rng=0).estimates["log_evidence"], -np.log(5), 0.06)
+
+
 def test_a_space_of_integers_and_reals():
     prior = {"k": stats.randint(0, 6), "m": stats.norm()}
     posterior = mc.Posterior(prior, lambda p: -0.5 * (p["k"] + p["m"] - 6) ** 2, vectorized=True)
@@ -178,6 +185,33 @@ def test_until_adds_replicates_and_a_count_is_met_exactly():
     longer = sampler.run(1000, until=rule, max_draws=50_000, rng=0)
     assert first["x"].size == 1000 < longer["x"].size
     np.testing.assert_array_equal(longer["x"][: first.shape[0]], first["x"])
+
+
+def test_a_resumed_run_equals_the_unbroken_one(tmp_path):
+    pytest.importorskip("zarr")
+    plain, _ = bumps([[1, 1]], prior_sd=3)
+    calls = {"made": 0, "fatal": None}
+
+    class Likelihood:
+        def __call__(self, x):
+            calls["made"] += 1
+            if calls["made"] == calls["fatal"]:
+                raise KeyboardInterrupt
+            return plain.log_likelihood(x)
+
+    sampler = mc.SmcSampler(mc.Posterior(plain.prior, Likelihood(), vectorized=True))
+    whole = sampler.run(600, rng=0)
+    calls["fatal"] = 2 * calls["made"] - 3
+    with pytest.raises(KeyboardInterrupt):
+        sampler.run(600, rng=0, store=tmp_path / "run")
+    resumed = sampler.run(600, rng=0, store=tmp_path / "run")
+    np.testing.assert_array_equal(resumed["x"], whole["x"])
+    np.testing.assert_array_equal(resumed.log_weights, whole.log_weights)
+
+
+def test_the_default_moves_keep_detailed_balance():
+    report = check_kernel(FittedMoves(), on=stats.dirichlet([2, 3, 1]), rng=0, draws=100_000)
+    assert report.passed, report.reason
 
 
 def test_a_constant_in_the_likelihood_moves_only_the_evidence():

@@ -41,3 +41,15 @@ class Origin:
         change = np.mean((now - self.features) ** 2, axis=0)
         result: Array = np.divide(change, spread, out=np.ones_like(spread), where=spread > 1e-20)
         return result
+
+
+def share_moved(before: State, after: State) -> float:
+    """The share of the particles that moved at all, over the share that fresh draws would move.
+
+    On integers, nearly all the mass may be at one point, and staying there is no fault.
+    """
+    n = len(before.log_density)
+    strangers = points.take(before.position, np.roll(np.arange(n), n // 2))
+    possible = points.differ(before.position, strangers).mean()
+    moved = points.differ(before.position, after.position).mean()
+    return float(min(1, moved / possible)) if possible > 0.05 else 1.0

@@ -4,14 +4,13 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core import points
 from mcframe.core.errors import SamplingError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.types import Array
 from mcframe.core.views import View
 from mcframe.kernels.parts import adapted
-from mcframe.samplers.smc.mixing import Origin
+from mcframe.samplers.smc.mixing import Origin, share_moved
 from mcframe.samplers.smc.moves import FittedMoves
 from mcframe.samplers.smc.population import Population
 from mcframe.samplers.steps import Steps
@@ -30,7 +29,7 @@ class Stage:
     """One line of the plan.
 
     Attributes:
-        moved: The share of the pilot's particles that these steps moved at all.
+        moved: The share of the pilot's particles that these steps moved, of those that could be.
         mixed: The least that they forgot of any feature, from 0 to about 1.
     """
 
@@ -144,7 +143,7 @@ class Planner:
     def _count(self, pilot: Pilot, trial: Trial) -> Pilot:
         """End the stage if its steps have done what more of them could."""
         power, forgotten = pilot.population.power, trial.origin.forgotten(trial.state)
-        moved = float(points.differ(trial.state.position, trial.start.position).mean())
+        moved = share_moved(trial.start, trial.state)
         enough = forgotten >= (_ENOUGH_AT_LAST if power == 1 else _ENOUGH)
         if trial.steps.bit_count() == 1:
             if trial.earlier is not None and trial.steps >= 8 and (moved > 0.5 or trial.steps > 32):
