@@ -49,8 +49,11 @@ def test_a_count_gets_its_exact_tail():
 )
 def test_the_scores_of_a_right_kernel_are_standard_normal(kernel):
     subject = Subject(np.random.default_rng(0), kernel, Skewed([[1, 0], [0.5, 0.7]], 2))
-    experiments = balance(subject, 20_000, reversible=True)
-    if not (kernel.ensemble or kernel.lockstep):
-        experiments.append(sharing(subject, 20_000))
-    squares = [np.mean([s.z**2 for each in experiments for s in each(1)]) for _ in range(8)]
-    assert abs(np.mean(squares) - 1) < 0.05 + 4 * stats.sem(squares)
+    single, paths = balance(subject, 20_000, reversible=True)
+    tied = kernel.ensemble or kernel.lockstep
+    for experiment in (single, paths) if tied else (single, paths, sharing(subject, 20_000)):
+        squares = [np.mean([score.z**2 for score in experiment(1)]) for _ in range(8)]
+        excess, allowed = np.mean(squares) - 1, 5 * stats.sem(squares)
+        assert excess < allowed
+        # The paths of tied chains need not be symmetric, so their scores are shrunk on purpose.
+        assert excess > -allowed or (tied and experiment is paths)
