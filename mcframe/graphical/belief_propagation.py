@@ -51,6 +51,7 @@ class BeliefPropagation:
     _solution: Solution = attrs.field(init=False, repr=False)
 
     def __attrs_post_init__(self) -> None:
+        self.model._query.refuse_if_impossible()
         messages = _Messages(self.model._query)
         solution = messages.solve(self.damping, self.tolerance, self.max_iterations)
         object.__setattr__(self, "_solution", solution)
@@ -158,8 +159,7 @@ class _Messages:
         return float(total)
 
     def _is_forest(self) -> bool:
-        links = [s[:, [0, axis]] for s, _ in self.graph.groups for axis in range(1, s.shape[1])]
-        first, second = np.concatenate([np.empty((0, 2), np.intp), *links]).T
+        first, second = self.graph.links()
         count = len(self.graph.sizes)
         return len(first) == count - components(count, first, second)[0]
 

@@ -1,10 +1,11 @@
 """Blocks of variables that can be drawn exactly, given the others, on a cheap tree."""
 
+import attrs
 import numpy as np
 
 from mcframe.core.types import Array
 from mcframe.graphical.elimination import CliqueTree
-from mcframe.graphical.factors import FactorGraph, all_but, components
+from mcframe.graphical.factors import FactorGraph, Group, all_but, components
 from mcframe.graphical.ordering import Queue, Remainder
 
 WIDEST = 256  # entries of a block's largest table, for each chain
@@ -62,12 +63,12 @@ def _fit(
 
 def _tied_clusters(graph: FactorGraph) -> Array:
     """A label for each variable, shared by those that zeros or strong tables tie together."""
-    links = [np.empty((0, 2), np.intp)]
+    ties = []
     for scopes, tables in graph.groups:
         axes = scopes.shape[1]
         interaction = np.maximum(tables, tables.max() - 1e3)
         for axis in range(axes):
             interaction = interaction - interaction.mean(axis=all_but(axis, axes), keepdims=True)
         strong = np.ptp(interaction.reshape(len(scopes), -1), axis=1) > _TIED
-        links += [scopes[strong][:, [0, axis]] for axis in range(1, axes)]
-    return components(len(graph.sizes), *np.concatenate(links).T)[1]
+        ties.append(Group(scopes, tables).select(strong))
+    return components(len(graph.sizes), *attrs.evolve(graph, groups=ties).links())[1]

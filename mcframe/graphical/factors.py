@@ -18,6 +18,8 @@ from mcframe.graphical.lookup import Lookup
 
 Factor = tuple[tuple[int, ...], Array]  # variables, and a log table with an axis for each
 
+_WORTH_A_SHORT_CUT = 2000  # variables
+
 
 class Group(NamedTuple):
     """Tables of one shape, so that one array operation serves them all."""
@@ -124,6 +126,8 @@ class FactorGraph:
     @functools.cached_property
     def colours(self) -> list[Array]:
         """Sets of variables of one size that share no table, so are independent given the rest."""
+        if len(self.variables) > _WORTH_A_SHORT_CUT and (sides := self._two_sides()):
+            return sides
         colour: dict[int, int] = {}
         sets, sizes = defaultdict(list), self.sizes.tolist()
         for variable, others in self.neighbours().items():
@@ -131,6 +135,22 @@ class FactorGraph:
             colour[variable] = next(each for each in itertools.count() if each not in taken)
             sets[colour[variable], sizes[variable]].append(variable)
         return [np.array(sets[key]) for key in sorted(sets)]
+
+    def _two_sides(self) -> list[Array]:
+        """The colours of a bipartite graph, such as a checkerboard, with no Python loop."""
+        if np.ptp(self.sizes[self.variables]) or any(s.shape[1] > 2 for s, _ in self.groups):
+            return []
+        # Join each variable to a twin of its neighbours. Only an odd cycle leads to its own twin.
+        count, (first, second) = len(self.sizes), self.links()
+        ends = np.concatenate([first, second]), np.concatenate([second, first]) + count
+        own, twin = components(2 * count, *ends)[1].reshape(2, count)[:, self.variables]
+        sides = [self.variables[own < twin], self.variables[own > twin]]
+        return [] if (own == twin).any() else [side for side in sides if len(side)]
+
+    def links(self) -> Array:
+        """Edges `(2, links)` from the first variable of each table to each of its others."""
+        links = [s[:, [0, axis]] for s, _ in self.groups for axis in range(1, s.shape[1])]
+        return np.concatenate([np.empty((0, 2), np.intp), *links]).T
 
     @functools.cached_property
     def has_zeros(self) -> bool:

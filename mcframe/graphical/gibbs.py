@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import DEFAULT_CHAINS, Kernel
 from mcframe.core.state import State
@@ -16,6 +17,7 @@ from mcframe.core.views import Guarded, as_view
 from mcframe.graphical.model import Model, as_model
 from mcframe.graphical.plan import Plan, plan_for
 from mcframe.graphical.query import CHEAP
+from mcframe.kernels.fence import Fenced
 
 _EXACT_CHAINS = 128  # independent draws need no burn-in, so more chains cost nothing extra
 _FEWEST_CHAINS = 4
@@ -51,12 +53,23 @@ class Gibbs(Kernel):
         return self.scan == "random"
 
     def step(self, rng: Generator, target: Target, state: State) -> State:
+        if not isinstance(target, Fenced):
+            return self._move(rng, target, state, self.scan)
+        # Refusing the steps that leave the fence is right only if they are reversible.
+        after = self._move(rng, target, state, "random")
+        allowed = (target.fence.wall(after.position) == 0) | np.logical_not(target.hot)
+        return State(
+            points.select(allowed, after.position, state.position),
+            np.where(allowed, after.log_density, state.log_density),
+        )
+
+    def _move(self, rng: Generator, target: Target, state: State, scan: str) -> State:
         view, model = _unwrapped(target)
         power = _power(view)
-        plan = self._plan(model, power)
+        plan = self._plan(model, scan, power)
         codes = model._codes(state.position)
         moves = [move for kind in plan.moves.values() for move in kind]
-        if self.scan == "random" and moves:
+        if scan == "random" and moves:
             moves = [moves[each] for each in rng.integers(len(moves), size=len(moves))]
         for move in moves:
             move(rng, codes, power)
@@ -66,12 +79,14 @@ class Gibbs(Kernel):
         log_density = plan.log_density(codes)
         return State(model._points(codes), log_density if power is None else log_density * power)
 
-    def _plan(self, model: Model, power: Any = None) -> Plan:
-        return plan_for(model._query, self.max_entries, tempered=power is not None)
+    def _plan(self, model: Model, scan: str, power: Any = None) -> Plan:
+        return plan_for(
+            model._query, self.max_entries, tempered=power is not None, reversible=scan == "random"
+        )
 
     def _chains(self, target: Target) -> int:
         model = _unwrapped(target)[1]
-        most = _EXACT_CHAINS if "exact" in self._plan(model).moves else DEFAULT_CHAINS
+        most = _EXACT_CHAINS if "exact" in self._plan(model, self.scan).moves else DEFAULT_CHAINS
         affordable = 1 << (_CODES_PER_STEP // len(model._graph.sizes)).bit_length() >> 1
         return min(most, max(_FEWEST_CHAINS, affordable))
 
@@ -79,7 +94,7 @@ class Gibbs(Kernel):
         return _BURN_IN
 
     def _prepare(self, rng: Generator, target: Target, position: Points) -> tuple[Kernel, Points]:
-        kinds = tuple(self._plan(_unwrapped(target)[1]).moves)
+        kinds = tuple(self._plan(_unwrapped(target)[1], self.scan).moves)
         return _Planned(kinds, scan=self.scan, max_entries=self.max_entries), position
 
     def _report(self) -> dict[str, object]:
@@ -100,7 +115,7 @@ class _Planned(Gibbs):
 
 
 def _unwrapped(target: Target) -> tuple[Guarded, Model]:
-    view = as_view(target)
+    view = target.inner if isinstance(target, Fenced) else as_view(target)
     if not isinstance(view, Guarded):
         raise InputError(
             "graphical.Gibbs updates a whole network, so it cannot be one block of mc.Gibbs. Give "

@@ -19,6 +19,7 @@ from mcframe.core.types import Array, Points
 from mcframe.graphical.certainty import nearly_certain
 from mcframe.graphical.factors import FactorGraph, Group
 from mcframe.graphical.model import Model
+from mcframe.graphical.query import MANY
 from mcframe.graphical.spaces import Spins
 from mcframe.graphical.tables import States
 
@@ -92,7 +93,9 @@ class Ising(Model):
         return super()._name(key)
 
     def _codes(self, x: Array) -> Array:
-        return np.ascontiguousarray(points.rows(np.asarray(x) > 0).T).view(np.int8)
+        codes = points.rows(np.asarray(x) > 0).view(np.int8).T
+        # A large model has few chains, and is quicker with each chain's spins side by side.
+        return codes if len(codes) > MANY else np.ascontiguousarray(codes)
 
     def _points(self, codes: Array) -> Points:
         return np.ascontiguousarray((2 * codes - 1).T).reshape(-1, *self.shape)

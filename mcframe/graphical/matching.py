@@ -26,7 +26,6 @@ class Matches:
     def more(self, rng: Generator, query: DirectedQuery) -> tuple["Matches", Array, Array]:
         """One more batch of tries: the codes of those kept, and which try each was, from 1."""
         if self.tried >= _PATIENCE * (1 + self.kept / 10):
-            query.core.cheap_tree()  # which raises if the evidence is impossible
             raise SamplingError(
                 f"The {query.subject} was met by {self.kept:,} of {self.tried:,} draws, so it is "
                 "impossible, or too rare for rejection. Use JunctionTree, LikelihoodWeighting or "

@@ -11,12 +11,14 @@ from mcframe.core.types import Array
 from mcframe.graphical.blocks import WIDEST, covering_blocks
 from mcframe.graphical.elimination import Calibrated, CliqueTree
 from mcframe.graphical.factors import FactorGraph
+from mcframe.graphical.lattice import Lattice, is_lattice
 from mcframe.graphical.query import MANY, DirectedQuery, Query
 from mcframe.graphical.sites import Sites
 from mcframe.graphical.spins import SpinSystem, is_spin_system
 from mcframe.kernels.metropolis_hastings import accept
 
-# Changes codes in place, in detailed balance with the density raised to a power (None for 1).
+# Changes codes in place, and keeps the density raised to a power (None for 1). All but the sweep
+# of a lattice are in detailed balance with it.
 Move = Callable[[Generator, Array, Any], None]
 
 _CLUSTER_SHARE = 0.1  # of the steps on a large lattice, where a cluster move costs many sweeps
@@ -36,15 +38,16 @@ class Plan(NamedTuple):
     log_density: Callable[[Array], Array]
 
 
-def plan_for(query: Query, limit: int, *, tempered: bool) -> Plan:
+def plan_for(query: Query, limit: int, *, tempered: bool, reversible: bool) -> Plan:
     """The plan with no tree above `limit` entries. It is made once."""
-    if (limit, tempered) not in query.moves:
-        query.moves[limit, tempered] = _plan(query, limit, tempered)
-    plan: Plan = query.moves[limit, tempered]
+    key = limit, tempered, reversible
+    if key not in query.moves:
+        query.moves[key] = _plan(query, *key)
+    plan: Plan = query.moves[key]
     return plan
 
 
-def _plan(query: Query, limit: int, tempered: bool) -> Plan:
+def _plan(query: Query, limit: int, tempered: bool, reversible: bool) -> Plan:
     # A tempered table no longer sums to 1, and a tempered tree would have to be summed anew.
     collapsed = limit > 0 and not tempered
     part = query.core if collapsed else query
@@ -55,8 +58,10 @@ def _plan(query: Query, limit: int, tempered: bool) -> Plan:
     wants_blocks = limit > 0
     if is_spin_system(graph):
         spins, large = SpinSystem(graph), len(graph.variables) > MANY
-        moves["sites"] = spins.site_moves()
-        log_density = spins.log_density if part is query else log_density
+        lattice = Lattice(spins) if large and not reversible and is_lattice(spins) else None
+        moves["sites"] = [lattice.sweep] if lattice else spins.site_moves()
+        if part is query:
+            log_density = (lattice or spins).log_density
         # Annealing can make any coupling strong.
         if limit > 0 and (tempered or spins.is_strong):
             share = _CLUSTER_SHARE if large else 1.0

@@ -15,6 +15,7 @@ from mcframe.graphical.ordering import best_order
 from mcframe.graphical.support import ImpossibleEvidenceError
 
 CHEAP = 2**23  # entries of a tree that is built without being asked for
+SMALL = 2**18  # entries of one that is built only to check another method
 MANY = 5000  # variables, beyond which a tree, with its Python loop over them, is never cheap
 
 
@@ -67,6 +68,11 @@ class Query:
                 raise self.impossible()
             self._tree, self._entries = tree, order.entries
         return self._tree if self._entries <= limit else None
+
+    def refuse_if_impossible(self) -> None:
+        """Raise for evidence that a small tree shows to be impossible."""
+        if self.graph.has_zeros:
+            self.core.cheap_tree(SMALL)
 
     def cheap_tree(self, limit: float = CHEAP) -> Calibrated | None:
         """The same, if it is also quick to find and to draw from."""

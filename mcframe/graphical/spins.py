@@ -26,24 +26,25 @@ class SpinSystem:
         from scipy.sparse import csr_array
 
         count, sign = len(graph.sizes), np.array([-0.5, 0.5])
-        self._graph = graph
+        self.graph = graph
         self.field, self.edges, self.coupling = np.zeros(count), np.empty((2, 0), int), np.empty(0)
-        self._constant = graph.constant
+        self.constant = graph.constant
         for scopes, tables in graph.groups:
-            self._constant += tables.sum() / tables[0].size
+            self.constant += tables.sum() / tables[0].size
             if scopes.shape[1] == 1:
                 self.field += np.bincount(scopes[:, 0], tables @ sign, count)
             else:
                 self.field += np.bincount(scopes[:, 0], tables.mean(axis=2) @ sign, count)
                 self.field += np.bincount(scopes[:, 1], tables.mean(axis=1) @ sign, count)
                 self.edges, self.coupling = scopes.T.copy(), tables @ sign @ sign
-        self._once = csr_array((self.coupling, tuple(self.edges)), shape=(count, count))
+        ends = tuple(self.edges.astype(np.int32))
+        self._once = csr_array((self.coupling, ends), shape=(count, count))
 
     def log_density(self, codes: Array) -> Array:
         """The log density `(n,)`."""
         spins = (2 * codes - 1).astype(float)
         pairs = np.einsum("vn,vn->n", spins, self._once @ spins)
-        result: Array = self._constant + pairs + self.field @ spins
+        result: Array = self.constant + pairs + self.field @ spins
         return result
 
     def site_moves(self) -> list[Any]:
@@ -53,7 +54,7 @@ class SpinSystem:
         offsets = 2 * (both.sum(axis=1) - self.field)
         return [
             functools.partial(_heat_bath, spins, -4 * both[spins], offsets[spins, None])
-            for spins in self._graph.colours
+            for spins in self.graph.colours
         ]
 
     @property
@@ -80,13 +81,15 @@ class SpinSystem:
         """
         n, scale = codes.shape[1], 1.0 if power is None else power
         first, second = self.edges
-        satisfied = (codes[first] == codes[second]) == (self.coupling > 0)[:, None]
+        alike = codes.take(first, axis=0) == codes.take(second, axis=0)
+        satisfied = alike == (self.coupling > 0)[:, None]
         strength = 2 * np.abs(self.coupling)[:, None] * scale
-        edge, chain = np.nonzero(satisfied & (rng.standard_exponential(satisfied.shape) < strength))
+        bonded = satisfied & (rng.standard_exponential(satisfied.shape) < strength)
+        edge, chain = np.divmod(np.flatnonzero(bonded), n)
         count, cluster = components(codes.size, first[edge] * n + chain, second[edge] * n + chain)
         energy = np.bincount(cluster, (self.field[:, None] * scale * (2 * codes - 1)).ravel())
         turned = rng.logistic(size=count) > 2 * energy
-        free = self._graph.variables
+        free = self.graph.variables
         codes[free] ^= turned[cluster].reshape(codes.shape)[free]
 
 
@@ -97,7 +100,8 @@ def _heat_bath(
     odds_against += offsets
     if power is not None:
         odds_against *= power
-    np.exp(np.minimum(odds_against, 700, out=odds_against), out=odds_against)
+    with np.errstate(over="ignore"):
+        np.exp(odds_against, out=odds_against)
     odds_against += 1
     odds_against *= rng.random(odds_against.shape)
     codes[spins] = odds_against < 1

@@ -5,6 +5,7 @@ from numpy.random import Generator
 
 from mcframe.core.types import Array
 from mcframe.graphical.blocks import covering_blocks
+from mcframe.graphical.elimination import CliqueTree
 from mcframe.graphical.factors import FactorGraph, Group
 from mcframe.graphical.query import Query
 from mcframe.graphical.support import ImpossibleEvidenceError
@@ -29,7 +30,8 @@ def possible_points(rng: Generator, query: Query, n: int) -> Array:
 
 def _repair(rng: Generator, query: Query, codes: Array) -> None:
     """Move impossible points by block Gibbs on a model that only counts the zeros they meet."""
-    graph, blocks = query.graph, []
+    graph = query.graph
+    blocks: list[CliqueTree] = []
     lost = np.flatnonzero(graph.log_density(codes) == -np.inf)
     for attempt in range(_ROUNDS):
         if not len(lost) or (attempt >= _ROUNDS_ONCE_FOUND and len(lost) < codes.shape[1]):

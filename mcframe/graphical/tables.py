@@ -8,6 +8,7 @@ import numpy as np
 
 from mcframe.core.errors import InputError
 from mcframe.core.memory import require_memory
+from mcframe.core.points import read_only
 from mcframe.core.types import Array
 from mcframe.core.validation import unknown_name
 from mcframe.graphical.query import Query
@@ -44,7 +45,7 @@ def refuse_repeats(items: Sequence[Any], what: str) -> None:
         raise InputError(f"{what} include {Counter(items).most_common(1)[0][0]!r} twice.")
 
 
-def as_scope(names: Any, states: States, what: str) -> tuple[str, ...]:
+def as_scope(names: Any, states: Mapping[str, Any], what: str) -> tuple[str, ...]:
     """The names of distinct variables, from one or several."""
     if isinstance(names, set | frozenset) and len(names) > 1:
         raise InputError(f"{what} number a table's axes, so they must be a list, not a set.")
@@ -92,9 +93,8 @@ def as_conditional(values: Any, scope: tuple[str, ...], states: States) -> Array
             f"The probabilities of {scope[-1]!r}{where and ' given '}{where} sum to "
             f"{totals[row]:.6g}, not 1. The last axis of its table must be its own states."
         )
-    table = table / totals
-    table.setflags(write=False)
-    return table
+    result: Array = read_only(table / totals)
+    return result
 
 
 def require_room(query: Query, n: int) -> None:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import attrs
 import numpy as np
 from numpy.random import Generator
+from scipy.special import logsumexp
 
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Tally
@@ -13,10 +14,12 @@ from mcframe.core.results import Estimate
 from mcframe.core.spaces import Real
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
+from mcframe.estimators.average import with_doubts
 from mcframe.estimators.log_normalizer import LogNormalizer
 from mcframe.estimators.weights import kish, relative_weights
 from mcframe.graphical.bayesian import BayesianNetwork
 from mcframe.graphical.matching import Matches, batch_size
+from mcframe.graphical.query import SMALL
 from mcframe.graphical.support import ImpossibleEvidenceError
 from mcframe.runtime.recorder import Block
 from mcframe.samplers.engine import Context, Engine, refuse_init
@@ -26,7 +29,9 @@ from mcframe.samplers.stream import Stream
 Carry = TypeVar("Carry")
 
 _FEW = 100  # effective draws
+_UNNOTICED = 0.01  # the share of the evidence's probability that a run may miss in silence
 _SMALLEST_BATCH = 4096
+_REMEDY = "Take more draws, or use JunctionTree or mc.Sampler, which start from the evidence."
 
 
 def _as_directed(model: Any) -> BayesianNetwork:
@@ -83,38 +88,59 @@ class _Forward(Engine[Carry]):
         return recorded.to_trace(dependence="independent", fixed=fixed, info=info)
 
 
-class _Weighting(_Forward[Stream]):
-    def begin(self, rng: Generator, init: Any) -> Stream:
+@attrs.frozen(eq=False)
+class _Weighted:
+    stream: Stream = attrs.field(factory=Stream)
+    any_weight: bool = False
+
+
+class _Weighting(_Forward[_Weighted]):
+    def begin(self, rng: Generator, init: Any) -> _Weighted:
         refuse_init(init, "LikelihoodWeighting")
-        return Stream()
+        self.query.refuse_if_impossible()
+        return _Weighted()
 
-    def advance(self, rng: Generator, carry: Stream, goal: int) -> tuple[Stream, Block]:
-        carry, x = carry.take(rng, self._draw, Real(), goal - carry.count)
-        return carry, Block(self._row(x["codes"]), log_weights=x["log_weights"][None])
-
-    def count(self, carry: Stream) -> int:
-        return carry.count
-
-    def trace(self, carry: Stream, recorded: Block) -> Trace:
-        trace = self._trace(recorded)
-        if not _has_weight(trace):
-            return trace
-        return attrs.evolve(trace, estimates={"log_evidence": LogNormalizer().estimate(trace)})
-
-    def doubts(self, carry: Stream, trace: Trace, *, converging: bool) -> list[str]:
-        remedy = "Use JunctionTree or mc.Sampler, which start from the evidence."
-        if trace.log_weights is None or not _has_weight(trace):
-            self.query.core.cheap_tree()  # which raises if the evidence is impossible
+    def advance(self, rng: Generator, carry: _Weighted, goal: int) -> tuple[_Weighted, Block]:
+        stream, x = carry.stream.take(rng, self._draw, Real(), goal - carry.stream.count)
+        any_weight = carry.any_weight or bool(x["log_weights"].max() > -np.inf)
+        if not any_weight and stream.count >= goal:
             raise ImpossibleEvidenceError(
-                f"None of {carry.count:,} draws agrees with the {self.query.subject}, so it is "
-                f"impossible, or too rare for likelihood weighting. {remedy}"
+                f"None of {goal:,} draws agrees with the {self.query.subject}, so it is "
+                f"impossible, or too rare for so few. {_REMEDY}"
             )
-        effective = kish(relative_weights(trace.log_weights))
-        if effective >= min(_FEW, carry.count / 50):
+        block = Block(self._row(x["codes"]), log_weights=x["log_weights"][None])
+        return _Weighted(stream, any_weight), block
+
+    def count(self, carry: _Weighted) -> int:
+        return carry.stream.count
+
+    def trace(self, carry: _Weighted, recorded: Block) -> Trace:
+        trace = self._trace(recorded)
+        if not carry.any_weight or trace.log_weights is None:
+            return trace
+        evidence = with_doubts(LogNormalizer().estimate(trace), self._doubts(trace.log_weights))
+        return attrs.evolve(trace, estimates={"log_evidence": evidence})
+
+    def doubts(self, carry: _Weighted, trace: Trace, *, converging: bool) -> list[str]:
+        return [] if trace.log_weights is None else self._doubts(trace.log_weights)
+
+    def _doubts(self, log_weights: Array) -> list[str]:
+        n, effective = log_weights.size, kish(relative_weights(log_weights))
+        if effective < min(_FEW, n / 50):
+            return [
+                f"The weights leave {effective:.3g} effective draws of {n:,}, as the evidence is "
+                f"unlikely, so the estimates cannot be trusted. {_REMEDY}"
+            ]
+        # Draws cannot show that they missed a rare cause of the evidence. A small tree can.
+        tree = self.query.core.cheap_tree(SMALL)
+        if tree is None:
+            return []
+        found = math.exp(min(0, logsumexp(log_weights) - math.log(n) - tree.log_normalizer))
+        if 1 - found <= _UNNOTICED + 5 * math.sqrt(max(0, 1 / effective - 1 / n)) + 10 / n:
             return []
         return [
-            f"The weights leave {effective:.3g} effective draws of {carry.count:,}, as the "
-            f"evidence is unlikely, so the estimates cannot be trusted. {remedy}"
+            f"The draws missed states that hold {1 - found:.0%} of the probability of the "
+            f"evidence, so the estimates and their error bars cannot be trusted. {_REMEDY}"
         ]
 
     def _draw(self, rng: Generator, n: int) -> dict[str, Array]:
@@ -122,10 +148,6 @@ class _Weighting(_Forward[Stream]):
         codes, log_weights = self.query.weighted(rng, n)
         self.tally.evaluations += n
         return {"codes": codes.T, "log_weights": log_weights}
-
-
-def _has_weight(trace: Trace) -> bool:
-    return trace.log_weights is not None and trace.log_weights.max(initial=-np.inf) > -np.inf
 
 
 @attrs.frozen(eq=False)
@@ -138,6 +160,7 @@ class _Kept:
 class _Rejection(_Forward[_Kept]):
     def begin(self, rng: Generator, init: Any) -> _Kept:
         refuse_init(init, "EvidenceRejection")
+        self.query.refuse_if_impossible()
         return _Kept()
 
     def advance(self, rng: Generator, carry: _Kept, goal: int) -> tuple[_Kept, Block | None]:
