@@ -202,7 +202,7 @@ def _batch_size(stage: Stage) -> int:
     if stage.scale is None:
         return PILOT - stage.simulations
     if stage.limit < math.inf:
-        return int(stage.limit)
+        return stage.simulations // 4
     if stage.particles:
         rate = (stage.waiting + 1) / (stage.simulations + 1 / stage.rate)
         return math.ceil((stage.particles - stage.waiting) / rate * (1 if stage.waiting else 0.5))
