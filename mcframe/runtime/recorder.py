@@ -1,5 +1,6 @@
 """Where a run's draws gather."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,8 @@ from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
 
 Key = tuple[str, str]
+
+_MOVED_BYTES = 2**18  # at a time, since NumPy makes a copy where the two places overlap
 
 
 @attrs.frozen(eq=False)
@@ -54,6 +57,11 @@ class Block:
         return Trace(self.draws, stats=self.stats, log_weights=self.log_weights, **fields)
 
 
+def span(axis: int, start: int, end: int | None) -> tuple[slice, ...]:
+    """The index of a stretch along `axis`."""
+    return (slice(None),) * axis + (slice(start, end),)
+
+
 class Recorder:
     """Joins blocks in memory: along axis 1 as chains lengthen, or 0 as replicates are added."""
 
@@ -62,7 +70,7 @@ class Recorder:
         self.length = 0
         self._capacity = 0
         self._named = False
-        self._arrays: dict[Key, Array] = {}
+        self._buffers: dict[Key, _Buffer] = {}
 
     def append(self, block: Block, expected: int) -> None:
         """Add a block. `expected` is the length that the run is heading for."""
@@ -70,25 +78,47 @@ class Recorder:
         end = self.length + next(iter(arrays.values())).shape[self.axis]
         if end > self._capacity:
             self._capacity = expected if expected >= end else max(end, self._capacity * 3 // 2)
-            for key, array in self._arrays.items():
-                self._arrays[key] = self._allocate(array)
-                self._arrays[key][self._span(0, self.length)] = array[self._span(0, self.length)]
+            for buffer in self._buffers.values():
+                buffer.grow(self._capacity, self.length)
         for key, array in arrays.items():
-            if key not in self._arrays:
-                self._arrays[key] = self._allocate(array)
-            self._arrays[key][self._span(self.length, end)] = array
+            if key not in self._buffers:
+                self._buffers[key] = _Buffer(array, self.axis, self._capacity)
+            self._buffers[key].view(self.length, end)[...] = array
         self._named, self.length = is_named(block.draws), end
 
     def read(self) -> Block | None:
         """All that was appended, or None."""
-        if not self._arrays:
+        if not self._buffers:
             return None
-        filled = {key: array[self._span(0, self.length)] for key, array in self._arrays.items()}
+        filled = {key: buffer.view(0, self.length) for key, buffer in self._buffers.items()}
         return Block.from_arrays(filled, named=self._named)
 
-    def _allocate(self, like: Array) -> Array:
-        shape = (*like.shape[: self.axis], self._capacity, *like.shape[self.axis + 1 :])
-        return np.zeros(shape, like.dtype)
 
-    def _span(self, start: int, end: int) -> tuple[slice, ...]:
-        return (slice(None),) * self.axis + (slice(start, end),)
+class _Buffer:
+    """An array that grows along one axis: in place if it can, as a copy would double the memory."""
+
+    def __init__(self, like: Array, axis: int, capacity: int) -> None:
+        self._axis = axis
+        self._shape = [*like.shape[:axis], capacity, *like.shape[axis + 1 :]]
+        self._flat = np.zeros(math.prod(self._shape), like.dtype)
+
+    def view(self, start: int, end: int | None) -> Array:
+        return self._flat.reshape(self._shape)[span(self._axis, start, end)]
+
+    def grow(self, capacity: int, used: int) -> None:
+        shape, size = list(self._shape), self._flat.size
+        self._shape[self._axis] = capacity
+        try:
+            self._flat.resize(math.prod(self._shape))
+        except ValueError:  # An earlier trace still looks at it.
+            old, self._flat = self._flat, np.zeros(math.prod(self._shape), self._flat.dtype)
+            self.view(0, used)[...] = old.reshape(shape)[span(self._axis, 0, used)]
+            return
+        if self._axis and size:
+            # The chains move apart, the last first, so that none is overwritten before it moves.
+            old, new = self._flat[:size].reshape(shape)[:, :used], self.view(0, used)
+            step = max(1, _MOVED_BYTES // max(1, old[0].nbytes))
+            for end in range(len(old), 1, -step):
+                rows = slice(max(1, end - step), end)
+                new[rows] = old[rows]
+            self.view(used, None)[...] = 0

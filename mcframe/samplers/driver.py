@@ -67,12 +67,12 @@ class Driver(Generic[Carry]):
             self.reach(verdict.goal)
             if not rule.diagnostics:
                 return Verdict()
-            trace, carry = self.trace(), self.carry
+            # The trace gets no name here: while it lives, the draws cannot grow in place.
             verdict = rule.look(
-                trace,
-                engine.count(carry),
-                engine.affordable(carry),
-                exhausted=engine.exhausted(carry),
+                self.trace(),
+                engine.count(self.carry),
+                engine.affordable(self.carry),
+                exhausted=engine.exhausted(self.carry),
             )
             self._remark = ", ".join(f"{each.name} {each.value:.4g}" for each in verdict.findings)
         return verdict

@@ -180,8 +180,7 @@ def _rescuing(driver: Driver[Any]) -> Iterator[None]:
             with np.errstate(all="ignore"):
                 driver.save()
         except Exception as failure:
-            if str(failure) != str(error):
-                error.add_note(f"mcframe: the last steps could not be committed: {failure}")
+            error.add_note(f"mcframe: the last steps could not be committed: {failure}")
         raise
 
 

@@ -1,4 +1,4 @@
-"""A stored run's first unit of work, which a resumed run does again as a test.
+"""Early units of a stored run's work, which a resumed run does again as a test.
 
 Settings can be compared, and a density recomputed. The code of a kernel, an exact conditional or
 a distribution can be told from another's only by what it does.
@@ -19,6 +19,7 @@ from mcframe.runtime.store import generators
 from mcframe.runtime.store.calls import Calls, sample_of
 from mcframe.runtime.store.carries import CarryPacker, CarryUnpacker
 from mcframe.runtime.store.folder import versions
+from mcframe.runtime.store.identity import MismatchError
 from mcframe.runtime.store.program import Program
 from mcframe.samplers.engine import Engine
 
@@ -49,26 +50,25 @@ class Rehearsal:
         small = sum(array.nbytes + 100 for array in arrays_in(journal)) < _JOURNAL_BYTES
         return carry, block, {**record, "outcome": outcome, "journal": journal if small else {}}
 
-    def difference(self, record: dict[str, Any]) -> str | None:
-        """Why the unit does not come out as it did, if it does not and should."""
+    def verify(self, record: dict[str, Any]) -> None:
+        """Raise a `MismatchError` if the unit does not come out as it did, where it should."""
         seed, position = record["generator"]
         if record["platform"] != _platform() or not generators.is_known(position):
-            return None
+            return
         carry = CarryUnpacker(record["data"].tobytes(), self.program).unpack(
             json.loads(record["carry"])
         )
         self.calls.replay(record["journal"])
         now = self._watch(generators.rebuild(seed, position), carry, record["goal"])[2]
         before = record["outcome"]
-        if [each.shape for each in now] == [each.shape for each in before] and all(
+        if [each.shape for each in now] != [each.shape for each in before] or not all(
             np.allclose(new, old, rtol=1e-5, atol=0, equal_nan=True)
             for new, old in zip(now, before, strict=True)
         ):
-            return None
-        return (
-            "its first step now comes out differently, so the kernel, a proposal, a conditional, "
-            "a distribution or the density has changed, or draws random numbers of its own"
-        )
+            raise MismatchError(
+                "an early step now comes out differently, so the kernel, the density, a "
+                "distribution or another function has changed, or has random numbers of its own"
+            )
 
     def _watch(
         self, rng: Generator, carry: Any, goal: int

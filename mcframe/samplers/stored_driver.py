@@ -1,11 +1,12 @@
 """The loop of a run that is kept in a store."""
 
 import math
+import operator
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import attrs
 from numpy.random import Generator
@@ -16,10 +17,15 @@ from mcframe.runtime.progress import ProgressBar
 from mcframe.runtime.recorder import Block
 from mcframe.runtime.store import folder, generators
 from mcframe.runtime.store.calls import Calls
-from mcframe.runtime.store.carries import CarryPacker, CarryUnpacker, MismatchError
+from mcframe.runtime.store.carries import CarryPacker, CarryUnpacker
 from mcframe.runtime.store.description import describe
 from mcframe.runtime.store.draws import StoreRecorder
-from mcframe.runtime.store.identity import Identity, another_run, require_same_release
+from mcframe.runtime.store.identity import (
+    Identity,
+    MismatchError,
+    another_run,
+    require_same_release,
+)
 from mcframe.runtime.store.packing import Packer, Unpacker
 from mcframe.runtime.store.program import Program
 from mcframe.runtime.store.traces import first_draws, pack_trace
@@ -28,16 +34,9 @@ from mcframe.samplers.engine import Carry, Context, Engine
 from mcframe.samplers.rehearsal import Rehearsal
 from mcframe.samplers.stopping import StoppingRule
 
-INTERVAL = 1.0  # seconds between commits, while they are cheap
+INTERVAL = 2.0  # seconds between commits, while they are cheap
 _COUNTS = tuple(field.name for field in attrs.fields(Tally))
-
-
-class Moment(NamedTuple):
-    """A run between two units of work. Before `begin` has returned, `carry` is None."""
-
-    carry: Any
-    position: generators.Position
-    tally: dict[str, Any]
+_counts_of = operator.attrgetter(*_COUNTS)
 
 
 @attrs.frozen(eq=False)
@@ -59,7 +58,6 @@ class StoredDriver(Driver[Carry]):
     """A driver that commits as it goes, and begins where its store left off."""
 
     recorder: StoreRecorder
-    _moment: Moment
 
     def __init__(
         self,
@@ -75,10 +73,11 @@ class StoredDriver(Driver[Carry]):
         self._request = request
         self._program = Program({**request.settings, "engine": self.engine})
         self._rehearsal = Rehearsal(self.engine, self._program, self._calls)
-        self._first_unit: dict[str, Any] | None = None
+        self._rehearsed: list[dict[str, Any]] = []
         self._rule: dict[str, str] | None = None
         self._shown: int | None = None
         self._unsaved = False
+        self._torn = False
 
     @contextmanager
     def opened(self) -> Iterator[None]:
@@ -88,7 +87,8 @@ class StoredDriver(Driver[Carry]):
                 data = bytearray()
                 empty = {"finished": False, "trace": pack_trace(self.trace(), data), "resume": None}
                 self._writer.commit(empty, data)
-            yield
+            with closing(self.recorder):
+                yield
 
     def begin(self, init: Any) -> None:
         request, start = self._request, generators.position(self.rng)
@@ -118,14 +118,16 @@ class StoredDriver(Driver[Carry]):
 
     def save(self, finished: Trace | None = None) -> None:
         wanted = self._unsaved or finished is not None
-        if not wanted or self._shown is not None or self.recorder.failed:
+        if not wanted or self._shown is not None or self._torn:
             return
         began, self._due, self._unsaved = time.monotonic(), math.inf, False
         with self._shield:
+            self._torn = True
             self._commit(finished)
+            self._torn = False
         cost = time.monotonic() - began
         # Commits take a twenty-fifth of the time; where that would make them rare, up to a fifth.
-        self._due = began + cost + INTERVAL * max(1, min(25 * cost, 4), 4 * cost)
+        self._due = began + cost + INTERVAL * max(1, min(12 * cost, 2), 2 * cost)
 
     def _first_goal(self, rule: StoppingRule) -> int:
         """Where the stored run was heading, since a look at another count could stop it there."""
@@ -135,26 +137,29 @@ class StoredDriver(Driver[Carry]):
         return min(self.goal, rule.last) if before == self._rule else rule.first
 
     def _advance(self) -> None:
-        if self._first_unit is None:
-            carry, block, self._first_unit = self._rehearsal.record(self.rng, self.carry, self.goal)
+        # The first unit is recorded, and the first after there are draws, which runs other code.
+        if not self._rehearsed or (len(self._rehearsed) == 1 and self.engine.count(self.carry)):
+            carry, block, record = self._rehearsal.record(self.rng, self.carry, self.goal)
+            self._rehearsed.append(record)
         else:
             carry, block = self.engine.advance(self.rng, self.carry, self.goal)
         with self._shield:
             self._keep(carry, block)
-            self._calls.forget_unit()
             self._mark()
+            self._calls.forget_unit()
             self._unsaved = True
         self._commit_if_due()
 
     def _keep(self, carry: Carry, block: Block | None) -> None:
+        # If this breaks off, the draws and the carry are out of step, and must not be committed.
+        self._torn = True
         super()._keep(carry, block)
-        self._moment = self._moment._replace(carry=carry)
+        self._torn = False
 
     def _mark(self) -> None:
-        """Note the run as it stands, for any commit that is made during the next unit."""
-        counts = {name: getattr(self.context.tally, name) for name in _COUNTS}
-        carry = self.carry if self.begun else None
-        self._moment = Moment(carry, generators.position(self.rng), counts)
+        """Note what the next unit changes in place, for any commit that is made during it."""
+        self._position = generators.position(self.rng)
+        self._counts = _counts_of(self.context.tally)
 
     def _commit_if_due(self) -> None:
         if self._due < math.inf:
@@ -163,7 +168,8 @@ class StoredDriver(Driver[Carry]):
                 self.save()
 
     def _commit(self, finished: Trace | None) -> None:
-        carry, position, counts = self._moment
+        carry = self.carry if self.begun else None
+        counts = dict(zip(_COUNTS, self._counts, strict=True))
         trace = finished or Block.empty(self.engine.space).to_trace()
         if finished is None and carry is not None:
             # Readers get the draws that the carry still holds, but the run goes on unflushed.
@@ -173,10 +179,10 @@ class StoredDriver(Driver[Carry]):
         content = {"finished": finished is not None, "trace": pack_trace(trace, data)}
         plain = {
             "seed": generators.seed_of(self.rng),
-            "position": position,
+            "position": self._position,
             "tally": counts,
             "calls": self._calls.save(),
-            "first_unit": self._first_unit,
+            "rehearsed": self._rehearsed,
         }
         content["resume"] = {
             "identity": self._identity.save(),
@@ -196,17 +202,15 @@ class StoredDriver(Driver[Carry]):
                 data = folder.read_state(root, manifest)
                 plain = Unpacker(data).unpack(saved["plain"])
                 if found := self._identity.adopt(saved["identity"], plain["position"]):
-                    raise another_run(root, found)
+                    raise MismatchError("; ".join(found))
                 carry = CarryUnpacker(data, self._program).unpack(saved["carry"])
                 self.recorder.restore(saved["recorded"])
-            # A kernel that changes in place cannot do its first unit again.
-            first_unit = None if "changed" in saved["identity"] else plain["first_unit"]
-            if difference := self._calls.difference(plain["calls"]) or (
-                first_unit and self._rehearsal.difference(first_unit)
-            ):
-                raise MismatchError(difference)
+            self._calls.verify(plain["calls"])
+            # A kernel that changes in place cannot do an earlier unit again.
+            for record in () if "changed" in saved["identity"] else plain["rehearsed"]:
+                self._rehearsal.verify(record)
         except MismatchError as error:
-            raise another_run(root, [str(error)]) from None
+            raise another_run(root, error) from None
         with self._shield, folder.reading(root):
             if self._request.seeded:
                 generators.move(self.rng, plain["position"])
@@ -215,6 +219,6 @@ class StoredDriver(Driver[Carry]):
             for name in _COUNTS:
                 setattr(self.context.tally, name, plain["tally"][name])
             self._calls.restore(plain["calls"])
-            self._first_unit, self._rule = plain["first_unit"], saved["rule"]
+            self._rehearsed, self._rule = plain["rehearsed"], saved["rule"]
             self.carry, self.begun, self.goal = carry, carry is not None, saved["goal"]
             self._mark()

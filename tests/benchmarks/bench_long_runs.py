@@ -5,10 +5,11 @@ import time
 from pathlib import Path
 
 import numpy as np
-from distributed import Client, LocalCluster
+from distributed import Client
 
 import mcframe as mc
 from tests.benchmarks.measure import median_times, peak_memory, table, timed, versions
+from tests.runtime.cluster import local_cluster
 from tests.runtime.killing import kill_and_resume
 
 CHAINS, DIMENSION = 32, 10
@@ -116,12 +117,7 @@ def overheads():
         return [label, f"{start:.2f} s", f"{batch * 1e3:.1f} ms", f"{2e3 * batch / CHAINS:.2f} ms"]
 
     rows = [row("`workers=2`", 3000, workers=2)]
-    with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        ) as cluster,
-        Client(cluster) as client,
-    ):
+    with local_cluster(n_workers=2) as cluster, Client(cluster) as client:
         rows.append(row("Dask, 2 local workers", 150, executor=client))
     print("## When workers begin to pay\n")
     print(

@@ -1,4 +1,5 @@
 import dataclasses
+import os
 import signal
 import time
 import tracemalloc
@@ -113,7 +114,9 @@ def test_commits_are_made_as_the_run_goes(store, monkeypatch):
     assert seen[-4:] == [0, 1, 2, 3]
 
 
-def test_slow_calls_of_an_unfinished_unit_are_not_made_twice(store, fuse):
+def test_slow_calls_of_an_unfinished_unit_are_not_made_twice(store, fuse, monkeypatch):
+    monkeypatch.setattr("mcframe.runtime.store.calls._LONG_UNIT", 0)
+
     class Searching(mc.MetropolisHastings):
         def start(self, rng, target, position):
             for _ in range(20):
@@ -221,8 +224,8 @@ def test_a_tuned_field_that_is_not_data_is_named(store, make):
     assert mc.load(store).shape[1] == 0
 
 
-def wide(dimension=400):
-    target = mc.Density(lambda x: -(x[:, 0] ** 2), mc.Real(dimension), vectorized=True)
+def wide():
+    target = mc.Density(lambda x: -(x[:, 0] ** 2), mc.Real(400), vectorized=True)
     return mc.Sampler(target, mc.MetropolisHastings(mc.RandomWalk(0.1))).burn_in(0)
 
 
@@ -230,6 +233,15 @@ def test_draws_that_span_many_chunks_resume(store):
     wide().run(13, rng=1, store=store)
     assert_same(wide().run(47, rng=1, store=store), wide().run(47, rng=1))
     assert len(list((store / "draws" / "x").glob("c.*"))) > 3
+
+
+def test_a_disk_that_fills_between_commits_ends_the_run(store, monkeypatch):
+    wide().run(13, rng=1, store=store)
+    with monkeypatch.context() as patch:
+        patch.setattr(files.os, "fsync", lambda descriptor: os.close(-1))
+        with pytest.raises(mc.SamplingError, match="could not be written"):
+            wide().run(10**6, rng=1, store=store)
+    assert_same(mc.load(store), wide().run(13, rng=1))
 
 
 def test_memory_does_not_grow_with_the_draws(tmp_path):

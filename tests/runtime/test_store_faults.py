@@ -84,10 +84,24 @@ def gibbs(shift):
     ).burn_in(3)
 
 
-@pytest.mark.parametrize("build", [gibbs, lambda shift: mc.DirectSampler(scipy.stats.norm(shift))])
+def direct(shift):
+    return mc.DirectSampler(scipy.stats.norm(shift))
+
+
+def abc(shift):
+    return mc.AbcRejection(
+        scipy.stats.norm(),
+        lambda rng, p: rng.normal(p),
+        0.0,
+        distance=lambda simulated, observed: np.abs(simulated - observed - shift),
+        tolerance=0.05,
+    )
+
+
+@pytest.mark.parametrize("build", [gibbs, direct, abc])
 def test_a_change_that_no_density_shows_is_refused(tmp_path, build):
-    build(0).run(10, rng=1, store=tmp_path)
-    refused(tmp_path, lambda: build(0.1).run(20, rng=1, store=tmp_path), "comes out differently")
+    build(0).run(300, rng=1, store=tmp_path)
+    refused(tmp_path, lambda: build(0.1).run(400, rng=1, store=tmp_path), "comes out differently")
 
 
 @pytest.mark.parametrize(
@@ -193,7 +207,9 @@ def test_a_trace_does_not_read_a_later_store_in_its_place(store):
         trace["z"]
 
 
-@pytest.mark.parametrize("name", ["this:s", "mcframe.cli:main", "mcframe.core.memory:Path", "Path"])
+@pytest.mark.parametrize(
+    "name", ["this:s", "mcframe.cli:main", "mcframe.core.memory:Path", "Path"]
+)
 def test_a_store_cannot_name_a_class_from_elsewhere(store, name):
     rewrite(store, lambda text: text.replace("mcframe.core.state:State", name))
     refused(store, lambda: walk().run(30, store=store), "which this program lacks")

@@ -11,10 +11,11 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client
 
 import mcframe as mc
 from mcframe.runtime.workers import pools
+from tests.runtime.cluster import local_cluster
 from tests.runtime.runs import SPACE, assert_same, skewed
 
 
@@ -210,16 +211,6 @@ def wait_until(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.05)
-
-
-def local_cluster(**options):
-    return LocalCluster(
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        **options,
-    )
 
 
 def test_a_dask_cluster_loses_a_worker_in_mid_run(tmp_path):

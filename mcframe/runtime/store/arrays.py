@@ -14,6 +14,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from mcframe.core.extras import import_extra
 from mcframe.core.memory import require_memory
 from mcframe.core.types import Array
+from mcframe.runtime.recorder import span
 from mcframe.runtime.store import files
 
 METADATA = "zarr.json"
@@ -23,11 +24,6 @@ _CODECS = ["bytes", "zstd"]
 def import_zarr() -> Any:
     """The `zarr` package."""
     return import_extra("zarr", "store")
-
-
-def span(axis: int, start: int, end: int) -> tuple[slice, ...]:
-    """The index of a stretch along `axis`."""
-    return (slice(None),) * axis + (slice(start, end),)
 
 
 class _Folder(MutableMapping[str, Any]):
@@ -44,7 +40,7 @@ class _Folder(MutableMapping[str, Any]):
             raise KeyError(key) from None
 
     def __setitem__(self, key: str, value: Any) -> None:
-        files.replace(self._path / key, value.to_bytes())
+        files.replace(self._path / key, value.as_numpy_array())
 
     def __delitem__(self, key: str) -> None:
         (self._path / key).unlink(missing_ok=True)
@@ -69,7 +65,7 @@ def create(path: Path, like: Array, axis: int, length: int, chunk: int, run: str
         chunks=tuple(chunks),
         dtype=like.dtype,
         fill_value=0,
-        compressors=zarr.codecs.ZstdCodec(level=1, checksum=True),
+        compressors=zarr.codecs.ZstdCodec(level=-1, checksum=True),
         chunk_key_encoding={"name": "default", "separator": "."},
         attributes={"run": run},
         zarr_format=3,

@@ -13,9 +13,11 @@ from mcframe.core import points
 from mcframe.core.evaluator import Spread
 from mcframe.core.types import Array
 from mcframe.runtime.nests import arrays_in, map_arrays
+from mcframe.runtime.store.identity import MismatchError
 
 _SAMPLE_ROWS, _SAMPLE_CALLS, _SAMPLE_BYTES = 32, 4, 2**16
-_SLOW = 0.002  # seconds, from which a call's result is worth keeping
+_SAMPLE_SECONDS = 0.1  # between samples, and more often early in a run
+_SLOW_CALL, _LONG_UNIT = 0.001, 0.1  # seconds, from which a call's result is worth keeping
 _JOURNAL_CALLS, _JOURNAL_BYTES = 20_000, 2**25
 _DENSITY = {"log_density": "density", "_log_parts": "density", "gradient": "density's gradient"}
 
@@ -23,8 +25,8 @@ _DENSITY = {"log_density": "density", "_log_parts": "density", "gradient": "dens
 class Calls:
     """Wraps a `Spread`, and keeps two records.
 
-    The samples are each function's latest points and values, by which a resumed run knows that
-    the function is the same. The journal holds the results of slow calls in the unit of work
+    The samples are some of each function's latest points and values, by which a resumed run knows
+    that the function is the same. The journal holds the results of slow calls in the unit of work
     under way, so that a long unit, such as a search for the mode, is not paid for twice.
 
     Attributes:
@@ -40,6 +42,7 @@ class Calls:
         self._journal: dict[str, Any] = {}
         self._journal_bytes = 0
         self._resumed: dict[str, Any] = {}
+        self._unit_began = time.monotonic()
 
     def spread(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function` through the inner spread, with its calls recorded."""
@@ -48,27 +51,34 @@ class Calls:
         inner = self._functions[name] = self._inner(function)
         samples = self._samples[name] = deque(maxlen=_SAMPLE_CALLS)
 
+        calls, sampled = 0, 0.0
+
         def call(*batches: Any) -> Any:
+            nonlocal calls, sampled
             if self.watched is not None and len(self.watched) < _SAMPLE_CALLS:
                 self.watched.append(sample_of(batches))
             if self._resumed and (key := _digest(name, batches)) in self._resumed:
                 return map_arrays(np.array, self._resumed[key])
             began = time.monotonic()
             result = inner(*batches)
-            slow = time.monotonic() - began > _SLOW
-            try:
-                samples.append(sample_of((batches, result)))
-            except (ValueError, TypeError):
-                return result  # It is malformed, which the caller is about to say.
-            if slow:
-                self._note(_digest(name, batches), result)
-            self._after_call()
+            now, calls = time.monotonic(), calls + 1
+            worth_keeping = now - began > _SLOW_CALL and now - self._unit_began > _LONG_UNIT
+            if worth_keeping or now - sampled > _SAMPLE_SECONDS or calls.bit_count() == 1:
+                try:
+                    samples.append(sample_of((batches, result)))
+                except (ValueError, TypeError):
+                    return result  # It is malformed, which the caller is about to say.
+                sampled = now
+                if worth_keeping:
+                    self._note(_digest(name, batches), result)
+                self._after_call()
             return result
 
         return call
 
     def forget_unit(self) -> None:
         """The unit of work is done, so its journal is needed no more."""
+        self._unit_began = time.monotonic()
         if self._journal or self._resumed:
             self.replay({})
 
@@ -92,15 +102,14 @@ class Calls:
             samples.clear()
             samples.extend(saved["samples"].get(name, ()))
 
-    def difference(self, saved: dict[str, Any]) -> str | None:
-        """How a function now differs from its saved samples, if one does."""
+    def verify(self, saved: dict[str, Any]) -> None:
+        """Raise a `MismatchError` if a function now differs from its saved samples."""
         for name, function in self._functions.items():
             what = _DENSITY.get(name.partition(" ")[0], "density, score or simulator")
             for batches, before in saved["samples"].get(name, ()):
                 now = map_arrays(np.atleast_1d, function(*map_arrays(points.read_only, batches)))
                 if found := _disagreement(batches[0], arrays_in(before), arrays_in(now)):
-                    return f"the {what} {found}"
-        return None
+                    raise MismatchError(f"the {what} {found}")
 
     def _note(self, key: str, result: Any) -> None:
         size = sum(array.nbytes for array in arrays_in(result))

@@ -9,15 +9,12 @@ import numpy as np
 
 from mcframe.core.errors import InputError
 from mcframe.runtime.store.classes import class_name
+from mcframe.runtime.store.identity import MismatchError
 from mcframe.runtime.store.packing import Packer, Unpacker
 from mcframe.runtime.store.parts import fields_of, is_named_tuple
 from mcframe.runtime.store.program import Program
 
 _SMALL = 256  # entries, below which a copy is safer than a reference and costs nothing
-
-
-class MismatchError(Exception):
-    """A store refers to something that the running program lacks."""
 
 
 class CarryPacker(Packer):

@@ -11,6 +11,10 @@ from mcframe.runtime.store.folder import versions
 from mcframe.runtime.store.generators import Position
 
 
+class MismatchError(Exception):
+    """A way in which a store differs from the running program."""
+
+
 class Identity:
     """What a run was started with: the sampler's settings, `init`, and the generator.
 
@@ -58,11 +62,11 @@ class Identity:
         return found
 
 
-def another_run(root: Path, found: list[str]) -> InputError:
-    """The error for a store that differs from the program in the ways `found`."""
+def another_run(root: Path, difference: MismatchError) -> InputError:
+    """The error for a store that differs from the program."""
     return InputError(
         f"The store at {str(root)!r} holds a different run, and was left untouched: "
-        f"{'; '.join(found)}. Run the program that wrote it, or give this one another folder."
+        f"{difference}. Run the program that wrote it, or give this one another folder."
     )
 
 
