@@ -5,6 +5,8 @@ from scipy.special import gammaln
 
 import mcframe as mc
 from mcframe.kernels.default_discrete import discrete_kernel
+from mcframe.kernels.integer_sweep import IntegerSweep
+from mcframe.kernels.rounded import Rounded
 from mcframe.testing import check_kernel
 from mcframe.testing.exact import Table
 from tests.chains import assert_near, batched
@@ -27,6 +29,15 @@ def run(density, space, draws=150):
 def test_it_passes_the_kit(target):
     kernel = discrete_kernel(mc.Sampler(target).target.space)
     report = check_kernel(kernel, target, rng=0, draws=40_000)
+    assert report.passed, report
+
+
+@pytest.mark.parametrize(
+    "kernel", [IntegerSweep(), Rounded(mc.MetropolisHastings(mc.RandomWalk(0.7)))]
+)
+def test_each_part_keeps_detailed_balance_by_itself(kernel):
+    # Together, either part would hide a small fault of the other.
+    report = check_kernel(kernel, stats.geom(0.1), rng=0, draws=200_000, reversible=True)
     assert report.passed, report
 
 
