@@ -9,7 +9,7 @@ from mcframe.core.trace import Trace
 from mcframe.core.validation import positive
 from mcframe.diagnostics.worst import undefined
 from mcframe.estimators.weights import RAW_SHAPE, kish, relative_weights
-from mcframe.statistics.pareto import RELIABLE, pareto_k
+from mcframe.statistics.pareto import RELIABLE, hill_shape, pareto_k
 
 _NAME = "Pareto k"
 _EVEN = 0.5  # Kish's count as a share of the draws, above which no weight can be ruling
@@ -22,7 +22,7 @@ class ParetoK(Diagnostic):
     The weights have no variance from k = 1/2, and above 0.7 no practical number of draws is enough
     (Vehtari, Simpson, Gelman, Yao and Gabry 2024). The fit ignores the tail's size, so weights
     that take a few values, or are nearly equal, can get any k: a trace of 1,000 draws or more
-    also passes if its weights keep half of them effective and none is 10 times their mean.
+    also passes if its weights keep half of them effective and Hill's estimate of k is under 1/2.
 
     Args:
         maximum: The largest shape allowed.
@@ -39,8 +39,10 @@ class ParetoK(Diagnostic):
             k = pareto_k(log_weights)
             if k > self.maximum and log_weights.size >= 1000:
                 weights = relative_weights(log_weights)
-                if kish(weights) > _EVEN * weights.size and weights.max() < 10:
-                    return Finding(_NAME, k, "ok", f"It is {k:.2f}, but no weight is large.")
+                if kish(weights) > _EVEN * weights.size and hill_shape(weights) < 0.5:
+                    return Finding(
+                        _NAME, k, "ok", f"It is {k:.2f}, but the largest weights are not large."
+                    )
         if k is None or math.isnan(k):
             return undefined(_NAME, "There are too few draws, or the weights are all zero or NaN.")
         if k == -math.inf:

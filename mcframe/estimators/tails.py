@@ -8,7 +8,7 @@ from mcframe.core import points
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Quantity
 from mcframe.estimators.weights import RAW_SHAPE, UNCOVERED, kish, relative_weights
-from mcframe.statistics.pareto import RELIABLE, tail_length, tail_shape
+from mcframe.statistics.pareto import RELIABLE, hill_shape, tail_length, tail_shape
 
 _SETTLED = 100  # a variance to which this many terms contribute is well estimated, whatever k is
 _FEW_WEIGHTS = 50
@@ -34,7 +34,8 @@ def ruling_shape(terms: Array, independent_share: float = 1.0) -> float:
         if _SETTLED < independent_share * second**2 / fourth < np.inf:
             return -math.inf
         sizes = np.abs(flat - np.median(flat))
-    return tail_shape(sizes)
+        shape = tail_shape(sizes)
+        return min(shape, hill_shape(sizes)) if shape > 0 else shape
 
 
 def _limit(trace: Trace) -> float:

@@ -62,6 +62,18 @@ def tail_shape(x: Array) -> float:
     return math.inf if np.sum((excess / top) ** 2) > 0.5 * np.sum((x / top) ** 2) else -math.inf
 
 
+def hill_shape(x: Array) -> float:
+    """Hill's (1975) estimate of k for the same tail: the mean log of its ratios to the threshold.
+
+    It is too high for light tails. But unlike the fit, it is not misled where many numbers crowd
+    just above the threshold, and a few modest ones look huge beside those excesses.
+    """
+    excess, threshold = _tail(np.ravel(x))
+    if threshold <= 0:
+        return math.inf
+    return float(np.log1p(excess / threshold).sum() / tail_length(np.size(x)))
+
+
 def pareto_k(log_weights: Array) -> float:
     """The shape k of the weights' upper tail, as `tail_shape` gives it. Their scale is ignored."""
     if not np.size(log_weights) or not np.isfinite(top := np.max(log_weights)):
