@@ -124,7 +124,7 @@ class Gibbs(parts.Compound):
                 old = arrays[name]
                 if drawn.shape == old.shape and drawn.dtype is old.dtype:
                     arrays[name] = drawn = drawn.view()
-                    drawn.setflags(False)
+                    drawn.setflags(write=False)
                     continue
             arrays = with_draws(move.block, arrays, drawn)
         if log_density is None:
