@@ -1,80 +1,181 @@
-"""Monte Carlo methods with honest error bars."""
+"""Monte Carlo methods with honest error bars.
+
+The subpackages `finite`, `graphical`, `variational`, `plot` and `testing` load when first used.
+"""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from mcframe import plugins
+from mcframe.core.errors import (
+    ConvergenceWarning,
+    DensityWarning,
+    Error,
+    InputError,
+    PluginWarning,
+    SamplingError,
+)
+from mcframe.core.kernel import Kernel, Proposal
+from mcframe.core.results import Diagnostic, Estimate, Estimator, Finding
+from mcframe.core.spaces import Integer, Interval, Named, Ordered, Positive, Real, Simplex, Space
+from mcframe.core.state import State, Window
+from mcframe.core.target import Distribution, Target
+from mcframe.core.trace import Trace
+from mcframe.core.version import __version__ as __version__
+from mcframe.diagnostics.acceptance_rate import AcceptanceRate
+from mcframe.diagnostics.agreement import Agreement
+from mcframe.diagnostics.divergences import Divergences
+from mcframe.diagnostics.ess import Ess
+from mcframe.diagnostics.geweke import Geweke
+from mcframe.diagnostics.pareto_k import ParetoK
+from mcframe.diagnostics.rhat import RHat
+from mcframe.diagnostics.standard_error import StandardError
+from mcframe.distributions.adaptive_rejection import AdaptiveRejection
+from mcframe.distributions.box_muller import BoxMuller
+from mcframe.distributions.empirical import Empirical
+from mcframe.distributions.inverse_cdf import InverseCdf
+from mcframe.distributions.rejection import Rejection
+from mcframe.distributions.truncated import Truncated
+from mcframe.distributions.uniform_on import UniformOn
+from mcframe.estimators.control_variates import ControlVariates
+from mcframe.estimators.log_normalizer import LogNormalizer
+from mcframe.estimators.mean import Mean
+from mcframe.estimators.probability import Probability
+from mcframe.estimators.quantile import Quantile
+from mcframe.estimators.rao_blackwell import RaoBlackwell
+from mcframe.estimators.reweighting import chi_square, pareto_smooth, resample
+from mcframe.estimators.running import running
+from mcframe.kernels.cycle import Cycle
+from mcframe.kernels.differential_evolution import DifferentialEvolution
+from mcframe.kernels.gibbs import Gibbs
+from mcframe.kernels.hamiltonian import Hamiltonian
+from mcframe.kernels.langevin import Langevin
+from mcframe.kernels.metropolis_hastings import MetropolisHastings
+from mcframe.kernels.mixture import Mixture
+from mcframe.kernels.parallel_tempering import ParallelTempering
+from mcframe.kernels.slice import Slice
+from mcframe.kernels.stretch import Stretch
+from mcframe.plugins import hookimpl
+from mcframe.proposals.crank_nicolson import CrankNicolson
+from mcframe.proposals.independent import Independent
+from mcframe.proposals.integer_walk import IntegerWalk
+from mcframe.proposals.random_walk import RandomWalk
+from mcframe.proposals.uniform_walk import UniformWalk
+from mcframe.report.arviz import to_arviz
+from mcframe.report.diagnosis import diagnose
+from mcframe.report.export import to_columns, to_csv
+from mcframe.report.summary import summary
+from mcframe.runtime.store import load
+from mcframe.samplers.abc import AbcRejection, AbcSmc
+from mcframe.samplers.direct import DirectSampler
+from mcframe.samplers.importance import ImportanceSampler
+from mcframe.samplers.rare_event import RareEventSampler
+from mcframe.samplers.sampler import Sampler
+from mcframe.samplers.schedules import GeometricCooling, LinearCooling, LogarithmicCooling, Schedule
+from mcframe.samplers.smc import SmcSampler
+from mcframe.targets.density import Density
+from mcframe.targets.jax_density import JaxDensity
+from mcframe.targets.posterior import Posterior
 
-_HOMES = {
-    "core.errors": "ConvergenceWarning DensityWarning Error InputError PluginWarning SamplingError",
-    "core.kernel": "Kernel Proposal",
-    "core.results": "Diagnostic Estimate Estimator Finding",
-    "core.spaces": "Integer Interval Named Ordered Positive Real Simplex Space",
-    "core.state": "State Window",
-    "core.target": "Distribution Target",
-    "core.trace": "Trace",
-    "diagnostics.acceptance_rate": "AcceptanceRate",
-    "diagnostics.agreement": "Agreement",
-    "diagnostics.divergences": "Divergences",
-    "diagnostics.ess": "Ess",
-    "diagnostics.geweke": "Geweke",
-    "diagnostics.pareto_k": "ParetoK",
-    "diagnostics.rhat": "RHat",
-    "diagnostics.standard_error": "StandardError",
-    "distributions.adaptive_rejection": "AdaptiveRejection",
-    "distributions.box_muller": "BoxMuller",
-    "distributions.empirical": "Empirical",
-    "distributions.inverse_cdf": "InverseCdf",
-    "distributions.rejection": "Rejection",
-    "distributions.truncated": "Truncated",
-    "distributions.uniform_on": "UniformOn",
-    "estimators.control_variates": "ControlVariates",
-    "estimators.log_normalizer": "LogNormalizer",
-    "estimators.mean": "Mean",
-    "estimators.probability": "Probability",
-    "estimators.quantile": "Quantile",
-    "estimators.rao_blackwell": "RaoBlackwell",
-    "estimators.running": "running",
-    "estimators.reweighting": "chi_square pareto_smooth resample",
-    "kernels.cycle": "Cycle",
-    "kernels.differential_evolution": "DifferentialEvolution",
-    "kernels.gibbs": "Gibbs",
-    "kernels.hamiltonian": "Hamiltonian",
-    "kernels.langevin": "Langevin",
-    "kernels.metropolis_hastings": "MetropolisHastings",
-    "kernels.mixture": "Mixture",
-    "kernels.parallel_tempering": "ParallelTempering",
-    "kernels.slice": "Slice",
-    "kernels.stretch": "Stretch",
-    "plugins": "hookimpl",
-    "proposals.crank_nicolson": "CrankNicolson",
-    "proposals.independent": "Independent",
-    "proposals.integer_walk": "IntegerWalk",
-    "proposals.random_walk": "RandomWalk",
-    "proposals.uniform_walk": "UniformWalk",
-    "report.arviz": "to_arviz",
-    "report.diagnosis": "diagnose",
-    "report.export": "to_columns to_csv",
-    "report.summary": "summary",
-    "runtime.store": "load",
-    "samplers.abc": "AbcRejection AbcSmc",
-    "samplers.direct": "DirectSampler",
-    "samplers.importance": "ImportanceSampler",
-    "samplers.rare_event": "RareEventSampler",
-    "samplers.sampler": "Sampler",
-    "samplers.schedules": "GeometricCooling LinearCooling LogarithmicCooling Schedule",
-    "samplers.smc": "SmcSampler",
-    "targets.density": "Density",
-    "targets.jax_density": "JaxDensity",
-    "targets.posterior": "Posterior",
-}
-_SUBJECTS = ("finite", "graphical", "plot", "plugins", "testing", "variational")
+__all__ = [
+    "AbcRejection",
+    "AbcSmc",
+    "AcceptanceRate",
+    "AdaptiveRejection",
+    "Agreement",
+    "BoxMuller",
+    "ControlVariates",
+    "ConvergenceWarning",
+    "CrankNicolson",
+    "Cycle",
+    "Density",
+    "DensityWarning",
+    "Diagnostic",
+    "DifferentialEvolution",
+    "DirectSampler",
+    "Distribution",
+    "Divergences",
+    "Empirical",
+    "Error",
+    "Ess",
+    "Estimate",
+    "Estimator",
+    "Finding",
+    "GeometricCooling",
+    "Geweke",
+    "Gibbs",
+    "Hamiltonian",
+    "ImportanceSampler",
+    "Independent",
+    "InputError",
+    "Integer",
+    "IntegerWalk",
+    "Interval",
+    "InverseCdf",
+    "JaxDensity",
+    "Kernel",
+    "Langevin",
+    "LinearCooling",
+    "LogNormalizer",
+    "LogarithmicCooling",
+    "Mean",
+    "MetropolisHastings",
+    "Mixture",
+    "Named",
+    "Ordered",
+    "ParallelTempering",
+    "ParetoK",
+    "PluginWarning",
+    "Positive",
+    "Posterior",
+    "Probability",
+    "Proposal",
+    "Quantile",
+    "RHat",
+    "RandomWalk",
+    "RaoBlackwell",
+    "RareEventSampler",
+    "Real",
+    "Rejection",
+    "Sampler",
+    "SamplingError",
+    "Schedule",
+    "Simplex",
+    "Slice",
+    "SmcSampler",
+    "Space",
+    "StandardError",
+    "State",
+    "Stretch",
+    "Target",
+    "Trace",
+    "Truncated",
+    "UniformOn",
+    "UniformWalk",
+    "Window",
+    "chi_square",
+    "diagnose",
+    "hookimpl",
+    "load",
+    "pareto_smooth",
+    "plugins",
+    "resample",
+    "running",
+    "summary",
+    "to_arviz",
+    "to_columns",
+    "to_csv",
+]
 
+if TYPE_CHECKING:
+    from mcframe import finite as finite
+    from mcframe import graphical as graphical
+    from mcframe import plot as plot
+    from mcframe import testing as testing
+    from mcframe import variational as variational
+else:
 
-def __getattr__(name: str) -> Any:
-    if name in _SUBJECTS:
-        return importlib.import_module(f"mcframe.{name}")
-    for home, names in _HOMES.items():
-        if name in names.split():
-            return getattr(importlib.import_module(f"mcframe.{home}"), name)
-    raise AttributeError(f"module 'mcframe' has no attribute {name!r}")
+    def __getattr__(name: str) -> Any:
+        if name in ("finite", "graphical", "plot", "testing", "variational"):
+            return importlib.import_module(f"mcframe.{name}")
+        raise AttributeError(f"module 'mcframe' has no attribute {name!r}")

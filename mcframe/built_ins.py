@@ -1,46 +1,73 @@
 """The built-in components, offered through the hooks that any plugin uses."""
 
-import contextlib
-import re
-
 import mcframe as mc
 from mcframe.plugins import hookimpl
 
 
-def _named(names: str) -> dict[str, type]:
-    found = {}
-    for name in names.split():
-        with contextlib.suppress(ImportError):
-            found[re.sub("(?<!^)(?=[A-Z])", "-", name).lower()] = getattr(mc, name)
-    return found
+@hookimpl
+def mcframe_targets() -> dict[str, type[mc.Target]]:
+    return {
+        "density": mc.Density,
+        "posterior": mc.Posterior,
+        "jax-density": mc.JaxDensity,
+        "inverse-cdf": mc.InverseCdf,
+        "empirical": mc.Empirical,
+        "box-muller": mc.BoxMuller,
+        "uniform-on": mc.UniformOn,
+        "truncated": mc.Truncated,
+        "rejection": mc.Rejection,
+        "adaptive-rejection": mc.AdaptiveRejection,
+    }
 
 
 @hookimpl
-def mcframe_targets() -> dict[str, type]:
-    return _named(
-        "Density Posterior JaxDensity InverseCdf Empirical BoxMuller UniformOn Truncated Rejection "
-        "AdaptiveRejection"
-    )
+def mcframe_proposals() -> dict[str, type[mc.Proposal]]:
+    return {
+        "random-walk": mc.RandomWalk,
+        "uniform-walk": mc.UniformWalk,
+        "integer-walk": mc.IntegerWalk,
+        "independent": mc.Independent,
+        "crank-nicolson": mc.CrankNicolson,
+    }
 
 
 @hookimpl
-def mcframe_proposals() -> dict[str, type]:
-    return _named("RandomWalk UniformWalk IntegerWalk Independent CrankNicolson")
+def mcframe_kernels() -> dict[str, type[mc.Kernel]]:
+    return {
+        "metropolis-hastings": mc.MetropolisHastings,
+        "gibbs": mc.Gibbs,
+        "slice": mc.Slice,
+        "stretch": mc.Stretch,
+        "differential-evolution": mc.DifferentialEvolution,
+        "langevin": mc.Langevin,
+        "hamiltonian": mc.Hamiltonian,
+        "parallel-tempering": mc.ParallelTempering,
+        "cycle": mc.Cycle,
+        "mixture": mc.Mixture,
+    }
 
 
 @hookimpl
-def mcframe_kernels() -> dict[str, type]:
-    return _named(
-        "MetropolisHastings Gibbs Slice Stretch DifferentialEvolution Langevin Hamiltonian "
-        "ParallelTempering Cycle Mixture"
-    )
+def mcframe_estimators() -> dict[str, type[mc.Estimator]]:
+    return {
+        "mean": mc.Mean,
+        "quantile": mc.Quantile,
+        "probability": mc.Probability,
+        "rao-blackwell": mc.RaoBlackwell,
+        "control-variates": mc.ControlVariates,
+        "log-normalizer": mc.LogNormalizer,
+    }
 
 
 @hookimpl
-def mcframe_estimators() -> dict[str, type]:
-    return _named("Mean Quantile Probability RaoBlackwell ControlVariates LogNormalizer")
-
-
-@hookimpl
-def mcframe_diagnostics() -> dict[str, type]:
-    return _named("Ess RHat StandardError AcceptanceRate Geweke Agreement Divergences ParetoK")
+def mcframe_diagnostics() -> dict[str, type[mc.Diagnostic]]:
+    return {
+        "ess": mc.Ess,
+        "r-hat": mc.RHat,
+        "standard-error": mc.StandardError,
+        "acceptance-rate": mc.AcceptanceRate,
+        "geweke": mc.Geweke,
+        "agreement": mc.Agreement,
+        "divergences": mc.Divergences,
+        "pareto-k": mc.ParetoK,
+    }

@@ -16,7 +16,9 @@ class Gaussian(mc.Target):
 
     def log_density(self, x):
         z, rho = (x - self.mean) / self.sd, self.correlation
-        return -0.5 * (z[:, 0] ** 2 + ((z[:, 1:] - rho * z[:, :-1]) ** 2).sum(axis=1) / (1 - rho**2))
+        return -0.5 * (
+            z[:, 0] ** 2 + ((z[:, 1:] - rho * z[:, :-1]) ** 2).sum(axis=1) / (1 - rho**2)
+        )
 
 
 class Banana(mc.Target):
@@ -33,6 +35,7 @@ class Funnel(mc.Target):
     """Neal's: v ~ N(0, 3²), and nine x ~ N(0, exp v). The first coordinate is v."""
 
     space = mc.Real(10)
+    mean, sd = np.zeros(1), np.array([3.0])  # of v
 
     def log_density(self, x):
         v = x[:, 0]
@@ -86,3 +89,20 @@ class Walled(mc.Target):
 
     def log_density(self, x):
         return np.where((x > 0).all(axis=1), -(x / self.sd).sum(axis=1), -np.inf)
+
+
+def scores(target, trace):
+    """The errors of the estimated means and variances, in standard errors."""
+    if hasattr(target, "reference"):
+        names = target.reference
+        mean, sd = (np.hstack([names[name][key] for name in names]) for key in ("mean", "sd"))
+        derived = target.derived(trace.points())
+        values = np.column_stack([derived[name] for name in names])
+        reference_draws = 10_000
+    else:
+        mean, sd, reference_draws = target.mean, target.sd, np.inf
+        values = trace["x"].reshape(-1, trace["x"].shape[2])[:, : len(mean)]
+    z = (values - mean) / sd
+    moments = np.hstack([z, z**2 - 1])
+    estimate = mc.Mean().estimate(mc.Trace(moments.reshape(*trace.shape, -1)))
+    return estimate.value / np.sqrt(estimate.error**2 + moments.var(axis=0) / reference_draws)

@@ -18,9 +18,11 @@ class Proposal(ABC):
 
     Attributes:
         unconstrained: If true, points are flat real arrays `(n, d)`, whatever the space.
+        lockstep: Declares that a random choice which ignores the state is made once for the batch.
     """
 
     unconstrained: bool = False
+    lockstep: bool = False
 
     @abstractmethod
     def propose(self, rng: Generator, x: Points) -> tuple[Points, Array]:
@@ -37,6 +39,10 @@ class Proposal(ABC):
     def _burn_in(self) -> int:
         """See `Kernel._burn_in`."""
         return DEFAULT_BURN_IN
+
+    def _name(self) -> str:
+        """The public class that this is, or is a tuned form of."""
+        return type(self).__name__
 
 
 class Kernel(ABC):

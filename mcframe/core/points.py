@@ -112,7 +112,8 @@ def labels(name: str, shape: tuple[int, ...]) -> list[str]:
 
 def describe(x: Points, row: int) -> str:
     """One point of a batch, as text for a message."""
-    return ", ".join(
-        f"{name}={np.array2string(np.asarray(array[row]), separator=', ', threshold=24)}"
+    texts = {
+        name: np.array2string(np.asarray(array[row]), 999, separator=", ", threshold=24)
         for name, array in by_name(x).items()
-    )
+    }
+    return ", ".join(f"{name}={text}" for name, text in texts.items())

@@ -31,6 +31,7 @@ _CHAINS = 64
 _FIRST_WINDOW, _LONGEST_WINDOW, _LAST_WINDOW = 8, 256, 2
 _LONGEST_FITTING = 4000
 _POOR = 0.25  # the acceptance rate of independent draws below which the fit is not relied on
+_WIDEST_SLICE = 1e10  # beyond which the target may be improper, and a slice have no end
 _SLICE_COST = 8  # batches for each coordinate of a sweep, about
 
 
@@ -96,7 +97,7 @@ class Automatic(Kernel):
         done = steps >= _LONGEST_FITTING or (
             not spreading and _is_done(fitted, window, steps, score, self.score)
         )
-        # Gradients rarely give over 0.2 effective draws each. A fit gets a little time to beat that.
+        # Gradients rarely give over 0.2 effective draws each. A fit gets a while to beat that.
         enough = 0.2 if done else float(np.interp(steps, [23, 24, 120], [0, 0.05, 0.15]))
         if (
             self.gradient is None
@@ -116,7 +117,7 @@ class Automatic(Kernel):
     def _try_gradients(self, fitted: Fitted, elapsed: int) -> "Automatic":
         fit = fitted.fit
         gradient = Hamiltonian(acceptance=0.85)._untuned().shaped(fit.roots[np.argmax(fit.weights)])
-        gradient = attrs.evolve(gradient, slowness=self.slowness)
+        gradient = attrs.evolve(gradient, slowness=self.slowness, apart=self.modes > 1)
         return attrs.evolve(
             self,
             kernel=gradient,
@@ -139,7 +140,7 @@ class Automatic(Kernel):
             score = burn_in.efficiency(window.position).min() / (1 + window.stats["n_steps"].mean())
             fitted = self.fitted.adapt(rng, target, window)
             tuned = attrs.evolve(tuned, fitted=fitted)
-            # Gradient steps get the benefit of the doubt: they stick less, and report their failures.
+            # Gradient steps get the benefit of the doubt: they stick less, and report failures.
             if not window.final and 3 * score < self.score and fitted.rate > 1.5 * _POOR:
                 kernel = MetropolisHastings(fitted)
                 return attrs.evolve(tuned, kernel=kernel, stage="fitting", since=window.elapsed)
@@ -225,4 +226,6 @@ def _fitted_kernel(fitted: Fitted, window: Window) -> Kernel:
         return kernel
     # The sd of each coordinate given the others, which is what a slice along it spans.
     widths = 3 / roots.marginal_sd(fit.inverses[np.argmax(fit.weights)])
+    if widths.max() > _WIDEST_SLICE:
+        return kernel
     return Mixture([kernel, Slice(width=widths)], [_SLICE_COST * fit.dimension, 1])

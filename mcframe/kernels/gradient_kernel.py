@@ -43,6 +43,7 @@ class TunedGradient(Kernel):
         size: The step size.
         root: Of the metric's covariance.
         length: The mean length of a trajectory.
+        apart: Whether the chains are in separate modes, where a low one is no straggler.
         slowness: How many times longer than usual tuning takes, for want of chains.
     """
 
@@ -56,6 +57,7 @@ class TunedGradient(Kernel):
     slowness: int = 1
     burn_in: int = _SHORTEST_BURN_IN
     most_steps: int = 16
+    apart: bool = False
 
     unconstrained = True
     reversible = True
@@ -86,7 +88,7 @@ class TunedGradient(Kernel):
 
     def adapt(self, rng: Generator, target: Target, window: Window) -> "TunedGradient":
         log_density, dimension = window.stats["log_density"], window.position.shape[2]
-        behind = burn_in.stragglers(log_density, dimension)
+        behind = burn_in.stragglers(log_density, dimension) & (not self.apart)
         size, root, goal = self.size, self.root * np.ones(dimension), self.goal
         # Divergences at a step size that otherwise does well mean sharp curves somewhere.
         sharp = (
@@ -100,7 +102,7 @@ class TunedGradient(Kernel):
             goal = min(_HIGHEST_GOAL, 1 - 0.6 * (1 - goal)) if sharp else goal
             size = float(np.clip(size * _resize(window, goal), 1e-30, 1e30))
             root = root * math.sqrt(window.temperature / self.temperature)
-        # The last windows leave the metric alone, so that the step size that is kept has been tried.
+        # The last windows leave the metric alone, so that the step size kept has been tried.
         if (
             self.goal is not None
             and not window.final
@@ -140,14 +142,13 @@ class TunedGradient(Kernel):
         self.start(rng, target, position[:1])
         view = as_view(target)
         fit, position, _ = scatter_about_modes(rng, view, position)
-        if self.goal is None:
-            return self, position
+        prepared = self if self.goal is None else self.shaped(fit.roots[0])
         return attrs.evolve(
-            self.shaped(fit.roots[0]), temperature=float(view.temperature)
+            prepared, temperature=float(view.temperature), apart=fit.size > 1
         ), position
 
     def _regroup(self, rng: Generator, target: Target, window: Window, state: State) -> Array:
-        return rejoin(rng, window, state)
+        return np.asarray(state.position) if self.apart else rejoin(rng, window, state)
 
     def _chains(self, target: Target) -> int:
         return _BATCH
@@ -168,7 +169,7 @@ class TunedGradient(Kernel):
 
 
 def _resize(window: Window, goal: float) -> float:
-    """The factor on the step size. The acceptance rate is about 2Φ(-c·size²) (Beskos et al. 2013)."""
+    """The factor on the step size. Acceptance is about 2Φ(-c·size²) (Beskos et al. 2013)."""
     by_chain = window.stats["acceptance_rate"].mean(axis=1)
     # The harmonic mean gives a say to the chains that are in trouble.
     rate = np.clip(1 / np.mean(1 / (by_chain + 0.05)) - 0.05, 1e-3, 1 - 1e-6)

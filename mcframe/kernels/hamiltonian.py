@@ -11,8 +11,8 @@ from mcframe.kernels.gradient_kernel import GradientKernel, TunedGradient, accep
 class Hamiltonian(GradientKernel):
     """Hamiltonian Monte Carlo, with one jittered trajectory length for all chains.
 
-    It needs the target's gradient. Burn-in starts the chains about the target's modes, and tunes the
-    step size, the metric (diagonal, or dense where that pays) and the length, which is about a
+    It needs the target's gradient. Burn-in starts the chains about the target's modes, and tunes
+    the step size, the metric (diagonal, or dense where that pays) and the length, which is about a
     quarter of the period of the target's widest direction.
 
     Args:

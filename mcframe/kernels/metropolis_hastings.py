@@ -42,13 +42,25 @@ class MetropolisHastings(Kernel):
     def unconstrained(self) -> bool:  # type: ignore[override]
         return self.proposal.unconstrained
 
+    @property
+    def lockstep(self) -> bool:  # type: ignore[override]
+        return self.proposal.lockstep
+
     def step(self, rng: Generator, target: Target, state: State) -> State:
-        y, hastings = self._propose(rng, state)
-        log_density = as_view(target).log_density(y)
-        accepted = accept(rng, log_density - state.log_density + hastings)
+        x, here = state.position, state.log_density
+        result = self.proposal.propose(rng, dict(x) if type(x) is dict else x)
+        try:
+            y, hastings = result
+            plain = y.shape == x.shape and hastings.shape == here.shape
+        except (AttributeError, TypeError, ValueError):
+            plain = False
+        if not plain:
+            y, hastings = self._checked(result, state)
+        there = as_view(target).log_density(y)
+        accepted = accept(rng, there - here + hastings)
         return State(
-            points.select(accepted, y, state.position),
-            np.where(accepted, log_density, state.log_density),
+            points.select(accepted, y, x),
+            np.where(accepted, there, here),
             {"accepted": accepted},
         )
 
@@ -60,8 +72,8 @@ class MetropolisHastings(Kernel):
             )
         return self if tuned is self.proposal else attrs.evolve(self, proposal=tuned)
 
-    def _propose(self, rng: Generator, state: State) -> tuple[Points, Any]:
-        result = self.proposal.propose(rng, points.read_only(state.position))
+    def _checked(self, result: Any, state: State) -> tuple[Points, Any]:
+        """What the proposal returned, if it is points like the state's and their Hastings terms."""
         name = type(self.proposal).__name__
         if not (isinstance(result, tuple) and len(result) == 2 and result[1] is not None):
             raise InputError(
@@ -89,4 +101,4 @@ class MetropolisHastings(Kernel):
         return self.proposal._burn_in()
 
     def _report(self) -> dict[str, object]:
-        return {"kernel": f"MetropolisHastings({type(self.proposal).__name__})"}
+        return {"kernel": f"MetropolisHastings({self.proposal._name()})"}

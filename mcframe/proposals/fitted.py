@@ -36,8 +36,8 @@ class Fitted(Proposal):
     Attributes:
         fit: The reference, in warped coordinates if there is a warp.
         warp: Takes the skew and the heavy tails out of single coordinates.
-        reach: The longest move in each coordinate. The t's tails would otherwise, now and then, hand
-            the user's density an absurd point. The limit is the same both ways, so it is sound.
+        reach: The longest move in each coordinate. The t's tails would otherwise, now and then,
+            hand the user's density an absurd point. The limit is the same both ways, so is sound.
         step: The β of local steps.
         leaps: The share of moves that are leaps.
         walks: The share that are walks.
@@ -190,6 +190,9 @@ class Fitted(Proposal):
 
     def _burn_in(self) -> int:
         return self.burn_in
+
+    def _name(self) -> str:
+        return "CrankNicolson"
 
 
 def _reach(position: Array, fit: StudentMixture) -> Array:

@@ -80,3 +80,6 @@ class TunedWalk(Proposal):
 
     def _burn_in(self) -> int:
         return self.burn_in
+
+    def _name(self) -> str:
+        return "RandomWalk"

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from mcframe import __version__
 from mcframe.core.errors import InputError, warn
 from mcframe.core.extras import import_extra
 from mcframe.core.points import merge_chains
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Seed
 from mcframe.core.validation import unknown_name
+from mcframe.core.version import __version__
 from mcframe.diagnostics.pareto_k import ParetoK
 from mcframe.estimators.reweighting import resample
 from mcframe.estimators.weights import require_trace

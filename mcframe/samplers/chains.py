@@ -3,6 +3,7 @@
 from typing import Any
 
 import attrs
+import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
@@ -12,7 +13,7 @@ from mcframe.core.kernel import Kernel
 from mcframe.core.memory import require_memory
 from mcframe.core.probes import probe_target
 from mcframe.core.results import Diagnostic
-from mcframe.core.spaces import Named, Space
+from mcframe.core.spaces import Named, Real, Space
 from mcframe.core.spaces.space import cast
 from mcframe.core.state import State
 from mcframe.core.trace import Trace
@@ -28,6 +29,8 @@ from mcframe.samplers.tuning import Tuner, Tuning, annealing_report, checked
 
 _MOST_GRADIENTS = 3e7  # under the default max_draws
 _DIVERGENCES_ALLOWED = 0.001  # the share that passes with no warning; a summary shows any
+_EDGE = 500  # the size of a draw's logarithm; floating point ends at about 709
+_BURST = 8  # steps in one unit of work, where there is no density to wait for
 _BLOCK_BYTES = 2**19  # kept steps are mapped to the space's coordinates in blocks of this size
 
 
@@ -68,6 +71,7 @@ class ChainEngine(Engine[Chains]):
         self._view = self.tuner.view()
         self._chains = chains
         self._thin = thin
+        self._has_density = evaluator.target._has_density
 
     def begin(self, rng: Generator, init: Any) -> Tuning:
         default = self.tuner.kernel._chains(self._view)
@@ -83,16 +87,21 @@ class ChainEngine(Engine[Chains]):
         if isinstance(carry, Tuning):
             finished = self.tuner.finished(carry)
             return self._freeze(rng, carry) if finished else self.tuner.advance(rng, carry), None
-        state = carry.kernel.step(rng, self._view, carry.state)
-        if not carry.steps:
-            checked(state, carry.state.position, carry.kernel, "step")
-        buffer, filled = carry.buffer, carry.filled
-        if (carry.steps + 1) % self._thin == 0:
-            if buffer is None:
-                buffer = Steps.for_states_like(state, max(1, _BLOCK_BYTES // step_bytes(state)))
-            buffer.write(filled, state)
-            filled += 1
-        after = Sampling(carry.kernel, state, carry.info, carry.steps + 1, buffer, filled)
+        state, steps, buffer, filled = carry.state, carry.steps, carry.buffer, carry.filled
+        # Exact conditionals alone are so quick that this loop's own cost would show.
+        for _ in range(1 if self._has_density else min(_BURST, goal * self._thin - steps) or 1):
+            state = carry.kernel.step(rng, self._view, state)
+            if not steps:
+                checked(state, carry.state.position, carry.kernel, "step")
+            steps += 1
+            if steps % self._thin == 0:
+                if buffer is None:
+                    buffer = Steps.for_states_like(state, max(1, _BLOCK_BYTES // step_bytes(state)))
+                buffer.write(filled, state)
+                filled += 1
+                if filled == buffer.capacity:
+                    break
+        after = Sampling(carry.kernel, state, carry.info, steps, buffer, filled)
         return (
             self.flush(after) if buffer is not None and filled == buffer.capacity else (after, None)
         )
@@ -132,7 +141,8 @@ class ChainEngine(Engine[Chains]):
             return []
         allowed = _DIVERGENCES_ALLOWED * trace.shape[0] * trace.shape[1]
         divergences = Divergences(allowed).evaluate(trace)
-        return carry.kernel._doubts(trace) + [str(divergences)] * (divergences.status == "fail")
+        found = [str(divergences)] if divergences.status == "fail" else []
+        return carry.kernel._doubts(trace) + found + _at_the_edge(self.space, trace)
 
     def affordable(self, carry: Chains) -> int:
         # With long trajectories, time runs out well before memory does.
@@ -163,3 +173,17 @@ def _without(space: Space, omitted: frozenset[str]) -> Space:
     if not omitted:
         return space
     return Named(**{name: part for name, part in space._parts().items() if name not in omitted})
+
+
+def _at_the_edge(space: Space, trace: Trace) -> list[str]:
+    """A density such as 1/x is improper, but rounding gives it ends, and chains that agree."""
+    found = []
+    for name, part in space._parts().items():
+        if part.continuous and not isinstance(part, Real) and "log_density" in trace.stats:
+            last = trace[name][:, -1]
+            if np.abs(np.log(np.abs(last[last != 0]))).max(initial=0) > _EDGE:
+                found.append(
+                    f"Draws of {name} reach the limits of floating point, so the target is "
+                    "improper or nearly so. Give it a proper prior, or bounds in the space."
+                )
+    return found

@@ -49,6 +49,6 @@ def efficiency(position: Array) -> Array:
 
 
 def spread_out(position: Array, most: int) -> Array:
-    """Evenly spaced steps of `(chains, steps, d)`, ending with the last, for about `most` points."""
+    """About `most` points: evenly spaced steps of `(chains, steps, d)`, ending with the last."""
     stride = -(-position.shape[0] * position.shape[1] // most)
     return position[:, ::-stride][:, ::-1]

@@ -18,7 +18,9 @@ def refine(root: Array, x: Array, gradients: Array) -> Array:
     x, gradients = x - x.mean(axis=0), gradients - gradients.mean(axis=0)
     n, dimension = x.shape
     with np.errstate(all="ignore"):
-        scales = (np.einsum("ij,ij->j", x, x) / np.einsum("ij,ij->j", gradients, gradients)) ** 0.25
+        scales: Array = (
+            np.einsum("ij,ij->j", x, x) / np.einsum("ij,ij->j", gradients, gradients)
+        ) ** 0.25
     if n < 8 or not roots.is_sound(scales):
         return root
     if n < 2 * dimension or not 1 < dimension <= _DENSE_UP_TO:

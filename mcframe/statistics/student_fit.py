@@ -17,7 +17,7 @@ _DENSE_UP_TO = 300
 
 def _trust(change: Array, noise: float) -> float:
     """The share of `change` that is not explained by `noise`, the variance of each entry."""
-    return float(max(0.0, 1 - noise * change.size / max(np.vdot(change, change), 1e-300)))
+    return float(max(0.0, 1 - noise * change.size / (np.vdot(change, change) + 1e-300)))
 
 
 def _update(white: Array, share: Array, pull: Array, effective: float) -> tuple[Array, Array]:

@@ -50,7 +50,7 @@ def test_the_public_names_import_neither_scipy_stats_nor_an_extra():
     program = """
 import sys
 import mcframe as mc
-for name in getattr(mc, "__all__", None) or " ".join(mc._HOMES.values()).split():
+for name in mc.__all__:
     getattr(mc, name)
 mc.plugins.available("kernel")
 print(*sys.modules)

@@ -15,6 +15,7 @@ from mcframe.statistics import roots
 _ROUNDS = 60
 _RESCUES = 8
 _MULTIPLES = np.array([0.25, 0.5, 1.0, 2.0, 4.0])
+_HOPS = np.array([0.02, 0.1, 0.4, 1.0, 2.5])
 _LOG_REACH = 4.0  # the longest move in a coordinate that is a logarithm
 
 
@@ -106,6 +107,20 @@ class Climb:
         if gain > 0:
             self.x, self.height = self.x + best * direction, top
         return gain
+
+
+def hop(landscape: Landscape, x: Array, heights: Array, root: Array) -> tuple[Array, Array]:
+    """One step uphill from each of several points at once, in the metric of `root`."""
+    if not len(x):
+        return x, heights
+    direction = roots.stretch(root, landscape.rough_slopes(x, heights, root))
+    longest = _LOG_REACH / (np.abs(direction * landscape.logarithmic).max(axis=1) + 1e-300)
+    lengths = _HOPS * np.minimum(1, longest / _HOPS[-1])[:, None]
+    trials = x[:, None] + lengths[..., None] * direction[:, None]
+    reached = landscape.heights(trials.reshape(-1, x.shape[1])).reshape(lengths.shape)
+    best = np.arange(len(x)), reached.argmax(axis=1)
+    better = reached[best] > heights
+    return np.where(better[:, None], trials[best], x), np.where(better, reached[best], heights)
 
 
 def _direction(slope: Array, pairs: list[tuple[Array, Array]]) -> Array:

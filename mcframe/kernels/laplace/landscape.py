@@ -55,6 +55,16 @@ class Landscape:
             slope = (above - below) / (2 * step)
         return np.where(np.isfinite(slope), slope, 0)
 
+    def rough_slopes(self, x: Array, heights: Array, root: Array) -> Array:
+        """The same for several points, by forward differences."""
+        if self.view._has_gradient:
+            slopes = roots.pull(root, self.gradients(x))
+        else:
+            offsets = _step(0) * roots.dense(root).T
+            above = self.heights((x[:, None] + offsets).reshape(-1, self.dimension))
+            slopes = (above.reshape(x.shape) - heights[:, None]) / _step(0)
+        return np.where(np.isfinite(slopes), slopes, 0)
+
     def curvature(self, x: Array, height: float, root: Array) -> Curvature:
         """Measure by finite differences along the columns of `root`, the best guess so far."""
         step = _step(height)
@@ -83,7 +93,7 @@ class Landscape:
         return Curvature(root, slope, concave, bool(scales.max() < 2 * scales.min()))
 
     def extent(self, x: Array, height: float, guess: Array) -> tuple[Array, Array]:
-        """The middle and the half width, along each axis, of where the density is over 1/e of x's."""
+        """Along each axis, the middle and half width of where the density is over 1/e of x's."""
         signs = np.concatenate([np.eye(self.dimension), -np.eye(self.dimension)])
         reach = np.tile(guess, 2)
         inside, outside = np.zeros_like(reach), np.full_like(reach, np.inf)

@@ -1,7 +1,8 @@
 """The search for every mode that matters.
 
 A climb is costly, so most starts are only screened: if the density rises all along the straight
-line from a start to a known mode, the start is taken to belong to it.
+line from a start to a known mode, the start is taken to belong to it. Some first take two Newton
+steps with that mode's Hessian, which from far away land on any other mode of a like shape.
 """
 
 from typing import NamedTuple
@@ -11,14 +12,16 @@ import numpy as np
 
 from mcframe.core.types import Array
 from mcframe.core.views import View
-from mcframe.kernels.laplace.climb import Climb, Summit
+from mcframe.kernels.laplace.climb import Climb, Summit, hop
 from mcframe.kernels.laplace.landscape import Landscape
 from mcframe.statistics import roots
 
-_MOST_MODES = 24
+_MOST_MODES = 32
+_HOP_BUDGET = 100  # evaluations for the gradients of one round of hops
+_IDLE_ROUNDS = 4
 _NEGLIGIBLE = 14.0  # log mass below the best mode's
-_ALONG = np.array([0.02, 0.1, 0.22, 0.38, 0.55, 0.72, 0.87])
-_SPREADS = np.array([3.0, 8.0, 20.0])
+_ALONG = np.array([0, 0.02, 0.1, 0.22, 0.38, 0.55, 0.72, 0.87])
+_SPREADS = np.array([20.0, 8.0, 3.0])
 
 
 @attrs.frozen(eq=False)
@@ -76,69 +79,101 @@ class _Searcher:
         heights = land.heights(starts)
         best = int(np.argmax(heights))
         self._climb(starts[best], float(heights[best]))
-        x = np.concatenate(
-            [starts[self.rng.permutation(len(starts))[:screened]], self._far(starts)]
-        )
-        x, heights = self._unexplained(x, land.heights(x), self.modes[0])
-        patience = limit = 6 if land.dimension <= 4 else 3 if land.dimension <= 12 else 2
+        starts = self.rng.permutation(starts)[:screened]
+        x = np.concatenate([self._far(starts), starts])
+        self._follow(*self._suspects(x, self.modes[0], max(5, _HOP_BUDGET // land.dimension)))
+        # A target that has shown two modes may well have more, so it is searched much harder.
+        idle = 0
+        while len(self._weighty()) > 1 and idle < _IDLE_ROUNDS and len(self.modes) < _MOST_MODES:
+            known = self._weighty()
+            mode = known[self.rng.integers(len(known))]
+            self._follow(
+                *self._suspects(self._around(known), mode, 4 * _HOP_BUDGET // land.dimension + 8)
+            )
+            idle = 0 if set(self._weighty()) - set(known) else idle + 1
+        return Search(self._weighty(), complete=len(self.modes) < _MOST_MODES)
+
+    def _follow(self, x: Array, heights: Array) -> None:
+        """Climb from suspects, the highest first, until several in a row add nothing."""
+        dimension = self.landscape.dimension
+        patience = limit = 6 if dimension <= 4 else 3 if dimension <= 12 else 2
         while len(x) and patience and len(self.modes) < _MOST_MODES:
             best = int(np.argmax(heights))
             mode = self._climb(x[best], float(heights[best]))
             x, heights = np.delete(x, best, axis=0), np.delete(heights, best)
             patience = limit if mode in self._weighty() else patience - 1
             if mode is not None:
-                x, heights = self._unexplained(x, heights, mode)
-                if mode in self._weighty():
-                    more, more_heights = self._look_around(mode)
-                    x, heights = np.concatenate([x, more]), np.concatenate([heights, more_heights])
-        return Search(self._weighty(), complete=not (len(x) and patience))
+                apart = self._profiles(x, heights, [mode] * len(x))[2].any(axis=1)
+                x, heights = x[apart], heights[apart]
 
     def _weighty(self) -> list[Mode]:
-        ranked = sorted(self.modes, key=lambda mode: -mode.log_mass)
-        return [
-            ranked[0],
-            *(m for m in ranked[1:] if m.log_mass > ranked[0].log_mass - _NEGLIGIBLE),
-        ]
-
-    def _look_around(self, mode: Mode) -> tuple[Array, Array]:
-        """More starts, once the target has shown that it has several modes."""
-        peaks = np.array([each.peak for each in self._weighty()])
-        spread = np.maximum(np.ptp(peaks, axis=0), 3 * roots.marginal_sd(mode.root))
-        spread = np.where(self.landscape.logarithmic, np.minimum(spread, 3), spread)
-        x = mode.peak + spread * self.rng.uniform(-1.5, 1.5, (12, len(spread)))
-        heights = self.landscape.heights(x)
-        for each in self._weighty():
-            x, heights = self._unexplained(x, heights, each)
-        return x, heights
+        first, *others = sorted(self.modes, key=lambda mode: -mode.log_mass)
+        return [first, *(mode for mode in others if mode.log_mass > first.log_mass - _NEGLIGIBLE)]
 
     def _far(self, starts: Array) -> Array:
-        """Starts well beyond the given ones and the first mode."""
-        mode = self.modes[0]
-        unit = np.maximum(1, roots.marginal_sd(mode.root))
-        spread = np.where(self.landscape.logarithmic, 3, np.repeat(_SPREADS, 8)[:, None] * unit)
-        far = mode.peak + spread * self.rng.uniform(-1, 1, spread.shape)
-        mirrored = np.where(
-            self.landscape.logarithmic, mode.peak, 2 * starts.mean(axis=0) - mode.peak
+        """Starts well beyond the first mode, in opposite pairs: in its units, and the user's."""
+        mode, logarithmic = self.modes[0], self.landscape.logarithmic
+        z = self.rng.uniform(-1, 1, (2, 8, len(mode.peak))) * np.resize(_SPREADS, 8)[:, None]
+        own, users = (
+            roots.stretch(mode.root, 3 * z[0]),
+            z[1] * np.maximum(1, roots.marginal_sd(mode.root)),
         )
-        return np.vstack([far, mirrored])
+        mirrored = 2 * (starts.mean(axis=0) - mode.peak)
+        offsets = np.stack([own, -own, users, -users], axis=1).reshape(-1, len(mode.peak))
+        offsets = np.vstack([mirrored, offsets])
+        return np.asarray(mode.peak + np.where(logarithmic, np.clip(offsets, -3, 3), offsets))
 
-    def _unexplained(self, x: Array, heights: Array, mode: Mode) -> tuple[Array, Array]:
-        """The starts that a valley parts from `mode`, each moved to its side's highest point."""
+    def _around(self, known: list[Mode]) -> Array:
+        """Starts about the known modes, as far out as those are from each other."""
+        peaks = np.array([mode.peak for mode in known])
+        sd = np.mean([roots.marginal_sd(mode.root) for mode in known], axis=0)
+        spread = np.max(np.ptp(peaks, axis=0) / sd) * sd * np.resize([0.5, 1.0, 2.0], (96, 1))
+        spread = np.where(self.landscape.logarithmic, np.minimum(spread, 3), spread)
+        return np.asarray(
+            self.rng.choice(peaks, 96) + spread * self.rng.uniform(-1, 1, spread.shape)
+        )
+
+    def _suspects(self, x: Array, mode: Mode, hops: int) -> tuple[Array, Array]:
+        """The starts that no known mode explains, the first `hops` after a short ascent.
+
+        A bump on the way from one of them to a known mode is a suspect too.
+        """
+        heights = self.landscape.heights(x)
         x, heights = x[heights > -np.inf], heights[heights > -np.inf]
-        if not len(x):
-            return x, heights
-        lines = x[:, None] + _ALONG[:, None] * (mode.peak - x)[:, None]
-        along = self.landscape.heights(lines.reshape(-1, x.shape[1])).reshape(len(x), -1)
-        profile = np.column_stack([heights, along, np.full(len(x), mode.log_density)])
-        falls = profile[:, 1:] < profile[:, :-1] - 0.02 - 1e-9 * np.abs(profile[:, :-1])
-        before_a_fall = np.where(falls, profile[:, :-1], -np.inf)
+        for _ in range(2):
+            x[:hops], heights[:hops] = hop(self.landscape, x[:hops], heights[:hops], mode.root)
+        lines, profiles, falls = self._profiles(x, heights, self._nearest(x, 0))
         rows = np.flatnonzero(falls.any(axis=1))
-        top = before_a_fall[rows].argmax(axis=1)
-        return np.concatenate([x[:, None], lines], axis=1)[rows, top], profile[rows, top]
+        tops = np.where(falls, profiles, -np.inf)[rows].argmax(axis=1)
+        bumps = rows[tops > 0], tops[tops > 0]
+        return self._unexplained(
+            np.vstack([x[rows], lines[bumps]]), np.append(heights[rows], profiles[bumps])
+        )
+
+    def _unexplained(self, x: Array, heights: Array) -> tuple[Array, Array]:
+        """The points that a valley parts from each of the modes nearest to them."""
+        for rank in range(min(3, len(self.modes))):
+            apart = self._profiles(x, heights, self._nearest(x, rank))[2].any(axis=1)
+            x, heights = x[apart], heights[apart]
+        return x, heights
+
+    def _nearest(self, x: Array, rank: int) -> list[Mode]:
+        gaps = [(((x - m.peak) / roots.marginal_sd(m.root)) ** 2).sum(axis=1) for m in self.modes]
+        return [self.modes[index] for index in np.argsort(gaps, axis=0)[rank]]
+
+    def _profiles(self, x: Array, heights: Array, ends: list[Mode]) -> tuple[Array, Array, Array]:
+        """Points on the line from each x to its mode, their heights, and where those then fall."""
+        peaks = np.reshape([mode.peak for mode in ends], x.shape)
+        lines = x[:, None] + _ALONG[:, None] * (peaks - x)[:, None]
+        along = self.landscape.heights(lines[:, 1:].reshape(-1, x.shape[1])).reshape(
+            len(x), len(_ALONG) - 1
+        )
+        here = np.column_stack([heights, along])
+        after = np.column_stack([along, [mode.log_density for mode in ends]])
+        return lines, here, after < here - 0.02 - 1e-9 * np.abs(here)
 
     def _is_known(self, x: Array, height: float) -> bool:
-        nearest = sorted(self.modes, key=lambda mode: float(np.sum((mode.peak - x) ** 2)))[:2]
-        return any(not len(self._unexplained(x[None], np.array([height]), m)[0]) for m in nearest)
+        return not len(self._unexplained(x[None], np.array([height]))[0])
 
     def _climb(self, x: Array, height: float) -> Mode | None:
         summit = Climb(self.landscape, x, height).run(self._is_known)

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+
+import mcframe as mc
+from tests import hard_targets as hard
+
+
+class Correlated(hard.Gaussian):
+    def gradient(self, x):
+        lags = np.abs(np.subtract.outer(*[np.arange(len(self.mean))] * 2))
+        return -((x - self.mean) / self.sd) @ np.linalg.inv(self.correlation**lags) / self.sd
+
+
+@pytest.mark.parametrize("kernel", [mc.Hamiltonian(), mc.Langevin()], ids=type)
+@pytest.mark.parametrize(
+    ("target", "metric"),
+    [
+        (hard.SkewedWithGradient(8), "diagonal"),
+        (Correlated([50, 0, 1], [1e-3, 1, 1e3], 0.995), "dense"),
+    ],
+)
+def test_tuning_finds_the_metric_and_the_answer(kernel, target, metric):
+    trace = mc.Sampler(target, kernel).run(until=mc.Ess(2000), max_draws=1500, rng=0)
+    assert trace.info["metric"] == metric
+    assert trace.stats["acceptance_rate"].mean() > kernel.acceptance - 0.1
+    assert np.abs(hard.scores(target, trace)).max() < 4.5
+
+
+def test_a_given_step_size_and_length_are_left_alone():
+    kernel = mc.Hamiltonian(step_size=0.4, steps=5)
+    trace = mc.Sampler(Correlated([0, 0], [1, 1], 0.5), kernel).burn_in(50).run(400, rng=1)
+    steps = trace.stats["n_steps"][0]
+    assert abs(steps.mean() - 5) < 4.5 * steps.std() / np.sqrt(len(steps))
+    assert trace.info["gradients"] > 64 * steps.sum()
+
+
+def test_divergences_are_counted_and_a_converging_run_warns_of_them():
+    sampler = mc.Sampler(hard.FunnelWithGradient(), mc.Hamiltonian(step_size=0.6, steps=5)).burn_in(
+        50
+    )
+    with pytest.warns(mc.ConvergenceWarning, match="diverged.*non-centred"):
+        trace = sampler.run(until=mc.Ess(10), rng=2)
+    finding = mc.Divergences().evaluate(trace)
+    assert finding.status == "fail"
+    assert finding.value == trace.stats["diverging"].sum()
+    assert mc.Divergences(finding.value).evaluate(trace).ok
+    assert mc.Divergences().evaluate(mc.Trace(trace["x"])).status == "undefined"
+
+
+@pytest.mark.parametrize("kernel", ["hamiltonian", "langevin"])
+def test_a_target_with_no_gradient_is_refused(kernel):
+    with pytest.raises(mc.InputError, match="needs the target's gradient"):
+        mc.Sampler(hard.Banana(), kernel).run(10)
+
+
+@pytest.mark.parametrize("options", [{"step_size": 0}, {"steps": 0}, {"acceptance": 1.0}])
+def test_bad_options_are_refused(options):
+    with pytest.raises(mc.InputError, match=next(iter(options))):
+        mc.Hamiltonian(**options)

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+import scipy.stats
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mcframe as mc
+from mcframe.proposals.fitted import Fitted
+from mcframe.statistics.student import StudentMixture
+from mcframe.statistics.warp import Warp
+from mcframe.testing import check_proposal
+from tests import hard_targets as hard
+
+COVARIANCE = np.array([[2.0, 0.9], [0.9, 1.0]])
+
+
+def test_every_move_is_accepted_on_its_own_gaussian():
+    proposal = mc.CrankNicolson(0.7, mean=[1, -2], scale=COVARIANCE)
+    target = scipy.stats.multivariate_normal([1, -2], COVARIANCE)
+    trace = mc.Sampler(target, mc.MetropolisHastings(proposal)).burn_in(0).run(100, rng=0)
+    assert trace.stats["accepted"].all()
+
+
+def test_it_fits_its_own_reference_in_burn_in():
+    target = hard.Gaussian([30, -2, 0], [0.01, 1, 20], 0.95)
+    trace = mc.Sampler(target, mc.MetropolisHastings("crank-nicolson")).run(300, rng=1)
+    assert trace.stats["accepted"].mean() > 0.7
+    assert np.abs(hard.scores(target, trace)).max() < 4.5
+
+
+@pytest.mark.parametrize(("leaps", "walks"), [(1, 0), (0, 0), (0, 1), (0.4, 0.3)])
+def test_each_move_about_a_poor_warped_mixture_keeps_detailed_balance(leaps, walks):
+    roots = [np.linalg.cholesky(COVARIANCE), np.array([0.5, 2.0])]
+    fit = StudentMixture.of([0.3, 0.7], [[1, 0], [-1, 1]], roots, [3, 20])
+    warp = Warp(np.array([0.2, 0]), np.array([1, 2.0]), np.array([0.3, 1.5]), np.array([2, 0.6]))
+    proposal = Fitted(fit, 0.6, leaps, walks, jitter=1, warp=warp, reach=np.array([2.0, 3]))
+    report = check_proposal(proposal, on=scipy.stats.dirichlet([2, 3, 1]), rng=2, draws=200_000)
+    assert report.passed, report.reason
+
+
+def test_the_mixtures_density_is_scipys():
+    fit = StudentMixture.of([1], [[1, 2]], [np.linalg.cholesky(COVARIANCE)], 5)
+    x = np.random.default_rng(3).normal(size=(20, 2)) * 5
+    body, guard = (scipy.stats.multivariate_t([1, 2], COVARIANCE, df).pdf(x) for df in (5, 2.5))
+    assert np.allclose(np.exp(fit.log_density(x)), 0.85 * body + 0.15 * guard)
+
+
+@given(st.floats(0.01, 2), st.floats(0.01, 2), st.floats(-50, 50))
+def test_a_warp_has_the_inverse_and_the_jacobian_that_it_claims(below, above, x):
+    warp = Warp(*(np.array([each]) for each in (0.123, 2.0, below, above)))
+    points = np.array([[x - 1e-6], [x], [x + 1e-6]])
+    z, log_jacobian = warp.forward(points)
+    assert np.allclose(warp.backward(z)[0], points)
+    assert np.allclose(warp.backward(z)[1], log_jacobian)
+    assert (z[2, 0] - z[0, 0]) / 2e-6 == pytest.approx(np.exp(log_jacobian[1]), rel=1e-4)
+
+
+@pytest.mark.parametrize("options", [{"step": 1.5}, {"step": 0}, {"scale": -1}, {"mean": "a"}])
+def test_bad_options_are_refused(options):
+    with pytest.raises(mc.InputError, match=next(iter(options))):
+        mc.CrankNicolson(**options)
