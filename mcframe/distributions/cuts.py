@@ -66,7 +66,7 @@ def _by_tails(distribution: Univariate, low: Any, high: Any) -> Cut | None:
     def either(of_lower: Any, of_upper: Any, x: Array) -> Array:
         if upper.all() or not upper.any():
             return np.asarray((of_upper if upper.all() else of_lower)(x))
-        return np.where(upper, of_upper(x), of_lower(x))
+        return np.asarray(np.where(upper, of_upper(x), of_lower(x)))
 
     def quantile(u: Array) -> Array:
         return either(inverse_cdf, inverse_survival, start + u * change)

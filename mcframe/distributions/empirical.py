@@ -90,7 +90,7 @@ def _space_of(array: Array) -> Space:
 def _keys(arrays: list[Array]) -> Array:
     """One sortable key for each point."""
     # Adding 0 gives -0.0 the bytes of 0.0.
-    table = np.concatenate([points.rows(array) for array in arrays], axis=1) + 0.0
+    table: Array = np.concatenate([points.rows(array) for array in arrays], axis=1) + 0.0
     if table.shape[1] == 1:
         return table.ravel()
     return np.ascontiguousarray(table).view(f"V{8 * table.shape[1]}").ravel()

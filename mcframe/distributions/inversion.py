@@ -1,5 +1,6 @@
 """A quantile function from a CDF, by SciPy's Hermite interpolation (Hörmann and Leydold 2003)."""
 
+import itertools
 import warnings
 from types import SimpleNamespace
 
@@ -10,7 +11,7 @@ from mcframe.core.types import Array
 from mcframe.distributions.scan import OnLine, grid
 
 RESOLUTION = 1e-10  # the error allowed in u, where floats are dense enough for it
-_ATOM = 1e-4
+_ATOM, _MOST_CALLS = 1e-4, 20_000
 _LEVELS = np.concatenate([10.0 ** np.arange(-11, -1), np.linspace(0.031, 0.5, 16, endpoint=False)])
 _LEVELS = np.concatenate([_LEVELS, 1 - _LEVELS[::-1]])
 
@@ -46,7 +47,6 @@ def nodes_of_cdf(cdf: OnLine, low: float, high: float) -> tuple[Array, Array]:
 
 def invert(cdf: OnLine, pdf: OnLine | None, nodes: Array, below: Array) -> OnLine:
     """The inverse of `cdf`, which is `below` at `nodes`. With no `pdf`, slopes are measured."""
-    from scipy.stats.sampling import NumericalInverseHermite, UNURANError
 
     def brackets(u: Array) -> tuple[Array, Array]:
         cells = np.clip(np.searchsorted(below, u), 1, len(nodes) - 1)
@@ -73,25 +73,46 @@ def invert(cdf: OnLine, pdf: OnLine | None, nodes: Array, below: Array) -> OnLin
         result: Array = np.maximum(np.diff(cdf(ends)), 0) / np.diff(ends)
         return result
 
-    scalar = SimpleNamespace(
-        cdf=lambda x: min(1.0, max(0.0, cdf(np.array([x]))[0])),
-        pdf=lambda x: float(np.nan_to_num((pdf or slope)(np.array([x]))[0])),
+    # A function with much rounding error of its own can be followed only more coarsely.
+    for tried in np.unique(np.minimum(resolution * np.array([1, 1e3, 1e5]), 1e-5)):
+        if inverse := _hermite(cdf, pdf or slope, np.append(low, marks[1:]), tried):
+            return inverse
+    raise InputError(
+        f"SciPy could not invert the CDF between {low:.6g} and {marks[-1]:.6g}: it is too rough "
+        "or noisy. Give the quantile function, or use Rejection."
     )
+
+
+class _TooManyCallsError(Exception):
+    """Ends SciPy's set-up, which would follow noise for minutes."""
+
+
+def _hermite(cdf: OnLine, pdf: OnLine, marks: Array, resolution: float) -> OnLine | None:
+    """SciPy's interpolation through `marks`, or None if it cannot reach `resolution`."""
+    from scipy.stats.sampling import NumericalInverseHermite, UNURANError
+
+    calls = itertools.count()
+
+    def one_cdf(x: float) -> float:
+        if next(calls) > _MOST_CALLS:
+            raise _TooManyCallsError
+        return min(1.0, max(0.0, float(cdf(np.array([x]))[0])))
+
+    def one_pdf(x: float) -> float:
+        return float(np.nan_to_num(pdf(np.array([x]))[0]))
+
     try:
         with warnings.catch_warnings():
             # It warns of each jump and pole, where it is as exact as floats allow.
             warnings.simplefilter("ignore", RuntimeWarning)
             inverse = NumericalInverseHermite(
-                scalar,
-                domain=(low, marks[-1]),
+                SimpleNamespace(cdf=one_cdf, pdf=one_pdf),
+                domain=(marks[0], marks[-1]),
                 u_resolution=resolution,
                 construction_points=marks[1:-1],
                 random_state=np.random.default_rng(0),
             )
-    except UNURANError as error:
-        raise InputError(
-            f"SciPy could not invert the CDF between {low:.6g} and {marks[-1]:.6g}: {error}. Give "
-            "the quantile function, or use Rejection."
-        ) from error
+    except (UNURANError, _TooManyCallsError):
+        return None
     # SciPy refuses a read-only array, so it is given a copy.
-    return lambda u: np.clip(inverse.ppf(np.array(u)), low, marks[-1])
+    return lambda u: np.clip(inverse.ppf(np.array(u)), marks[0], marks[-1])

@@ -44,11 +44,28 @@ class Integrated:
         return result
 
 
+def _noise(log_density: OnLine, left: float, right: float) -> float:
+    """A bound on the rounding error of the log density, from its roughness between two points."""
+    h = log_density(left + (right - left) * np.linspace(0.4, 0.45, 64))
+    roughness = np.quantile(np.abs(np.diff(h, 5)), 0.8) + 16 * np.spacing(1 + np.abs(h).max())
+    return float(roughness) if roughness < 1e-3 else 1e-14
+
+
+def _too_rough(near: float) -> InputError:
+    return InputError(
+        f"The density cannot be integrated near {near:.6g}: it is too narrow for a float, noisy, "
+        "or oscillates without end. Rescale the variable, or use Rejection."
+    )
+
+
 def integrate(log_density: OnLine, low: float, high: float) -> Integrated:
     """Gauss-Legendre quadrature, halving each cell until its halves agree with it."""
     x, h = scan(log_density, low, high, 100)
-    shift = float(np.max(h + np.log(np.gradient(x)))) if len(x) > 1 else 0.0
-    noise = 16 * np.finfo(float).eps * (1 + abs(shift))
+    log_masses = h[:-1] + np.log(np.diff(x))
+    if not np.any(log_masses > -np.inf):
+        raise _too_rough(x[-1])
+    heaviest = int(np.argmax(log_masses))
+    shift, noise = float(log_masses[heaviest]), _noise(log_density, *x[heaviest : heaviest + 2])
     left, right = x[:-1], x[1:]
     whole = _integrals(log_density, shift, left, right)
     starts, masses, settled = [], [], 0.0
@@ -68,11 +85,7 @@ def integrate(log_density: OnLine, low: float, high: float) -> Integrated:
         if not 0 < len(left) <= _MOST_CELLS:
             break
     if len(left) > _MOST_CELLS or not 0 < settled < math.inf:
-        near = left[np.argmax(whole)] if len(left) else x[np.argmax(h)]
-        raise InputError(
-            f"The density cannot be integrated near {near:.6g}: it is too narrow for a float, "
-            "noisy, or oscillates without end. Rescale the variable, or use Rejection."
-        )
+        raise _too_rough(left[np.argmax(whole)] if len(left) else x[heaviest])
     nodes = np.concatenate([*starts, left])
     order = np.argsort(nodes)
     below = np.concatenate([[0], np.cumsum(np.concatenate([*masses, whole])[order])])

@@ -35,7 +35,7 @@ def grid(low: float, high: float, per_decade: int) -> Array:
 def scan(log_density: OnLine, low: float, high: float, per_decade: int) -> tuple[Array, Array]:
     """Sorted points that show every peak that a grid can find, and the log density at them."""
     x = grid(low, high, per_decade)
-    h = log_density(x)
+    h = _short_of_overflow(log_density, x)
     if not np.any(h > -np.inf):
         if per_decade < 100:
             return scan(log_density, low, high, 100)
@@ -53,12 +53,22 @@ def scan(log_density: OnLine, low: float, high: float, per_decade: int) -> tuple
     return x, np.concatenate([h, *heights])[first]
 
 
+def _short_of_overflow(log_density: OnLine, x: Array) -> Array:
+    """The log density, and `-inf` at far points where Python's own `math.exp` raises."""
+    try:
+        return log_density(x)
+    except OverflowError:
+        if len(x) == 1:
+            return np.array([-np.inf])
+        return np.concatenate([_short_of_overflow(log_density, y) for y in np.array_split(x, 2)])
+
+
 def _zoom(log_density: OnLine, left: Array, right: Array) -> tuple[list[Array], list[Array]]:
     """The points met, and their heights, in narrowing each bracket to its highest point."""
     met, heights = [], []
     for _ in range(_ZOOMS):
         x = np.linspace(left, right, _ZOOM_POINTS, axis=1)
-        h = log_density(x.ravel()).reshape(x.shape)
+        h = _short_of_overflow(log_density, x.ravel()).reshape(x.shape)
         met.append(x.ravel())
         heights.append(h.ravel())
         rows = np.flatnonzero(h.max(axis=1) > h.min(axis=1) + _FLAT)
@@ -76,9 +86,9 @@ def _require_proper(x: Array, h: Array, low: float, high: float) -> None:
         with np.errstate(divide="ignore"):
             mass = h + np.log(np.abs(x - (bound if np.isfinite(bound) else 0)))
         # Beside a bound other than 0, floats come no nearer than one part in 1e16.
-        if mass[end] >= mass.max() - (20 if bound == 0 or np.isinf(bound) else 5):
+        if mass[end] >= mass.max() - (20 if bound == 0 or np.isinf(bound) else 9):
             raise InputError(
                 f"The density has no finite integral: toward {bound} it does not fall fast enough "
-                f"(its log is {h[end]:.6g} at {x[end]:.6g}). Check its sign, and give the bounds "
-                "of its support."
+                f"(its log is {h[end]:.6g} at {x[end]:.6g}). Check its sign, give the bounds of "
+                "its support, and shift a sharp pole to 0, where floats are dense."
             )

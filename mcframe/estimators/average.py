@@ -122,7 +122,8 @@ def average(values: Array, trace: Trace, *, bounded: bool = False) -> Estimate:
     """
     require_draws(trace)
     weights = weights_of(trace)
-    blocks, shapes = [], []
+    blocks: list[Averages] = []
+    shapes: list[float] = []
     for x in blocks_of(values):
         with np.errstate(all="ignore"):
             value, influence = influence_of(x, weights, trace)

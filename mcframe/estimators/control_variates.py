@@ -88,7 +88,7 @@ class ControlVariates(Estimator):
                 f"ControlVariates has {count} controls and {len(self.means)} means. Give one mean "
                 "for each control, and for each entry of one that is an array."
             )
-        return np.concatenate(columns, axis=1) - np.array(self.means)
+        return np.asarray(np.concatenate(columns, axis=1) - np.array(self.means))
 
     def _mean_doubts(self, controls: Array, trace: Trace) -> list[str]:
         block = controls.T.reshape(-1, *trace.shape)

@@ -27,6 +27,7 @@ from mcframe.samplers.pipeline import Pipeline
 from mcframe.samplers.stream import Stream, as_row, batch_for
 
 _PATIENCE = 10**6  # draws without any weight, after which a run gives up
+_ENOUGH = 2**17  # draws, to show that a density is not normalised
 
 
 def _as_target(target: Any) -> Target:
@@ -161,7 +162,9 @@ class _Importance(Engine[_Carry]):
             raise self._no_weight(self.count(carry), trace.points())
         if not self.unbiased:
             return [] if carry.uncovered is None else [uncovered_warning(trace)]
-        return [] if self.marked and self._trusted() else self._scale_doubts(log_weights)
+        return (
+            [] if self.marked and self._trusted() else self._scale_doubts(log_weights[0, :_ENOUGH])
+        )
 
     def _trusted(self) -> bool:
         """Whether the target's mark of `normalized` is SciPy's or ours, and so needs no test."""
@@ -169,6 +172,8 @@ class _Importance(Engine[_Carry]):
 
     def _scale_doubts(self, log_weights: Array) -> list[str]:
         """Weights of normalised densities have a mean of 1, or less if they cover only a part."""
+        if log_weights.max() == -np.inf:
+            return []
         weights = relative_weights(log_weights)
         log_mean = largest_log_weight(log_weights) - np.log(weights.max())
         settled = kish(weights) > max(100, weights.size / 20)

@@ -1,3 +1,4 @@
+import math
 import pickle
 
 import numpy as np
@@ -93,6 +94,17 @@ def two_far_modes(x):
 def test_numerical_inversion_needs_no_hints(given_as, cdf):
     u = np.linspace(1e-6, 1 - 1e-6, 1000)
     assert np.abs(cdf(mc.InverseCdf(**given_as).from_uniform(u)) - u).max() < 2e-9
+
+
+def test_a_density_with_much_rounding_error_is_still_inverted():
+    noisy = mc.InverseCdf(log_density=lambda x: -(x * x - 2e5 * x + 1e10) / 2)
+    u = np.linspace(0.01, 0.99, 50)
+    assert np.abs(stats.norm.cdf(noisy.from_uniform(u), 1e5) - u).max() < 2e-5
+
+
+def test_a_density_of_one_point_may_overflow_far_out():
+    exact = mc.AdaptiveRejection(mc.Density(lambda x: 3 * x - math.exp(x), mc.Real()))
+    assert_follows(exact.draw(np.random.default_rng(0), 5000), stats.loggamma(3).cdf)
 
 
 def test_a_cdf_with_jumps_gives_its_atoms():

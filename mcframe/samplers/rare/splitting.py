@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.core.points import all_per_point
 from mcframe.core.types import Array
 from mcframe.samplers.rare.coordinates import Coordinates
 from mcframe.samplers.rare.cross_entropy import next_threshold
@@ -46,7 +47,7 @@ class Ladder:
 def first_particles(rng: Generator, frame: Coordinates, rows: int, n: int) -> Particles:
     """Exact draws of the distribution."""
     z = frame.draw(rng, rows * n)
-    return Particles(z, frame.score(z, np.isfinite(z).all(axis=1)), np.zeros(rows))
+    return Particles(z, frame.score(z, all_per_point(np.isfinite(z))), np.zeros(rows))
 
 
 def climb(rng: Generator, now: Ladder, frame: Coordinates, level: float) -> Ladder:
