@@ -18,6 +18,7 @@ from mcframe.core.validation import as_count, as_generator
 from mcframe.plugins.registry import resolve
 from mcframe.runtime.progress import ProgressBar
 from mcframe.runtime.recorder import Block
+from mcframe.runtime.store.files import WriteError
 from mcframe.runtime.store.folder import as_path
 from mcframe.runtime.store.parts import fields_of, is_built_in
 from mcframe.runtime.workers import Workers
@@ -175,6 +176,8 @@ def _rescuing(driver: Driver[Any]) -> Iterator[None]:
         with np.errstate(all="ignore"):
             driver.save()
             raise Interrupted(driver.trace()) from None
+    except WriteError:
+        raise
     except BaseException as error:
         try:
             with np.errstate(all="ignore"):

@@ -59,7 +59,7 @@ def store_cost(folder):
 
     print("## Time that a store adds\n")
     print(f"{CHAINS} chains in {DIMENSION} dimensions; the median of three whole runs each.")
-    rows = [row("1 ms", 0.001, 4000, "under 10%"), row("next to nothing", 0, 20_000, "none")]
+    rows = [row("1 ms", 0.001, 3000, "under 10%"), row("next to nothing", 0, 10_000, "none")]
     print(table(["a batch costs", "draws", "no store", "store", "added", "goal"], rows))
 
 
@@ -87,7 +87,7 @@ def memory(folder):
 
 def workers():
     run = sampler(0.005, vectorized=False).run
-    none, one, two = (timed(run, 80, rng=1, workers=n) for n in (None, 1, 2))
+    none, one, two = (timed(run, 60, rng=1, workers=n) for n in (None, 1, 2))
     assert np.array_equal(none[1]["x"], one[1]["x"])
     assert np.array_equal(none[1]["x"], two[1]["x"])
     print("## Workers\n")
@@ -116,9 +116,9 @@ def overheads():
         batch = (whole - plain - fixed) / (steps - 1)
         return [label, f"{start:.2f} s", f"{batch * 1e3:.1f} ms", f"{2e3 * batch / CHAINS:.2f} ms"]
 
-    rows = [row("`workers=2`", 3000, workers=2)]
+    rows = [row("`workers=2`", 2000, workers=2)]
     with local_cluster(n_workers=2) as cluster, Client(cluster) as client:
-        rows.append(row("Dask, 2 local workers", 150, executor=client))
+        rows.append(row("Dask, 2 local workers", 100, executor=client))
     print("## When workers begin to pay\n")
     print(
         "The overhead is measured with a density that costs next to nothing. The last column is "

@@ -207,9 +207,7 @@ def test_a_trace_does_not_read_a_later_store_in_its_place(store):
         trace["z"]
 
 
-@pytest.mark.parametrize(
-    "name", ["this:s", "mcframe.cli:main", "mcframe.core.memory:Path", "Path"]
-)
+@pytest.mark.parametrize("name", ["this:s", "mcframe.cli:main", "mcframe.core.memory:Path", "Path"])
 def test_a_store_cannot_name_a_class_from_elsewhere(store, name):
     rewrite(store, lambda text: text.replace("mcframe.core.state:State", name))
     refused(store, lambda: walk().run(30, store=store), "which this program lacks")
