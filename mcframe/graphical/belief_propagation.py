@@ -1,28 +1,27 @@
 """Loopy belief propagation."""
 
 import numbers
-from typing import Any, NamedTuple
+from collections import defaultdict
+from typing import Any
 
 import attrs
 import numpy as np
 
-from mcframe.core.errors import InputError, warn
+from mcframe.core.errors import InputError
 from mcframe.core.types import Array
-from mcframe.core.validation import counting_from, positive
-from mcframe.graphical.factors import StateSlots, components, normalize
-from mcframe.graphical.model import Marginals, Model, as_model
+from mcframe.graphical.factors import (
+    Factor,
+    FactorGraph,
+    StateSlots,
+    components,
+    grouped,
+    normalize,
+)
+from mcframe.graphical.iteration import Iteration, Solution
+from mcframe.graphical.ordering import MANY
 from mcframe.graphical.query import Query
 
 _FLOOR = -1e6  # of a finite log message; one far below would swamp the sums that it enters
-
-
-class Solution(NamedTuple):
-    """Where an iteration stopped."""
-
-    marginals: dict[int, Array]
-    log_normalizer: float
-    iterations: int
-    change: float
 
 
 def _below_one(owner: Any, field: Any, value: Any) -> None:
@@ -31,7 +30,7 @@ def _below_one(owner: Any, field: Any, value: Any) -> None:
 
 
 @attrs.frozen(eq=False)
-class BeliefPropagation:
+class BeliefPropagation(Iteration):
     """Sum-product messages between tables and variables, all updated at once (Pearl 1988).
 
     It is exact on a tree, and an approximation with no error bar on any other graph. Failing to
@@ -44,42 +43,37 @@ class BeliefPropagation:
         max_iterations: Where to give up. A tree gets as many as it needs.
     """
 
-    model: Model = attrs.field(converter=as_model)
     damping: float = attrs.field(default=0.3, kw_only=True, validator=_below_one)
-    tolerance: float = attrs.field(default=1e-9, kw_only=True, validator=positive)
-    max_iterations: int = attrs.field(default=1000, kw_only=True, validator=counting_from(1))
-    _solution: Solution = attrs.field(init=False, repr=False)
 
     def __attrs_post_init__(self) -> None:
         self.model._query.refuse_if_impossible()
         messages = _Messages(self.model._query)
-        solution = messages.solve(self.damping, self.tolerance, self.max_iterations)
-        object.__setattr__(self, "_solution", solution)
-        if not self.converged:
-            warn(
-                f"Belief propagation did not converge: after {solution.iterations:,} iterations "
-                f"a message still changed by {solution.change:.2g}. Raise damping or "
-                "max_iterations, or use JunctionTree or mc.Sampler."
-            )
-
-    @property
-    def converged(self) -> bool:
-        """Whether the messages reached a fixed point. That does not make them exact."""
-        return self._solution.change <= self.tolerance
-
-    @property
-    def iterations(self) -> int:
-        """How many were made."""
-        return self._solution.iterations
+        self._conclude(
+            messages.solve(self.damping, self.tolerance, self.max_iterations),
+            "Raise damping or max_iterations, or use JunctionTree or mc.Sampler.",
+        )
 
     @property
     def log_normalizer(self) -> float:
         """Bethe's approximation of log Z (Yedidia, Freeman and Weiss 2005)."""
         return self._solution.log_normalizer
 
-    def marginals(self) -> Marginals:
-        """The beliefs, `{name: {state: probability}}`."""
-        return self.model._with_known(self._solution.marginals)
+
+def _absorbed(graph: FactorGraph) -> FactorGraph:
+    """The graph with each table multiplied into any that covers it. Apart, they make a loop."""
+    kept: list[Factor] = []
+    holding: dict[int, set[int]] = defaultdict(set)
+    for scope, table in sorted(graph.factors(), key=lambda factor: -len(factor[0])):
+        if covering := set.intersection(*(holding[each] for each in scope)):
+            host, larger = kept[place := min(covering)]
+            table = table.transpose(np.argsort([host.index(each) for each in scope]))
+            shape = [size if v in scope else 1 for v, size in zip(host, larger.shape, strict=True)]
+            kept[place] = host, larger + table.reshape(shape)
+        else:
+            for each in scope:
+                holding[each].add(len(kept))
+            kept.append((scope, table))
+    return attrs.evolve(graph, groups=grouped(kept))
 
 
 class _Messages:
@@ -90,7 +84,8 @@ class _Messages:
     """
 
     def __init__(self, query: Query) -> None:
-        self.query, self.graph = query, query.graph
+        self.query = query
+        self.graph = _absorbed(query.graph) if len(query.graph.variables) <= MANY else query.graph
         self.slots = StateSlots(self.graph.sizes)
         self.groups: list[tuple[Array, list[slice]]] = []
         targets, start = [np.empty(0, np.intp)], 0

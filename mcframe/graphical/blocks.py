@@ -8,7 +8,7 @@ from mcframe.graphical.elimination import CliqueTree
 from mcframe.graphical.factors import FactorGraph, Group, all_but, components
 from mcframe.graphical.ordering import Queue, Remainder
 
-WIDEST = 256  # entries of a block's largest table, for each chain
+WIDEST = 1024  # entries of a block's largest table, for each chain
 _FEWEST, _MOST = 4, 16  # blocks
 _TIED = 3.0  # the range of a table's log interaction from which it ties its variables together
 _KEEP_WHOLE = 30.0  # how much less readily a tied variable is held than a loose one

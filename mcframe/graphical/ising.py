@@ -19,7 +19,7 @@ from mcframe.core.types import Array, Points
 from mcframe.graphical.certainty import nearly_certain
 from mcframe.graphical.factors import FactorGraph, Group
 from mcframe.graphical.model import Model
-from mcframe.graphical.query import MANY
+from mcframe.graphical.ordering import MANY
 from mcframe.graphical.spaces import Spins
 from mcframe.graphical.tables import States
 

@@ -54,7 +54,7 @@ class MarkovNetwork(Model):
 
     @functools.cached_property
     def _graph(self) -> FactorGraph:
-        # Two tables over the same variables would be a needless loop for belief propagation.
+        # Tables over the same variables become one, so that their strength is judged together.
         merged: dict[tuple[int, ...], Array] = {}
         for names, table in self._factors:
             numbers = [self._numbers[name] for name in names]

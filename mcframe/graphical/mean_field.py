@@ -7,17 +7,15 @@ import attrs
 import numpy as np
 from scipy.special import entr
 
-from mcframe.core.errors import warn
 from mcframe.core.types import Array, Seed
-from mcframe.core.validation import as_generator, counting_from, positive
-from mcframe.graphical.belief_propagation import Solution
+from mcframe.core.validation import as_generator, counting_from
 from mcframe.graphical.factors import FactorGraph, StateSlots, normalize
-from mcframe.graphical.model import Marginals, Model, as_model
+from mcframe.graphical.iteration import Iteration, Solution
 from mcframe.graphical.starts import possible_points
 
 
 @attrs.frozen(eq=False)
-class MeanField:
+class MeanField(Iteration):
     """The product of marginals q that maximises E_q[log p] + entropy(q), which is at most log Z.
 
     Coordinate ascent finds a local maximum (Jordan et al. 1999), so it is started several times and
@@ -32,42 +30,18 @@ class MeanField:
         rng: A seed or a generator for the starts. The default gives the same answer every time.
     """
 
-    model: Model = attrs.field(converter=as_model)
     starts: int = attrs.field(default=4, kw_only=True, validator=counting_from(1))
-    tolerance: float = attrs.field(default=1e-8, kw_only=True, validator=positive)
-    max_iterations: int = attrs.field(default=1000, kw_only=True, validator=counting_from(1))
     rng: Seed | None = attrs.field(default=0, kw_only=True, repr=False)
-    _solution: Solution = attrs.field(init=False, repr=False)
 
     def __attrs_post_init__(self) -> None:
         ascent = _Ascent(self.model._query.graph)
         tried = (ascent.solve(q, self.tolerance, self.max_iterations) for q in self._starts(ascent))
-        best = max(tried, key=lambda each: each.log_normalizer)
-        object.__setattr__(self, "_solution", best)
-        if not self.converged:
-            warn(
-                f"Mean field did not converge: after {best.iterations:,} iterations a marginal "
-                f"still changed by {best.change:.2g}. Raise max_iterations."
-            )
-
-    @property
-    def converged(self) -> bool:
-        """Whether the best start reached a fixed point."""
-        return self._solution.change <= self.tolerance
-
-    @property
-    def iterations(self) -> int:
-        """How many the best start made."""
-        return self._solution.iterations
+        self._conclude(max(tried, key=lambda each: each.log_normalizer), "Raise max_iterations.")
 
     @property
     def lower_bound(self) -> float:
         """A number that log Z is never below."""
         return self._solution.log_normalizer
-
-    def marginals(self) -> Marginals:
-        """The factors of q, `{name: {state: probability}}`."""
-        return self.model._with_known(self._solution.marginals)
 
     def _starts(self, ascent: "_Ascent") -> Iterator[Array]:
         query, slots = self.model._query, ascent.slots

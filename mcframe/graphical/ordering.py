@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcframe.core.types import Array
 from mcframe.graphical.factors import FactorGraph
 
 _HOPELESS = 64  # neighbours, beyond which a table could never be held, so is not worth scoring
-_MANY = 5000  # variables, beyond which only the quick rules are used
+MANY = 5000  # variables, beyond which a Python loop over them is too slow to make lightly
+_PIECE = 2500  # variables
 _WORTH_ANOTHER_TRY = 4000  # entries for each variable: summing these takes as long as ordering
 
 
@@ -103,6 +105,9 @@ class Queue:
 
 def best_order(graph: FactorGraph, limit: float) -> Order:
     """The cheapest order that a few greedy rules find. Each gives up past `limit` entries."""
+    # A huge graph is mostly used up before its tables grow, so a piece shows sooner if they will.
+    if len(graph.variables) > MANY and (piece := best_order(_piece(graph), limit)).entries > limit:
+        return piece
     best, complete = Order([], 0, 0), False
     for tried, score in enumerate(_scores(graph)):
         order = _greedy(graph, score, limit)
@@ -116,7 +121,7 @@ def best_order(graph: FactorGraph, limit: float) -> Order:
 
 
 def _scores(graph: FactorGraph) -> Iterator[Score]:
-    if len(graph.variables) <= _MANY:
+    if len(graph.variables) <= MANY:
         yield Remainder.fill
         if np.ptp(graph.sizes[graph.variables]):
             yield Remainder.weighted_fill
@@ -126,13 +131,23 @@ def _scores(graph: FactorGraph) -> Iterator[Score]:
 
 
 def _sweep_ranks(graph: FactorGraph) -> list[int]:
+    return list(np.argsort(_sweep(graph)).tolist())
+
+
+def _sweep(graph: FactorGraph) -> Array:
     """An order that sweeps across the graph (reverse Cuthill-McKee), which suits a grid."""
     from scipy.sparse import coo_array, csgraph
 
-    pairs = [(v, other) for v, others in graph.neighbours().items() for other in others]
-    ends = np.array(pairs, np.int32).reshape(-1, 2).T
-    matrix = coo_array((np.ones(len(pairs)), tuple(ends)), shape=(len(graph.sizes),) * 2).tocsr()
-    return list(np.argsort(csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)).tolist())
+    ends = graph.links().astype(np.int32)
+    matrix = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(len(graph.sizes),) * 2)
+    return np.asarray(csgraph.reverse_cuthill_mckee(matrix.tocsr()))
+
+
+def _piece(graph: FactorGraph) -> FactorGraph:
+    """The part of the graph where that sweep ends, with the rest held."""
+    order, known = _sweep(graph), np.zeros(len(graph.sizes), int)
+    known[order[np.isin(order, graph.variables)][-_PIECE:]] = -1
+    return graph.conditioned(known)
 
 
 def _greedy(graph: FactorGraph, score: Score, limit: float) -> Order:

@@ -12,7 +12,8 @@ from mcframe.graphical.blocks import WIDEST, covering_blocks
 from mcframe.graphical.elimination import Calibrated, CliqueTree
 from mcframe.graphical.factors import FactorGraph
 from mcframe.graphical.lattice import Lattice, is_lattice
-from mcframe.graphical.query import MANY, DirectedQuery, Query
+from mcframe.graphical.ordering import MANY
+from mcframe.graphical.query import DirectedQuery, Query
 from mcframe.graphical.sites import Sites
 from mcframe.graphical.spins import SpinSystem, is_spin_system
 from mcframe.kernels.metropolis_hastings import accept

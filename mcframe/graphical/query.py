@@ -11,12 +11,11 @@ from mcframe.core.types import Array
 from mcframe.graphical.ancestral import Ancestral
 from mcframe.graphical.elimination import Calibrated
 from mcframe.graphical.factors import Factor, FactorGraph, grouped, log_of
-from mcframe.graphical.ordering import best_order
+from mcframe.graphical.ordering import MANY, best_order
 from mcframe.graphical.support import ImpossibleEvidenceError
 
 CHEAP = 2**23  # entries of a tree that is built without being asked for
 SMALL = 2**18  # entries of one that is built only to check another method
-MANY = 5000  # variables, beyond which a tree, with its Python loop over them, is never cheap
 
 
 def code_type(states: int) -> Any:

@@ -58,6 +58,13 @@ def test_a_long_hidden_markov_model_agrees_with_the_forward_algorithm():
     assert g.JunctionTree(model).log_normalizer == pytest.approx(log_z)
 
 
+def test_a_huge_lattice_is_refused_and_a_huge_ring_is_not():
+    with pytest.raises(mc.InputError, match="too wide"):
+        g.JunctionTree(g.Ising((128, 128), 0.3))
+    ring = g.JunctionTree(g.Ising(5200, 0.3))
+    assert ring.log_normalizer == pytest.approx(5200 * np.log(2 * np.cosh(0.3)))
+
+
 def test_a_tree_too_wide_is_refused_before_it_is_allocated():
     model = g.Ising(70, 0.1, edges=[(i, j) for i in range(70) for j in range(i)])
     tracemalloc.start()

@@ -27,6 +27,13 @@ def test_loopy_beliefs_never_rule_out_a_possible_state(model):
     assert np.isfinite(beliefs.log_normalizer)
 
 
+def test_a_table_within_another_makes_no_loop():
+    factors = {("c", "a", "b"): np.arange(1, 13).reshape(2, 2, 3), ("b", "a"): np.eye(3, 2) + 0.1}
+    model = g.MarkovNetwork({"a": YES_NO, "b": range(3), "c": YES_NO}, factors)
+    for each in (model, model.given({"c": "no"})):
+        np.testing.assert_allclose(flat(g.BeliefPropagation(each).marginals()), enumerated(each)[0])
+
+
 def test_a_message_crosses_a_chain_longer_than_max_iterations():
     chain = g.Ising(60, 3.0, edges=[(i, i + 1) for i in range(59)]).given({0: 1})
     beliefs = g.BeliefPropagation(chain, max_iterations=5)
