@@ -29,7 +29,7 @@ def summary(data):
 OBSERVED = simulate(np.random.default_rng(0), TRUTH)[0]
 
 if __name__ == "__main__":
-    trace = mc.AbcSmc(PRIOR, simulate, OBSERVED, summary=summary).run(500, rng=1)
+    trace = mc.AbcSmc(PRIOR, simulate, OBSERVED, summary=summary).run(1000, rng=1)
     print(mc.summary(trace))
     print("The data were simulated at", TRUTH)
     print(f"Tolerance {trace.info['tolerance']:.3g}, after {trace.evaluations:,} simulations.")

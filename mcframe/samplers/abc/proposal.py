@@ -16,11 +16,12 @@ from mcframe.samplers.abc.coordinates import FlatPrior
 _FREEDOM = 5.0  # of each Student-t bump: heavier tails than a normal's keep the weights bounded
 _PRIOR_SHARE = 0.05
 _AXES_SHARE = 0.25
-_WIDE, _WIDE_SHARE = 2.0, 0.15  # of a bump that is always there, for what the fit has missed
+_WIDE, _WIDE_SHARE = 2.5, 0.15  # of a bump that is always there, for what the fit has missed
 _NEIGHBOUR = 10  # a particle's bump is as wide as a multiple of the distance to this neighbour
 _LOCAL_WIDTHS = (0.25, 0.5, 1.0, 2.0)
-_GLOBAL_WIDTHS = (1.0, 1.3)
+_GLOBAL_WIDTHS = (1.0, 1.3, 1.7)
 _GLOBAL_SHARES = (0.0, 0.5, 1.0)
+_NEGLIGIBLE = 30.0  # log prior density, below that of every particle
 _MOST_BUMPS = 400
 _PAIRS = 2**16  # of points and bumps, worked on at once
 _TRIES = 1000
@@ -39,12 +40,15 @@ class Bumps:
         weights: The w, which sum to 1.
         widths: The h.
         factor: L, lower triangular.
+        floor: The log prior density below which no point is proposed. No acceptance probability
+            could make up for so little, and a simulator may fail or hang on such wild values.
     """
 
     centres: Array
     weights: Array
     widths: Array
     factor: Array
+    floor: float
 
     def draw(self, rng: Generator, prior: FlatPrior, n: int) -> tuple[Points, Array]:
         """`n` points that the prior allows, and their coordinates.
@@ -54,7 +58,7 @@ class Bumps:
         found = np.empty((0, len(self.factor)))
         for _ in range(_TRIES):
             u = self._draw(rng, prior, n + n // 2 + 8)
-            found = np.concatenate([found, u[prior.log_density(u) > -np.inf]])[:n]
+            found = np.concatenate([found, u[prior.log_density(u) > self.floor]])[:n]
             if len(found) == n:
                 return prior.outward(found)[0], found
         raise SamplingError(
@@ -96,10 +100,11 @@ def fit_bumps(prior: FlatPrior, u: Array, log_weights: Array) -> tuple[Bumps, Ar
 
     It blends one bump on the whole population, which suits many dimensions, with a bump on each
     particle, which suits separate modes and curved ridges. The simulations that one effective draw
-    costs are proportional to the posterior mean of prior / q. That is estimated for each of a few
-    blends and widths, with each particle's own bump left out, and the cheapest is taken.
+    costs are proportional to the posterior mean of prior / q. Its mean square also shows the rare,
+    large weights that spoil an error bar. That is estimated for each of a few blends and widths,
+    with each particle's own bump left out, and the least is taken.
     """
-    centre, factor = _moments(u, softmax(log_weights))
+    centre, factor = _moments(u, log_weights)
     u, weights = u[:_MOST_BUMPS], softmax(log_weights[:_MOST_BUMPS])
     (m, d), log_prior = u.shape, prior.log_density(u)
     between, to_centre = _squares(u, u, factor), _squares(u, centre[None], factor)[:, 0]
@@ -121,13 +126,14 @@ def fit_bumps(prior: FlatPrior, u: Array, log_weights: Array) -> tuple[Bumps, Ar
     log_importance = np.log(weights * (1 + to_centre / d))
     near, far, share = min(
         itertools.product(_LOCAL_WIDTHS, _GLOBAL_WIDTHS, _GLOBAL_SHARES),
-        key=lambda choice: np.logaddexp.reduce(log_importance + log_ratio(*choice)),
+        key=lambda choice: np.logaddexp.reduce(log_importance + 2 * log_ratio(*choice)),
     )
     local_share, *others = shares(share)
     all_weights = np.append(local_share * weights, others)
     centres, widths = np.vstack([u, centre, centre]), np.append(near * reach, [far, _WIDE])
     used = all_weights > 0
-    bumps = Bumps(centres[used], all_weights[used], widths[used], factor)
+    floor = float(log_prior.min()) - _NEGLIGIBLE
+    bumps = Bumps(centres[used], all_weights[used], widths[used], factor, floor)
     return bumps, log_ratio(near, far, share)
 
 
@@ -176,12 +182,14 @@ def _log_ratio(
     return np.asarray(-np.logaddexp(np.log(share), log_bumps + constant - log_prior))
 
 
-def _moments(u: Array, weights: Array) -> tuple[Array, Array]:
+def _moments(u: Array, log_weights: Array) -> tuple[Array, Array]:
     """The mean and a factor of the covariance, neither swayed by a few outliers."""
     u = np.clip(u, *np.quantile(u, [0.01, 0.99], axis=0))
-    # Where a few particles hold all the weight, the others still say how wide the population is.
-    even = min(1.0, (u.shape[1] + 1) * float(weights @ weights))
-    weights = (1 - even) * weights + even / len(u)
+    # Uneven weights are flattened until enough particles count to estimate a covariance.
+    for power in (1.0, 0.8, 0.6, 0.4, 0.2, 0.0):
+        weights = softmax(power * log_weights)
+        if 1 / (weights @ weights) > min(len(u) / 2, 20 * u.shape[1]):
+            break
     centre = weights @ u
     covariance = (weights * (u - centre).T) @ (u - centre)
     floor = 1e-10 * np.diag(covariance) + (1e-14 * centre) ** 2 + 1e-300

@@ -79,59 +79,50 @@ class _SmcEngine(AbcEngine):
         if stage.scale is None or not 0 < stage.particles <= stage.waiting:
             return carry
         population, left = join(stage.accepted), carry.budget - carry.simulations
-        if left < max(stage.simulations, goal):
-            # A fresh stage could not do as well as this one already has.
-            tolerance = stage.tolerance if self.is_open else min(stage.tolerance, self.target)
+        scale, measured = self._remeasure(stage, population)
+        tolerance = max(self.target, _lower(np.sort(measured.distances)))
+        within = int(np.count_nonzero(measured.distances <= tolerance))
+        proposal, gain = self._fit(rng, stage, measured, within)
+        behind = left < 8 * stage.simulations and gain * left < left + stage.simulations
+        if left < goal or behind:
+            # With so little budget left, a fresh start would not catch up with this stage.
+            tolerance = stage.tolerance if self.is_open else self.target
             last = attrs.evolve(stage, tolerance=tolerance, particles=0, accepted=())
             return attrs.evolve(carry, stage=last.judge(population), cut_short=self.is_open)
-        following, cut_short = self._following(rng, stage, population, left, goal)
-        if len(carry.tolerances) >= _MOST_GENERATIONS:
-            tolerance = following.tolerance if self.is_open else self.target
-            following = attrs.evolve(following, tolerance=tolerance, particles=0)
+        rate = min(1.0, gain * max(within, 0.5) / stage.simulations)
+        final = tolerance == self.target or len(carry.tolerances) >= _MOST_GENERATIONS
+        if self.is_open:
+            affordable = 2 * goal / left
+            # Past a plateau of tied distances, a low rate need not last.
+            plateau = within < _SURVIVORS * len(measured) / 4
+            least = affordable if plateau else max(affordable, _LAST_RATE)
+            if rate < least:
+                within = math.ceil(max(within, 0.5) * least / rate)
+                tolerance, final = float(measured.nearest(within).distances.max()), True
+                proposal = self._fit(rng, stage, measured, within)[0]
+                carry = attrs.evolve(carry, cut_short=affordable > _LAST_RATE and tolerance > 0)
+        elif final or self.particles / rate > left / 4:
+            tolerance, final = self.target, True
         return attrs.evolve(
             carry,
-            stage=following,
-            cut_short=cut_short,
+            stage=Stage(tolerance, scale, proposal, 0 if final else self.particles, rate=rate),
             earlier=attrs.evolve(stage, accepted=(population,), rejected=Shortlist(), sample=()),
             tolerances=(*carry.tolerances, stage.tolerance),
         )
 
-    def _following(
-        self, rng: Generator, stage: Stage, population: Population, left: int, goal: int
-    ) -> tuple[Stage, bool]:
-        """The stage after a finished generation, and whether the budget has cut the run short."""
-        scale = stage.scale
-        if self.rescales and stage.proposal is not None:
-            # Measured from the observed value, a summary that cannot be matched does not take over.
-            scale = robust_scale(np.concatenate(stage.sample), self.observed.ravel())
-            distances = self.distance(population.summaries, scale)
-            population = attrs.evolve(population, distances=distances)
-        n, distances = len(population), np.sort(population.distances)
-        tolerance = max(self.target, _lower(distances))
-        within = int(np.count_nonzero(distances <= tolerance))
-        survivors = population.nearest(max(within, math.ceil(_SURVIVORS * n)))
-        proposal, gain = self._fit(rng, stage, survivors)
-        rate = min(1.0, gain * max(within, 0.5) / stage.simulations)
-        if not self.is_open:
-            last = tolerance == self.target or self.particles / rate > left / 4
-            tolerance = self.target if last else tolerance
-            return Stage(
-                tolerance, scale, proposal, 0 if last else self.particles, rate=rate
-            ), False
-        affordable = 2 * goal / left
-        # Past a plateau of tied distances, a low rate need not last.
-        least = affordable if within < _SURVIVORS * n / 4 else max(affordable, _LAST_RATE)
-        if rate >= least:
-            particles = self.particles if tolerance > 0 else 0
-            return Stage(tolerance, scale, proposal, particles, rate=rate), False
-        survivors = population.nearest(math.ceil(max(within, 0.5) * least / rate))
-        tolerance = float(survivors.distances.max())
-        survivors = population.nearest(max(len(survivors), math.ceil(_SURVIVORS * n)))
-        last_stage = Stage(tolerance, scale, self._fit(rng, stage, survivors)[0])
-        return last_stage, affordable > _LAST_RATE and tolerance > 0
+    def _remeasure(self, stage: Stage, population: Population) -> tuple[Array | None, Population]:
+        """The next generation's scales, and the population with its distances in those."""
+        if not self.rescales or stage.proposal is None:
+            return stage.scale, population
+        # Measured from the observed value, a summary that cannot be matched does not take over.
+        scale = robust_scale(np.concatenate(stage.sample), self.observed.ravel())
+        return scale, attrs.evolve(population, distances=self.distance(population.summaries, scale))
 
-    def _fit(self, rng: Generator, stage: Stage, survivors: Population) -> tuple[Bumps, float]:
-        """A proposal, and how many times as often as the stage's own it will reach such points."""
+    def _fit(
+        self, rng: Generator, stage: Stage, population: Population, n: int
+    ) -> tuple[Bumps, float]:
+        """A proposal for the nearest `n` or more, and how many times as often it reaches them."""
+        survivors = population.nearest(max(n, math.ceil(_SURVIVORS * len(population))))
         u = self.prior.inward(rng, survivors.x) if stage.proposal is None else survivors.u
         usable = self.prior.log_density(u) > -np.inf
         if np.count_nonzero(usable) < 0.99 * len(u):

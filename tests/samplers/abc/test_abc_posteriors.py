@@ -92,13 +92,20 @@ def test_a_simplex(sampler):
     model = sampler(
         stats.dirichlet([2, 2, 2]), lambda rng, p: rng.multinomial(10, p), counts, tolerance=0
     )
-    assert_mean(model.run(2000, rng=1), "x", (counts + 2) / 16)
+    assert_mean(model.run(10_000, rng=1), "x", (counts + 2) / 16)
 
 
 @pytest.mark.parametrize("prior", [stats.uniform(0, 50), stats.loguniform(1e-3, 1e3)])
 def test_smc_between_two_bounds(prior):
     trace = mc.AbcSmc(prior, lambda rng, p: rng.poisson(p), 2, tolerance=0).run(3000, rng=1)
     assert_mean(trace, "x", 3 if prior.dist.name == "uniform" else 2)
+
+
+def test_smc_never_simulates_where_a_vague_prior_has_no_mass():
+    # NumPy's Poisson generator refuses the rates that a Student-t on their logarithm reaches.
+    prior = stats.gamma(0.02, scale=50)
+    trace = mc.AbcSmc(prior, lambda rng, p: rng.poisson(p), 4, tolerance=0).run(2000, rng=1)
+    assert_mean(trace, "x", 4.02 / 1.02)
 
 
 def test_smc_with_a_prior_that_is_not_normalised():
