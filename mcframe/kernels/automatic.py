@@ -213,7 +213,7 @@ def _is_done(fitted: Fitted, window: Window, steps: float, score: float, last_sc
         window.stats["log_density"], fitted.fit.dimension, apart=fitted.fit.size > 1
     ):
         return False
-    if fitted.rate >= FAIR and score > 0.35:
+    if fitted.rate >= FAIR and score > (0.35 if steps < 24 else 0.2):
         # Skew or heavy tails need a longer look, as the chains take time to reach into them.
         return steps >= ((8 if fitted.rate >= CLOSE else 24) if fitted.is_plain else 100)
     return steps >= 100 and steps * score >= 20 and score < 1.2 * last_score

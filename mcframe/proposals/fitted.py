@@ -9,6 +9,7 @@ from mcframe.core.state import Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
 from mcframe.core.views import as_view
+from mcframe.proposals.fit_limits import longest_move, misses_a_tail
 from mcframe.proposals.tuned_walk import resize
 from mcframe.statistics import burn_in, roots, student_fit
 from mcframe.statistics.student import StudentMixture, log_sum
@@ -43,6 +44,7 @@ class Fitted(Proposal):
         walks: The share that are walks.
         jitter: Local steps are shortened at random by up to exp(-jitter), to suit narrow places.
         rate: How often a leap was accepted when it was last tried.
+        sticky: Whether a probe has found a tail of the target far above the fit's.
         temperature: That at which the fit was made.
         fixed_step: Whether the user chose the step, which rules out leaps too.
     """
@@ -58,6 +60,7 @@ class Fitted(Proposal):
     burn_in: int = DEFAULT_BURN_IN
     warp: Warp | None = None
     reach: Array | None = None
+    sticky: bool = False
 
     unconstrained = True
 
@@ -146,16 +149,23 @@ class Fitted(Proposal):
             step = float(np.clip(step * factor, 1e-30, _LONGEST_STEP))
             if 0.6 < factor < 1.6 or step == _LONGEST_STEP:
                 break
+        sticky = self.sticky
+        if rate > FAIR and self.is_plain and self.reach is not None:
+            sticky = misses_a_tail(rng, view, self.fit, position[:, recent], log_density[:, recent])
+        plain = self.is_plain and not sticky
         rates = [0, 0.1, 0.6, 0.85]
-        leaps = float(np.interp(rate, rates, [0.05, 0.5, 0.7, 0.95 if self.is_plain else 0.85]))
+        leaps = float(np.interp(rate, rates, [0.05, 0.5, 0.7, 0.95 if plain else 0.85]))
         walks = (1 - leaps) * float(np.interp(rate, rates, [0.15, 0.3, 0.6, 0.8]))
         jitter = 1.0 if rate > 0.3 else 2.0
-        return attrs.evolve(self, step=step, leaps=leaps, walks=walks, jitter=jitter, rate=rate)
+        return attrs.evolve(
+            self, step=step, leaps=leaps, walks=walks, jitter=jitter, rate=rate, sticky=sticky
+        )
 
     @property
     def is_plain(self) -> bool:
         """Whether the target has shown no skew and no heavy tails."""
-        return self.warp is None and self.fit.freedom[: self.fit.size].min() >= 20
+        light = self.fit.freedom[: self.fit.size].min() >= 20
+        return bool(light and self.warp is None and not self.sticky)
 
     def _refitted(self, position: Array) -> "Fitted":
         fit, (chains, _, dimension) = self.fit, position.shape
@@ -178,7 +188,7 @@ class Fitted(Proposal):
             and effective > 30 * dimension * fit.size
         ):
             fit = student_fit.enriched(fit, x, effective, freedom)
-        return attrs.evolve(self, fit=fit, warp=warp, reach=_reach(position, fit))
+        return attrs.evolve(self, fit=fit, warp=warp, reach=longest_move(position, fit))
 
     def _new_warp(self, x: Array, effective: float) -> Warp | None:
         fit = self.fit
@@ -193,15 +203,3 @@ class Fitted(Proposal):
 
     def _name(self) -> str:
         return "CrankNicolson"
-
-
-def _reach(position: Array, fit: StudentMixture) -> Array:
-    """Well over the distance that the chains span; far more where their tails are heavy."""
-    span = np.ptp(position, axis=(0, 1))
-    typical = np.abs(position[:, -1] - np.median(position[:, -1], axis=0)).mean(axis=0)
-    heavy = np.clip(span / (12 * typical + 1e-300), 1, 100) ** 2
-    fitted = np.ptp(fit.centres, axis=0) + 7 * np.max(
-        [roots.marginal_sd(root) for root in fit.roots], axis=0
-    )
-    result: Array = 1.5 * np.maximum(span * heavy, fitted)
-    return result

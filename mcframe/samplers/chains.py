@@ -52,7 +52,7 @@ Chains = Tuning | Sampling
 class ChainEngine(Engine[Chains]):
     """Runs the phases, and then keeps every `thin`-th step."""
 
-    first_goal = 100
+    first_goal = 200  # fewer leave half chains too short to show a chain that sticks
     most_draws = 100_000
 
     def __init__(

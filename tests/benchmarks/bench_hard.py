@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 import mcframe as mc
 from tests import hard_targets as hard
-from tests.benchmarks.measure import table, timed
+from tests.benchmarks.measure import table
 from tests.posteriors import GpPoisson, GpPoissonWithGradient
 
 SEEDS = range(20)
@@ -30,17 +30,17 @@ CASES = {
 
 
 def run(case, seed):
-    """Whether it warned, whether it is right, and its seconds."""
+    """Whether it warned, whether it is right, and the length of its chains."""
     target = CASES[case]()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        seconds, trace = timed(mc.Sampler(target).run, rng=seed, progress=False)
+        trace = mc.Sampler(target).run(rng=seed, progress=False)
     warned = any(each.category is mc.ConvergenceWarning for each in caught)
     scores = hard.scores(
         target, mc.Trace({name: trace[name][:, :: 1 + trace.shape[1] // 4000] for name in trace})
     )
-    result = warned, bool(np.abs(scores).max() < -ndtri(0.0005 / len(scores))), seconds
-    print(case, seed, result, np.abs(scores).max(), trace.shape, file=sys.stderr)
+    result = warned, bool(np.abs(scores).max() < -ndtri(0.0005 / len(scores))), trace.shape[1]
+    print(case, seed, result, np.abs(scores).max(), file=sys.stderr)
     return result
 
 
@@ -54,9 +54,11 @@ def main(chosen):
                 sum(warned for warned, _, _ in results),
                 sum(not warned and not right for warned, right, _ in results),
             ]
-            rows.append([case, *counts, f"{statistics.median(each[2] for each in results):.2g}"])
+            rows.append([case, *counts, f"{statistics.median(each[2] for each in results):,.0f}"])
     print(
-        PAGE.format(table(["target", "right", "warned", "silently wrong", "median seconds"], rows))
+        PAGE.format(
+            table(["target", "right", "warned", "silently wrong", "median draws in a chain"], rows)
+        )
     )
 
 

@@ -45,7 +45,7 @@ class Climb:
         for _ in range(_ROUNDS):
             path.append((self.x, self.height))
             root, slope, concave, accurate = land.curvature(self.x, self.height, root)
-            regular = bool(concave and slope @ slope < 0.01)
+            regular = bool(concave and slope @ slope < 0.1)
             if concave:
                 plain = np.where(land.logarithmic, 0, 8 * roots.marginal_sd(root))
                 self.reach = np.maximum(self.reach, plain)

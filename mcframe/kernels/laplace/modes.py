@@ -220,7 +220,7 @@ class _Searcher:
         hopeless = (
             self.modes and summit.height < self._weighty()[0].log_density - 50 - 10 * land.dimension
         )
-        candidates = [laplace] if summit.regular or hopeless else []
+        candidates = [laplace]
         stops = [
             (summit.point, summit.height),
             *(summit.path[i] for i in (0, 1, 3) if i < len(summit.path)),
