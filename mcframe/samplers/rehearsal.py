@@ -6,6 +6,7 @@ a distribution can be told from another's only by what it does.
 
 import json
 import platform
+import zlib
 from typing import Any
 
 import attrs
@@ -36,11 +37,12 @@ class Rehearsal:
 
     def record(self, rng: Generator, carry: Any, goal: int) -> tuple[Any, Any, dict[str, Any]]:
         """Advance the engine. Gives the carry, the block and the record."""
-        # It is packed now, because later units write to the buffers that it holds.
+        # It is packed now, because later units write to the buffers that it holds. They are
+        # still nearly empty, so they shrink to little.
         data = bytearray()
         record = {
             "carry": json.dumps(CarryPacker(data, self.program).pack(carry)),
-            "data": np.frombuffer(data, np.uint8),
+            "data": np.frombuffer(zlib.compress(data, 1), np.uint8),
             "generator": (generators.seed_of(rng), generators.position(rng)),
             "goal": goal,
             "platform": _platform(),
@@ -55,9 +57,8 @@ class Rehearsal:
         seed, position = record["generator"]
         if record["platform"] != _platform() or not generators.is_known(position):
             return
-        carry = CarryUnpacker(record["data"].tobytes(), self.program).unpack(
-            json.loads(record["carry"])
-        )
+        data = zlib.decompress(record["data"].tobytes())
+        carry = CarryUnpacker(data, self.program).unpack(json.loads(record["carry"]))
         self.calls.replay(record["journal"])
         now = self._watch(generators.rebuild(seed, position), carry, record["goal"])[2]
         before = record["outcome"]

@@ -254,7 +254,8 @@ def test_memory_does_not_grow_with_the_draws(tmp_path):
             tracemalloc.stop()
 
     peak(1)
-    assert peak(250) < 1.2 * peak(25)
+    added = 225 * 32 * 400 * 8
+    assert peak(250) - peak(25) < added / 10
 
 
 def test_a_store_lifts_the_memory_limit(store, monkeypatch):

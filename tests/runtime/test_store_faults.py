@@ -133,10 +133,9 @@ def test_a_newer_format_is_refused(store):
 
 
 def test_another_release_loads_but_does_not_resume(store, monkeypatch):
-    written_by = mc.__version__
-    monkeypatch.setattr(mc, "__version__", "99.0.0")
+    monkeypatch.setattr(folder, "__version__", "99.0.0")
     assert mc.load(store).shape == (6, 20)
-    refused(store, lambda: walk().run(30, store=store), f"mcframe=={written_by}")
+    refused(store, lambda: walk().run(30, store=store), f"mcframe=={mc.__version__}")
 
 
 def test_a_second_writer_is_refused_while_the_first_goes_on(tmp_path):

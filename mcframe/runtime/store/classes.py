@@ -15,7 +15,6 @@ from typing import Any
 
 import attrs
 
-import mcframe
 from mcframe.core.kernel import Kernel, Proposal
 from mcframe.core.state import State
 from mcframe.runtime.store.parts import is_built_in, is_named_tuple, is_record
@@ -64,7 +63,7 @@ def _built_in(name: str) -> type | None:
 @functools.cache
 def _own_modules() -> frozenset[str]:
     """The names of mcframe's modules, found without importing them."""
-    names, folders = set(), [("mcframe", mcframe.__path__[0])]
+    names, folders = set(), [("mcframe", importlib.import_module("mcframe").__path__[0])]
     for package, path in folders:
         for module in pkgutil.iter_modules([path]):
             if not module.name.startswith("__"):

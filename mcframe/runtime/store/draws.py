@@ -20,7 +20,7 @@ _DEVICE = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)  # not file 
 
 
 class StoreRecorder:
-    """Joins blocks in a store, and holds two chunks of them in memory at most.
+    """Joins blocks in a store, and holds two chunks of them in memory.
 
     Draws are only ever added beyond the last commit, so nothing here can spoil it. A full chunk is
     written by another thread while the run goes on; all else waits for that thread first.
@@ -31,7 +31,7 @@ class StoreRecorder:
         self._writer = writer
         self._chunk = 0  # the length of each
         self._sealed = 0  # the length that is in full chunks, which are never written again
-        self._open_chunk = Recorder(axis)
+        self._open_chunk, self._spare = Recorder(axis), Recorder(axis)
         self._written = 0
         self._named = False
         self._stored: dict[Key, StoredArray] = {}
@@ -47,7 +47,8 @@ class StoreRecorder:
             self._wait()
             self._in_flight = self._background.submit(self._write, self._sealed, full)
             self._sealed = self._written = self._sealed + self._chunk
-            self._open_chunk = Recorder(self.axis)
+            self._spare.clear()
+            self._open_chunk, self._spare = self._spare, self._open_chunk
             rest = None if rest is None else self._fill(rest)
 
     def read(self, tail: Block | None = None) -> Block | None:
@@ -111,6 +112,9 @@ class StoreRecorder:
             cut = {key: array[span(self.axis, start, end)] for key, array in given.items()}
             return Block.from_arrays(cut, named=self._named)
 
+        if self._spare.read() is None:
+            # Both are allocated at once, so that a long run needs no more memory than a short one.
+            self._spare.append(part(0, 1), self._chunk)
         self._open_chunk.append(part(0, room), self._chunk)
         return part(room, length) if length > room else None
 

@@ -16,8 +16,8 @@ import attrs
 import numpy as np
 import scipy
 
-import mcframe
 from mcframe.core.errors import InputError
+from mcframe.core.version import __version__
 from mcframe.runtime.store import arrays, files
 from mcframe.runtime.store.arrays import METADATA, StoredArray
 
@@ -47,7 +47,7 @@ def as_path(path: Any) -> Path:
 def versions() -> dict[str, str]:
     """The libraries that write a store."""
     return {
-        "mcframe": mcframe.__version__,
+        "mcframe": __version__,
         "numpy": np.__version__,
         "scipy": scipy.__version__,
         "zarr": arrays.import_zarr().__version__,
@@ -88,7 +88,7 @@ def read_manifest(root: Path) -> Manifest | None:
         if manifest["format_version"] > FORMAT:
             raise InputError(
                 f"The store at {str(root)!r} has format version {manifest['format_version']}, "
-                f"which is newer than the {FORMAT} that mcframe {mcframe.__version__} reads. "
+                f"which is newer than the {FORMAT} that mcframe {__version__} reads. "
                 "Upgrade: pip install --upgrade mcframe"
             )
         if manifest.pop("checksum") != _checksum(manifest):
