@@ -23,9 +23,10 @@ def costly(monkeypatch):
 
 @pytest.mark.usefixtures("costly")
 def test_a_hopeless_run_gives_up_early_with_every_finding():
-    with pytest.warns(mc.ConvergenceWarning, match="gave up at 400 draws.*max_draws=3,000"):
+    with pytest.warns(mc.ConvergenceWarning, match="gave up.*max_draws=3,000"):
         trace = walk().run(until=[Needs(40_000), Needs(1)], rng=1)
     assert [each.ok for each in trace.findings] == [False, True]
+    assert 3000 / 20 <= trace.shape[1] < 3000 / 5
 
 
 @pytest.mark.usefixtures("costly")
