@@ -62,13 +62,18 @@ def reading(case):
 
 
 def exact(case):
-    def theirs():
+    def peer(threads):
         inference = gum.LazyPropagation(case.peer)
+        inference.setNumberOfThreads(threads)
         inference.setEvidence(case.evidence)
         inference.makeInference()
         return [inference.posterior(node) for node in case.peer.nodes()]
 
-    return times_row(case, lambda: g.JunctionTree(case.model()).marginals(), theirs, "≤ 2")
+    def ours():
+        return g.JunctionTree(case.model()).marginals()
+
+    best = min((gum.getNumberOfThreads(), 1), key=lambda threads: timed(peer, threads)[0])
+    return times_row(case, ours, lambda: peer(best), "≤ 2")
 
 
 def ancestral(case):
@@ -159,7 +164,10 @@ def main():
         path.write_bytes(gzip.decompress(reference_file("networks", "munin2.bif.gz").read_bytes()))
         every = [*cases, Case("munin2", path, {"evidence": {}, "marginals": {}})]
         print("\n## Reading a BIF file\n" + table(times, map(reading, every)))
-    print("## All exact marginals\n\nFrom the evidence on, beside `LazyPropagation`.")
+    print(
+        "## All exact marginals\n\nFrom the evidence on, beside `LazyPropagation` on one thread or "
+        "on all, whichever is quicker."
+    )
     print(table(times, map(exact, every)))
     print("## Ancestral draws\n" + table(rates, map(ancestral, cases)))
     print("## Likelihood weighting\n\nWith all marginals.\n" + table(rates, map(weighting, cases)))

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 import mcframe as mc
 from mcframe import graphical as g
 from mcframe.core.views import as_view
+from mcframe.graphical.plan import plan_for
 from mcframe.testing import check_kernel
 from tests.graphical.networks import (
     YES_NO,
@@ -66,6 +67,27 @@ def test_a_tempered_target_is_kept_at_each_chains_own_power(model):
     for half, power in enumerate(powers):
         part = {name: codes[half * n :][:n] for name, codes in moved.items()}
         assert_drawn_from(powered(model, power), part)
+
+
+@pytest.mark.parametrize("power", [None, 0.4])
+@pytest.mark.parametrize("kind", ["directed", "undirected", "spins"])
+def test_each_move_alone_keeps_the_target(kind, power):
+    # Within a step, one move's fault is mostly mended by the next.
+    if kind == "spins":
+        rng, pairs = np.random.default_rng(0), itertools.combinations("abcd", 2)
+        factors = [(pair, np.exp(2 * rng.normal(size=(2, 2)))) for pair in pairs]
+        model = g.MarkovNetwork(dict.fromkeys("abcd", YES_NO), factors)
+    else:
+        model = random_network(1, directed=kind == "directed", zeros=0.1, observed=2)
+    target, rng = powered(model, power or 1), np.random.default_rng(0)
+    plan = plan_for(model._query, 6, tempered=power is not None, reversible=False)
+    assert len(plan.moves) > 1
+    for move in itertools.chain(*plan.moves.values()):
+        codes = model._codes(target.draw(rng, 30_000))
+        move(rng, codes, power)
+        if plan.collapsed:
+            model._query.complete(rng, codes)
+        assert_drawn_from(target, model._points(codes))
 
 
 @settings(max_examples=8)
