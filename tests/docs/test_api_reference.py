@@ -15,8 +15,15 @@ SUBPACKAGES = [
     "testing.strategies",
     "variational",
 ]
-# Their methods are public on their subclasses, and are shown once.
-BASES = ["mcframe.graphical.model.Model", "mcframe.samplers.pipeline.Pipeline"]
+# Not exported, but users meet their members: the bases of public classes, and returned objects.
+UNEXPORTED = [
+    "mcframe.graphical.model.Model",
+    "mcframe.samplers.pipeline.Pipeline",
+    "mcframe.estimators.running.Running",
+    "mcframe.report.diagnosis.Diagnosis",
+    "mcframe.report.summary.Summary",
+    "mcframe.samplers.maximum.Maximum",
+]
 
 
 def test_the_reference_shows_each_public_name_once():
@@ -29,7 +36,7 @@ def test_the_reference_shows_each_public_name_once():
         if name != "hookimpl" and not inspect.ismodule(getattr(module, name))
     ]
     text = "".join(page.read_text("utf-8") for page in (DOCS / "reference").glob("*.md"))
-    assert sorted(re.findall(r"^::: (\S+)", text, re.MULTILINE)) == sorted(public + BASES)
+    assert sorted(re.findall(r"^::: (\S+)", text, re.MULTILINE)) == sorted(public + UNEXPORTED)
 
 
 def test_every_example_is_in_the_index():
