@@ -39,8 +39,8 @@ def test_a_slow_run_on_a_terminal_shows_its_phases_and_draws_the_same(monkeypatc
 
 
 def test_the_bar_shows_the_progress_toward_the_stopping_rule(monkeypatch):
-    # The bar first appears after the first look at the rule, 200 steps in.
-    assert "bulk ESS" in shown(monkeypatch, Terminal(), 1 / 230)[0]
+    # The bar first appears after the first look at the rule, 300 steps in.
+    assert "bulk ESS" in shown(monkeypatch, Terminal(), 1 / 330)[0]
 
 
 @pytest.mark.parametrize(
