@@ -110,20 +110,28 @@ class Evaluator:
 
     def gradient(self, x: Points) -> Points:
         """The gradient, laid out like `x`; NaN outside the space."""
-        n = points.count(x)
-        if self.space._contains_all(x):
-            self.tally.gradients += n
-            result = as_batch(
-                self.space, call_on_batch(self._gradient, x), n, f"{self._name}.gradient"
-            )
-            return points.map_points(lambda array: array.astype(float), result)
+        if not self.space._contains_all(x):
+            return self._where_inside(self.gradient, x)
+        self.tally.gradients += points.count(x)
+        return self._as_gradient(call_on_batch(self._gradient, x), x, f"{self._name}.gradient")
+
+    def prior_gradient(self, x: Points) -> Points:
+        """The same for the log prior alone, which is taken to be cheap and is not counted."""
+        if not self.space._contains_all(x):
+            return self._where_inside(self.prior_gradient, x)
+        result = call_on_batch(self.target._prior_gradient, x)
+        return self._as_gradient(result, x, "The prior's gradient")
+
+    def _as_gradient(self, result: Any, x: Points, source: str) -> Points:
+        batch = as_batch(self.space, result, points.count(x), source)
+        return points.map_points(lambda array: array.astype(float), batch)
+
+    def _where_inside(self, gradient: Callable[[Points], Points], x: Points) -> Points:
         inside = self.space.contains(x)
         blank = points.map_points(lambda array: np.full(array.shape, np.nan), x)
-        return (
-            points.put(blank, inside, self.gradient(points.take(x, inside)))
-            if inside.any()
-            else blank
-        )
+        if not inside.any():
+            return blank
+        return points.put(blank, inside, gradient(points.take(x, inside)))
 
     def _evaluate(
         self, function: Callable[[Points], Any], x: Points, tail: tuple[int, ...]

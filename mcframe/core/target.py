@@ -65,6 +65,10 @@ class Target(ABC):
         """The log prior and the log likelihood, as the columns of an array `(n, 2)`."""
         raise NotImplementedError
 
+    def _prior_gradient(self, x: Points) -> Points:
+        """The gradient of the first of `_log_parts`."""
+        raise NotImplementedError
+
     def _fixed(self) -> frozenset[str]:
         """The variables or coordinates that the model holds at one value: see `Trace.fixed`."""
         return self.space._fixed()

@@ -88,16 +88,17 @@ class Guarded(View):
         return prior / self.heat, likelihood / self.heat
 
     def gradient(self, x: Points) -> Points:
-        if self.power is not None and self._has_prior:
-            raise InputError(
-                "A posterior's likelihood has no gradient of its own to temper. Choose a kernel "
-                "that needs no gradient."
-            )
         gradient = self.evaluator.gradient(x)
         if self.power is None and self.heat == 1:
             return gradient
-        factor = (1 if self.power is None else self._power_for(points.count(x))) / self.heat
-        return points.map_points(lambda array: (array.T * factor).T, gradient)
+        power = 1 if self.power is None else self._power_for(points.count(x))
+        if not self._has_prior or np.all(power == 1):
+            return points.map_points(lambda array: (array.T * (power / self.heat)).T, gradient)
+        return points.map_points(
+            lambda whole, prior: ((whole.T * power + prior.T * (1 - power)) / self.heat).T,
+            gradient,
+            self.evaluator.prior_gradient(x),
+        )
 
     def initial(self, rng: Generator, n: int) -> Points:
         return self.evaluator.target.initial(rng, n)
@@ -123,7 +124,7 @@ class Guarded(View):
 
     @property
     def _has_gradient(self) -> bool:
-        return self.evaluator.target._has_gradient and (self.power is None or not self._has_prior)
+        return self.evaluator.target._has_gradient
 
     @property
     def _has_prior(self) -> bool:

@@ -9,6 +9,7 @@ from numpy.random import Generator
 
 from mcframe.core import points
 from mcframe.core.conversion import as_target
+from mcframe.core.differences import gradient_of
 from mcframe.core.evaluator import as_values
 from mcframe.core.spaces import Space
 from mcframe.core.target import Target
@@ -20,6 +21,10 @@ from mcframe.targets.one_point import number_per_point
 @attrs.frozen(eq=False)
 class Posterior(Target):
     """A prior times a likelihood. The prior gives the space and the starting points.
+
+    For `Hamiltonian` and `Langevin`, subclass it and define `gradient(x)`, of the log prior plus
+    the log likelihood. Where only the likelihood is tempered, the prior's share is its own
+    gradient if it has one, and otherwise comes from finite differences.
 
     Args:
         prior: A distribution, a SciPy distribution, a dict of those by name, or any target.
@@ -52,6 +57,9 @@ class Posterior(Target):
         elif possible.any():
             parts[possible, 1] = self._likelihood(points.read_only(points.take(x, possible)))
         return parts
+
+    def _prior_gradient(self, x: Points) -> Points:
+        return gradient_of(self.prior, x)
 
     def _likelihood(self, x: Points) -> Array:
         values = (

@@ -269,3 +269,15 @@ def test_a_kernel_that_leaves_the_support_is_an_error():
 def test_bad_input(call, message):
     with pytest.raises(mc.InputError, match=message):
         call()
+
+
+def test_the_evidence_is_the_bananas_normalising_constant():
+    prior = stats.norm([0, 0], 2)
+
+    def ratio(x):
+        banana = -10 * (x[:, 0] ** 2 - x[:, 1]) ** 2 - (x[:, 1] - 0.25) ** 4
+        return banana - prior.logpdf(x).sum(axis=1)
+
+    trace = mc.SmcSampler(mc.Posterior(prior, ratio, vectorized=True)).run(16_000, rng=0)
+    evidence = trace.estimates["log_evidence"]
+    assert abs(evidence.value - 0.166655) < 4 * evidence.error < 0.15

@@ -57,8 +57,8 @@ class SmcSampler(Pipeline):
 
     Args:
         posterior: A `Posterior` whose prior can be drawn from.
-        kernel: Any kernel that needs only the density, or its name. By default, moves about a
-            mixture that is fitted to the particles; on a space with integers, that space's default.
+        kernel: A kernel or its name. By default, moves about a mixture that is fitted to the
+            particles; on a space with integers, that space's default.
         particles: In each replicate. By default the first draws are split into 10 to 32
             replicates, or into more of about 2,000 particles.
         steps: Of the kernel at each stage. By default, until the particles forget where they were.
