@@ -101,6 +101,9 @@ class Finding:
         """Whether the status is "ok"."""
         return self.status == "ok"
 
+    def __bool__(self) -> bool:
+        return self.ok
+
     def __str__(self) -> str:
         return f"{self.name}: {self.status}. {self.message or f'The value is {self.value:.4g}.'}"
 

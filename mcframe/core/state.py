@@ -1,5 +1,6 @@
 """What passes between a sampler and its kernel."""
 
+import dataclasses
 from collections.abc import Mapping
 
 import attrs
@@ -8,11 +9,26 @@ from mcframe.core.points import read_only
 from mcframe.core.types import Array, Points
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class _DataclassFields:
+    """`State`'s fields, declared so that a subclass made with `dataclass` inherits them too."""
+
+    __slots__ = ()
+
+    position: Points
+    log_density: Array
+    stats: Mapping[str, Array] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "position", read_only(self.position))
+
+
 @attrs.frozen(eq=False)
-class State:
+class State(_DataclassFields):
     """Where the chains are. Every field has the chain as its leading axis.
 
-    A kernel may subclass it to cache more, such as a gradient.
+    A kernel may subclass it to cache more, such as a gradient, with `attrs.frozen` or
+    `dataclass(frozen=True)`. Make the new fields keyword-only, as they follow one with a default.
 
     Attributes:
         position: One point for each chain, in the kernel's coordinates. Read-only.

@@ -54,7 +54,7 @@ class Ess(Diagnostic):
         if (log_weights := trace.log_weights) is not None and not np.any(log_weights > -np.inf):
             return undefined(name, "No draw has any weight. Use a proposal that covers the target.")
         labels, values = per_column(trace, lambda block: effective_size(block, trace, self.kind))
-        if finding := without_a_worst(name, trace, labels, values):
+        if (finding := without_a_worst(name, trace, labels, values)) is not None:
             return finding
         worst = int(np.argmin(values))
         value = float(values[worst])

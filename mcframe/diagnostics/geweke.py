@@ -44,7 +44,7 @@ class Geweke(Diagnostic):
         if objection := self._objection(as_trace(trace, "Geweke")):
             return undefined(_NAME, objection)
         labels, values = per_column(trace, self._score)
-        if finding := without_a_worst(_NAME, trace, labels, values):
+        if (finding := without_a_worst(_NAME, trace, labels, values)) is not None:
             return finding
         worst = int(np.argmax(values))
         value, limit = float(values[worst]), self.maximum or -ndtri(0.001 / len(values))

@@ -55,7 +55,7 @@ class RHat(Diagnostic):
         if not trace.shape[0]:
             return undefined(name, "There are no chains.")
         labels, values = per_column(trace, self._statistic(trace.shape[0]))
-        if finding := without_a_worst(name, trace, labels, values):
+        if (finding := without_a_worst(name, trace, labels, values)) is not None:
             return finding
         worst = int(np.argmax(values))
         value = float(values[worst])

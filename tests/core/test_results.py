@@ -62,3 +62,8 @@ print(*sys.modules)
     assert "mcframe.samplers.sampler" in loaded
     extras = {"arviz", "distributed", "hypothesis", "jax", "loky", "matplotlib", "pytest", "zarr"}
     assert not loaded & {"scipy.stats", *extras}
+
+
+@pytest.mark.parametrize("status", ["ok", "fail", "undefined"])
+def test_a_finding_is_true_only_if_it_is_ok(status):
+    assert bool(mc.Finding("name", 1.0, status)) == (status == "ok")
