@@ -156,11 +156,7 @@ class Combination(parts.Compound):
         return state.position
 
     def _doubts(self, trace: Trace) -> list[str]:
-        found = []
-        for index, kernel in enumerate(self.kernels):
-            own = parts.unprefixed(trace.stats.sources, str(index))
-            found += kernel._doubts(attrs.evolve(trace, stats=own))
-        return found
+        return parts.doubts(((str(i), kernel) for i, kernel in enumerate(self.kernels)), trace)
 
     def _report(self) -> dict[str, object]:
         reports = [kernel._report() for kernel in self.kernels]

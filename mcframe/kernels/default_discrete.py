@@ -6,10 +6,10 @@ from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.spaces import Integer, Space
 from mcframe.kernels.cycle import Cycle
+from mcframe.kernels.forgiving import ForgivingSlice
 from mcframe.kernels.gibbs import Gibbs
 from mcframe.kernels.integer_sweep import ENUMERATED, IntegerSweep, ranges
 from mcframe.kernels.rounded import Rounded
-from mcframe.kernels.slice import Slice
 
 
 def discrete_kernel(space: Space) -> Kernel:
@@ -32,8 +32,8 @@ def discrete_kernel(space: Space) -> Kernel:
     if not sliced:
         return sweep
     if sliced == integers:
-        return Cycle([sweep, Rounded(Slice())])
-    return Gibbs({integers: sweep, sliced: Rounded(Slice()) if wide else Slice()})
+        return Cycle([sweep, Rounded(ForgivingSlice())])
+    return Gibbs({integers: sweep, sliced: Rounded(ForgivingSlice()) if wide else ForgivingSlice()})
 
 
 def _is_wide(space: Space) -> bool:

@@ -14,6 +14,7 @@ from mcframe.core.kernel import DEFAULT_BURN_IN, Kernel
 from mcframe.core.spaces import Space
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
+from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import one_of
 from mcframe.core.views import View, as_view, view_for
@@ -224,6 +225,9 @@ class Gibbs(parts.Compound):
     def _window(self, elapsed: int) -> int:
         sweep = self._steps_in_a_sweep
         return sweep * parts.longest_window(list(self._kernels.values()), elapsed // sweep)
+
+    def _doubts(self, trace: Trace) -> list[str]:
+        return parts.doubts(self._kernels.items(), trace)
 
     def _report(self) -> dict[str, object]:
         each = parts.prefixed((title, kernel._report()) for title, kernel in self._kernels.items())

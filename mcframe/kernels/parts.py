@@ -13,6 +13,7 @@ from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
+from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
 from mcframe.core.views import View, as_view
 
@@ -146,6 +147,14 @@ def unprefixed(stats: Mapping[str, Any], label: str) -> dict[str, Any]:
         for name, values in stats.items()
         if name.startswith(prefix) or name == "log_density"
     }
+
+
+def doubts(kernels: Iterable[tuple[str, Kernel]], trace: Trace) -> list[str]:
+    """What labelled parts know against a run, each judging by its own stats."""
+    found = []
+    for label, kernel in kernels:
+        found += kernel._doubts(attrs.evolve(trace, stats=unprefixed(trace.stats.sources, label)))
+    return list(dict.fromkeys(found))
 
 
 def longest_window(kernels: Sequence[Kernel], elapsed: int) -> int:

@@ -12,6 +12,7 @@ from mcframe.core.kernel import Kernel
 from mcframe.core.spaces import Real, Space
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
+from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
 from mcframe.core.views import View, as_view
 from mcframe.kernels import parts
@@ -118,6 +119,9 @@ class Rounded(Kernel):
 
     def _burn_in(self) -> int:
         return self.kernel._burn_in()
+
+    def _doubts(self, trace: Trace) -> list[str]:
+        return self.kernel._doubts(trace)
 
     def _report(self) -> dict[str, object]:
         report = self.kernel._report()

@@ -14,6 +14,10 @@ _FARTHEST = 1e60  # in widths; a slice that reaches this far is taken to have no
 _BATCH = 4096  # stepping out looks further ahead only while its batch stays below this
 
 
+class EndlessSliceError(SamplingError):
+    """The density does not fall off along some line."""
+
+
 def slice_along(
     rng: Generator, view: View, x: Array, log_density: Array, direction: Array
 ) -> tuple[Array, Array, Array]:
@@ -98,10 +102,10 @@ def _require_an_end(
         rows, t = rows[inside], t[inside]
 
 
-def endless(view: View, x: Array, row: int, sign: str) -> SamplingError:
+def endless(view: View, x: Array, row: int, sign: str) -> EndlessSliceError:
     """The error for a density that does not fall off."""
     where = points.describe(view.select([row]).outward(x[[row]])[0], 0)
-    return SamplingError(
+    return EndlessSliceError(
         f"Slice found a slice without end: from {where}, the density {sign}. The target looks "
         "improper. Give every variable a proper prior, or bounds in the space."
     )

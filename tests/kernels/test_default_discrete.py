@@ -81,9 +81,19 @@ def test_a_flat_target_on_bits_is_not_periodic():
     assert_near(mc.Probability(lambda k: k[:, 0] == k[:, 1]).estimate(trace), 0.5)
 
 
-def test_an_improper_target_is_named():
-    with pytest.raises(mc.SamplingError, match="improper"):
-        run(np.zeros_like, mc.Integer(0, np.inf))
+@pytest.mark.parametrize(
+    "target",
+    [
+        batched(np.zeros_like, mc.Integer(0, np.inf)),
+        batched(lambda p: -p["k"], mc.Named(k=mc.Integer(0, 5), x=mc.Real())),
+    ],
+    ids=["integer", "mixed"],
+)
+def test_an_improper_target_ends_in_a_warning(target):
+    with pytest.warns(mc.ConvergenceWarning) as caught:
+        mc.Sampler(target).run(max_draws=200, rng=0)
+    assert "max_draws" in str(caught[0].message)
+    assert "the target is improper" in str(caught[1].message)
 
 
 def test_a_space_of_the_users_own_has_no_default():
