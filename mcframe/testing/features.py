@@ -9,7 +9,7 @@ from mcframe.core import points
 from mcframe.core.types import Array, Points
 
 _LEVELS = np.linspace(0, 1, 17)
-_TAIL = 0.9  # ranks run from -1 to 1
+_TAILS = {"": 0.9, "far ": 0.985}  # where each begins; ranks run from -1 to 1
 _MOST_COLUMNS = 256
 _MOST_CROSSED = 64
 _MOST_DETAILED = 8  # columns whose tails and products are looked at too
@@ -59,7 +59,10 @@ class Features:
             *(f"the level of {name}" for name in names),
             *(f"the spread of {name}" for name in names),
             *(f"the correlation of {names[i]} and {names[j]}" for i, j in self._pairs),
-            *(f"the {side} tail of {names[i]}" for i in detailed for side in ("upper", "lower")),
+            *(
+                f"the {far}{side} tail of {names[i]}"
+                for i, far, side in itertools.product(detailed, _TAILS, ("upper", "lower"))
+            ),
         ]
         self.crossed = [
             *range(min(self.ranks, _MOST_CROSSED)),
@@ -78,15 +81,15 @@ class Features:
         rest = iter(u[2 * k :])
         for i, j in self._pairs:
             np.multiply(u[i], u[j], out=next(rest))
-        for i in self._detailed:
-            np.greater(u[i], _TAIL, out=next(rest))
-            np.less(u[i], -_TAIL, out=next(rest))
+        for i, edge in itertools.product(self._detailed, _TAILS.values()):
+            np.greater(u[i], edge, out=next(rest))
+            np.less(u[i], -edge, out=next(rest))
         return u
 
 
 def _knots(values: Array) -> tuple[Array, Array]:
     """Quantiles and their ranks. Tied quantiles share the mean of theirs."""
-    levels = np.concatenate([[0, 0.02], _LEVELS[1:-1], [0.98, 1]])
+    levels = np.concatenate([[0, 0.005, 0.02], _LEVELS[1:-1], [0.98, 0.995, 1]])
     quantiles = np.sort(values.astype(float))[(levels * (len(values) - 1)).astype(int)]
     knots, which = np.unique(quantiles, return_inverse=True)
     return knots, np.bincount(which, 2 * levels - 1) / np.bincount(which)

@@ -188,3 +188,11 @@ def test_a_kernel_must_stay_in_the_support():
             )
 
     assert check_kernel(Careless(), on=faults.HALF, **FEW).failed == "support"
+
+
+def test_a_fault_in_the_last_hundredth_of_the_mass_is_caught():
+    class LongerFarOut(mc.Proposal):
+        def propose(self, rng, x):
+            return x + (1 + (x > 9)) * rng.standard_normal(x.shape), 0 * x
+
+    assert "far upper tail" in check_proposal(LongerFarOut(), on=stats.gamma(3), rng=0).reason
