@@ -65,6 +65,7 @@ def store_cost(folder):
 
 def memory(folder):
     run = sampler(0, vectorized=True, dimension=50).run
+    run(1, store=folder / "first")  # so that importing Zarr is not counted
 
     def row(label, goal, store):
         few, many = (
