@@ -12,6 +12,8 @@ from mcframe.estimators.average import require_draws
 from mcframe.estimators.probability import proportion
 from mcframe.estimators.weights import weights_of
 
+_FEW_STATES = 6  # up to here, a pass for each state is quicker than bincount
+
 
 def _checked(codes: Array, size: int) -> Array:
     if codes.dtype.kind not in "biu" or codes.min() < 0 or codes.max() >= size:
@@ -28,9 +30,17 @@ def frequencies(trace: Trace, columns: Mapping[int, Array], sizes: Array) -> dic
     weights, found = weights_of(trace), {}
     for variable, codes in columns.items():
         flat = _checked(codes, sizes[variable]).ravel()
-        counts = np.bincount(flat, None if weights is None else weights.ravel(), sizes[variable])
+        counts = _counts(flat, None if weights is None else weights.ravel(), sizes[variable])
         found[variable] = counts / counts.sum()
     return found
+
+
+def _counts(codes: Array, weights: Array | None, size: int) -> Array:
+    if size > _FEW_STATES:
+        return np.bincount(codes, weights, size)
+    if weights is None:
+        return np.array([np.count_nonzero(codes == state) for state in range(size)])
+    return np.array([np.einsum("i,i", codes == state, weights) for state in range(size)])
 
 
 def frequency_estimates(

@@ -20,7 +20,7 @@ from mcframe.graphical.certainty import nearly_certain
 from mcframe.graphical.factors import FactorGraph, Group
 from mcframe.graphical.model import Model
 from mcframe.graphical.ordering import MANY
-from mcframe.graphical.spaces import Spins
+from mcframe.graphical.spaces import POINT_TYPE, Spins
 from mcframe.graphical.tables import States
 
 _SPINS = np.array([-1.0, 1.0])
@@ -98,7 +98,7 @@ class Ising(Model):
         return codes if len(codes) > MANY else np.ascontiguousarray(codes)
 
     def _points(self, codes: Array) -> Points:
-        return np.ascontiguousarray((2 * codes - 1).T).reshape(-1, *self.shape)
+        return np.ascontiguousarray((2 * codes - 1).T, POINT_TYPE).reshape(-1, *self.shape)
 
     def _columns(self, trace: Trace) -> Mapping[int, Array]:
         if not isinstance(trace, Trace) or trace[points.UNNAMED].shape[2:] != self.shape:

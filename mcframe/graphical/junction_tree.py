@@ -36,8 +36,8 @@ class JunctionTree:
             raise InputError(
                 f"The junction tree of {self.model!r} is too wide: it would need more than "
                 f"{format_bytes(room)}, which is half of this machine's memory. Sample instead, "
-                "by Gibbs with mc.Sampler(model) or with LikelihoodWeighting, or approximate with "
-                "BeliefPropagation."
+                "by Gibbs with mc.Sampler(model) or, if it is directed, by LikelihoodWeighting; or "
+                "approximate with BeliefPropagation."
             )
         return tree
 

@@ -21,8 +21,8 @@ from mcframe.core.validation import as_count, as_generator, unknown_name
 from mcframe.graphical.certainty import nearly_certain
 from mcframe.graphical.factors import FactorGraph
 from mcframe.graphical.frequencies import frequencies, frequency_estimates
-from mcframe.graphical.query import Query, code_type
-from mcframe.graphical.spaces import Codes
+from mcframe.graphical.query import Query
+from mcframe.graphical.spaces import POINT_TYPE, Codes
 from mcframe.graphical.starts import possible_points
 from mcframe.graphical.support import describe_evidence, forced_codes
 from mcframe.graphical.tables import require_room
@@ -88,11 +88,11 @@ class Model(Distribution):
 
     def marginals(self, trace: Trace) -> Marginals:
         """`{name: {state: probability}}`, as the share of a trace's draws, weighted if they are."""
-        return self._by_name(frequencies(trace, self._columns(trace), self._graph.sizes))
+        return self._by_name(frequencies(trace, self._own_columns(trace), self._graph.sizes))
 
     def marginal_estimates(self, trace: Trace) -> dict[str, dict[Any, Estimate]]:
         """The same as `marginals`, with each probability an `Estimate` that has its error bar."""
-        columns, query = self._columns(trace), self._query
+        columns, query = self._own_columns(trace), self._query
         found = frequency_estimates(trace, columns, query.graph.sizes, query.known)
         return {
             self._names[v]: dict(zip(self.states[self._names[v]], estimates, strict=True))
@@ -123,7 +123,7 @@ class Model(Distribution):
     @functools.cached_property
     def space(self) -> Space:  # type: ignore[override]
         sizes = self._graph.sizes
-        part = functools.cache(functools.partial(Codes, dtype=code_type(int(sizes.max())).name))
+        part = functools.cache(Codes)
         return Named(
             **{
                 name: part(0, size - 1) if code < 0 else part(code, code)
@@ -217,7 +217,7 @@ class Model(Distribution):
 
     def _points(self, codes: Array) -> Points:
         """The inverse of `_codes`."""
-        return dict(zip(self._names, codes, strict=True))
+        return dict(zip(self._names, codes.astype(POINT_TYPE, copy=False), strict=True))
 
     def _columns(self, trace: Trace) -> Mapping[int, Array]:
         """The codes `(chains, draws)` of each variable that a trace holds."""
@@ -227,6 +227,19 @@ class Model(Distribution):
                 f"{trace!r:.80}. For exact ones, use JunctionTree(model).marginals()."
             )
         return {v: trace[name] for v, name in enumerate(self._names) if name in trace}
+
+    def _own_columns(self, trace: Trace) -> Mapping[int, Array]:
+        """The same, refused if a draw that counts goes against the evidence."""
+        columns = self._columns(trace)
+        counted = True if trace.log_weights is None else trace.log_weights > -np.inf
+        for name, state in self._evidence.items():
+            v = self._numbers[name]
+            if v in columns and ((columns[v] != self._observed[v]) & counted).any():
+                raise InputError(
+                    f"The trace has draws in which {name!r} is not {state!r}, so it is not of "
+                    f"{self!r}. Sample the model that `given` returned."
+                )
+        return columns
 
     def _by_name(self, marginals: Mapping[int, Array]) -> Marginals:
         names, states = self._names, self.states

@@ -26,13 +26,18 @@ class Scanner:
     """A place in a text.
 
     Attributes:
+        name: The file's.
         start: Where the last token began.
     """
 
     def __init__(self, text: str, name: str, max_entries: int) -> None:
         self.start = 0
-        self._text, self._name, self._position = text, name, 0
+        self._text, self.name, self._position = text, name, 0
         self._limit, self._entries = max_entries, 0
+
+    def begins_with(self, pattern: re.Pattern[str]) -> bool:
+        """Whether the whole text, comments and all, begins so."""
+        return pattern.match(self._text) is not None
 
     def token(self) -> str:
         """The next word or mark, with any quotes. At the end it is empty."""
@@ -127,7 +132,7 @@ class Scanner:
         """An error at a place in the text; by default, at the last token."""
         place = min(self.start if at is None else at, len(self._text.rstrip()))
         line = self._text.count("\n", 0, place) + 1
-        return InputError(f"{self._name}, line {line}: {message}")
+        return InputError(f"{self.name}, line {line}: {message}")
 
     def unexpected(self, token: str, expected: str) -> InputError:
         """The error for a token that does not belong."""
@@ -142,7 +147,7 @@ class Scanner:
             yield
         except InputError as error:
             if at is None:
-                raise InputError(f"{self._name}: {error}") from None
+                raise InputError(f"{self.name}: {error}") from None
             raise self.error(str(error), at) from None
 
     def _plain_end(self) -> int:

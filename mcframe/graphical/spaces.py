@@ -1,6 +1,4 @@
-"""The spaces of discrete models, whose points take a byte for each variable where that will do."""
-
-from typing import Any
+"""The spaces of discrete models."""
 
 import attrs
 import numpy as np
@@ -10,12 +8,15 @@ from mcframe.core.points import all_per_point
 from mcframe.core.spaces import Integer, Space
 from mcframe.core.types import Array
 
+# The methods work on bytes, but users get integers on which `s @ s.T` or `100 * codes` is right.
+POINT_TYPE = np.int32
+
 
 @attrs.frozen
 class Codes(Integer):
     """The numbers of a variable's states."""
 
-    dtype: Any = attrs.field(default="int8", kw_only=True, repr=False)
+    dtype = POINT_TYPE
 
 
 @attrs.frozen
@@ -24,10 +25,10 @@ class Spins(Space):
 
     shape: tuple[int, ...]
 
-    dtype = np.int8
+    dtype = POINT_TYPE
 
     def contains(self, x: Array) -> Array:
         return all_per_point(np.abs(x) == 1)
 
     def initial(self, rng: Generator, n: int) -> Array:
-        return 2 * rng.integers(2, size=(n, *self.shape), dtype=np.int8) - 1
+        return 2 * rng.integers(2, size=(n, *self.shape), dtype=POINT_TYPE) - 1

@@ -12,6 +12,7 @@ from mcframe.core.points import read_only
 from mcframe.core.types import Array
 from mcframe.core.validation import unknown_name
 from mcframe.graphical.query import Query
+from mcframe.graphical.spaces import POINT_TYPE
 
 States = Mapping[str, tuple[Any, ...]]
 
@@ -99,4 +100,6 @@ def as_conditional(values: Any, scope: tuple[str, ...], states: States) -> Array
 
 def require_room(query: Query, n: int) -> None:
     """Refuse more draws than memory holds."""
-    require_memory(n * query.blank(1).nbytes, f"{n:,} draws", "Take fewer at a time.")
+    codes = query.blank(1)
+    each = codes.nbytes + codes.astype(POINT_TYPE).nbytes
+    require_memory(n * each, f"{n:,} draws", "Take fewer at a time.")

@@ -1,9 +1,11 @@
 """The format of the UAI inference competitions."""
 
 import math
+import re
 
 import numpy as np
 
+from mcframe.core.errors import warn
 from mcframe.core.types import Array
 from mcframe.graphical.bayesian import BayesianNetwork
 from mcframe.graphical.markov import MarkovNetwork
@@ -14,6 +16,12 @@ KINDS = ("markov", "bayes")
 
 _MOST_AXES = 60  # an array has at most 64
 _ENTRIES_PER_STATE = 8  # a state's name takes as much memory as this many numbers
+
+# pyAgrum does not keep to the format's order of entries. Its files are known by their exact layout.
+_PYAGRUM = re.compile(
+    r"BAYES\n\d+\n(?:\d+ )++\n\d+\n(?:\d+(?: \d+)++   # [^\n]++\n)++\n\n"
+    r"|MARKOV\n\d+ # nbr Nodes\n(?:\d+ )++\n\d+ # nbr Factors"
+)
 
 
 def parse_uai(scanner: Scanner) -> BayesianNetwork | MarkovNetwork:
@@ -43,6 +51,8 @@ def parse_uai(scanner: Scanner) -> BayesianNetwork | MarkovNetwork:
     ]
     if token := scanner.token():
         raise scanner.unexpected(token, f"the file to end after its {len(scopes)} tables")
+    if scanner.begins_with(_PYAGRUM):
+        tables = _as_pyagrum_meant(scanner, tables, directed=directed)
     states = {str(variable): list(map(str, range(size))) for variable, size in enumerate(sizes)}
     named = [(list(map(str, scope)), table) for scope, table in zip(scopes, tables, strict=True)]
     with scanner.blaming():
@@ -50,6 +60,35 @@ def parse_uai(scanner: Scanner) -> BayesianNetwork | MarkovNetwork:
             return MarkovNetwork(states, named)
         parents = {scope[-1]: scope[:-1] for scope, _ in named}
         return BayesianNetwork(states, {scope[-1]: table for scope, table in named}, parents)
+
+
+def _as_pyagrum_meant(scanner: Scanner, tables: list[Array], *, directed: bool) -> list[Array]:
+    """Under pyAgrum 3 the first parent changes fastest, and a factor's scope is in no set order."""
+    if not directed:
+        if all(map(_is_symmetric, tables)):
+            return tables
+        raise scanner.error(
+            "This file looks as if pyAgrum wrote it, and its MARKOV files do not say in which "
+            "order a table's variables change. Make a MarkovNetwork from the factors in code. If "
+            "the last variable of each scope does change fastest, remove the file's comments.",
+            0,
+        )
+    meant = [
+        table.reshape(*table.shape[-2::-1], -1).transpose(*reversed(range(table.ndim - 1)), -1)
+        for table in tables
+    ]
+    if not all(map(np.array_equal, tables, meant)):
+        warn(
+            f"{scanner.name} looks as if pyAgrum wrote it, so it was read as pyAgrum 3 means it: "
+            "the first parent changes fastest, where the UAI format says the last. To be sure, "
+            "save it as BIF. To have it read by the format, remove its comments.",
+            UserWarning,
+        )
+    return meant
+
+
+def _is_symmetric(table: Array) -> bool:
+    return all(np.array_equal(table, table.swapaxes(0, axis)) for axis in range(table.ndim))
 
 
 def _scope(scanner: Scanner, number: int, sizes: list[int], least: int) -> list[int]:

@@ -189,3 +189,32 @@ def test_files_that_are_not_text(read, tmp_path):
         read(bytes(range(128, 256)))
     with pytest.raises(FileNotFoundError, match=r"absent\.bif"):
         g.read(tmp_path / "absent.bif")
+
+
+PYAGRUM_BAYES = (
+    "BAYES\n3\n2 2 3 \n3\n1 0   # a\n3 0 2 1   # c\n1 2   # b\n\n\n2\n  0.4 0.6 \n\n12\n"
+    "  0.1 0.9 \n  0.2 0.8 \n  0.3 0.7 \n  0.4 0.6 \n  0.5 0.5 \n  0.6 0.4 \n\n"
+    "3\n  0.2 0.5 0.3 \n\n\n"
+)
+PYAGRUM_MARKOV = (
+    "MARKOV\n2 # nbr Nodes\n2 2 \n1 # nbr Factors \n2 0 1 \n\n4 # {0, 1}\n  1 2 \n  %d 4 \n"
+)
+
+
+def test_a_bayes_file_from_pyagrum_has_its_first_parent_fastest(tmp_path):
+    path = tmp_path / "net.uai"
+    path.write_text(PYAGRUM_BAYES)
+    with pytest.warns(UserWarning, match="pyAgrum.*first parent"):
+        table = g.read(path).tables["1"]
+    np.testing.assert_allclose(table[..., 0], [[0.1, 0.3, 0.5], [0.2, 0.4, 0.6]])
+    path.write_text(re.sub("#.*", "", PYAGRUM_BAYES))
+    np.testing.assert_allclose(g.read(path).tables["1"][..., 0], [[0.1, 0.2, 0.3], [0.4, 0.5, 0.6]])
+
+
+def test_a_markov_file_from_pyagrum_is_refused_where_the_order_matters(tmp_path):
+    path = tmp_path / "net.uai"
+    path.write_text(PYAGRUM_MARKOV % 3)
+    with pytest.raises(mc.InputError, match=r"pyAgrum.*order"):
+        g.read(path)
+    path.write_text(PYAGRUM_MARKOV % 2)
+    assert g.JunctionTree(g.read(path)).log_normalizer == pytest.approx(np.log(9))
