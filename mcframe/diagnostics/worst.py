@@ -9,6 +9,9 @@ from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.statistics.chains import SHORTEST
 
+_LONG = 1000  # draws in each chain
+_NO_PROGRESS = 1e-9
+
 
 def undefined(name: str, message: str) -> Finding:
     """A finding that is neither a pass nor a failure."""
@@ -36,7 +39,15 @@ def without_a_worst(
         return None
     label = labels[missing[0]]
     others = f" and {len(missing) - 1} more" if len(missing) > 1 else ""
-    return undefined(name, f"It is undefined for {label}{others}: {_cause(trace.evaluate(label))}")
+    draws = trace.evaluate(label)
+    message = f"It is undefined for {label}{others}: {_cause(draws)}"
+    # Chains that have long stood still forecast no end, so a run with no set limit gives up.
+    stuck = trace.dependence == "chain" and draws.shape[1] >= _LONG and _is_still(draws)
+    return Finding(name, np.nan, "undefined", message, progress=_NO_PROGRESS if stuck else None)
+
+
+def _is_still(draws: Array) -> bool:
+    return bool((draws == draws[:, :1]).all())
 
 
 def _cause(draws: Array) -> str:
@@ -44,7 +55,13 @@ def _cause(draws: Array) -> str:
         return f"{draws.shape[1]} draws in a chain are too few. Run longer."
     if not np.isfinite(draws).all():
         return "some draws are NaN or infinite."
-    if (draws == draws[:, :1]).all():
+    if _is_still(draws):
+        if draws.dtype.kind in "iub" and (draws == draws[0, 0]).all():
+            return (
+                f"it is {draws[0, 0]} in every draw. Either that is all but certain, and you can "
+                "fix it in the model or leave it out; or the chains are stuck, and need "
+                "ParallelTempering or other starts."
+            )
         return (
             "no chain ever moves. Try smaller steps or another kernel, or leave the variable out."
         )

@@ -9,7 +9,12 @@ from mcframe.kernels.cycle import Cycle
 from mcframe.kernels.forgiving import ForgivingSlice
 from mcframe.kernels.gibbs import Gibbs
 from mcframe.kernels.integer_sweep import ENUMERATED, IntegerSweep, ranges
-from mcframe.kernels.rounded import Rounded
+from mcframe.kernels.metropolis_hastings import MetropolisHastings
+from mcframe.kernels.rounded import Rounded, RoundedLeaps
+from mcframe.proposals.crank_nicolson import CrankNicolson
+
+# Beyond this many dimensions, or integers of few values, a fitted leap is seldom accepted.
+_LEAPS_UP_TO, _MOST_LABELS = 24, 10
 
 
 def discrete_kernel(space: Space) -> Kernel:
@@ -17,6 +22,8 @@ def discrete_kernel(space: Space) -> Kernel:
 
     A sweep draws each integer given the rest. The reals, and the integers with too many values to
     try them all, are then slice-sampled together, which finds their scales and correlations.
+    Last, all variables leap at once by a mixture fitted in burn-in, which crosses between modes
+    where an integer and a real hold each other in place.
     """
     variables = space._parts()
     for part in variables.values():
@@ -31,9 +38,12 @@ def discrete_kernel(space: Space) -> Kernel:
     sweep = IntegerSweep()
     if not sliced:
         return sweep
-    if sliced == integers:
-        return Cycle([sweep, Rounded(ForgivingSlice())])
-    return Gibbs({integers: sweep, sliced: Rounded(ForgivingSlice()) if wide else ForgivingSlice()})
+    along = Rounded(ForgivingSlice()) if wide else ForgivingSlice()
+    moves = [sweep, along] if sliced == integers else [Gibbs({integers: sweep, sliced: along})]
+    labels = sum(variables[name].dimension for name in integers if name not in wide)
+    if space.dimension <= _LEAPS_UP_TO and labels <= _MOST_LABELS:
+        moves.append(RoundedLeaps(MetropolisHastings(CrankNicolson())))
+    return Cycle(moves) if len(moves) > 1 else moves[0]
 
 
 def _is_wide(space: Space) -> bool:

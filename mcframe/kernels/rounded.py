@@ -18,6 +18,7 @@ from mcframe.core.views import View, as_view
 from mcframe.kernels import parts
 
 _FARTHEST = 2.0**61  # offsets stop here, short of overflow, so an endless slice stays endless
+_EXACT = 2**46  # up to here, a float tells many places within a unit cell apart
 
 
 @attrs.frozen(eq=False)
@@ -96,7 +97,7 @@ class Rounded(Kernel):
         return self.kernel.reversible
 
     def step(self, rng: Generator, target: Target, state: State) -> State:
-        view = _Steps.around(as_view(target), state.position)
+        view = self._view(target, state.position)
         u = view.jittered(rng, state.position)
         before = parts.enter(rng, self.kernel, view, u, state.log_density + view.outward(u)[1])
         after = self.kernel.step(rng, view, before)
@@ -104,9 +105,7 @@ class Rounded(Kernel):
 
     def adapt(self, rng: Generator, target: Target, window: Window) -> "Rounded":
         chains, steps = window.stats["log_density"].shape
-        view = _Steps.around(
-            as_view(target), points.map_points(lambda a: a[:, -1], window.position)
-        )
+        view = self._view(target, points.map_points(lambda a: a[:, -1], window.position))
         every = view.select(np.arange(chains).repeat(steps))
         u = every.jittered(rng, points.merge_chains(window.position))
         log_density = window.stats["log_density"] + every.outward(u)[1].reshape(chains, steps)
@@ -115,7 +114,10 @@ class Rounded(Kernel):
             position=u.reshape(chains, steps, -1),
             stats={**window.stats, "log_density": log_density},
         )
-        return Rounded(parts.adapted(rng, self.kernel, view, flat))
+        return attrs.evolve(self, kernel=parts.adapted(rng, self.kernel, view, flat))
+
+    def _view(self, target: Target, x: Points) -> _Steps:
+        return _Steps.around(as_view(target), x)
 
     def _burn_in(self) -> int:
         return self.kernel._burn_in()
@@ -126,3 +128,29 @@ class Rounded(Kernel):
     def _report(self) -> dict[str, object]:
         report = self.kernel._report()
         return {**report, "kernel": f"Rounded({report['kernel']})"}
+
+
+@attrs.frozen(eq=False)
+class RoundedLeaps(Rounded):
+    """`Rounded` for a kernel that learns where the mass is, so needs every chain's origin at 0.
+
+    It only adds to other moves, so it asks for no burn-in and reports no acceptance rate.
+    """
+
+    def step(self, rng: Generator, target: Target, state: State) -> State:
+        after = super().step(rng, target, state) if _is_exact(state.position) else state
+        return State(after.position, after.log_density)
+
+    def adapt(self, rng: Generator, target: Target, window: Window) -> Rounded:
+        return super().adapt(rng, target, window) if _is_exact(window.position) else self
+
+    def _view(self, target: Target, x: Points) -> _Steps:
+        return super()._view(target, points.map_points(np.zeros_like, x))
+
+    def _burn_in(self) -> int:
+        return 0
+
+
+def _is_exact(x: Points) -> bool:
+    arrays = points.by_name(x).values()
+    return all(np.abs(array).max() < _EXACT for array in arrays if array.dtype.kind == "i")

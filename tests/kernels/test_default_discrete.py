@@ -104,3 +104,25 @@ def test_a_space_of_the_users_own_has_no_default():
 
     with pytest.raises(mc.InputError, match="no default kernel"):
         run(np.negative, Colours())
+
+
+def test_a_label_and_a_real_that_hold_each_other_in_place_cross_together():
+    def log_density(p):
+        return np.log([0.2, 0.8])[p["k"]] - (p["x"] - np.array([-8, 8])[p["k"]]) ** 2 / 2
+
+    trace = run(log_density, mc.Named(k=mc.Integer(0, 1), x=mc.Real()))
+    assert mc.RHat(1.05).evaluate(trace).ok
+    assert_near(mc.Mean("k").estimate(trace), 0.8)
+
+
+def test_integers_too_large_for_a_float_keep_their_last_digits():
+    centre = 2**55
+    target = batched(lambda k: -(((k - centre) / 30) ** 2) / 2, mc.Integer(0, np.inf))
+    trace = mc.Sampler(target).burn_in(60).run(100, rng=0, init=centre)
+    assert_near(mc.Probability(lambda k: k % 8 == 0).estimate(trace), 1 / 8)
+
+
+def test_a_variable_that_is_all_but_certain_ends_the_run_early():
+    with pytest.warns(mc.ConvergenceWarning, match=r"(?s)gave up.*it is 0 in every draw"):
+        trace = mc.Sampler(batched(lambda k: -100 * k, mc.Integer(0, 1)), chains=4).run(rng=0)
+    assert trace.shape[1] < 10_000
