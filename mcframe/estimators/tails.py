@@ -7,7 +7,7 @@ import numpy as np
 from mcframe.core import points
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Quantity
-from mcframe.estimators.weights import RAW_SHAPE, UNCOVERED, kish, relative_weights
+from mcframe.estimators.weights import RAW_SHAPE, THIN_TAIL, UNCOVERED, kish, relative_weights
 from mcframe.statistics.pareto import RELIABLE, hill_shape, tail_length, tail_shape
 
 _SETTLED = 100  # a variance to which this many terms contribute is well estimated, whatever k is
@@ -87,6 +87,12 @@ def weight_doubts(weights: Array | None, trace: Trace) -> list[str]:
     """The warning for anything that is divided by the sum of these weights."""
     if UNCOVERED in trace.info and (weights is not None or not trace.normalized):
         return [uncovered_warning(trace)]
+    if tail := trace.info.get(THIN_TAIL):
+        return [
+            f"The weights are heavy-tailed: {tail['name']!r} may have a long, thin tail, and only "
+            f"{tail['draws']:.2g} effective draws lie in it, so error bars may be too small. Take "
+            "more draws, or add a summary that tells far values of it apart."
+        ]
     shape = trace.info.get(RAW_SHAPE, -math.inf)
     heavy = shape > RELIABLE
     if weights is not None and not heavy:

@@ -10,6 +10,8 @@ from mcframe.core.types import Array
 RAW_SHAPE = "raw_pareto_k"
 # Where `info` keeps points of the target at which the proposal is never drawn, if there are any.
 UNCOVERED = "uncovered"
+# Where it keeps the `"name"` and effective `"draws"` of a tail that is known to be poorly sampled.
+THIN_TAIL = "thin_tail"
 
 
 def largest_log_weight(log_weights: Array) -> float:

@@ -12,12 +12,14 @@ from scipy.special import softmax
 from mcframe.core.errors import SamplingError
 from mcframe.core.types import Array, Points
 from mcframe.samplers.abc.coordinates import FlatPrior
+from mcframe.samplers.abc.thin_tails import Stretches
 
 _FREEDOM = 5.0  # of each Student-t bump: heavier tails than a normal's keep the weights bounded
 _PRIOR_SHARE = 0.05
-_AXES_SHARE = 0.25
 _WIDE, _WIDE_SHARE = 2.5, 0.15  # of a bump that is always there, for what the fit has missed
 _NEIGHBOUR = 10  # a particle's bump is as wide as a multiple of the distance to this neighbour
+# Of the particles' bumps, a few are broad: the wide bump is no guard at the edges of separate modes.
+_BROAD_BUMPS, _BROAD_SHARE = 40, 0.2
 _LOCAL_WIDTHS = (0.25, 0.5, 1.0, 2.0)
 _GLOBAL_WIDTHS = (1.0, 1.3, 1.7)
 _GLOBAL_SHARES = (0.0, 0.5, 1.0)
@@ -31,9 +33,8 @@ _TRIES = 1000
 class Bumps:
     """A mixture of Student-t bumps and the prior, in the coordinates of a `FlatPrior`.
 
-    Most of it is Σⱼ wⱼ t(centreⱼ, hⱼ² L Lᵀ). Then for each coordinate there is a bump at the last
-    centre, stretched along that axis to the prior's width: summaries often stop telling large
-    values of one parameter apart, and without these the generations would lose that tail.
+    Most of it is Σⱼ wⱼ t(centreⱼ, hⱼ² L Lᵀ). The rest are copies of a bump of width 1 at the last
+    centre, each stretched along one axis, without which the generations would lose a long tail.
 
     Attributes:
         centres: `(m, d)`.
@@ -42,6 +43,7 @@ class Bumps:
         factor: L, lower triangular.
         floor: The log prior density below which no point is proposed. No acceptance probability
             could make up for so little, and a simulator may fail or hang on such wild values.
+        stretches: Those copies.
     """
 
     centres: Array
@@ -49,6 +51,7 @@ class Bumps:
     widths: Array
     factor: Array
     floor: float
+    stretches: Stretches
 
     def draw(self, rng: Generator, prior: FlatPrior, n: int) -> tuple[Points, Array]:
         """`n` points that the prior allows, and their coordinates.
@@ -67,14 +70,16 @@ class Bumps:
         )
 
     def _draw(self, rng: Generator, prior: FlatPrior, n: int) -> Array:
-        d = len(self.factor)
+        d, stretches = len(self.factor), self.stretches
         chosen = rng.choice(len(self.weights), n, p=self.weights)
-        rows = np.flatnonzero(rng.random(n) < _AXES_SHARE)
+        rows = np.flatnonzero(rng.random(n) < stretches.shares.sum())
         centres, widths = self.centres[chosen], self.widths[chosen]
         centres[rows], widths[rows] = self.centres[-1], 1.0
         steps = widths[:, None] * (rng.standard_normal((n, d)) @ self.factor.T)
-        axes = rng.integers(d, size=len(rows))
-        steps[rows, axes] += prior.widths[axes] * rng.standard_normal(len(rows))
+        picks = rng.choice(len(stretches.axes), len(rows), p=softmax(np.log(stretches.shares)))
+        axes = stretches.axes[picks]
+        centres[rows, axes] += stretches.shifts[picks]
+        steps[rows, axes] += stretches.widths[picks] * rng.standard_normal(len(rows))
         u: Array = centres + steps * np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (n, 1)))
         from_prior = rng.random(n) < _prior_share(prior)
         if from_prior.any():
@@ -89,13 +94,14 @@ class Bumps:
             _heights(_squares(block, self.centres, self.factor), self.widths, d) @ self.weights
             for block in blocks
         ]
-        along_axes = _along_axes(prior, u - self.centres[-1], self.factor)
-        return _log_ratio(
-            prior, prior.log_density(u), np.concatenate(sums), along_axes, self.factor
-        )
+        along_axes = _along_axes(self.stretches, u - self.centres[-1], self.factor)
+        heights = (1 - self.stretches.shares.sum()) * np.concatenate(sums) + along_axes
+        return _log_ratio(prior, prior.log_density(u), heights, self.factor)
 
 
-def fit_bumps(prior: FlatPrior, u: Array, log_weights: Array) -> tuple[Bumps, Array]:
+def fit_bumps(
+    prior: FlatPrior, u: Array, log_weights: Array, stretches: Stretches
+) -> tuple[Bumps, Array]:
     """A proposal for a weighted population, and log(prior / q) at its first particles.
 
     It blends one bump on the whole population, which suits many dimensions, with a bump on each
@@ -108,19 +114,23 @@ def fit_bumps(prior: FlatPrior, u: Array, log_weights: Array) -> tuple[Bumps, Ar
     u, weights = u[:_MOST_BUMPS], softmax(log_weights[:_MOST_BUMPS])
     (m, d), log_prior = u.shape, prior.log_density(u)
     between, to_centre = _squares(u, u, factor), _squares(u, centre[None], factor)[:, 0]
-    neighbour = min(_NEIGHBOUR, m // 2)
-    reach = np.sqrt(np.partition(between, neighbour, axis=1)[:, neighbour] / d).clip(1e-6)
+    ranks = [min(_NEIGHBOUR, m // 2), m // 4]
+    reach, broad = np.sqrt(np.partition(between, ranks, axis=1)[:, ranks].T / d).clip(1e-6)
+    few = slice(_BROAD_BUMPS)
+    narrow_weights = (1 - _BROAD_SHARE) * weights
+    broad_weights = _BROAD_SHARE * softmax(log_weights[:m][few])
     np.fill_diagonal(between, np.inf)
-    local = {width: _heights(between, width * reach, d) @ weights for width in _LOCAL_WIDTHS}
+    guard = _heights(between[:, few], broad[few], d) @ broad_weights
+    local = {h: guard + _heights(between, h * reach, d) @ narrow_weights for h in _LOCAL_WIDTHS}
     whole = {width: _heights(to_centre, width, d) for width in (*_GLOBAL_WIDTHS, _WIDE)}
-    along_axes = _along_axes(prior, u - centre, factor)
+    along_axes, rest = _along_axes(stretches, u - centre, factor), 1 - stretches.shares.sum()
 
     def shares(share: float) -> tuple[float, float, float]:
         return (1 - _WIDE_SHARE) * (1 - share), (1 - _WIDE_SHARE) * share, _WIDE_SHARE
 
     def log_ratio(near: float, far: float, share: float) -> Array:
         sums = np.array(shares(share)) @ np.array([local[near], whole[far], whole[_WIDE]])
-        return _log_ratio(prior, log_prior, sums, along_axes, factor)
+        return _log_ratio(prior, log_prior, rest * sums + along_axes, factor)
 
     # The error of a mean comes mostly from the outer particles, so they count for more.
     log_importance = np.log(weights * (1 + to_centre / d))
@@ -129,11 +139,12 @@ def fit_bumps(prior: FlatPrior, u: Array, log_weights: Array) -> tuple[Bumps, Ar
         key=lambda choice: np.logaddexp.reduce(log_importance + 2 * log_ratio(*choice)),
     )
     local_share, *others = shares(share)
-    all_weights = np.append(local_share * weights, others)
-    centres, widths = np.vstack([u, centre, centre]), np.append(near * reach, [far, _WIDE])
+    all_weights = np.append(local_share * np.append(narrow_weights, broad_weights), others)
+    centres = np.vstack([u, u[few], centre, centre])
+    widths = np.concatenate([near * reach, broad[few], [far, _WIDE]])
     used = all_weights > 0
     floor = float(log_prior.min()) - _NEGLIGIBLE
-    bumps = Bumps(centres[used], all_weights[used], widths[used], factor, floor)
+    bumps = Bumps(centres[used], all_weights[used], widths[used], factor, floor, stretches)
     return bumps, log_ratio(near, far, share)
 
 
@@ -159,18 +170,19 @@ def _heights(squares: Array, widths: Array | float, d: int) -> Array:
     return np.asarray(np.exp(-0.5 * (_FREEDOM + d) * log_base - d * np.log(widths)))
 
 
-def _along_axes(prior: FlatPrior, offsets: Array, factor: Array) -> Array:
-    """The mean height of the stretched bumps, by the Sherman-Morrison formula."""
-    z, v = _whiten(offsets, factor), _whiten(np.diag(prior.widths), factor)
-    stretch = 1 + (v * v).sum(axis=0)
-    squares = np.abs((z * z).sum(axis=0)[:, None] - (z.T @ v) ** 2 / stretch)
-    return np.asarray((_heights(squares, 1.0, len(factor)) / np.sqrt(stretch)).mean(axis=1))
+def _along_axes(stretches: Stretches, offsets: Array, factor: Array) -> Array:
+    """The stretched bumps' heights times their shares, summed, by the Sherman-Morrison formula."""
+    z, units = _whiten(offsets, factor), _whiten(np.eye(len(factor))[stretches.axes], factor)
+    lengths = np.linalg.norm(units, axis=0)
+    along = z.T @ (units / lengths)
+    across = np.abs((z * z).sum(axis=0)[:, None] - along**2)
+    stretch = 1 + (stretches.widths * lengths) ** 2
+    squares = across + (along - stretches.shifts * lengths) ** 2 / stretch
+    return np.asarray(_heights(squares, 1.0, len(factor)) @ (stretches.shares / np.sqrt(stretch)))
 
 
-def _log_ratio(
-    prior: FlatPrior, log_prior: Array, sums: Array, along_axes: Array, factor: Array
-) -> Array:
-    """log(prior / q), from the mean heights of the two kinds of bump."""
+def _log_ratio(prior: FlatPrior, log_prior: Array, heights: Array, factor: Array) -> Array:
+    """log(prior / q), from the mean height of the bumps."""
     d, share = len(factor), _prior_share(prior)
     constant = (
         math.lgamma((_FREEDOM + d) / 2)
@@ -178,7 +190,7 @@ def _log_ratio(
         - d / 2 * math.log(_FREEDOM * math.pi)
         - np.log(np.diag(factor)).sum()
     )
-    log_bumps = np.log((1 - share) * ((1 - _AXES_SHARE) * sums + _AXES_SHARE * along_axes))
+    log_bumps = np.log((1 - share) * heights)
     return np.asarray(-np.logaddexp(np.log(share), log_bumps + constant - log_prior))
 
 

@@ -1,15 +1,20 @@
 """Sequential Monte Carlo ABC."""
 
 import math
+from functools import partial
 from typing import Any
 
 import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.core import points
 from mcframe.core.errors import SamplingError
+from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import as_count
+from mcframe.estimators.weights import THIN_TAIL
+from mcframe.runtime.recorder import Block
 from mcframe.samplers.abc.coordinates import FlatPrior
 from mcframe.samplers.abc.distance import robust_scale
 from mcframe.samplers.abc.engine import AbcEngine
@@ -17,11 +22,15 @@ from mcframe.samplers.abc.options import AbcSampler
 from mcframe.samplers.abc.population import Population, Shortlist, join
 from mcframe.samplers.abc.proposal import Bumps, fit_bumps
 from mcframe.samplers.abc.stage import Progress, Stage
+from mcframe.samplers.abc.thin_tails import Stretches, ThinTails
 from mcframe.samplers.engine import Context
 
 _SURVIVORS = 1 / 3  # the share of a generation that lies within the next tolerance
 _LAST_RATE = 0.02  # the acceptance rate at which a tolerance that was left open stops falling
 _MOST_GENERATIONS = 200
+# Of a proposal. A generation need only keep a thin tail in sight, but the draws must measure it.
+_TAIL_SHARE, _LAST_TAIL_SHARE = 0.3, 0.75
+_EXAMINED = range(30, 50_000)  # draws; with more, the weights' Pareto k shows a thin tail
 
 
 def _as_particles(value: Any) -> int | None:
@@ -82,7 +91,11 @@ class _SmcEngine(AbcEngine):
         scale, measured = self._remeasure(stage, population)
         tolerance = max(self.target, _lower(np.sort(measured.distances)))
         within = int(np.count_nonzero(measured.distances <= tolerance))
-        proposal, gain = self._fit(rng, stage, measured, within)
+        tails = ThinTails.unseen(len(self.prior.widths))
+        if stage.tails is not None:
+            tails = stage.tails.updated(population.u, self.log_weights(stage, population))
+        stretches = tails.stretches(self.prior.widths, _TAIL_SHARE)
+        proposal, gain = self._fit(rng, stage, measured, within, stretches)
         behind = left < 8 * stage.simulations and gain * left < left + stage.simulations
         if left < goal or behind:
             # With so little budget left, a fresh start would not catch up with this stage.
@@ -99,16 +112,40 @@ class _SmcEngine(AbcEngine):
             if rate < least:
                 within = math.ceil(max(within, 0.5) * least / rate)
                 tolerance, final = float(measured.nearest(within).distances.max()), True
-                proposal = self._fit(rng, stage, measured, within)[0]
                 carry = attrs.evolve(carry, cut_short=affordable > _LAST_RATE and tolerance > 0)
         elif final or self.particles / rate > left / 4:
             tolerance, final = self.target, True
+        if final:
+            # The tails get no more than the budget can spare.
+            share = float(np.clip(1 - 2 * goal / (rate * left), _TAIL_SHARE, _LAST_TAIL_SHARE))
+            stretches = tails.stretches(self.prior.widths, share)
+            proposal = self._fit(rng, stage, measured, within, stretches)[0]
+        particles = 0 if final else self.particles
         return attrs.evolve(
             carry,
-            stage=Stage(tolerance, scale, proposal, 0 if final else self.particles, rate=rate),
+            stage=Stage(tolerance, scale, proposal, particles, rate=rate, tails=tails),
             earlier=attrs.evolve(stage, accepted=(population,), rejected=Shortlist(), sample=()),
             tolerances=(*carry.tolerances, stage.tolerance),
         )
+
+    def trace(self, carry: Progress, recorded: Block) -> Trace:
+        trace, tails, proposal = (
+            super().trace(carry, recorded),
+            carry.stage.tails,
+            carry.stage.proposal,
+        )
+        log_weights = recorded.log_weights
+        if tails is None or proposal is None or log_weights is None or carry.count not in _EXAMINED:
+            return trace
+        u = self.prior.inward(np.random.default_rng(0), points.take(recorded.draws, 0))
+        with np.errstate(all="ignore"):
+            weigh = partial(proposal.log_weights, self.prior)
+            found = tails.least_known(u, np.asarray(log_weights[0]), weigh)
+        if found is None:
+            return trace
+        names = [name for name, part in self.prior.parts.items() for _ in range(part.dimension)]
+        tail = {"name": names[found[0]], "draws": found[1]}
+        return attrs.evolve(trace, info={**trace.info, THIN_TAIL: tail})
 
     def _remeasure(self, stage: Stage, population: Population) -> tuple[Array | None, Population]:
         """The next generation's scales, and the population with its distances in those."""
@@ -119,7 +156,7 @@ class _SmcEngine(AbcEngine):
         return scale, attrs.evolve(population, distances=self.distance(population.summaries, scale))
 
     def _fit(
-        self, rng: Generator, stage: Stage, population: Population, n: int
+        self, rng: Generator, stage: Stage, population: Population, n: int, stretches: Stretches
     ) -> tuple[Bumps, float]:
         """A proposal for the nearest `n` or more, and how many times as often it reaches them."""
         survivors = population.nearest(max(n, math.ceil(_SURVIVORS * len(population))))
@@ -132,7 +169,7 @@ class _SmcEngine(AbcEngine):
                 "the logarithm instead, or use AbcRejection."
             )
         old = self.log_weights(stage, survivors)[usable]
-        proposal, new = fit_bumps(self.prior, u[usable], old)
+        proposal, new = fit_bumps(self.prior, u[usable], old, stretches)
         if stage.proposal is None and not self.prior.prior.normalized:
             return proposal, 1.0
         return proposal, float(np.mean(np.exp(old[: len(new)] - new)))

@@ -8,6 +8,7 @@ import numpy as np
 from mcframe.core.types import Array
 from mcframe.samplers.abc.population import Population, Shortlist
 from mcframe.samplers.abc.proposal import Bumps
+from mcframe.samplers.abc.thin_tails import ThinTails
 
 
 @attrs.frozen(eq=False)
@@ -25,6 +26,7 @@ class Stage:
         accepted: The points within the tolerance that are not yet handed over.
         rejected: The nearest of the others, in case too few are accepted.
         sample: The summaries of its first simulations, accepted or not.
+        tails: What the generations before it have seen of the posterior's tails.
     """
 
     tolerance: float
@@ -37,6 +39,7 @@ class Stage:
     accepted: tuple[Population, ...] = ()
     rejected: Shortlist = attrs.field(factory=Shortlist)
     sample: tuple[Array, ...] = ()
+    tails: ThinTails | None = None
 
     @property
     def waiting(self) -> int:

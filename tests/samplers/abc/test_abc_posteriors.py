@@ -10,6 +10,7 @@ import mcframe as mc
 from mcframe.core.conversion import as_distribution
 from mcframe.samplers.abc.coordinates import FlatPrior
 from mcframe.samplers.abc.proposal import fit_bumps
+from mcframe.samplers.abc.thin_tails import ThinTails
 
 both = pytest.mark.parametrize("sampler", [mc.AbcRejection, mc.AbcSmc])
 
@@ -154,8 +155,10 @@ def test_the_proposal_has_the_density_that_its_weights_assume():
     prior = FlatPrior(as_distribution({"a": stats.norm(), "b": stats.gamma(5)}))
     near = prior.draw(rng, 300) * [0.3, 0.5] + [0, 0.8]
     near[:, 0] += 4 * (near[:, 1] - 1.5) ** 2
+    tails = ThinTails(np.array([[0.01, 0], [0.02, 0.01]]), np.array([[-1.5, 0], [2.0, 0.7]]))
     with np.errstate(all="ignore"):
-        proposal, _ = fit_bumps(prior, near, rng.normal(0, 0.5, 300))
+        stretches = tails.stretches(prior.widths, 0.5)
+        proposal, _ = fit_bumps(prior, near, rng.normal(0, 0.5, 300), stretches)
         weights = np.exp(proposal.log_weights(prior, proposal.draw(rng, prior, 50_000)[1]))
     assert len(proposal.centres) > 2
     assert abs(weights.mean() - 1) < 4 * stats.sem(weights) < 0.03

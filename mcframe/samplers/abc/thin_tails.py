@@ -1,0 +1,93 @@
+"""Long, thin tails of an ABC posterior, which simulations reach rarely and with large weights.
+
+Summaries often stop telling large values of one parameter apart. Such a tail can hold much of the
+variance and yet give a generation no particle at all, so what earlier ones saw is remembered.
+"""
+
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from mcframe.core.types import Array
+from mcframe.estimators.weights import kish
+
+_FAR = 3.0  # interquartile ranges from the median, which for a normal is 4 sd
+_FAIR_WEIGHT = 2.0  # times the mean
+_MEMORY = 0.8  # what is left of a tail after a generation that has not seen it
+_EVEN_SHARE = 0.2  # of a proposal, spread over all the axes whatever has been seen
+_FULL_MASS = 0.03  # at which the tails get all of the share that is allowed them
+_SLIGHT_MASS, _ENOUGH_DRAWS = 0.01, 20
+
+
+@attrs.frozen(eq=False)
+class Stretches:
+    """Bumps that are each moved and stretched along one axis. Every field has a row for each."""
+
+    axes: Array
+    shifts: Array
+    widths: Array
+    shares: Array
+
+
+@attrs.frozen(eq=False)
+class ThinTails:
+    """The posterior mass that too few particles stand for, below and above the bulk.
+
+    Attributes:
+        mass: `(2, d)`, on each side of each axis.
+        offsets: `(2, d)`: how far from the median that mass lies, on average.
+    """
+
+    mass: Array
+    offsets: Array
+
+    @classmethod
+    def unseen(cls, dimension: int) -> "ThinTails":
+        """Before any generation."""
+        return cls(np.zeros((2, dimension)), np.zeros((2, dimension)))
+
+    def updated(self, u: Array, log_weights: Array) -> "ThinTails":
+        """After the generation `u`, which is `(n, d)`."""
+        weights = softmax(log_weights)
+        middle, far = _outliers(u)
+        excess = np.maximum(weights - _FAIR_WEIGHT / len(u), 0)
+        new, old = excess @ far, _MEMORY * self.mass
+        sums = excess @ (far * (u - middle)) + old * self.offsets
+        return ThinTails(np.maximum(new, old), sums / np.maximum(new + old, 1e-300))
+
+    def least_known(
+        self, u: Array, log_weights: Array, log_weights_at: Callable[[Array], Array]
+    ) -> tuple[int, float] | None:
+        """The axis and the effective draws of a tail that matters and has too few of the draws."""
+        weights, now = softmax(log_weights), self.updated(u, log_weights)
+        middle, far = _outliers(u)
+        found = []
+        for side, axis in zip(*np.nonzero(now.mass > _SLIGHT_MASS), strict=True):
+            there = weights * far[side, :, axis]
+            point = middle + now.offsets[side] * (np.arange(len(middle)) == axis)
+            # A tail may have gone with the tolerance, but three draws there can be missed by luck.
+            missed = 3 * np.exp(log_weights_at(point[None])[0] - logsumexp(log_weights))
+            if there.sum() + missed > _SLIGHT_MASS and kish(there) < _ENOUGH_DRAWS:
+                found.append((int(axis), kish(there)))
+        return min(found, key=lambda each: each[1], default=None)
+
+    def stretches(self, prior_widths: Array, most: float) -> Stretches:
+        """A bump as wide as the prior on each axis, and one on each tail, which share `most`."""
+        d, (sides, axes) = len(prior_widths), np.nonzero(self.mass)
+        shifts = self.offsets[sides, axes]
+        shares = most * self.mass[sides, axes] / max(self.mass.sum(), _FULL_MASS)
+        return Stretches(
+            np.append(np.arange(d), axes),
+            np.append(np.zeros(d), shifts),
+            np.append(prior_widths, np.abs(shifts) / 2),
+            np.append(np.full(d, (1 - shares.sum()) * _EVEN_SHARE / d), shares),
+        )
+
+
+def _outliers(u: Array) -> tuple[Array, Array]:
+    """The medians `(d,)`, and which points lie far below and far above them, `(2, n, d)`."""
+    # Weights are ignored, as the heavy particles that are being looked for must not set the scale.
+    low, middle, high = np.quantile(u, [0.25, 0.5, 0.75], axis=0)
+    return middle, np.array([middle - u, u - middle]) > _FAR * (high - low)
