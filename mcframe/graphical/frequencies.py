@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from mcframe.core.errors import InputError
+from mcframe.core.errors import InputError, warn
 from mcframe.core.results import Estimate
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
@@ -13,6 +13,8 @@ from mcframe.estimators.probability import proportion
 from mcframe.estimators.weights import weights_of
 
 _FEW_STATES = 6  # up to here, a pass for each state is quicker than bincount
+_APART = 0.5  # the variance between chains over that within them: an R-hat of about 1.2
+_BY_CHANCE = 40  # over the draws: more than independent draws ever show of that ratio
 
 
 def _checked(codes: Array, size: int) -> Array:
@@ -33,6 +35,26 @@ def frequencies(trace: Trace, columns: Mapping[int, Array], sizes: Array) -> dic
         counts = _counts(flat, None if weights is None else weights.ravel(), sizes[variable])
         found[variable] = counts / counts.sum()
     return found
+
+
+def warn_if_unmixed(
+    trace: Trace, columns: Mapping[int, Array], found: Mapping[int, Array], names: list[str]
+) -> None:
+    """Warn if the chains plainly disagree on how often a variable is in its commonest state."""
+    chains, draws = trace.shape
+    if trace.dependence != "chain" or trace.log_weights is not None or chains < 2:
+        return
+    shares = np.array([(columns[v] == each.argmax()).sum(axis=1) for v, each in found.items()])
+    shares = shares / draws
+    between, within = shares.var(axis=1, ddof=1), (shares * (1 - shares)).mean(axis=1)
+    excess = between - (_APART + _BY_CHANCE / draws) * (within + 1 / draws)
+    if count := int((excess > 0).sum()):
+        worst, more = names[list(found)[excess.argmax()]], f" and {count - 1:,} more" * (count > 1)
+        warn(
+            f"The chains disagree about {worst!r}{more}, so these marginals cannot be trusted: "
+            "zeros or strong couplings hold each chain near its start. Run longer, or use "
+            "JunctionTree or mc.ParallelTempering(graphical.Gibbs())."
+        )
 
 
 def _counts(codes: Array, weights: Array | None, size: int) -> Array:

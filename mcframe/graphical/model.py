@@ -20,7 +20,7 @@ from mcframe.core.types import Array, Points, Seed
 from mcframe.core.validation import as_count, as_generator, unknown_name
 from mcframe.graphical.certainty import nearly_certain
 from mcframe.graphical.factors import FactorGraph
-from mcframe.graphical.frequencies import frequencies, frequency_estimates
+from mcframe.graphical.frequencies import frequencies, frequency_estimates, warn_if_unmixed
 from mcframe.graphical.query import Query
 from mcframe.graphical.spaces import POINT_TYPE, Codes
 from mcframe.graphical.starts import possible_points
@@ -87,8 +87,14 @@ class Model(Distribution):
         return self._blankets[self._name(name)]
 
     def marginals(self, trace: Trace) -> Marginals:
-        """`{name: {state: probability}}`, as the share of a trace's draws, weighted if they are."""
-        return self._by_name(frequencies(trace, self._own_columns(trace), self._graph.sizes))
+        """`{name: {state: probability}}`, as the share of a trace's draws, weighted if they are.
+
+        Chains that plainly disagree get a `ConvergenceWarning`.
+        """
+        columns = self._own_columns(trace)
+        found = frequencies(trace, columns, self._graph.sizes)
+        warn_if_unmixed(trace, columns, found, self._names)
+        return self._by_name(found)
 
     def marginal_estimates(self, trace: Trace) -> dict[str, dict[Any, Estimate]]:
         """The same as `marginals`, with each probability an `Estimate` that has its error bar."""

@@ -1,5 +1,7 @@
 """The spaces of discrete models."""
 
+from typing import Any
+
 import attrs
 import numpy as np
 from numpy.random import Generator
@@ -16,7 +18,7 @@ POINT_TYPE = np.int32
 class Codes(Integer):
     """The numbers of a variable's states."""
 
-    dtype = POINT_TYPE
+    dtype: Any = attrs.field(default=POINT_TYPE.__name__, kw_only=True, repr=False)
 
 
 @attrs.frozen
