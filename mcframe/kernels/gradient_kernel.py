@@ -67,8 +67,9 @@ class TunedGradient(Kernel):
         view = as_view(target)
         if not view._has_gradient:
             raise InputError(
-                f"{self.name} needs the target's gradient. Define gradient(x), use JaxDensity, or "
-                "leave the kernel out."
+                f"{self.name} needs the target's gradient. Define gradient(x) on the target (for a "
+                "Posterior, in a subclass: that of log prior + log likelihood), pass gradient= to "
+                "Density, use JaxDensity, or leave the kernel out."
             )
         return GradientState(position, view.log_density(position), gradient=view.gradient(position))
 

@@ -179,9 +179,10 @@ def _at_the_edge(space: Space, trace: Trace) -> list[str]:
     """A density such as 1/x is improper, but rounding gives it ends, and chains that agree."""
     found = []
     for name, part in space._parts().items():
-        if part.continuous and not isinstance(part, Real) and "log_density" in trace.stats:
+        if part.continuous and "log_density" in trace.stats:
             last = trace[name][:, -1]
-            if np.abs(np.log(np.abs(last[last != 0]))).max(initial=0) > _EDGE:
+            sizes = np.log(np.abs(last[last != 0]))
+            if (sizes if isinstance(part, Real) else np.abs(sizes)).max(initial=0) > _EDGE:
                 found.append(
                     f"Draws of {name} reach the limits of floating point, so the target is "
                     "improper or nearly so. Give it a proper prior, or bounds in the space."

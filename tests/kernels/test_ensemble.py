@@ -101,3 +101,9 @@ def test_a_stretch_without_its_jacobian_does_not():
             return super()._propose(rng, x, others)[0], 0.0
 
     assert not check_kernel(Flat(), on=SKEWED, rng=0, draws=100_000).passed
+
+
+def test_an_ensemble_that_fills_all_of_floating_point_is_not_called_converged():
+    improper = mc.Density(lambda x: -np.abs(x[:, 0]), mc.Real(2), vectorized=True)
+    with pytest.warns(mc.ConvergenceWarning, match="improper"):
+        mc.Sampler(improper, mc.DifferentialEvolution()).run(rng=1)
