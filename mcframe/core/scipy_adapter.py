@@ -11,6 +11,7 @@ from numpy.random import Generator
 from mcframe.core.errors import InputError
 from mcframe.core.points import sum_per_point
 from mcframe.core.spaces import Integer, Interval, Positive, Real, Simplex, Space
+from mcframe.core.spaces.covariance import Covariance
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array
 
@@ -99,8 +100,8 @@ class Normal(Multivariate):
         return result
 
 
-class Dirichlet(Multivariate):
-    """SciPy's Dirichlet takes its batch along the last axis."""
+class BatchLast(Multivariate):
+    """SciPy's Dirichlet and Wisharts take their batch along the last axis."""
 
     def log_density(self, x: Array) -> Array:
         return np.reshape(self._log_function(x.T), len(x))
@@ -173,7 +174,9 @@ def _multivariate(source: Any) -> Distribution:
     if family == "multivariate_normal":
         return Normal(source, Real(source.dim))
     if family == "dirichlet":
-        return Dirichlet(source, Simplex(len(source.alpha)))
+        return BatchLast(source, Simplex(len(source.alpha)))
+    if family in ("wishart", "invwishart"):
+        return BatchLast(source, Covariance(source.dim))
     if family in (
         "multivariate_t",
         "matrix_normal",

@@ -4,6 +4,7 @@ from scipy import stats
 
 import mcframe as mc
 from mcframe.core.conversion import as_distribution, as_target
+from mcframe.core.spaces.covariance import Covariance
 from tests.chains import assert_near, walk
 
 COVARIANCE = [[2.0, 0.9], [0.9, 1.0]]
@@ -22,6 +23,8 @@ CASES = {
     "normal-1": (stats.multivariate_normal([1]), mc.Real(1), [1]),
     "student": (stats.multivariate_t([1, -1], COVARIANCE, df=9), mc.Real(2), [1, -1]),
     "dirichlet": (stats.dirichlet([1, 2, 5]), mc.Simplex(3), [1 / 8, 2 / 8, 5 / 8]),
+    "wishart": (stats.wishart(4, COVARIANCE), Covariance(2), np.multiply(4, COVARIANCE)),
+    "inverse-wishart-1": (stats.invwishart(22, 5), Covariance(1), 0.25),
     "multinomial": (stats.multinomial(4, [0.25, 0.75]), mc.Integer(0, np.inf, 2), [1, 3]),
     "kde": (stats.gaussian_kde([0.0, 1, 5]), mc.Real(), 2),
     "kde-2": (stats.gaussian_kde([[0.0, 1, 5], [1, 0, 2]]), mc.Real(2), [2, 1]),
@@ -49,6 +52,17 @@ def test_chains_on_its_density_find_its_mean(case):
     assert_near(mc.Mean().estimate(walk(source, 1.5, 32).burn_in(50).run(800, rng=1)), mean)
 
 
+def test_the_map_to_covariance_matrices_has_the_right_inverse_and_jacobian():
+    space, u = Covariance(3), np.random.default_rng(0).normal(size=(1, 6))
+    x, log_jacobian = space.constrain(u)
+    np.testing.assert_allclose(space.unconstrain(x), u)
+    change = space.constrain(u + 1e-6 * np.eye(6))[0] - space.constrain(u - 1e-6 * np.eye(6))[0]
+    slopes = change[:, *np.tril_indices(3)] / 2e-6
+    assert log_jacobian[0] == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-6)
+    others = np.array([np.ones((3, 3)), -x[0], np.triu(x[0]), np.nan * x[0]])
+    assert not space.contains(others).any()
+
+
 def test_a_dict_stands_for_independent_variables():
     product = as_distribution({"a": stats.gamma(3), "k": stats.poisson([1, 2])})
     assert product.space == mc.Named(a=mc.Positive(), k=mc.Integer(0, np.inf, 2))
@@ -70,7 +84,7 @@ def test_uniform_numbers_of_0_and_1_map_into_the_space(case):
     [
         (stats.gamma, "Freeze it"),
         (stats.norm(0, -1), "invalid"),
-        (stats.wishart(3, np.eye(2)), "No built-in space"),
+        (stats.ortho_group(3), "No built-in space"),
         (stats.rv_discrete(values=([0.5, 1], [0.5, 0.5])), "Empirical"),
         (stats.Normal, "Pass an instance"),
         (lambda x: x, r"mc\.Density"),
