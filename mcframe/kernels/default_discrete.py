@@ -39,6 +39,7 @@ def discrete_kernel(space: Space) -> Kernel:
     if not sliced:
         return sweep
     along = Rounded(ForgivingSlice()) if wide else ForgivingSlice()
+    moves: list[Kernel]
     moves = [sweep, along] if sliced == integers else [Gibbs({integers: sweep, sliced: along})]
     labels = sum(variables[name].dimension for name in integers if name not in wide)
     if space.dimension <= _LEAPS_UP_TO and labels <= _MOST_LABELS:

@@ -203,7 +203,7 @@ class Gibbs(parts.Compound):
         return len(self._kernels) < len(self.blocks)
 
     @cached_property
-    def _tunes(self) -> bool:  # type: ignore[override]
+    def _tunes(self) -> bool:
         return self._watching or any(kernel._tunes for kernel in self._kernels.values())
 
     def _chains(self, target: Target) -> int:

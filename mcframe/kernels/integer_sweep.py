@@ -49,7 +49,7 @@ class IntegerSweep(Kernel):
         arrays = [points.rows(like[name]) for name in view.space._parts()]
         x, log_density = np.concatenate(arrays, axis=1, dtype=np.int64), state.log_density
         low, count = ranges(view.space)
-        for column in np.flatnonzero(count != 1):
+        for column in np.flatnonzero(count != 1).tolist():
             values = _others(rng, x[:, column], int(low[column]), int(count[column]))
             x[:, column], log_density = _choose(rng, view, x, log_density, column, values)
         first = 0

@@ -234,6 +234,7 @@ class ReplicaExchange(Kernel):
 
     def _report(self) -> dict[str, object]:
         inner = self.rungs.kernels[0]._report().get("kernel")
+        report: dict[str, object]
         report = {"kernel": f"ParallelTempering({inner})", "temperatures": 1 / self.rungs.powers}
         return report if self.swap_rates is None else {**report, "swap_rates": self.swap_rates}
 

@@ -16,8 +16,11 @@ from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
 from mcframe.core.views import View, as_view
 from mcframe.kernels import parts
+from mcframe.kernels.block_moves import by_kernel, read_move
+from mcframe.kernels.forgiving import ForgivingSlice
 
 _FARTHEST = 2.0**61  # offsets stop here, short of overflow, so an endless slice stays endless
+_SETTLING = 10  # sweeps
 _EXACT = 2**46  # up to here, a float tells many places within a unit cell apart
 
 
@@ -143,6 +146,18 @@ class RoundedLeaps(Rounded):
 
     def adapt(self, rng: Generator, target: Target, window: Window) -> Rounded:
         return super().adapt(rng, target, window) if _is_exact(window.position) else self
+
+    def _prepare(self, rng: Generator, target: Target, position: Points) -> tuple[Kernel, Points]:
+        """Let the reals suit each chain's integers, which else all follow the reals to one mode."""
+        view, arrays = as_view(target), dict(points.by_name(position))
+        reals = tuple(name for name, part in view.space._parts().items() if part.continuous)
+        if not reals:
+            return self, position
+        move = read_move(reals, ForgivingSlice(), view.space)
+        log_density = view.log_density(position)
+        for _ in range(_SETTLING):
+            arrays, log_density, _stats = by_kernel(rng, move, view, arrays, log_density)
+        return self, view.space._join(arrays)
 
     def _view(self, target: Target, x: Points) -> _Steps:
         return super()._view(target, points.map_points(np.zeros_like, x))

@@ -108,7 +108,7 @@ def test_a_space_of_the_users_own_has_no_default():
 
 def test_a_label_and_a_real_that_hold_each_other_in_place_cross_together():
     def log_density(p):
-        return np.log([0.2, 0.8])[p["k"]] - (p["x"] - np.array([-8, 8])[p["k"]]) ** 2 / 2
+        return np.log([0.2, 0.8])[p["k"]] - (p["x"] - np.array([0, 20])[p["k"]]) ** 2 / 2
 
     trace = run(log_density, mc.Named(k=mc.Integer(0, 1), x=mc.Real()))
     assert mc.RHat(1.05).evaluate(trace).ok
