@@ -119,25 +119,25 @@ def the_registry() -> Registry:
     return registry
 
 
-def register(plugin: object) -> None:
+def register(obj: object) -> None:
     """Add a module or an object whose hooks are marked `@mc.hookimpl`."""
     registry = the_registry()
-    name = getattr(plugin, "__name__", type(plugin).__name__)
+    name = getattr(obj, "__name__", type(obj).__name__)
     if registry.manager.has_plugin(name):
-        name = f"{name} at {id(plugin):#x}"
-    registry.add(plugin, name, "registered in code")
+        name = f"{name} at {id(obj):#x}"
+    registry.add(obj, name, "registered in code")
 
 
-def unregister(plugin: object) -> None:
+def unregister(obj: object) -> None:
     """Remove a plugin that was registered."""
     registry = the_registry()
     for name, each in registry.manager.list_name_plugin():
-        if each is plugin or type(each) is plugin:
+        if each is obj or type(each) is obj:
             registry.manager.unregister(each)
             del registry.origins[name]
             registry.failures.pop(name, None)
             return
-    raise InputError(f"{plugin!r} is not a registered plugin.")
+    raise InputError(f"{obj!r} is not a registered plugin.")
 
 
 def get(kind: str, name: str) -> type:

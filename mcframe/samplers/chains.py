@@ -115,7 +115,7 @@ class ChainEngine(Engine[Chains]):
         space = self.evaluator.space
         if not space._contains_all(x):
             raise SamplingError(
-                f"{type(carry.kernel).__name__} moved a chain to "
+                f"{carry.info['kernel']} moved a chain to "
                 f"{points.describe(x, int(space.contains(x).argmin()))}, outside {space!r}. A "
                 "kernel must reject such a move, and an exact conditional must never draw one."
             )

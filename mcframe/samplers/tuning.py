@@ -17,6 +17,8 @@ from mcframe.samplers.phases import Anneal, Phase
 from mcframe.samplers.steps import Steps, step_bytes
 
 _WINDOW_BYTES = 2**23  # a window is cut short rather than hold more than this
+_LOST = 10  # in log density below the best chain, beside 3 for each dimension
+_RECALL = 200  # steps into the burn-in after annealing, in which lost chains are brought back
 _HISTORY = 1000  # entries kept for each annealing phase
 
 
@@ -137,6 +139,9 @@ class Tuner:
                 f"coordinates, not {kernel!r}."
             )
         position = now.state.position if final else kernel._regroup(rng, view, window, now.state)
+        was_hot = now.temperature == 1 and now.history[:, 1].max(initial=1) > 1
+        if was_hot and not final and now.elapsed <= _RECALL:
+            position = _recalled(rng, window, position, view.space.dimension)
         state = kernel._restart(rng, view, position, now.state)
         return attrs.evolve(now, kernel=kernel, state=state, window=None, filled=0)
 
@@ -148,6 +153,20 @@ class Tuner:
         if (steps - 1 - now.elapsed) % -(-steps // _HISTORY):
             return best, now.history
         return best, np.vstack([now.history, [now.total, temperature, best]])
+
+
+def _recalled(rng: Generator, window: Window, position: Points, dimension: int) -> Points:
+    """`position`, with each chain that ran off while it was hot put where another has been.
+
+    A heavy tail has no finite integral at a high temperature, and the way back can take for ever.
+    """
+    levels = window.stats["log_density"]
+    lost = levels.max(axis=1) < levels.mean(axis=1).max() - _LOST - 3 * dimension
+    if not lost.any():
+        return position
+    chains = rng.choice(np.flatnonzero(~lost), len(lost))
+    steps = rng.integers(levels.shape[1], size=len(lost))
+    return points.select(lost, points.take(window.position, (chains, steps)), position)
 
 
 def annealing_report(now: Tuning) -> dict[str, Array]:

@@ -53,3 +53,11 @@ def test_maximize_finds_the_global_mode_in_the_spaces_own_coordinates():
     history = best.info["annealing"]
     assert np.all(np.diff(history["temperature"]) < 0)
     assert np.all(np.diff(history["best"]) >= 0)
+
+
+def test_chains_that_run_off_down_a_hot_heavy_tail_are_brought_back():
+    student = batched(lambda x: -1.5 * np.log1p(x**2 / 2), mc.Real())
+    sampler = walk(student, chains=32).anneal(mc.GeometricCooling(10, 1), 500)
+    trace = sampler.run(1000, rng=1)
+    assert trace.info["burn_in"] < 5000
+    assert_near(mc.Probability(lambda x: np.abs(x) < 1).estimate(trace), 3**-0.5)
