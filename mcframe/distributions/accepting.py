@@ -35,7 +35,7 @@ def accept(
     rng: Generator, propose: Propose, space: Space, n: int, budget: int | None, remedy: str
 ) -> Points:
     """`n` accepted points, or an error as soon as it is clear that `budget` cannot give them."""
-    n = as_count(n, "n")
+    n, rng = as_count(n, "n"), as_generator(rng)
     require_memory(16 * n * entries(space), f"{n:,} draws", "Take fewer at a time.")
     usual = min(_MOST_PROPOSALS, _MOST_NUMBERS // entries(space))
     budget = budget or max(usual, _PROPOSALS_PER_DRAW * n)

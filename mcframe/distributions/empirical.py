@@ -12,7 +12,7 @@ from mcframe.core.errors import InputError
 from mcframe.core.spaces import Integer, Named, Space
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
-from mcframe.core.validation import as_count
+from mcframe.core.validation import as_count, as_generator
 from mcframe.distributions.uniforms import as_uniforms
 
 
@@ -126,6 +126,7 @@ class Empirical(Distribution):
             )
 
     def draw(self, rng: Generator, n: int) -> Points:
+        rng = as_generator(rng)
         if self.weights is None:
             rows = rng.integers(points.count(self.values), size=as_count(n, "n"))
             return points.take(self.values, rows)

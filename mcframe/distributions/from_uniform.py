@@ -1,9 +1,10 @@
 """Calling a distribution's map from uniform numbers, and its extension to normal numbers."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from mcframe.core import points
 from mcframe.core.errors import InputError
@@ -18,6 +19,7 @@ from mcframe.distributions.cuts import tail_functions
 from mcframe.distributions.inverse_cdf import InverseCdf
 
 _BELOW_ONE = 1 - 2.0**-53
+_MOST_STEPS = 2**18  # in the table of a discrete distribution, over all its coordinates
 
 
 def map_uniforms(distribution: Distribution, u: Array) -> Points:
@@ -62,7 +64,33 @@ def map_normals(distribution: Distribution, z: Array) -> Points:
         z = z.reshape(len(z), *distribution.space.shape)
         tail = np.maximum(ndtr(-np.abs(z)), 1e-300)
         return np.where(z > 0, inverse_survival(tail), inverse_cdf(tail))
+    if isinstance(distribution, Univariate) and (table := _steps(distribution)):
+        lowest, steps = table
+        counts = np.column_stack(list(map(np.searchsorted, steps, z.T)))
+        shape, dtype = distribution.space.shape, distribution.space.dtype
+        return (lowest + counts.reshape(len(z), *shape)).astype(dtype)
     return map_uniforms(distribution, ndtr(z))
+
+
+@lru_cache(maxsize=64)
+def _steps(distribution: Univariate) -> tuple[Array, Array] | None:
+    """A discrete law's least values, and the normal numbers `(coordinates, k)` where it steps up.
+
+    SciPy's discrete quantile functions are slow, and fail far into a tail. The result is None if
+    the table would be too large.
+    """
+    cdf, _, survival, _ = tail_functions(distribution)
+    lowest = np.broadcast_to(distribution.source.support()[0], distribution.space.shape)
+    if not np.isfinite(lowest).all():
+        return None
+    # Where SciPy has no formula, it sums the masses afresh for each value.
+    for size in (2, 32, 512, 4096):
+        if size * lowest.size <= _MOST_STEPS and np.all(survival(lowest + size - 1) < 1e-300):
+            values = np.add.outer(np.arange(size - 1), lowest)
+            below, above = cdf(values), np.maximum(survival(values), 0)
+            steps = np.where(below < 0.5, ndtri(below), -ndtri(above))
+            return lowest, steps.reshape(size - 1, -1).T
+    return None
 
 
 def normal_reach(distribution: Distribution) -> tuple[Array, Array]:
@@ -80,6 +108,10 @@ def normal_reach(distribution: Distribution) -> tuple[Array, Array]:
         bounded = np.isfinite(distribution.source.support()[1])
         if np.all(bounded | ((near < far) & np.isfinite(far))):
             reach = (-37.0, 37.0)
+    elif isinstance(distribution, Univariate) and (table := _steps(distribution)):
+        # A survival function that is found as 1 - CDF ends in rounding error, near z = 8.
+        last = np.where(np.isfinite(table[1]), table[1], 0).max(axis=1)
+        reach = (-37.0, 37.0 if np.all((last > 9) | (last < 7)) else 7.7)
     elif isinstance(distribution, InverseCdf) and distribution.quantile is None:
         reach = (-5.8, 5.8)
     return np.full(distribution.uniforms, reach[0]), np.full(distribution.uniforms, reach[1])

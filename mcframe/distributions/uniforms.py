@@ -5,13 +5,14 @@ from numpy.random import Generator
 
 from mcframe.core.errors import InputError
 from mcframe.core.types import Array
+from mcframe.core.validation import as_generator
 
 SMALLEST = 2.0**-54  # half the spacing of NumPy's uniform numbers, which can be 0 but not 1
 
 
 def open_uniforms(rng: Generator, shape: int | tuple[int, ...]) -> Array:
     """Uniform numbers strictly between 0 and 1, where every quantile is finite."""
-    u: Array = rng.random(shape)
+    u: Array = as_generator(rng).random(shape)
     np.maximum(u, SMALLEST, out=u)
     return u
 

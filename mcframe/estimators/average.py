@@ -10,7 +10,13 @@ from mcframe.core.columns import blocks_of
 from mcframe.core.results import Estimate
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
-from mcframe.estimators.tails import ruling_shape, value_doubts, weight_doubts
+from mcframe.estimators.tails import (
+    led_by_weight,
+    narrow_doubts,
+    ruling_shape,
+    value_doubts,
+    weight_doubts,
+)
 from mcframe.estimators.weights import kish, require_trace
 from mcframe.estimators.weights import weights_of as weights_of
 from mcframe.statistics.ess import ess_mean
@@ -124,6 +130,7 @@ def average(values: Array, trace: Trace, *, bounded: bool = False) -> Estimate:
     weights = weights_of(trace)
     blocks: list[Averages] = []
     shapes: list[float] = []
+    narrow: list[str] = []
     for x in blocks_of(values):
         with np.errstate(all="ignore"):
             value, influence = influence_of(x, weights, trace)
@@ -131,13 +138,17 @@ def average(values: Array, trace: Trace, *, bounded: bool = False) -> Estimate:
         if weights is not None or not bounded:
             shares = blocks[-1].freedom / x[0].size if trace.dependence == "chain" else [1] * len(x)
             shapes += map(ruling_shape, influence, shares)
+        if weights is not None and trace.normalized and not narrow:
+            unsettled = np.array(shapes[-len(x) :]) > 0
+            if any(led_by_weight(terms, weights) for terms in influence[unsettled]):
+                narrow = narrow_doubts(weights, trace)
     whole = Averages(*map(np.concatenate, zip(*blocks, strict=True)))
     reach = critical_value(whole.freedom) * whole.error
     heavy = weight_doubts(None if trace.normalized else weights, trace)
     return shaped_estimate(
         values.shape[2:],
         (whole.value, whole.error, whole.ess, whole.value - reach, whole.value + reach),
-        doubts(whole, trace) + (heavy or value_doubts(np.array(shapes), trace)),
+        doubts(whole, trace) + (heavy or value_doubts(np.array(shapes), trace) or narrow),
     )
 
 

@@ -90,7 +90,7 @@ def _quantile(
         return [value, np.nan, np.nan, np.nan, np.nan], doubts
     if min(share.ess[0], x.size if weights is None else np.inf) * min(q, 1 - q) < 10:
         doubts.append(
-            f"Under 10 effective draws lie beyond the {q:g} quantile, so its interval is "
+            f"Under 10 effective draws lie beyond the {q:.15g} quantile, so its interval is "
             "unreliable. Take more draws."
         )
     critical = average.critical_value(share.freedom)[0]

@@ -12,6 +12,7 @@ from mcframe.statistics.pareto import RELIABLE, hill_shape, tail_length, tail_sh
 
 _SETTLED = 100  # a variance to which this many terms contribute is well estimated, whatever k is
 _FEW_WEIGHTS = 50
+_HEAVIEST = 10
 _IN_CACHE = 2**15
 _WIDEN = "Use a proposal with heavier tails, closer to the target."
 
@@ -64,6 +65,27 @@ def value_doubts(shapes: Array, trace: Trace) -> list[str]:
         f"The {what} are heavy-tailed (Pareto k {heavy.max():.2f}): a few draws rule the estimate, "
         f"and its error bar may be far too small. {remedy}"
     ]
+
+
+def led_by_weight(terms: Array, weights: Array) -> bool:
+    """Whether the most extreme of the weighted `terms` has one of the few largest weights."""
+    return bool(np.count_nonzero(weights > weights.flat[np.argmax(np.abs(terms))]) < _HEAVIEST)
+
+
+def narrow_doubts(weights: Array, trace: Trace) -> list[str]:
+    """The warning for an average that is led by the largest of these normalised weights.
+
+    Their mean should be 1. If a heavy tail leaves it short, so much of the target was never drawn.
+    """
+    with np.errstate(all="ignore"):
+        shape, mean = ruling_shape(weights), weights.mean()
+        short = 1 - mean > 3 * weights.std() / math.sqrt(weights.size)
+    if shape > 0.3 and short:
+        return [
+            f"The weights are heavy-tailed, and average {mean:.3g} where they should average 1: "
+            f"the draws have missed part of the target, so the result may be biased. {_WIDEN}"
+        ]
+    return weight_doubts(weights, trace) if shape > 0.5 else []
 
 
 def uncovered_warning(trace: Trace) -> str:

@@ -10,6 +10,7 @@ from mcframe.core.results import Estimate
 from mcframe.core.spaces import Space
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
+from mcframe.core.validation import as_count, as_generator
 from mcframe.statistics import roots
 from mcframe.variational.gaussian import Gaussian
 
@@ -53,7 +54,8 @@ class Approximation(Distribution):
         return np.asarray(root @ root.T)
 
     def draw(self, rng: Generator, n: int) -> Points:
-        return self._from_normal(rng.standard_normal((n, self.space.dimension)))
+        shape = as_count(n, "n"), self.space.dimension
+        return self._from_normal(as_generator(rng).standard_normal(shape))
 
     def from_uniform(self, u: Array) -> Points:
         return self._from_normal(ndtri(np.reshape(u, (len(u), self.space.dimension))))
