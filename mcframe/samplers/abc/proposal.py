@@ -18,7 +18,7 @@ _FREEDOM = 5.0  # of each Student-t bump: heavier tails than a normal's keep the
 _PRIOR_SHARE = 0.05
 _WIDE, _WIDE_SHARE = 2.5, 0.15  # of a bump that is always there, for what the fit has missed
 _NEIGHBOUR = 10  # a particle's bump is as wide as a multiple of the distance to this neighbour
-# Of the particles' bumps, a few are broad: the wide bump is no guard at the edges of separate modes.
+# A few of the particles' bumps are broad: the wide one is no guard at the edges of separate modes.
 _BROAD_BUMPS, _BROAD_SHARE = 40, 0.2
 _LOCAL_WIDTHS = (0.25, 0.5, 1.0, 2.0)
 _GLOBAL_WIDTHS = (1.0, 1.3, 1.7)
@@ -33,8 +33,8 @@ _TRIES = 1000
 class Bumps:
     """A mixture of Student-t bumps and the prior, in the coordinates of a `FlatPrior`.
 
-    Most of it is Σⱼ wⱼ t(centreⱼ, hⱼ² L Lᵀ). The rest are copies of a bump of width 1 at the last
-    centre, each stretched along one axis, without which the generations would lose a long tail.
+    Most of it is Σⱼ wⱼ t(centreⱼ, hⱼ² L Lᵀ). The rest are bumps that are each stretched along one
+    axis, without which the generations would lose a long, thin tail.
 
     Attributes:
         centres: `(m, d)`.
@@ -43,7 +43,7 @@ class Bumps:
         factor: L, lower triangular.
         floor: The log prior density below which no point is proposed. No acceptance probability
             could make up for so little, and a simulator may fail or hang on such wild values.
-        stretches: Those copies.
+        stretches: Those bumps, whose shifts are from the last centre.
     """
 
     centres: Array
@@ -74,12 +74,12 @@ class Bumps:
         chosen = rng.choice(len(self.weights), n, p=self.weights)
         rows = np.flatnonzero(rng.random(n) < stretches.shares.sum())
         centres, widths = self.centres[chosen], self.widths[chosen]
-        centres[rows], widths[rows] = self.centres[-1], 1.0
-        steps = widths[:, None] * (rng.standard_normal((n, d)) @ self.factor.T)
         picks = rng.choice(len(stretches.axes), len(rows), p=softmax(np.log(stretches.shares)))
-        axes = stretches.axes[picks]
-        centres[rows, axes] += stretches.shifts[picks]
-        steps[rows, axes] += stretches.widths[picks] * rng.standard_normal(len(rows))
+        centres[rows] = self.centres[-1] + stretches.shifts[picks]
+        widths[rows] = stretches.widths[picks]
+        steps = widths[:, None] * (rng.standard_normal((n, d)) @ self.factor.T)
+        along = stretches.lengths[picks] * rng.standard_normal(len(rows))
+        steps[rows, stretches.axes[picks]] += along
         u: Array = centres + steps * np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (n, 1)))
         from_prior = rng.random(n) < _prior_share(prior)
         if from_prior.any():
@@ -172,13 +172,13 @@ def _heights(squares: Array, widths: Array | float, d: int) -> Array:
 
 def _along_axes(stretches: Stretches, offsets: Array, factor: Array) -> Array:
     """The stretched bumps' heights times their shares, summed, by the Sherman-Morrison formula."""
-    z, units = _whiten(offsets, factor), _whiten(np.eye(len(factor))[stretches.axes], factor)
-    lengths = np.linalg.norm(units, axis=0)
-    along = z.T @ (units / lengths)
-    across = np.abs((z * z).sum(axis=0)[:, None] - along**2)
-    stretch = 1 + (stretches.widths * lengths) ** 2
-    squares = across + (along - stretches.shifts * lengths) ** 2 / stretch
-    return np.asarray(_heights(squares, 1.0, len(factor)) @ (stretches.shares / np.sqrt(stretch)))
+    d = len(factor)
+    units = _whiten(np.eye(d)[stretches.axes], factor)
+    v = units * stretches.lengths / stretches.widths
+    along = _whiten(offsets, factor).T @ v - (_whiten(stretches.shifts, factor) * v).sum(axis=0)
+    stretch = 1 + (v * v).sum(axis=0)
+    squares = np.abs(_squares(offsets, stretches.shifts, factor) - along**2 / stretch)
+    return np.asarray(_heights(squares, stretches.widths, d) @ (stretches.shares / stretch**0.5))
 
 
 def _log_ratio(prior: FlatPrior, log_prior: Array, heights: Array, factor: Array) -> Array:

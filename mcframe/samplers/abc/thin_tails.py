@@ -15,18 +15,29 @@ from mcframe.estimators.weights import kish
 
 _FAR = 3.0  # interquartile ranges from the median, which for a normal is 4 sd
 _FAIR_WEIGHT = 2.0  # times the mean
+_CROWDED = 0.15  # so many of the particles are a mode, which their own bumps serve better
 _MEMORY = 0.8  # what is left of a tail after a generation that has not seen it
 _EVEN_SHARE = 0.2  # of a proposal, spread over all the axes whatever has been seen
+_TAIL_WIDTH = 1.3  # in the other coordinates, a tail's shape is all but unknown
 _FULL_MASS = 0.03  # at which the tails get all of the share that is allowed them
 _SLIGHT_MASS, _ENOUGH_DRAWS = 0.01, 20
 
 
 @attrs.frozen(eq=False)
 class Stretches:
-    """Bumps that are each moved and stretched along one axis. Every field has a row for each."""
+    """Bumps that are each moved from the centre, and stretched along one axis.
+
+    Attributes:
+        axes: `(m,)`.
+        shifts: `(m, d)`.
+        lengths: The standard deviation that each gains along its axis.
+        widths: Their size otherwise, as a multiple of the population's.
+        shares: Of the whole proposal.
+    """
 
     axes: Array
     shifts: Array
+    lengths: Array
     widths: Array
     shares: Array
 
@@ -37,7 +48,7 @@ class ThinTails:
 
     Attributes:
         mass: `(2, d)`, on each side of each axis.
-        offsets: `(2, d)`: how far from the median that mass lies, on average.
+        offsets: `(2, d, d)`: the centre of each such mass, less the median.
     """
 
     mass: Array
@@ -46,16 +57,17 @@ class ThinTails:
     @classmethod
     def unseen(cls, dimension: int) -> "ThinTails":
         """Before any generation."""
-        return cls(np.zeros((2, dimension)), np.zeros((2, dimension)))
+        return cls(np.zeros((2, dimension)), np.zeros((2, dimension, dimension)))
 
     def updated(self, u: Array, log_weights: Array) -> "ThinTails":
         """After the generation `u`, which is `(n, d)`."""
         weights = softmax(log_weights)
         middle, far = _outliers(u)
-        excess = np.maximum(weights - _FAIR_WEIGHT / len(u), 0)
-        new, old = excess @ far, _MEMORY * self.mass
-        sums = excess @ (far * (u - middle)) + old * self.offsets
-        return ThinTails(np.maximum(new, old), sums / np.maximum(new + old, 1e-300))
+        far &= far.mean(axis=2, keepdims=True) < _CROWDED
+        excess = far * np.maximum(weights - _FAIR_WEIGHT / len(u), 0)
+        new, old = excess.sum(axis=2), _MEMORY * self.mass
+        sums = excess @ (u - middle) + old[..., None] * self.offsets
+        return ThinTails(np.maximum(new, old), sums / np.maximum(new + old, 1e-300)[..., None])
 
     def least_known(
         self, u: Array, log_weights: Array, log_weights_at: Callable[[Array], Array]
@@ -65,8 +77,8 @@ class ThinTails:
         middle, far = _outliers(u)
         found = []
         for side, axis in zip(*np.nonzero(now.mass > _SLIGHT_MASS), strict=True):
-            there = weights * far[side, :, axis]
-            point = middle + now.offsets[side] * (np.arange(len(middle)) == axis)
+            there = weights * far[side, axis]
+            point = middle + now.offsets[side, axis]
             # A tail may have gone with the tolerance, but three draws there can be missed by luck.
             missed = 3 * np.exp(log_weights_at(point[None])[0] - logsumexp(log_weights))
             if there.sum() + missed > _SLIGHT_MASS and kish(there) < _ENOUGH_DRAWS:
@@ -76,18 +88,20 @@ class ThinTails:
     def stretches(self, prior_widths: Array, most: float) -> Stretches:
         """A bump as wide as the prior on each axis, and one on each tail, which share `most`."""
         d, (sides, axes) = len(prior_widths), np.nonzero(self.mass)
-        shifts = self.offsets[sides, axes]
         shares = most * self.mass[sides, axes] / max(self.mass.sum(), _FULL_MASS)
         return Stretches(
             np.append(np.arange(d), axes),
-            np.append(np.zeros(d), shifts),
-            np.append(prior_widths, np.abs(shifts) / 2),
+            np.vstack([np.zeros((d, d)), self.offsets[sides, axes]]),
+            np.append(prior_widths, np.abs(self.offsets[sides, axes, axes]) / 2),
+            np.append(np.ones(d), np.full(len(axes), _TAIL_WIDTH)),
             np.append(np.full(d, (1 - shares.sum()) * _EVEN_SHARE / d), shares),
         )
 
 
 def _outliers(u: Array) -> tuple[Array, Array]:
-    """The medians `(d,)`, and which points lie far below and far above them, `(2, n, d)`."""
+    """The medians `(d,)`, and which points are far out on each side of each axis, `(2, d, n)`."""
     # Weights are ignored, as the heavy particles that are being looked for must not set the scale.
     low, middle, high = np.quantile(u, [0.25, 0.5, 0.75], axis=0)
-    return middle, np.array([middle - u, u - middle]) > _FAR * (high - low)
+    reach = np.array([(middle - u).T, (u - middle).T]) / (high - low)[:, None]
+    # A point counts only where it is farthest out.
+    return middle, (reach > _FAR) & (reach == reach.max(axis=(0, 1)))

@@ -155,7 +155,8 @@ def test_the_proposal_has_the_density_that_its_weights_assume():
     prior = FlatPrior(as_distribution({"a": stats.norm(), "b": stats.gamma(5)}))
     near = prior.draw(rng, 300) * [0.3, 0.5] + [0, 0.8]
     near[:, 0] += 4 * (near[:, 1] - 1.5) ** 2
-    tails = ThinTails(np.array([[0.01, 0], [0.02, 0.01]]), np.array([[-1.5, 0], [2.0, 0.7]]))
+    offsets = np.array([[[-1.5, 0.3], [0, 0]], [[2.0, -0.4], [0.5, 0.7]]])
+    tails = ThinTails(np.array([[0.01, 0], [0.02, 0.01]]), offsets)
     with np.errstate(all="ignore"):
         stretches = tails.stretches(prior.widths, 0.5)
         proposal, _ = fit_bumps(prior, near, rng.normal(0, 0.5, 300), stretches)
