@@ -40,7 +40,8 @@ class DirectSampler(Pipeline):
 
     All but random points need the distribution's `from_uniform`. Their draws depend on each other,
     so the trace has a row for each independent replicate, and error bars come from the spread of
-    the rows. The count is rounded up to fill the rows; `trace.shape` shows what was taken.
+    the rows. The count is rounded up to fill the rows, or down where that would pass `max_draws`;
+    `trace.shape` shows what was taken.
 
     Args:
         distribution: A `Distribution`, a SciPy distribution or a dict of them by name.
@@ -63,8 +64,8 @@ class DirectSampler(Pipeline):
         if self.points == "random":
             return _Random(self.distribution)
         if self.points == "antithetic":
-            return _Antithetic(self.distribution)
-        return _Even(self.distribution, self.points, self.replicates)
+            return _Antithetic(self.distribution, context)
+        return _Even(self.distribution, self.points, self.replicates, context)
 
 
 class _Random(Engine[Stream]):
@@ -96,6 +97,13 @@ class _Antithetic(_Random):
 
     axis = 0
 
+    def __init__(self, distribution: Distribution, context: Context) -> None:
+        super().__init__(distribution)
+        self.context = context
+
+    def exhausted(self, carry: Stream) -> bool:
+        return self.context.at_limit(self.count(carry), 2)
+
     def advance(self, rng: Generator, carry: Stream, goal: int) -> tuple[Stream, Block]:
         carry, pairs = carry.take(rng, self._draw, self.space, self.length(goal) - carry.count)
         return carry, Block(pairs)
@@ -104,7 +112,7 @@ class _Antithetic(_Random):
         return 2 * carry.count
 
     def length(self, goal: int) -> int:
-        return (goal + 1) // 2
+        return max(1, min(goal + 1, self.context.max_draws or goal + 1) // 2)
 
     def trace(self, carry: Stream, recorded: Block) -> Trace:
         fixed, info = self.distribution._fixed(), {"points": "antithetic"}
@@ -130,9 +138,11 @@ class _Even(Engine[_Rows]):
     axis = 0
     first_goal = 2**15  # even points pay only in long rows
 
-    def __init__(self, distribution: Distribution, kind: str, replicates: int) -> None:
+    def __init__(
+        self, distribution: Distribution, kind: str, replicates: int, context: Context
+    ) -> None:
         self.distribution, self.space = distribution, distribution.space
-        self.kind, self.replicates = kind, replicates
+        self.kind, self.replicates, self.context = kind, replicates, context
 
     def begin(self, rng: Generator, init: Any) -> _Rows:
         refuse_init(init, "DirectSampler")
@@ -155,6 +165,9 @@ class _Even(Engine[_Rows]):
         # A run is not done before it has all of its first replicates.
         return carry.count * carry.length if carry.count >= self.replicates else 0
 
+    def exhausted(self, carry: _Rows) -> bool:
+        return self.context.at_limit(self.count(carry), carry.length)
+
     def status(self, carry: _Rows, goal: int) -> tuple[str, int, int]:
         return "sampling", min(carry.count * carry.length, goal), goal
 
@@ -168,7 +181,10 @@ class _Even(Engine[_Rows]):
 
     def _row_length(self, goal: int) -> int:
         length = math.ceil(goal / self.replicates)
-        return 1 << (length - 1).bit_length() if self.kind == "sobol" else length
+        longest = max(1, (self.context.max_draws or 2**62) // self.replicates)
+        if self.kind == "sobol":
+            return 1 << min((length - 1).bit_length(), longest.bit_length() - 1)
+        return min(length, longest)
 
 
 def _kept(distribution: Distribution, x: Points) -> Points:

@@ -25,10 +25,16 @@ class Context:
     Attributes:
         tally: Where calls of the user's functions are counted.
         spread: Wraps each costly function of the user's, once, so that workers can share it.
+        max_draws: The user's limit, which rounding up to whole replicates should not pass.
     """
 
     tally: Tally = attrs.field(factory=Tally)
     spread: Spread = in_process
+    max_draws: int | None = None
+
+    def at_limit(self, count: int, step: int) -> bool:
+        """Whether there are draws, and `step` more would pass the user's limit."""
+        return self.max_draws is not None and count > 0 and count + step > self.max_draws
 
 
 class Engine(ABC, Generic[Carry]):

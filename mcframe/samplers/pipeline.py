@@ -92,13 +92,17 @@ class Pipeline(ABC):
         max_draws = None if max_draws is None else as_count(max_draws, "max_draws", draws or 1)
         diagnostics = () if until is None else _as_diagnostics(until)
         generator = as_generator(rng)
+
+        def build(context: Context) -> Engine[Any]:
+            return self._engine(attrs.evolve(context, max_draws=max_draws))
+
         with closing(Workers(workers, executor)) as pool, closing(ProgressBar(progress)) as bar:
             driver: Driver[Any]
             if store is None:
-                driver = Driver(self._engine, pool.spread, generator, bar)
+                driver = Driver(build, pool.spread, generator, bar)
             else:
                 request = Request(as_path(store), self._settings(), seeded=rng is not None)
-                driver = StoredDriver(self._engine, pool.spread, generator, bar, request)
+                driver = StoredDriver(build, pool.spread, generator, bar, request)
             if draws is None and not diagnostics:
                 diagnostics = driver.engine.default_until()
             self._rehearse(driver.engine, diagnostics)

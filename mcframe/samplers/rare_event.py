@@ -54,4 +54,4 @@ class RareEventSampler(Pipeline):
 
     def _engine(self, context: Context) -> Engine[Any]:
         score = Score(context.spread(self.score), context.tally)
-        return RareEngine(self.distribution, score, self.level)
+        return RareEngine(self.distribution, score, self.level, context)

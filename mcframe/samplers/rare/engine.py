@@ -19,7 +19,7 @@ from mcframe.distributions.from_uniform import has_uniform_map
 from mcframe.estimators.average import with_doubts
 from mcframe.estimators.probability import proportion
 from mcframe.runtime.recorder import Block
-from mcframe.samplers.engine import Engine, refuse_init
+from mcframe.samplers.engine import Context, Engine, refuse_init
 from mcframe.samplers.rare import splitting
 from mcframe.samplers.rare.coordinates import Coordinates, Scaled, Score, Standard
 from mcframe.samplers.rare.cross_entropy import Ascent, ascend, reviewed, weighted_draws
@@ -95,9 +95,11 @@ class RareEngine(Engine[Carry]):
     first_goal = 20_000
     most_draws = 2 * 10**6
 
-    def __init__(self, distribution: Distribution, score: Score, level: float) -> None:
+    def __init__(
+        self, distribution: Distribution, score: Score, level: float, context: Context
+    ) -> None:
         self.distribution, self.score, self.level = distribution, score, level
-        self.space = distribution.space
+        self.space, self.context = distribution.space, context
         self.can_scale = self.space.continuous and distribution._has_density
 
     def begin(self, rng: Generator, init: Any) -> Carry:
@@ -133,6 +135,9 @@ class RareEngine(Engine[Carry]):
         return carry.stream.count
 
     def exhausted(self, carry: Carry) -> bool:
+        if carry.method == _SPLIT and not carry.rung:
+            sweep = (len(carry.ladder.thresholds) + 1) * REPLICATES * PARTICLES
+            return self.context.at_limit(self.count(carry), sweep)
         return carry.method == _PLAIN and 0 < carry.last_goal <= self.count(carry)
 
     def status(self, carry: Carry, goal: int) -> tuple[str, int, int]:

@@ -17,7 +17,7 @@ from mcframe.core.trace import Trace
 from mcframe.core.views import Guarded, view_for
 from mcframe.estimators.log_normalizer import LogNormalizer
 from mcframe.runtime.recorder import Block
-from mcframe.samplers.engine import Engine, refuse_init
+from mcframe.samplers.engine import Context, Engine, refuse_init
 from mcframe.samplers.smc.pilot import KEPT, MOST_STEPS, Pilot, Planner, Stage
 from mcframe.samplers.smc.population import BATCH, Gathering, Population, draw_from
 
@@ -54,9 +54,15 @@ class SmcEngine(Engine[Run]):
     most_draws = 2**18
 
     def __init__(
-        self, evaluator: Evaluator, kernel: Kernel, *, particles: int | None, steps: int | None
+        self,
+        evaluator: Evaluator,
+        kernel: Kernel,
+        context: Context,
+        *,
+        particles: int | None,
+        steps: int | None,
     ) -> None:
-        self.space = evaluator.space
+        self.space, self._context = evaluator.space, context
         self._evaluator, self._kernel, self._particles = evaluator, kernel, particles
         self._prior = evaluator.target.prior  # type: ignore[attr-defined]
         self._view = view_for(kernel, Guarded(evaluator))
@@ -85,6 +91,9 @@ class SmcEngine(Engine[Run]):
 
     def count(self, carry: Run) -> int:
         return carry.replicates * carry.particles
+
+    def exhausted(self, carry: Run) -> bool:
+        return self._context.at_limit(self.count(carry), carry.particles)
 
     def length(self, goal: int) -> int:
         return -(-goal // (self._particles or _LARGEST_REPLICATE))
@@ -144,7 +153,8 @@ class SmcEngine(Engine[Run]):
         if not carry.plan:
             wanted = max(1024, goal // 4, 16 * self.space.dimension)
             return Gathering(1, max(min(BATCH, wanted), self._kernel._chains(self._view)))
-        needed = -(-goal // carry.particles) - carry.replicates
+        allowed = max(1, (self._context.max_draws or 2**62) // carry.particles)
+        needed = min(-(-goal // carry.particles), allowed) - carry.replicates
         # An ensemble's chains see each other, and replicates must not.
         most = 1 if self._kernel.ensemble else max(1, BATCH // carry.particles)
         return Gathering(min(needed, most), carry.particles)

@@ -73,4 +73,4 @@ class SmcSampler(Pipeline):
         space = self.posterior.space
         kernel = self.kernel or (FittedMoves() if space.continuous else discrete_kernel(space))
         evaluator = Evaluator(self.posterior, context.tally, context.spread)
-        return SmcEngine(evaluator, kernel, particles=self.particles, steps=self.steps)
+        return SmcEngine(evaluator, kernel, context, particles=self.particles, steps=self.steps)
