@@ -11,6 +11,7 @@ from mcframe.core.target import Target
 from mcframe.core.types import Array
 from mcframe.statistics.burn_in import is_climbing, stragglers
 
+_HOP_EVERY = 4  # moves, under annealing
 _LONGEST_BURN_IN = 20_000
 _LARGEST_STEP = 1e100  # on an improper target, tuning would otherwise grow it until it overflows
 
@@ -28,10 +29,15 @@ def resize(accepted: Array, goal: float) -> float:
 
 @attrs.frozen(eq=False)
 class TunedWalk(Proposal):
-    """What `RandomWalk()` becomes: y = x + Lz, with L lower triangular and z standard normal."""
+    """What `RandomWalk()` becomes: y = x + Lz, with L lower triangular and z standard normal.
+
+    As it cools, such a walk shrinks to the size of one basin. So under annealing, some moves change
+    one coordinate instead, by about its `spread` among the chains.
+    """
 
     factor: Array
     burn_in: int = DEFAULT_BURN_IN
+    spread: Array | None = None
 
     unconstrained = True
 
@@ -41,7 +47,15 @@ class TunedWalk(Proposal):
         return cls(np.eye(dimension) / np.sqrt(dimension), max(DEFAULT_BURN_IN, 50 * dimension))
 
     def propose(self, rng: Generator, x: Array) -> tuple[Array, Array]:
-        return x + rng.standard_normal(x.shape) @ self.factor.T, np.zeros(len(x))
+        noise = rng.standard_normal(x.shape)
+        step = noise @ self.factor.T
+        if self.spread is not None:
+            n, dimension = x.shape
+            column = rng.integers(_HOP_EVERY * dimension, size=(n, 1))
+            step = np.where(
+                column < dimension, noise * self.spread * (column == np.arange(dimension)), step
+            )
+        return x + step, np.zeros(len(x))
 
     def adapt(self, rng: Generator, target: Target, window: Window) -> "TunedWalk":
         dimension = len(self.factor)
@@ -56,7 +70,8 @@ class TunedWalk(Proposal):
         burn_in = self.burn_in
         if behind.any() or is_climbing(log_density, dimension) or change > 0.4:
             burn_in = max(burn_in, min(2 * window.elapsed, _LONGEST_BURN_IN))
-        return TunedWalk(factor, burn_in)
+        cooling = window.temperature != 1 and not window.final
+        return TunedWalk(factor, burn_in, 2 * window.position.std(axis=(0, 1)) if cooling else None)
 
     def _reshaping(self, position: Array, accepted: Array) -> Array:
         """The factor that turns the walk's shape toward the draws', at the same acceptance rate."""

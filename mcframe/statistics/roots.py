@@ -46,7 +46,7 @@ def lower(root: Array) -> Array:
     """The lower triangular root of the same covariance."""
     if root.ndim == 1:
         return np.diag(root)
-    upper = np.linalg.qr(root.T, mode="r")
+    upper = np.asarray(np.linalg.qr(root.T, mode="r"))
     result: Array = upper.T * np.sign(np.diag(upper))
     return result
 

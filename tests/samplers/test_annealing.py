@@ -61,3 +61,9 @@ def test_chains_that_run_off_down_a_hot_heavy_tail_are_brought_back():
     trace = sampler.run(1000, rng=1)
     assert trace.info["burn_in"] < 5000
     assert_near(mc.Probability(lambda x: np.abs(x) < 1).estimate(trace), 3**-0.5)
+
+
+def test_a_tuned_walk_keeps_hopping_between_basins_as_it_cools():
+    target = batched(lambda x: (10 * np.cos(2 * np.pi * x) - 10 - x**2).sum(axis=1), mc.Real(3))
+    sampler = walk(target, chains=32).anneal(mc.GeometricCooling(20, 0.01), 600)
+    assert all(sampler.maximize(rng=seed).log_density > -0.1 for seed in range(5))
