@@ -25,8 +25,8 @@ def all_decay_rates(moves: Sparse, *, symmetric: bool) -> Array:
     """Every μ, slowest first. `symmetric` says that the chain is reversible, and none transient."""
     n = moves.shape[0]
     require_memory(32 * n**2, f"All {n:,} eigenvalues", "Ask for a few, as in eigenvalues(6).")
-    solve = np.linalg.eigvalsh if symmetric else np.linalg.eigvals
-    return _slowest_first(solve(dense(_laplacian(moves, symmetric))))
+    matrix = dense(_laplacian(moves, symmetric))
+    return _slowest_first(np.linalg.eigvalsh(matrix) if symmetric else np.linalg.eigvals(matrix))
 
 
 def slowest_decay_rates(moves: Sparse, k: int, *, symmetric: bool) -> Array:

@@ -59,9 +59,8 @@ class CrankNicolson(Proposal):
 
     @_root.default
     def _root_of_scale(self) -> Array:
-        return np.atleast_1d(
-            as_root(1 if self.scale is None else self.scale, "CrankNicolson's scale")
-        )
+        root = as_root(1 if self.scale is None else self.scale, "CrankNicolson's scale")
+        return np.array(root, dtype=float, ndmin=1)
 
     @_inverse.default
     def _inverse_of_root(self) -> Array:

@@ -88,7 +88,7 @@ def test_one_recurrent_class_gives_one_law():
 
 
 def test_the_period_of_a_reducible_chain_is_that_of_its_law():
-    assert MarkovChain(sparse.block_diag([CYCLE, [[0, 1], [1, 0]]])).period == 6
+    assert MarkovChain(sparse.block_diag([sparse.coo_array(CYCLE), [[0, 1], [1, 0]]])).period == 6
 
 
 @layouts
