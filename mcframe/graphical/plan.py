@@ -22,7 +22,7 @@ from mcframe.kernels.metropolis_hastings import accept
 # of a lattice are in detailed balance with it.
 Move = Callable[[Generator, Array, Any], None]
 
-_CLUSTER_SHARE = 0.1  # of the steps on a large lattice, where a cluster move costs many sweeps
+_CLUSTER_SHARE = 0.06  # of the steps on a large lattice, where a cluster move costs many sweeps
 
 
 class Plan(NamedTuple):

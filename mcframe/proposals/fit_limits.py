@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.core.points import merge_chains
 from mcframe.core.types import Array
 from mcframe.core.views import View
-from mcframe.statistics import roots
+from mcframe.statistics import roots, student_fit
 from mcframe.statistics.student import StudentMixture
 
 _STICKY = 2.6  # in log weight: a chain there would stay about 14 times as long as most
@@ -45,3 +46,21 @@ def misses_a_tail(
         if np.max(view.log_density(y) - fit.log_density(y)) > usual + _STICKY:
             return True
     return False
+
+
+def lean_into_tails(fit: StudentMixture, x: Array, log_density: Array) -> StudentMixture:
+    """The fit moved toward the draws `(chains, steps, d)` at which it is too low.
+
+    Those hold little mass, so the likelihood neglects them, but they are where chains stick.
+    """
+    log_weights = log_density - fit.log_density(merge_chains(x)).reshape(log_density.shape)
+    weights = np.exp(1.5 * np.clip(log_weights - np.median(log_weights), 0, _STICKY))
+    halves = []
+    for half in (0, 1):
+        ends = weights[half::2].cumsum()
+        rows = ends.searchsorted((np.arange(2048) + 0.5) / 2048 * ends[-1])
+        halves.append(merge_chains(x[half::2])[rows])
+    leaning, effective, freedom = np.array(halves), log_density.size / 4, 50
+    if fit.size == 1:
+        fit = student_fit.enriched(fit, leaning, effective, freedom)
+    return student_fit.refit(fit, merge_chains(leaning), effective, freedom)

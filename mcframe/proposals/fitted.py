@@ -9,7 +9,8 @@ from mcframe.core.state import Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
 from mcframe.core.views import as_view
-from mcframe.proposals.fit_limits import longest_move, misses_a_tail
+from mcframe.proposals.fit_limits import lean_into_tails, longest_move, misses_a_tail
+from mcframe.proposals.nudge import Nudge
 from mcframe.proposals.tuned_walk import resize
 from mcframe.statistics import burn_in, roots, student_fit
 from mcframe.statistics.student import StudentMixture, log_sum
@@ -18,6 +19,7 @@ from mcframe.statistics.warp import Warp, fit_warp
 # Acceptance rates of independent draws, at which a fit needs no more work, or little.
 CLOSE, FAIR = 0.8, 0.62
 _LOCAL_RATE = 0.3
+_NUDGED = 0.8  # the share of walks that a nudge replaces
 _LONGEST_STEP = 0.8
 _TRIAL_POINTS = 128
 _FIT_POINTS = 4096
@@ -44,6 +46,7 @@ class Fitted(Proposal):
         walks: The share that are walks.
         jitter: Local steps are shortened at random by up to exp(-jitter), to suit narrow places.
         rate: How often a leap was accepted when it was last tried.
+        nudge: Takes the place of most walks, where the target has shown skew or heavy tails.
         sticky: Whether a probe has found a tail of the target far above the fit's.
         temperature: That at which the fit was made.
         fixed_step: Whether the user chose the step, which rules out leaps too.
@@ -61,6 +64,7 @@ class Fitted(Proposal):
     warp: Warp | None = None
     reach: Array | None = None
     sticky: bool = False
+    nudge: Nudge | None = None
 
     unconstrained = True
 
@@ -106,7 +110,11 @@ class Fitted(Proposal):
         size = np.where(walk, step * min(2, 2.4 / (self.step * np.sqrt(fit.dimension))), size)
         y = x + (pull * ~walk)[:, None] * (fit.centres[components] - x)
         y += size[:, None] * fit.noise(rng, components)
-        return y, np.where(walk, 0, here - fit.log_density(y))
+        hastings = np.where(walk, 0, here - fit.log_density(y))
+        if self.nudge is not None:
+            rows = np.flatnonzero(choice >= 1 - _NUDGED * self.walks)
+            y[rows], hastings[rows] = self.nudge.propose(rng, x[rows])
+        return y, hastings
 
     def adapt(self, rng: Generator, target: Target, window: Window) -> "Fitted":
         fit, log_density = self.fit, window.stats["log_density"]
@@ -116,7 +124,7 @@ class Fitted(Proposal):
         if window.temperature != self.temperature:
             fit = fit.widened(np.sqrt(window.temperature / self.temperature))
         tuned = attrs.evolve(self, fit=fit, temperature=window.temperature)
-        tuned = tuned._refitted(window.position[~behind]).tried(
+        tuned = tuned._refitted(window.position[~behind], log_density[~behind]).tried(
             rng, target, window.position, log_density
         )
         unsettled = burn_in.is_unsettled(log_density, fit.dimension, apart=fit.size > 1)
@@ -153,9 +161,11 @@ class Fitted(Proposal):
         if rate > FAIR and self.is_plain and self.reach is not None:
             sticky = misses_a_tail(rng, view, self.fit, position[:, recent], log_density[:, recent])
         plain = self.is_plain and not sticky
+        # Walks cost efficiency in the bulk, but only they free a chain from a tail that is missed.
+        shares = [0.05, 0.5, 0.7, 0.95] if plain else [0.05, 0.5, 0.6, 0.8]
         rates = [0, 0.1, 0.6, 0.85]
-        leaps = float(np.interp(rate, rates, [0.05, 0.5, 0.7, 0.95 if plain else 0.85]))
-        walks = (1 - leaps) * float(np.interp(rate, rates, [0.15, 0.3, 0.6, 0.8]))
+        leaps = float(np.interp(rate, rates, shares))
+        walks = (1 - leaps) * float(np.interp(rate, rates, [0.15, 0.3, 0.8, 0.8]))
         jitter = 1.0 if rate > 0.3 else 2.0
         return attrs.evolve(
             self, step=step, leaps=leaps, walks=walks, jitter=jitter, rate=rate, sticky=sticky
@@ -167,28 +177,36 @@ class Fitted(Proposal):
         light = self.fit.freedom[: self.fit.size].min() >= 20
         return bool(light and self.warp is None and not self.sticky)
 
-    def _refitted(self, position: Array) -> "Fitted":
+    def _refitted(self, position: Array, log_density: Array) -> "Fitted":
         fit, (chains, _, dimension) = self.fit, position.shape
         x = burn_in.spread_out(position, _FIT_POINTS)
         effective = chains * (1 + 0.7 * float(burn_in.efficiency(x).mean()) * (x.shape[1] - 1))
         warp = self._new_warp(x.reshape(-1, dimension), effective)
+        heights = burn_in.spread_out(log_density, _FIT_POINTS)
         if warp is not None:
-            x = warp.forward(x)[0]
+            x, log_jacobian = warp.forward(x)
+            heights = heights - log_jacobian
         # Tails may only be light where the fit has shown itself to be close.
         freedom = max(10, 2 * dimension)
         if self.rate > FAIR:
             freedom = 150 if warp is None else max(20, 8 * dimension)
         for _ in range(1 if self.rate > CLOSE and warp is None else 2):
             fit = student_fit.refit(fit, x.reshape(-1, dimension), effective, freedom)
-        affordable = dimension <= _SPLIT_UP_TO and 2 * fit.size <= _MOST_COMPONENTS and chains > 1
-        if (
-            self.rate < CLOSE
-            and affordable
-            and self.temperature == 1
-            and effective > 30 * dimension * fit.size
-        ):
+        small = dimension <= _SPLIT_UP_TO and chains > 1 and self.temperature == 1
+        room = 2 * fit.size <= _MOST_COMPONENTS and effective > 30 * dimension * fit.size
+        if self.rate < CLOSE and small and room:
             fit = student_fit.enriched(fit, x, effective, freedom)
-        return attrs.evolve(self, fit=fit, warp=warp, reach=longest_move(position, fit))
+        bent = warp is not None or not self.is_plain
+        if bent and self.rate > FAIR and small and heights.size >= _FIT_POINTS // 2:
+            fit = lean_into_tails(fit, x, heights)
+        nudge = (
+            Nudge.fitted_to(x.reshape(-1, dimension))
+            if bent and small and self.rate > 0.4
+            else None
+        )
+        return attrs.evolve(
+            self, fit=fit, warp=warp, nudge=nudge, reach=longest_move(position, fit)
+        )
 
     def _new_warp(self, x: Array, effective: float) -> Warp | None:
         fit = self.fit

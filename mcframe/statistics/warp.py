@@ -11,6 +11,7 @@ import numpy as np
 from mcframe.core.types import Array
 
 _POWERS = np.array([1.0, 0.01, 0.15, 0.3, 0.45, 0.6, 0.8, 1.25, 1.5, 2.0])
+_FEW = 3  # warped coordinates
 _EVIDENCE = 6.0  # the gain in log likelihood, over all effective draws, that a warp must show
 _WORTHWHILE = 0.003  # the same for each draw
 
@@ -62,5 +63,9 @@ def fit_warp(x: Array, effective: float, allowed: Array) -> Warp | None:
         needed = allowed & (fit.max(axis=0) - fit[0] > max(_WORTHWHILE, _EVIDENCE / effective))
     if not needed.any():
         return None
+    # A power above 1 lightens a tail on the evidence of the bulk, and chains stick if it is wrong.
+    # It is worth the risk only where the waste of tails that are too heavy would multiply.
+    if needed.sum() <= _FEW:
+        fit[(np.maximum.outer(_POWERS, _POWERS) > 1).ravel()] = -np.inf
     below, above = np.divmod(np.where(needed, fit.argmax(axis=0), 0), len(_POWERS))
     return Warp(centre, scale, _POWERS[below], _POWERS[above])

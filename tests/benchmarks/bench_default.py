@@ -24,7 +24,7 @@ from mcframe.core.views import Unconstrained, as_view
 from mcframe.kernels.laplace import find_modes
 from tests.benchmarks.measure import table, timed, versions
 from tests.benchmarks.peer_models import numpyro_model, pymc_model
-from tests.posteriors import SIX, worst_miss
+from tests.posteriors import SIX, EightSchools, worst_miss
 
 GOAL, SEEDS, CORES = 10_000, range(5), jax.device_count()
 CORRELATED = ("kidiq", "ark", "sblrc", "diamonds")
@@ -135,12 +135,16 @@ def main(chosen):
         shares = [f"{each.efficiency:.3g}" for each in (ours, *peers)]
         efficiencies.append([model.file, *shares, f"{max(misses):.3f}"])
         print(times[-1], efficiencies[-1], file=sys.stderr)
+    schools = EightSchools()
+    misses = [run_mcframe(schools, seed)[1] for seed in range(100)]
     means = np.exp(np.log(ratios).mean(axis=0))
     times.append(["geometric mean", "", *(f"**{mean:.1f}×**" for mean in means), "", ""])
     times.append(["goal", "", "20×, none under 5×", "1×", "", "", ""])
     print(
         PAGE.format(
             cores=CORES,
+            over=sum(miss > 0.06 for miss in misses),
+            typical=statistics.median(misses),
             times=table(
                 [
                     "posterior",
@@ -183,6 +187,9 @@ Burn-in is counted for mcframe and nutpie only. The goal is 0.3, but for eight s
 column is mcframe's largest error in any mean or sd over 10 seeds, in reference sds; the goal is
 0.06.
 {efficiencies}
+Eight schools is the least precise, as the sd of its heavy-tailed `tau` rests on a few far draws.
+Over 100 seeds its median miss is {typical:.3f}, and {over} are over 0.06.
+
 Peers: {versions}."""
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import numpy as np
 
 from mcframe.finite import MarkovChain
 from tests import finite_chains as awkward
-from tests.benchmarks.measure import machine, peak_memory, table, timed
+from tests.benchmarks.measure import peak_memory, table, timed
 
 N = 100_000
 CHAINS = {
@@ -60,7 +60,6 @@ def main():
         "baseline's error",
     )
     print(table(header, [row(*each) for each in CHAINS.items()]))
-    print(f"`python -m tests.benchmarks.bench_finite` on {machine()}.")
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import pyagrum as gum
 
 import mcframe as mc
 from mcframe import graphical as g
-from tests.benchmarks.measure import machine, median_times, table, timed, versions
+from tests.benchmarks.measure import median_times, table, timed, versions
 from tests.reference import reference_file
 
 NETWORKS = ["alarm", "hepar2", "andes", "pigs"]
@@ -154,7 +154,7 @@ def main():
     ]
     print("# Graphical models\n")
     print(
-        f"Beside {versions('pyagrum')} in one run, on {machine()}. Each network but `munin2` is "
+        f"Beside {versions('pyagrum')} in one run. Each network but `munin2` is "
         "given its reference evidence, except for ancestral draws. Figures are medians."
     )
     times = ["network", "mcframe (ms)", "pyAgrum (ms)", "ratio", "goal"]
@@ -182,7 +182,7 @@ def main():
         "time includes cluster moves."
     )
     header = ["coupling", "set-up (s)", "mcframe (ms)", "NumPy by hand (ms)", "ratio", "goal"]
-    print(table(header, [ising(0.3, "≤ 3"), ising(0.44, "none")]), end="")
+    print(table(header, [ising(0.3, "≤ 3"), ising(0.44, "≤ 3")]), end="")
 
 
 if __name__ == "__main__":

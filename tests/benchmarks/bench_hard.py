@@ -18,6 +18,7 @@ from tests.benchmarks.measure import table
 from tests.posteriors import GpPoisson, GpPoissonWithGradient
 
 SEEDS = range(20)
+LIMIT = None if os.environ.get("MCFRAME_FULL") else 4000
 CASES = {
     "two modes": hard.TwoModes,
     "banana": hard.Banana,
@@ -34,7 +35,7 @@ def run(case, seed):
     target = CASES[case]()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        trace = mc.Sampler(target).run(rng=seed, progress=False)
+        trace = mc.Sampler(target).run(max_draws=LIMIT, rng=seed, progress=False)
     warned = any(each.category is mc.ConvergenceWarning for each in caught)
     scores = hard.scores(
         target, mc.Trace({name: trace[name][:, :: 1 + trace.shape[1] // 4000] for name in trace})
@@ -61,11 +62,18 @@ def main(chosen):
         )
     )
 
+    if LIMIT:
+        print(
+            f"To save time, these runs stop at `max_draws={LIMIT}`, which the slowest targets "
+            "reach. Set "
+            "`MCFRAME_FULL=1` for the default limit; that takes about an hour of processor time."
+        )
+
 
 PAGE = """\
 # Hard targets
 
-`mc.Sampler(target).run()`, with no setting, for 20 seeds. A run is right if every mean and variance
+`mc.Sampler(target).run()`, for 20 seeds. A run is right if every mean and variance
 is within its error bar, at a level that a sound run exceeds one time in 1,000. For `gp_poisson` the
 reference's own error is included. The funnel is Neal's, judged on its scale variable. A run that
 gave a `ConvergenceWarning` counts as warned, right or not. The goal is no silently wrong run.

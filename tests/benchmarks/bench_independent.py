@@ -5,7 +5,7 @@ from scipy import stats
 from scipy.stats.sampling import TransformedDensityRejection
 
 import mcframe as mc
-from tests.benchmarks.measure import machine, median_times, table
+from tests.benchmarks.measure import median_times, table
 
 N = 10**6
 NORMAL, CAUCHY, GAMMA = stats.norm(), stats.cauchy(), stats.gamma(3)
@@ -131,7 +131,7 @@ def main():
     print(
         "A bare script makes the same SciPy calls and computes the mean and its error. Adaptive "
         "rejection and `TransformedDensityRejection` (TDR) draw a normal, set-up included. Times "
-        f"are medians of 9 runs in turn, on {machine()}."
+        "are medians of 9 runs in turn."
     )
     print(speed())
     print("The integral of exp(x₁ + … + x₅) over the unit cube, from 2¹⁶ draws, over 20 seeds:")

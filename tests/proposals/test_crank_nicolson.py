@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 import mcframe as mc
 from mcframe.proposals.fitted import Fitted
+from mcframe.proposals.nudge import Nudge
 from mcframe.statistics.student import StudentMixture
 from mcframe.statistics.warp import Warp
 from mcframe.testing import check_proposal
@@ -33,7 +34,10 @@ def test_each_move_about_a_poor_warped_mixture_keeps_detailed_balance(leaps, wal
     roots = [np.linalg.cholesky(COVARIANCE), np.array([0.5, 2.0])]
     fit = StudentMixture.of([0.3, 0.7], [[1, 0], [-1, 1]], roots, [3, 20])
     warp = Warp(np.array([0.2, 0]), np.array([1, 2.0]), np.array([0.3, 1.5]), np.array([2, 0.6]))
-    proposal = Fitted(fit, 0.6, leaps, walks, jitter=1, warp=warp, reach=np.array([2.0, 3]))
+    nudge = Nudge(np.array([0.3, 0]), np.array([0.3, 1.0]), np.array([[0.3, 0.2], [0.1, 1.0]]))
+    proposal = Fitted(
+        fit, 0.6, leaps, walks, jitter=1, warp=warp, nudge=nudge, reach=np.array([2.0, 3])
+    )
     report = check_proposal(proposal, on=scipy.stats.dirichlet([2, 3, 1]), rng=2, draws=200_000)
     assert report.passed, report.reason
 
