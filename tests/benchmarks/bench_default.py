@@ -188,7 +188,7 @@ column is mcframe's largest error in any mean or sd over 10 seeds, in reference 
 0.06.
 {efficiencies}
 Eight schools is the least precise, as the sd of its heavy-tailed `tau` rests on a few far draws.
-Over 100 seeds its median miss is {typical:.3f}, and {over} are over 0.06.
+Over 100 seeds its median miss is {typical:.3f}, and the number over 0.06 is {over}.
 
 Peers: {versions}."""
 
