@@ -1,6 +1,7 @@
 """The one place where a target's functions are called, counted and checked."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import attrs
@@ -42,6 +43,13 @@ class Tally:
         if is_nan.any():
             self.nans += int(np.count_nonzero(is_nan))
             self.first_nan = self.first_nan or points.describe(x, int(np.argmax(is_nan)))
+
+    @contextmanager
+    def ignoring_nans(self) -> Iterator[None]:
+        """Forget the NaNs that are met inside. The evaluations still count."""
+        seen = self.nans, self.first_nan
+        yield
+        self.nans, self.first_nan = seen
 
 
 def call_on_batch(function: Callable[[Points], Any], x: Points) -> Any:

@@ -40,14 +40,12 @@ def probe_target(evaluator: Evaluator, start: Points) -> None:
     # A generator of its own leaves the run's draws the same with and without these tests.
     x = _near(np.random.default_rng(0), target.space, start)
     # The points are made up, so a NaN among them is no news to the user.
-    tally = evaluator.tally
-    seen = tally.nans, tally.first_nan
-    if wants_rows:
-        probe_rows(evaluator, x)
-        _probe_rows_far_apart(evaluator, x)
-    if wants_gradient:
-        probe_gradient(evaluator, x)
-    tally.nans, tally.first_nan = seen
+    with evaluator.tally.ignoring_nans():
+        if wants_rows:
+            probe_rows(evaluator, x)
+            _probe_rows_far_apart(evaluator, x)
+        if wants_gradient:
+            probe_gradient(evaluator, x)
 
 
 def _near(rng: Generator, space: Space, start: Points) -> Points:

@@ -78,10 +78,8 @@ def uncovered(evaluator: Evaluator, other: Distribution) -> Points | None:
     log_q = Evaluator(other).log_density(x)
     log_q[log_q == -np.inf] = np.inf
     # The points are made up, so a NaN among them is no news to the user.
-    tally = evaluator.tally
-    seen = tally.nans, tally.first_nan
-    inside, *outside = (evaluator.log_density(each) - log_q for each in (x, *images))
-    tally.nans, tally.first_nan = seen
+    with evaluator.tally.ignoring_nans():
+        inside, *outside = (evaluator.log_density(each) - log_q for each in (x, *images))
     beyond = np.concatenate(outside)
     if beyond.max() == -np.inf or logsumexp(beyond) < logsumexp(inside) + np.log(_NEGLIGIBLE):
         return None

@@ -78,6 +78,11 @@ def adapted(rng: Generator, kernel: Kernel, view: View, window: Window) -> Kerne
     """A part tuned on its window, unless it took too few steps there to learn from."""
     if not kernel._tunes or window.stats["log_density"].shape[1] < 2:
         return kernel
+    return tuned_copy(rng, kernel, view, window)
+
+
+def tuned_copy(rng: Generator, kernel: Kernel, view: View, window: Window) -> Kernel:
+    """What `kernel.adapt` returns, if that is a kernel in the same coordinates."""
     tuned = kernel.adapt(rng, view, window)
     if not isinstance(tuned, Kernel) or tuned.unconstrained != kernel.unconstrained:
         raise InputError(

@@ -13,6 +13,7 @@ from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.types import Array, Points
 from mcframe.core.views import Guarded, View, view_for
+from mcframe.kernels.parts import tuned_copy
 from mcframe.samplers.phases import Anneal, Phase
 from mcframe.samplers.steps import Steps, step_bytes
 
@@ -61,10 +62,8 @@ class Tuner:
         kernel, position = self.kernel, points.read_only(view.inward(start))
         if self.phases:
             # A search visits points that no chain would, so a NaN there is no news to the user.
-            tally = self._evaluator.tally
-            seen = tally.nans, tally.first_nan
-            kernel, position = kernel._prepare(rng, view, position)
-            tally.nans, tally.first_nan = seen
+            with self._evaluator.tally.ignoring_nans():
+                kernel, position = kernel._prepare(rng, view, position)
         state = kernel.start(rng, view, points.read_only(position))
         return Tuning(kernel, checked(state, position, kernel, "start"), temperature)
 
@@ -132,12 +131,7 @@ class Tuner:
         view = self.view(now.temperature)
         final = now.closes_phase and now.phase == len(self.phases) - 1
         window = Window(*steps.read(now.filled), now.temperature, final, elapsed=now.elapsed)
-        kernel = now.kernel.adapt(rng, view, window)
-        if not isinstance(kernel, Kernel) or kernel.unconstrained != now.kernel.unconstrained:
-            raise InputError(
-                f"{type(now.kernel).__name__}.adapt must return a Kernel that works in the same "
-                f"coordinates, not {kernel!r}."
-            )
+        kernel = tuned_copy(rng, now.kernel, view, window)
         position = now.state.position if final else kernel._regroup(rng, view, window, now.state)
         was_hot = now.temperature == 1 and now.history[:, 1].max(initial=1) > 1
         if was_hot and not final and now.elapsed <= _RECALL:
