@@ -45,20 +45,20 @@ from mcframe.estimators.quantile import Quantile
 from mcframe.estimators.rao_blackwell import RaoBlackwell
 from mcframe.estimators.reweighting import chi_square, pareto_smooth, resample
 from mcframe.estimators.running import running
-from mcframe.kernels.cycle import Cycle
-from mcframe.kernels.differential_evolution import DifferentialEvolution
-from mcframe.kernels.gibbs import Gibbs
-from mcframe.kernels.hamiltonian import Hamiltonian
-from mcframe.kernels.langevin import Langevin
+from mcframe.kernels.composite.cycle import Cycle
+from mcframe.kernels.composite.mixture import Mixture
+from mcframe.kernels.ensemble.differential_evolution import DifferentialEvolution
+from mcframe.kernels.ensemble.stretch import Stretch
+from mcframe.kernels.gibbs.gibbs import Gibbs
+from mcframe.kernels.hmc.hamiltonian import Hamiltonian
+from mcframe.kernels.hmc.langevin import Langevin
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
-from mcframe.kernels.mixture import Mixture
-from mcframe.kernels.parallel_tempering import ParallelTempering
-from mcframe.kernels.slice import Slice
-from mcframe.kernels.stretch import Stretch
+from mcframe.kernels.slice.slice import Slice
+from mcframe.kernels.tempering.parallel_tempering import ParallelTempering
 from mcframe.plugins import hookimpl
-from mcframe.proposals.crank_nicolson import CrankNicolson
 from mcframe.proposals.independent import Independent
 from mcframe.proposals.integer_walk import IntegerWalk
+from mcframe.proposals.pcn.crank_nicolson import CrankNicolson
 from mcframe.proposals.random_walk import RandomWalk
 from mcframe.proposals.uniform_walk import UniformWalk
 from mcframe.report.arviz import to_arviz
@@ -67,11 +67,16 @@ from mcframe.report.export import to_columns, to_csv
 from mcframe.report.summary import summary
 from mcframe.runtime.store import load
 from mcframe.samplers.abc import AbcRejection, AbcSmc
-from mcframe.samplers.direct import DirectSampler
-from mcframe.samplers.importance import ImportanceSampler
-from mcframe.samplers.rare_event import RareEventSampler
-from mcframe.samplers.sampler import Sampler
-from mcframe.samplers.schedules import GeometricCooling, LinearCooling, LogarithmicCooling, Schedule
+from mcframe.samplers.independent.direct import DirectSampler
+from mcframe.samplers.independent.importance import ImportanceSampler
+from mcframe.samplers.mcmc.sampler import Sampler
+from mcframe.samplers.mcmc.schedules import (
+    GeometricCooling,
+    LinearCooling,
+    LogarithmicCooling,
+    Schedule,
+)
+from mcframe.samplers.rare_event.sampler import RareEventSampler
 from mcframe.samplers.smc import SmcSampler
 from mcframe.targets.density import Density
 from mcframe.targets.jax_density import JaxDensity

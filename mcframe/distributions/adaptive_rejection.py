@@ -9,13 +9,13 @@ from numpy.random import Generator
 from mcframe.core import points
 from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.evaluator import Evaluator
-from mcframe.core.probes import probe_target
+from mcframe.core.target_checks import probe_target
 from mcframe.core.types import Array, Points
 from mcframe.distributions import accepting
 from mcframe.distributions.coverage import bounds_of
 from mcframe.distributions.exact_target import ExactTarget
-from mcframe.distributions.hull import Hull, require_concave
-from mcframe.distributions.scan import scan
+from mcframe.distributions.numerics.hull import Hull, require_concave
+from mcframe.distributions.numerics.scan import scan
 
 _BULK, _NOTHING = 30, 600  # falls of the log density from its peak
 _WASTE = 0.003  # the share of proposals that may still need the density when drawing starts

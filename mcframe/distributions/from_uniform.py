@@ -15,8 +15,8 @@ from mcframe.core.spaces.space import as_batch
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
 from mcframe.distributions.box_muller import BoxMuller
-from mcframe.distributions.cuts import tail_functions
 from mcframe.distributions.inverse_cdf import InverseCdf
+from mcframe.distributions.numerics.cuts import tail_functions
 
 _BELOW_ONE = 1 - 2.0**-53
 _MOST_STEPS = 2**18  # in the table of a discrete distribution, over all its coordinates

@@ -15,9 +15,9 @@ from mcframe.core.target import Distribution
 from mcframe.core.types import Array
 from mcframe.core.validation import as_count, function
 from mcframe.distributions.coverage import bounds_of
-from mcframe.distributions.inversion import invert, nodes_of_cdf
-from mcframe.distributions.quadrature import Integrated, integrate
-from mcframe.distributions.scan import OnLine
+from mcframe.distributions.numerics.inversion import invert, nodes_of_cdf
+from mcframe.distributions.numerics.quadrature import Integrated, integrate
+from mcframe.distributions.numerics.scan import OnLine
 from mcframe.distributions.uniforms import as_uniforms, open_uniforms
 
 _Function = Callable[[Array], Any] | None

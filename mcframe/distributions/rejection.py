@@ -13,9 +13,9 @@ from mcframe.core import points
 from mcframe.core.conversion import as_distribution
 from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.evaluator import Evaluator
-from mcframe.core.probes import probe_target
 from mcframe.core.results import Estimate
 from mcframe.core.target import Distribution
+from mcframe.core.target_checks import probe_target
 from mcframe.core.types import Array, Points, Seed
 from mcframe.core.validation import counting_from
 from mcframe.distributions import accepting

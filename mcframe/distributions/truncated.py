@@ -17,7 +17,7 @@ from mcframe.core.types import Array
 from mcframe.core.validation import as_count
 from mcframe.distributions import accepting
 from mcframe.distributions.coverage import bounds_of, checked_draws
-from mcframe.distributions.cuts import Cut, cut
+from mcframe.distributions.numerics.cuts import Cut, cut
 from mcframe.distributions.uniforms import as_uniforms, open_uniforms
 
 

@@ -10,8 +10,8 @@ from mcframe.finite.dissection import dissect
 from mcframe.finite.elimination import eliminated_log_law
 from mcframe.finite.iteration import AGREEMENT, iterated_log_law
 from mcframe.finite.matrices import SMALL, Sparse
+from mcframe.finite.state_reduction import restored, thinned
 from mcframe.finite.structure import balanced_log_law
-from mcframe.finite.thinning import restored, thinned
 
 NARROW = 1000  # states in a cut of the graph, up to which elimination is quick
 _WIDE = 5000  # and up to which it is a last resort

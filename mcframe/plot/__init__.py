@@ -3,10 +3,10 @@
 Each function takes optional axes as `ax`, returns the axes that it drew on, and honours weights.
 """
 
+from mcframe.plot.chains import autocorrelation, ranks, traces
 from mcframe.plot.histories import annealing, running
 from mcframe.plot.joint import pairs, path
 from mcframe.plot.margins import marginals, weights
-from mcframe.plot.mixing import autocorrelation, ranks, traces
 
 __all__ = [
     "annealing",

@@ -13,7 +13,7 @@ from mcframe.core.target import Target
 from mcframe.core.types import Array
 from mcframe.proposals.scale import as_root, require_dimension
 from mcframe.proposals.tuned_walk import TunedWalk
-from mcframe.statistics import roots
+from mcframe.statistics import covariance_factors as roots
 
 _NAME = "RandomWalk's scale"
 

@@ -5,11 +5,11 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import ndtri
 
+from mcframe.adaptation.stationarity import is_climbing, stragglers
 from mcframe.core.kernel import DEFAULT_BURN_IN, Proposal
 from mcframe.core.state import Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
-from mcframe.statistics.burn_in import is_climbing, stragglers
 
 _HOP_EVERY = 4  # moves, under annealing
 _LONGEST_BURN_IN = 20_000

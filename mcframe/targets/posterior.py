@@ -9,8 +9,8 @@ from numpy.random import Generator
 
 from mcframe.core import points
 from mcframe.core.conversion import as_target
-from mcframe.core.differences import gradient_of
 from mcframe.core.evaluator import as_values
+from mcframe.core.finite_differences import gradient_of
 from mcframe.core.spaces import Space
 from mcframe.core.target import Target
 from mcframe.core.types import Array, Points

@@ -15,14 +15,14 @@ from mcframe.core.spaces import Space
 from mcframe.core.target import Distribution, Target
 from mcframe.core.types import Array, Points, Seed
 from mcframe.core.validation import as_generator
-from mcframe.kernels.blocks import Block, Key, as_key
-from mcframe.kernels.conditional import with_draws
-from mcframe.testing import agreement
+from mcframe.kernels.gibbs.blocks import Block, Key, as_key
+from mcframe.kernels.gibbs.exact_conditionals import with_draws
 from mcframe.testing.distributions import against_density, default_draws, explain
-from mcframe.testing.evidence import FALSE_ALARMS, convict
-from mcframe.testing.features import Features
+from mcframe.testing.fixtures.exact_draws import exact_draws
+from mcframe.testing.methods import goodness_of_fit as agreement
+from mcframe.testing.methods.evidence import FALSE_ALARMS, convict
+from mcframe.testing.methods.features import Features
 from mcframe.testing.report import Failure, Report, failure_report
-from mcframe.testing.sources import exact_draws
 from mcframe.testing.targets import possible_points
 
 _SETTINGS = 6  # the values of the other variables at which the conditional is tested

@@ -15,13 +15,13 @@ from mcframe.core.types import Seed
 from mcframe.core.validation import as_count, as_generator
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
 from mcframe.plugins.registry import resolve
-from mcframe.testing import agreement
-from mcframe.testing.balance import BALANCE, INVARIANCE, balance
-from mcframe.testing.evidence import FALSE_ALARMS, FEWEST_DRAWS, Experiment, Score, convict
-from mcframe.testing.features import Features, flatten
+from mcframe.testing.fixtures.exact_draws import exact_draws
+from mcframe.testing.methods import goodness_of_fit as agreement
+from mcframe.testing.methods.balance import BALANCE, INVARIANCE, balance
+from mcframe.testing.methods.evidence import FALSE_ALARMS, FEWEST_DRAWS, Experiment, Score, convict
+from mcframe.testing.methods.features import Features, flatten
+from mcframe.testing.methods.subject import Subject
 from mcframe.testing.report import Failure, Report, failure_report, name_of
-from mcframe.testing.sources import exact_draws
-from mcframe.testing.subject import Subject
 from mcframe.testing.targets import examine
 
 _NUMBERS = 2_000_000  # the default draws, times one more than the dimension

@@ -14,11 +14,11 @@ from mcframe.core.scipy_adapter import is_scipy
 from mcframe.core.types import Array, Seed
 from mcframe.core.validation import as_count, as_generator, unknown_name
 from mcframe.plugins.registry import resolve
-from mcframe.samplers.pipeline import Pipeline
-from mcframe.testing.evidence import FALSE_ALARMS, Experiment, Score, binomial_z, convict
-from mcframe.testing.exact import Gamma
+from mcframe.samplers.loop.pipeline import Pipeline
+from mcframe.testing.fixtures.exact import Gamma
+from mcframe.testing.fixtures.traces import KINDS, Maker, maker
+from mcframe.testing.methods.evidence import FALSE_ALARMS, Experiment, Score, binomial_z, convict
 from mcframe.testing.report import Failure, Report, failure_report, name_of
-from mcframe.testing.traces import KINDS, Maker, maker
 
 _DRAWS = 6400  # in each trace
 _SHORT = 16  # the draws of a short trace, in which a bias of order 1/n shows

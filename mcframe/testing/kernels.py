@@ -9,11 +9,11 @@ from mcframe.core.types import Seed
 from mcframe.core.validation import as_count, as_generator
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
 from mcframe.plugins.registry import resolve
-from mcframe.testing.battery import battery
-from mcframe.testing.evidence import FALSE_ALARMS, FEWEST_DRAWS
-from mcframe.testing.examiner import Examiner, UnsuitedError
+from mcframe.testing.fixtures.battery import battery
+from mcframe.testing.fixtures.exact_draws import as_sources
+from mcframe.testing.methods.evidence import FALSE_ALARMS, FEWEST_DRAWS
+from mcframe.testing.methods.kernel_trial import Examiner, UnsuitedError
 from mcframe.testing.report import Failure, Report, failure_report, name_of
-from mcframe.testing.sources import as_sources
 
 
 def check_kernel(

@@ -10,7 +10,7 @@ from mcframe.core.spaces.space import as_space
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import as_count
-from mcframe.testing.exact import Beta, Dirichlet, Gamma, Skewed, Table
+from mcframe.testing.fixtures.exact import Beta, Dirichlet, Gamma, Skewed, Table
 
 if TYPE_CHECKING:
     from hypothesis import strategies as st

@@ -11,14 +11,14 @@ from mcframe.core import points
 from mcframe.core.conversion import as_target
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
-from mcframe.core.probes import probe_gradient, probe_rows
 from mcframe.core.spaces import Space
 from mcframe.core.spaces.space import as_batch
 from mcframe.core.target import Target
+from mcframe.core.target_checks import probe_gradient, probe_rows
 from mcframe.core.types import Points, Seed
 from mcframe.core.validation import as_generator
 from mcframe.plugins.registry import resolve
-from mcframe.testing.features import flatten
+from mcframe.testing.methods.features import flatten
 from mcframe.testing.report import Failure, Report, failure_report, name_of
 
 _POINTS = 64

@@ -11,7 +11,7 @@ from mcframe.core.spaces import Space
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import as_count, as_generator
-from mcframe.statistics import roots
+from mcframe.statistics import covariance_factors as roots
 from mcframe.variational.gaussian import Gaussian
 
 

@@ -13,15 +13,16 @@ from mcframe.core.conversion import as_target
 from mcframe.core.errors import InputError, warn
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.memory import require_memory
-from mcframe.core.probes import probe_target
 from mcframe.core.target import Target
+from mcframe.core.target_checks import probe_target
 from mcframe.core.types import Array, Seed
 from mcframe.core.validation import as_generator, unknown_name
 from mcframe.core.views import Guarded, Unconstrained, View
-from mcframe.kernels.laplace import Mode, find_modes
-from mcframe.samplers.pipeline import warn_of_nans
-from mcframe.samplers.starts import starting_points
-from mcframe.statistics import pareto, roots
+from mcframe.mode_search import Mode, find_modes
+from mcframe.samplers.loop.pipeline import warn_of_nans
+from mcframe.samplers.mcmc.starts import starting_points
+from mcframe.statistics import covariance_factors as roots
+from mcframe.statistics import pareto
 from mcframe.variational.approximation import Approximation
 from mcframe.variational.assessment import elbo_from, fresh_log_weights, settle_pareto_k
 from mcframe.variational.gaussian import Gaussian

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from mcframe.core.types import Array
-from mcframe.statistics import roots
+from mcframe.statistics import covariance_factors as roots
 
 _MOST_POINTS = 512  # in one call of the target, which may make a row of data for each
 

@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from mcframe.core.types import Array
 from mcframe.core.views import View
-from mcframe.statistics import roots
+from mcframe.statistics import covariance_factors as roots
 from mcframe.variational.gaussian import Gaussian, in_batches
 
 _STEP = 0.005  # of finite differences, in sds: large enough to outweigh single-precision rounding

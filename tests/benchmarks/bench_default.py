@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 import mcframe as mc
 from mcframe.core.views import Unconstrained, as_view
-from mcframe.kernels.laplace import find_modes
+from mcframe.mode_search import find_modes
 from tests.benchmarks.measure import table, timed, versions
 from tests.benchmarks.peer_models import numpyro_model, pymc_model
 from tests.posteriors import SIX, EightSchools, worst_miss

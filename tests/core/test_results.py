@@ -59,7 +59,7 @@ print(*sys.modules)
         [sys.executable, "-c", program], capture_output=True, text=True, check=True
     )
     loaded = set(result.stdout.split())
-    assert "mcframe.samplers.sampler" in loaded
+    assert "mcframe.samplers.mcmc.sampler" in loaded
     extras = {"arviz", "distributed", "hypothesis", "jax", "loky", "matplotlib", "pytest", "zarr"}
     assert not loaded & {"scipy.stats", *extras}
 

@@ -17,12 +17,12 @@ SUBPACKAGES = [
 ]
 # Not exported, but users meet their members: the bases of public classes, and returned objects.
 UNEXPORTED = [
-    "mcframe.graphical.model.Model",
-    "mcframe.samplers.pipeline.Pipeline",
+    "mcframe.graphical.models.model.Model",
+    "mcframe.samplers.loop.pipeline.Pipeline",
     "mcframe.estimators.running.Running",
     "mcframe.report.diagnosis.Diagnosis",
     "mcframe.report.summary.Summary",
-    "mcframe.samplers.maximum.Maximum",
+    "mcframe.samplers.mcmc.maximum.Maximum",
 ]
 
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 import mcframe as mc
 from mcframe import graphical as g
 from mcframe.core.views import as_view
-from mcframe.graphical.plan import plan_for
+from mcframe.graphical.mcmc.plan import plan_for
 from mcframe.testing import check_kernel
 from tests.graphical.networks import (
     YES_NO,

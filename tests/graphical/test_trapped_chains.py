@@ -3,7 +3,7 @@ import pytest
 
 import mcframe as mc
 from mcframe import graphical as g
-from mcframe.graphical.blocks import covering_blocks
+from mcframe.graphical.mcmc.tree_blocks import covering_blocks
 
 
 def circuit(inputs=40, gates=60):

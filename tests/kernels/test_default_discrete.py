@@ -4,11 +4,11 @@ from scipy import stats
 from scipy.special import gammaln
 
 import mcframe as mc
-from mcframe.kernels.default_discrete import discrete_kernel
-from mcframe.kernels.integer_sweep import IntegerSweep
-from mcframe.kernels.rounded import Rounded
+from mcframe.kernels.default.dequantized import Rounded
+from mcframe.kernels.default.discrete import discrete_kernel
+from mcframe.kernels.default.integer_sweep import IntegerSweep
 from mcframe.testing import check_kernel
-from mcframe.testing.exact import Table
+from mcframe.testing.fixtures.exact import Table
 from tests.chains import assert_near, batched
 
 

@@ -3,9 +3,9 @@ import pytest
 from scipy import stats
 
 import mcframe as mc
-from mcframe.kernels import ladder
+from mcframe.kernels.tempering import ladder
 from mcframe.testing import check_kernel
-from mcframe.testing.exact import Gamma, Skewed
+from mcframe.testing.fixtures.exact import Gamma, Skewed
 from tests.chains import assert_near, batched, normal
 from tests.hard_targets import TwoModes
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import mcframe as mc
-from mcframe.kernels import slicing
+from mcframe.kernels.slice import stepping_out as slicing
 from mcframe.testing import check_kernel
 from tests.chains import assert_near, batched, normal
 from tests.hard_targets import Gaussian

@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mcframe as mc
-from mcframe.proposals.fitted import Fitted
-from mcframe.proposals.nudge import Nudge
-from mcframe.statistics.student import StudentMixture
-from mcframe.statistics.warp import Warp
+from mcframe.adaptation.transforms.marginal import Warp
+from mcframe.proposals.pcn.fitted_mixture import Fitted
+from mcframe.proposals.pcn.outlier_move import Nudge
+from mcframe.statistics.mixtures.student import StudentMixture
 from mcframe.testing import check_proposal
 from tests import hard_targets as hard
 

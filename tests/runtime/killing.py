@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 import mcframe as mc
-from mcframe.samplers import stored_driver
+from mcframe.samplers.loop import stored_driver
 from tests.runtime.runs import assert_same, skewed, walk
 
 DRAWS = 120
@@ -46,7 +46,7 @@ def kill_and_resume(folder, kills, seed):
     """SIGKILL runs `kills` times. Raises if a commit is lost, or a run ends with other bits."""
     # Forking from a server that has the libraries loaded gives a real process in milliseconds.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([__name__, "mcframe.samplers.sampler", "zarr"])
+    context.set_forkserver_preload([__name__, "mcframe.samplers.mcmc.sampler", "zarr"])
     rng, expected = np.random.default_rng(seed), walk().run(DRAWS, rng=1)
     phases, runs, reach = [], 0, 0.3
     for _ in range(20 * kills):

@@ -11,8 +11,8 @@ import scipy.stats as st
 import mcframe as mc
 from mcframe import graphical as g
 from mcframe.runtime.store.carries import CarryPacker, CarryUnpacker
-from mcframe.samplers.driver import Driver
-from mcframe.samplers.stored_driver import StoredDriver
+from mcframe.samplers.loop.driver import Driver
+from mcframe.samplers.loop.stored_driver import StoredDriver
 from tests.runtime.runs import SPACE, assert_same, skewed
 
 # The runs are too short to converge.

@@ -12,7 +12,7 @@ import scipy.stats
 
 import mcframe as mc
 from mcframe.runtime.store import files
-from mcframe.samplers import stored_driver
+from mcframe.samplers.loop import stored_driver
 from tests.runtime.killing import kill_and_resume
 from tests.runtime.runs import Fuse, assert_same, skewed, walk
 

@@ -2,8 +2,8 @@ import attrs
 import pytest
 
 import mcframe as mc
-from mcframe.samplers import stopping
-from mcframe.samplers.chains import ChainEngine
+from mcframe.samplers.loop import stopping
+from mcframe.samplers.mcmc.engine import ChainEngine
 from tests.runtime.runs import Fuse, skewed, walk
 
 

@@ -4,10 +4,10 @@ import pytest
 from scipy import special, stats
 
 import mcframe as mc
-from mcframe.samplers.rare import cross_entropy
-from mcframe.samplers.rare.coordinates import Standard
-from mcframe.samplers.rare.gaussians import Gaussians
-from mcframe.samplers.rare.marginals import Marginals
+from mcframe.samplers.rare_event import cross_entropy
+from mcframe.samplers.rare_event.coordinates import Standard
+from mcframe.samplers.rare_event.gaussians import Gaussians
+from mcframe.samplers.rare_event.marginals import Marginals
 from tests.chains import assert_near
 
 NORMAL, NORMALS = stats.norm(), stats.multivariate_normal(np.zeros(20))

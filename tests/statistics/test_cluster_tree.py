@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mcframe.statistics.cluster_tree import fit_cloud
+from mcframe.statistics.mixtures.cluster_tree import fit_cloud
 
 
 @pytest.mark.parametrize("dimension", [1, 3, 20])

@@ -10,9 +10,9 @@ from scipy import stats
 
 import mcframe as mc
 from mcframe import built_ins, testing
-from mcframe.kernels.default import kernel_for
+from mcframe.kernels.default.choice import kernel_for
 from mcframe.testing import strategies
-from mcframe.testing.exact import Beta, Gamma, Skewed, Table
+from mcframe.testing.fixtures.exact import Beta, Gamma, Skewed, Table
 from tests.testing.faults import TILTED, TwoModes, pair_conditionals
 
 DRAWS = 60_000

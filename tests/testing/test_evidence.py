@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mcframe.testing.balance import balance
-from mcframe.testing.evidence import Score, binomial_z, convict
-from mcframe.testing.exact import Skewed
-from mcframe.testing.sharing import sharing
-from mcframe.testing.subject import Subject
+from mcframe.testing.fixtures.exact import Skewed
+from mcframe.testing.methods.balance import balance
+from mcframe.testing.methods.chain_independence import sharing
+from mcframe.testing.methods.evidence import Score, binomial_z, convict
+from mcframe.testing.methods.subject import Subject
 from tests.testing import faults
 
 

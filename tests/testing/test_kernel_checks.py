@@ -12,7 +12,7 @@ from mcframe.testing import (
     check_proposal,
     check_registered,
 )
-from mcframe.testing.exact import Gamma
+from mcframe.testing.fixtures.exact import Gamma
 from tests.testing import faults
 
 FEW = {"rng": 0, "draws": 20_000}

@@ -13,8 +13,8 @@ from mcframe.testing import (
     check_estimator,
     check_target,
 )
-from mcframe.testing.battery import battery
-from mcframe.testing.exact import Table
+from mcframe.testing.fixtures.battery import battery
+from mcframe.testing.fixtures.exact import Table
 from tests.testing import faults
 
 FEW = {"rng": 0, "draws": 50_000}

@@ -12,7 +12,7 @@ import numpy as np
 from mcframe.core import points
 from mcframe.core.evaluator import Spread
 from mcframe.core.types import Array
-from mcframe.runtime.nests import arrays_in, map_arrays
+from mcframe.runtime.nested_arrays import arrays_in, map_arrays
 from mcframe.runtime.store.identity import MismatchError
 
 _SAMPLE_ROWS, _SAMPLE_CALLS, _SAMPLE_BYTES = 32, 4, 2**16

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mcframe.core.types import Array
-from mcframe.runtime.strides import compact_strides, with_strides
+from mcframe.runtime.memory_layout import compact_strides, with_strides
 
 _KINDS = "biufcSU"  # of dtype: none can hold an object
 _EXACT = 2**53  # JSON readers round larger integers

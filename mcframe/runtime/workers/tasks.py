@@ -17,8 +17,8 @@ from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.extras import import_extra
 from mcframe.core.points import read_only
 from mcframe.core.types import Array
-from mcframe.runtime.nests import map_arrays
-from mcframe.runtime.strides import compact_strides, with_strides
+from mcframe.runtime.memory_layout import compact_strides, with_strides
+from mcframe.runtime.nested_arrays import map_arrays
 
 _KEPT = 8  # functions that a worker remembers; it may serve one run after another
 _loaded: dict[str, Any] = {}

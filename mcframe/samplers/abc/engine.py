@@ -15,11 +15,11 @@ from mcframe.core.types import Array, Points
 from mcframe.runtime.recorder import Block
 from mcframe.samplers.abc.coordinates import draw_from
 from mcframe.samplers.abc.distance import Distance, robust_scale
+from mcframe.samplers.abc.final_trace import adjusted_trace, trace_doubts
 from mcframe.samplers.abc.options import AbcSampler
-from mcframe.samplers.abc.outcome import adjusted_trace, trace_doubts
 from mcframe.samplers.abc.population import Population, Shortlist, join
 from mcframe.samplers.abc.stage import Progress, Stage
-from mcframe.samplers.engine import Context, Engine, refuse_init
+from mcframe.samplers.loop.engine import Context, Engine, refuse_init
 
 PILOT = 1024  # simulations, from which the summaries' scales are taken
 _MOST_SUMMARIES = 100  # that a trace keeps for each draw, unless the adjustment needs them

@@ -14,7 +14,7 @@ from mcframe.core.target import Distribution
 from mcframe.core.types import Array
 from mcframe.core.validation import as_count, function
 from mcframe.samplers.abc.simulator import Simulator, build_simulator
-from mcframe.samplers.pipeline import Pipeline
+from mcframe.samplers.loop.pipeline import Pipeline
 
 
 def is_number(value: Any) -> bool:

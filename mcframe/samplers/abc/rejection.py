@@ -10,7 +10,7 @@ from mcframe.core.errors import InputError
 from mcframe.samplers.abc.engine import AbcEngine
 from mcframe.samplers.abc.options import AbcSampler, is_number
 from mcframe.samplers.abc.stage import Progress, Stage
-from mcframe.samplers.engine import Context
+from mcframe.samplers.loop.engine import Context
 
 _DEFAULT_QUANTILE = 0.01
 

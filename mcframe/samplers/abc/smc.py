@@ -23,7 +23,7 @@ from mcframe.samplers.abc.population import Population, Shortlist, join
 from mcframe.samplers.abc.proposal import Bumps, fit_bumps
 from mcframe.samplers.abc.stage import Progress, Stage
 from mcframe.samplers.abc.thin_tails import Stretches, ThinTails
-from mcframe.samplers.engine import Context
+from mcframe.samplers.loop.engine import Context
 
 _SURVIVORS = 1 / 3  # the share of a generation that lies within the next tolerance
 _LAST_RATE = 0.02  # the acceptance rate at which a tolerance that was left open stops falling

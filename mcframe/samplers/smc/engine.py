@@ -10,14 +10,14 @@ from mcframe.core import points
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
 from mcframe.core.memory import require_memory
-from mcframe.core.probes import probe_target
 from mcframe.core.spaces.space import cast
 from mcframe.core.state import State
+from mcframe.core.target_checks import probe_target
 from mcframe.core.trace import Trace
 from mcframe.core.views import Guarded, view_for
 from mcframe.estimators.log_normalizer import LogNormalizer
 from mcframe.runtime.recorder import Block
-from mcframe.samplers.engine import Context, Engine, refuse_init
+from mcframe.samplers.loop.engine import Context, Engine, refuse_init
 from mcframe.samplers.smc.pilot import KEPT, MOST_STEPS, Pilot, Planner, Stage
 from mcframe.samplers.smc.population import BATCH, Gathering, Population, draw_from
 

@@ -10,12 +10,12 @@ from mcframe.core.state import State
 from mcframe.core.target import Target
 from mcframe.core.types import Array
 from mcframe.core.views import View, as_view
-from mcframe.kernels.laplace import Mode, search_modes
 from mcframe.kernels.metropolis_hastings import accept
-from mcframe.proposals.fitted import Fitted
-from mcframe.statistics import roots
-from mcframe.statistics.cluster_tree import fit_cloud
-from mcframe.statistics.student import StudentMixture
+from mcframe.mode_search import Mode, search_modes
+from mcframe.proposals.pcn.fitted_mixture import Fitted
+from mcframe.statistics import covariance_factors as roots
+from mcframe.statistics.mixtures.cluster_tree import fit_cloud
+from mcframe.statistics.mixtures.student import StudentMixture
 
 _TRIAL = 256  # particles on which the size of the moves is tried
 _SCREENED = 1024  # draws from the prior that are tested for lying on the slopes of a new mode

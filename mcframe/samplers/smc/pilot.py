@@ -9,12 +9,12 @@ from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.types import Array
 from mcframe.core.views import View
-from mcframe.kernels.parts import adapted
-from mcframe.samplers.smc.mixing import Origin, share_moved
+from mcframe.kernels.composite.subkernels import adapted
+from mcframe.samplers.mcmc.step_buffer import Steps
+from mcframe.samplers.mcmc.tuning import checked
+from mcframe.samplers.smc.decorrelation import Origin, share_moved
 from mcframe.samplers.smc.moves import FittedMoves
 from mcframe.samplers.smc.population import Population
-from mcframe.samplers.steps import Steps
-from mcframe.samplers.tuning import checked
 
 KEPT = 0.6  # the effective share of the particles that each rise in the power leaves
 MOST_STEPS = 512

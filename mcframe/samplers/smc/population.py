@@ -12,9 +12,9 @@ from mcframe.core.state import State
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
 from mcframe.core.views import View
-from mcframe.kernels.parts import enter
+from mcframe.kernels.composite.subkernels import enter
+from mcframe.samplers.mcmc.tuning import checked
 from mcframe.samplers.smc.moves import FittedMoves, Parted
-from mcframe.samplers.tuning import checked
 from mcframe.statistics.resampling import systematic
 
 BATCH = 4096  # particles that are evaluated together, unless one group has more

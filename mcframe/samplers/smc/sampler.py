@@ -9,11 +9,11 @@ from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
 from mcframe.core.target import Distribution
 from mcframe.core.validation import as_count
-from mcframe.kernels.default_discrete import discrete_kernel
+from mcframe.kernels.default.discrete import discrete_kernel
 from mcframe.plugins.registry import resolve
-from mcframe.samplers.engine import Context
-from mcframe.samplers.pipeline import Pipeline
-from mcframe.samplers.sampler import _as_kernel
+from mcframe.samplers.loop.engine import Context
+from mcframe.samplers.loop.pipeline import Pipeline
+from mcframe.samplers.mcmc.sampler import _as_kernel
 from mcframe.samplers.smc.engine import SmcEngine
 from mcframe.samplers.smc.moves import FittedMoves
 from mcframe.targets.posterior import Posterior

@@ -1,0 +1,1 @@
+"""The numerical methods behind exact draws of one variable."""

@@ -1,0 +1,1 @@
+"""Reading BIF and UAI files."""

@@ -1,0 +1,131 @@
+"""The default kernel of a graphical model."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core import points
+from mcframe.core.errors import InputError
+from mcframe.core.kernel import DEFAULT_CHAINS, Kernel
+from mcframe.core.state import State
+from mcframe.core.target import Target
+from mcframe.core.types import Points
+from mcframe.core.validation import counting_from, one_of
+from mcframe.core.views import Guarded, as_view
+from mcframe.graphical.mcmc.plan import Plan, plan_for
+from mcframe.graphical.models.model import Model, as_model
+from mcframe.graphical.models.query import CHEAP
+from mcframe.kernels.tempering.bounding_box import Fenced
+
+_EXACT_CHAINS = 128  # independent draws need no burn-in, so more chains cost nothing extra
+_FEWEST_CHAINS = 4
+_CODES_PER_STEP = 2**17
+_BURN_IN = 300
+
+
+@attrs.frozen
+class Gibbs(Kernel):
+    """Gibbs sampling on a graphical model, in blocks as large as a cheap tree allows.
+
+    If the whole model fits a tree, each step is an exact, independent draw. If not, a step updates
+    every variable given its Markov blanket, and adds moves that zeros and strong couplings cannot
+    trap: an exact draw of a large block, and a move of the whole network. `trace.info["moves"]`
+    names those chosen.
+
+    Args:
+        scan: `"systematic"` makes each move once, in order. `"random"` makes as many, each chosen
+            at random, which keeps detailed balance.
+        max_entries: The most table entries that a tree may hold. 0 leaves only the updates of one
+            variable at a time.
+    """
+
+    scan: str = attrs.field(
+        default="systematic", kw_only=True, validator=one_of("systematic", "random")
+    )
+    max_entries: int = attrs.field(default=CHEAP, kw_only=True, validator=counting_from(0))
+
+    lockstep = True
+
+    @property
+    def reversible(self) -> bool:  # type: ignore[override]
+        return self.scan == "random"
+
+    def step(self, rng: Generator, target: Target, state: State) -> State:
+        if not isinstance(target, Fenced):
+            return self._move(rng, target, state, self.scan)
+        # Refusing the steps that leave the fence is right only if they are reversible.
+        after = self._move(rng, target, state, "random")
+        allowed = (target.fence.wall(after.position) == 0) | np.logical_not(target.hot)
+        return State(
+            points.select(allowed, after.position, state.position),
+            np.where(allowed, after.log_density, state.log_density),
+        )
+
+    def _move(self, rng: Generator, target: Target, state: State, scan: str) -> State:
+        view, model = _unwrapped(target)
+        power = _power(view)
+        plan = self._plan(model, scan, power)
+        codes = model._codes(state.position)
+        moves = [move for kind in plan.moves.values() for move in kind]
+        if scan == "random" and moves:
+            moves = [moves[each] for each in rng.integers(len(moves), size=len(moves))]
+        for move in moves:
+            move(rng, codes, power)
+        if plan.collapsed:
+            model._query.complete(rng, codes)
+        view.evaluator.tally.evaluations += codes.shape[1]
+        log_density = plan.log_density(codes)
+        return State(model._points(codes), log_density if power is None else log_density * power)
+
+    def _plan(self, model: Model, scan: str, power: Any = None) -> Plan:
+        return plan_for(
+            model._query, self.max_entries, tempered=power is not None, reversible=scan == "random"
+        )
+
+    def _chains(self, target: Target) -> int:
+        model = _unwrapped(target)[1]
+        most = _EXACT_CHAINS if "exact" in self._plan(model, self.scan).moves else DEFAULT_CHAINS
+        affordable = 1 << (_CODES_PER_STEP // len(model._graph.sizes)).bit_length() >> 1
+        return min(most, max(_FEWEST_CHAINS, affordable))
+
+    def _burn_in(self) -> int:
+        return _BURN_IN
+
+    def _prepare(self, rng: Generator, target: Target, position: Points) -> tuple[Kernel, Points]:
+        kinds = tuple(self._plan(_unwrapped(target)[1], self.scan).moves)
+        return _Planned(kinds, scan=self.scan, max_entries=self.max_entries), position
+
+    def _report(self) -> dict[str, object]:
+        return {"kernel": "graphical.Gibbs", "scan": self.scan}
+
+
+@attrs.frozen
+class _Planned(Gibbs):
+    """The kernel once it has seen its model."""
+
+    kinds: tuple[str, ...]
+
+    def _burn_in(self) -> int:
+        return 1 if "exact" in self.kinds else _BURN_IN
+
+    def _report(self) -> dict[str, object]:
+        return {**super()._report(), "moves": ", ".join(self.kinds)}
+
+
+def _unwrapped(target: Target) -> tuple[Guarded, Model]:
+    view = target.inner if isinstance(target, Fenced) else as_view(target)
+    if not isinstance(view, Guarded):
+        raise InputError(
+            "graphical.Gibbs updates a whole network, so it cannot be one block of mc.Gibbs. Give "
+            "it to the Sampler itself, or combine it with others in mc.Cycle."
+        )
+    return view, as_model(view.evaluator.target)
+
+
+def _power(view: Guarded) -> Any:
+    """What the view raises the density to, or None for 1. It is never 0: zeros must stay zeros."""
+    if view.power is None and view.heat == 1:
+        return None
+    return np.maximum((1.0 if view.power is None else view.power) / view.heat, 1e-300)

@@ -1,0 +1,1 @@
+"""Networks, their tables, and their evidence."""

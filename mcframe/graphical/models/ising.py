@@ -1,0 +1,146 @@
+"""The Ising model."""
+
+import functools
+import math
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import attrs
+import numpy as np
+
+from mcframe.core import points
+from mcframe.core.errors import InputError
+from mcframe.core.memory import require_memory
+from mcframe.core.spaces import Space
+from mcframe.core.spaces.space import as_shape
+from mcframe.core.trace import Trace
+from mcframe.core.types import Array, Points
+from mcframe.graphical.exact.ordering import MANY
+from mcframe.graphical.models.factors import FactorGraph, Group
+from mcframe.graphical.models.model import Model
+from mcframe.graphical.models.near_constants import nearly_certain
+from mcframe.graphical.models.spaces import POINT_TYPE, Spins
+from mcframe.graphical.models.tables import States
+
+_SPINS = np.array([-1.0, 1.0])
+_BYTES_PER_SPIN = 1000  # with its edges, and what the methods work out from them
+
+
+@attrs.frozen(eq=False, slots=False, repr=False, init=False)
+class Ising(Model):
+    """Spins s of -1 and +1, with p(s) ∝ exp(Σ Jᵢⱼ sᵢ sⱼ + Σ hᵢ sᵢ), the first sum over edges.
+
+    A batch of points is an array `(n, *shape)` of spins, called "x" in a trace. One spin is named
+    like `"x[0, 1]"`; `given` also takes its index, as in `{(0, 1): -1}`.
+
+    Args:
+        shape: The sides of a torus, or with `edges` the number of spins.
+        coupling: J: one number, or one for each edge.
+        field: h: one number, or one for each spin.
+        edges: Pairs of spins, numbered from 0. By default each spin is joined to the next along
+            every axis, around the ends: the edges of axis 0 come first.
+    """
+
+    shape: tuple[int, ...]
+    coupling: Array
+    field: Array
+    edges: Array
+
+    def __init__(self, shape: Any, coupling: Any, field: Any = 0.0, *, edges: Any = None) -> None:
+        shape = as_shape(shape)
+        count = math.prod(shape)
+        require_memory(_BYTES_PER_SPIN * count, f"{count:,} spins", "Use a smaller lattice.")
+        edges = points.read_only(_torus(shape) if edges is None else _as_edges(edges, count))
+        coupling = _as_numbers(coupling, (len(edges),), "coupling", "edge")
+        self.__attrs_init__(shape, coupling, _as_numbers(field, shape, "field", "spin"), edges)
+
+    @functools.cached_property
+    def space(self) -> Space:  # type: ignore[override]
+        return Spins(self.shape)
+
+    @functools.cached_property
+    def states(self) -> States:
+        return MappingProxyType(dict.fromkeys(points.labels(points.UNNAMED, self.shape), (-1, 1)))
+
+    @functools.cached_property
+    def _graph(self) -> FactorGraph:
+        count = self.field.size
+        spins = np.arange(count)
+        # An edge that is listed twice, as around a side of 2, is one table.
+        pairs, edge = np.unique(np.sort(self.edges, axis=1) @ [count, 1], return_inverse=True)
+        coupling = np.bincount(edge, self.coupling, len(pairs))
+        groups = [
+            Group(spins[:, None], self.field.reshape(-1, 1) * _SPINS).select(
+                self.field.ravel() != 0
+            ),
+            Group(
+                np.column_stack(np.divmod(pairs, count)),
+                coupling[:, None, None] * np.outer(_SPINS, _SPINS),
+            ).select(coupling != 0),
+        ]
+        return FactorGraph(np.full(count, 2), spins, [each for each in groups if len(each.scopes)])
+
+    @functools.cached_property
+    def _settled(self) -> frozenset[str]:
+        settled = nearly_certain(self._query)
+        whole = [points.UNNAMED] if len(settled) == self.field.size else []
+        return frozenset([self._names[each] for each in settled] + whole)
+
+    def _name(self, key: Any) -> str:
+        if isinstance(key, tuple | int | np.integer):
+            key = f"{points.UNNAMED}{np.ravel(key).tolist()}"
+        return super()._name(key)
+
+    def _codes(self, x: Array) -> Array:
+        codes = points.rows(np.asarray(x) > 0).view(np.int8).T
+        # A large model has few chains, and is quicker with each chain's spins side by side.
+        return codes if len(codes) > MANY else np.ascontiguousarray(codes)
+
+    def _points(self, codes: Array) -> Points:
+        return np.ascontiguousarray((2 * codes - 1).T, POINT_TYPE).reshape(-1, *self.shape)
+
+    def _columns(self, trace: Trace) -> Mapping[int, Array]:
+        if not isinstance(trace, Trace) or trace[points.UNNAMED].shape[2:] != self.shape:
+            raise InputError(f"Marginals need a trace of spins {self.shape}, not {trace!r:.80}.")
+        codes = self._codes(points.merge_chains(trace[points.UNNAMED]))
+        return dict(enumerate(codes.reshape(len(codes), *trace.shape)))
+
+
+def _torus(shape: tuple[int, ...]) -> Array:
+    spins = np.arange(math.prod(shape)).reshape(shape)
+    pairs = [
+        np.column_stack([spins.ravel(), np.roll(spins, -1, axis).ravel()])
+        for axis, side in enumerate(shape)
+        if side > 1
+    ]
+    return np.concatenate([np.empty((0, 2), np.intp), *pairs])
+
+
+def _as_edges(given: Any, count: int) -> Array:
+    try:
+        edges = np.array(list(given) or np.empty((0, 2), np.intp))
+    except (TypeError, ValueError):
+        edges = np.empty(0)
+    if edges.shape[1:] != (2,) or edges.dtype.kind not in "iu":
+        raise InputError(f"edges must be pairs of integers, as in [(0, 1)], not {given!r:.80}.")
+    bad = ((edges < 0) | (edges >= count)).any(axis=1) | (edges[:, 0] == edges[:, 1])
+    if bad.any():
+        raise InputError(
+            f"The edge {tuple(edges[bad][0].tolist())} must join two different spins, numbered "
+            f"from 0 to {count - 1}."
+        )
+    return edges.astype(np.intp)
+
+
+def _as_numbers(given: Any, shape: tuple[int, ...], name: str, owner: str) -> Array:
+    try:
+        values = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.shape not in ((), shape) or not np.isfinite(values).all():
+        raise InputError(
+            f"Ising's {name} must be a finite number, or one for each {owner} in shape {shape}, "
+            f"not {given!r:.80}."
+        )
+    return np.broadcast_to(values, shape)

@@ -1,0 +1,1 @@
+"""Independent draws of a network."""

@@ -1,0 +1,171 @@
+"""Several kernels on one target: the base of `Cycle` and `Mixture`."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import attrs
+from numpy.random import Generator
+
+from mcframe.core import points
+from mcframe.core.errors import InputError
+from mcframe.core.kernel import Kernel
+from mcframe.core.state import State, Window
+from mcframe.core.target import Target
+from mcframe.core.trace import Trace
+from mcframe.core.types import Array, Points
+from mcframe.core.views import Unconstrained, View, as_view
+from mcframe.kernels.composite import subkernels
+from mcframe.plugins.registry import resolve
+
+
+@attrs.frozen(eq=False)
+class _Handover(State):
+    """A state that also holds the last of each part whose state is more than a position."""
+
+    kept: tuple[State | None, ...] = ()
+    current: int = -1  # the part whose kept state is still at this position and target
+
+
+def _as_kernels(kernels: Iterable[Kernel | str]) -> tuple[Kernel, ...]:
+    if isinstance(kernels, str | Mapping) or not isinstance(kernels, Iterable):
+        raise InputError(f"kernels must be a list, such as [mc.Slice(), ...], not {kernels!r}.")
+    if not (result := tuple(resolve("kernel", each) for each in kernels)):
+        raise InputError("kernels is empty. Give at least one kernel.")
+    return result
+
+
+@attrs.frozen(eq=False)
+class Combination(subkernels.Compound):
+    """Kernels that take turns. It works in unconstrained coordinates only if they all do."""
+
+    kernels: tuple[Kernel, ...] = attrs.field(converter=_as_kernels)
+
+    @property
+    def unconstrained(self) -> bool:  # type: ignore[override]
+        return all(kernel.unconstrained for kernel in self.kernels)
+
+    @property
+    def ensemble(self) -> bool:  # type: ignore[override]
+        return any(kernel.ensemble for kernel in self.kernels)
+
+    def adapt(self, rng: Generator, target: Target, window: Window) -> Self:
+        view = as_view(target)
+        tuned = [
+            subkernels.adapted(rng, kernel, *self._seen_by(index, view, window))
+            if kernel._tunes
+            else kernel
+            for index, kernel in enumerate(self.kernels)
+        ]
+        return self._of(tuned)
+
+    def _of(self, kernels: list[Kernel]) -> Self:
+        same = all(new is old for new, old in zip(kernels, self.kernels, strict=True))
+        return self if same else attrs.evolve(self, kernels=kernels)
+
+    def _steps_of(self, index: int, window: Window) -> Any:
+        """The steps of `window` at which a part ran."""
+        return slice(None)
+
+    def _view_of(self, index: int, view: View) -> View:
+        differs = self.kernels[index].unconstrained and not self.unconstrained
+        return Unconstrained(view) if differs else view
+
+    def _seen_by(self, index: int, view: View, window: Window) -> tuple[View, Window]:
+        inner = self._view_of(index, view)
+        own = subkernels.window_for(
+            window, str(index), self._steps_of(index, window), window.position
+        )
+        return inner, own if inner is view else subkernels.window_within(own, inner)
+
+    def _enter(self, rng: Generator, index: int, view: View, state: State) -> tuple[View, State]:
+        """A part's view, and its state where the chains are."""
+        inner, previous = self._view_of(index, view), None
+        if isinstance(state, _Handover):
+            previous = state.kept[index]
+            if previous is not None and state.current == index:
+                return inner, previous
+        position, log_density = state.position, state.log_density
+        if inner is not view:
+            position = inner.inward(position)
+            log_density = log_density + inner.outward(position)[1]
+        return inner, subkernels.enter(
+            rng, self.kernels[index], inner, position, log_density, previous
+        )
+
+    def _run(self, rng: Generator, index: int, view: View, state: State) -> State:
+        """The state after one step of a part, with that part's stats."""
+        inner, before = self._enter(rng, index, view, state)
+        after = subkernels.stepped(rng, self.kernels[index], inner, before)
+        position, log_density = after.position, after.log_density
+        if inner is not view:
+            position, log_density = subkernels.back_from(
+                inner, before.position, after, state.position
+            )
+        kept = state.kept if isinstance(state, _Handover) else None
+        if type(after) is not State:
+            kept = kept or (None,) * len(self.kernels)
+            kept = (*kept[:index], after, *kept[index + 1 :])
+            return _Handover(position, log_density, after.stats, kept, index)
+        if kept is None:
+            return State(position, log_density, after.stats)
+        return _Handover(position, log_density, after.stats, kept)
+
+    def _take_over(
+        self, view: View, position: Points, log_density: Array, previous: State | None
+    ) -> State:
+        if isinstance(previous, _Handover):
+            return _Handover(position, log_density, {}, previous.kept)
+        return State(position, log_density)
+
+    @property
+    def _tunes(self) -> bool:
+        return any(kernel._tunes for kernel in self.kernels)
+
+    @property
+    def _warm_up(self) -> int:
+        """The steps that a part's hidden state needs to reach equilibrium."""
+        return max(getattr(kernel, "_warm_up", 0) for kernel in self.kernels)
+
+    def _chains(self, target: Target) -> int:
+        view = as_view(target)
+        return max(each._chains(self._view_of(i, view)) for i, each in enumerate(self.kernels))
+
+    def _burn_in(self) -> int:
+        return max(kernel._burn_in() for kernel in self.kernels)
+
+    def _window(self, elapsed: int) -> int:
+        return subkernels.longest_window(self.kernels, elapsed)
+
+    def _prepare(self, rng: Generator, target: Target, position: Points) -> tuple[Self, Points]:
+        view, kernels = as_view(target), list(self.kernels)
+        for index, kernel in enumerate(self.kernels):
+            inner = self._view_of(index, view)
+            given = points.read_only(position if inner is view else inner.inward(position))
+            kernels[index], found = kernel._prepare(rng, inner, given)
+            if found is not given:
+                position = found if inner is view else inner.outward(found)[0]
+        return self._of(kernels), position
+
+    def _regroup(self, rng: Generator, target: Target, window: Window, state: State) -> Points:
+        view = as_view(target)
+        for index, kernel in enumerate(self.kernels):
+            if type(kernel)._regroup is Kernel._regroup:
+                continue
+            inner, own = self._seen_by(index, view, window)
+            if own.stats["log_density"].shape[1] < 2:
+                continue
+            stale = self._take_over(view, state.position, state.log_density, state)
+            _, entered = self._enter(rng, index, view, stale)
+            found = kernel._regroup(rng, inner, own, entered)
+            if found is not entered.position:
+                return found if inner is view else inner.outward(found)[0]
+        return state.position
+
+    def _doubts(self, trace: Trace) -> list[str]:
+        return subkernels.doubts(((str(i), kernel) for i, kernel in enumerate(self.kernels)), trace)
+
+    def _report(self) -> dict[str, object]:
+        reports = [kernel._report() for kernel in self.kernels]
+        names = ", ".join(str(report.get("kernel")) for report in reports)
+        each = subkernels.prefixed((str(index), report) for index, report in enumerate(reports))
+        return {"kernel": f"{type(self).__name__}({names})", **each}

@@ -1,0 +1,1 @@
+"""Kernels that move each chain by the positions of the others."""

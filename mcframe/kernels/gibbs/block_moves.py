@@ -1,0 +1,71 @@
+"""The update of one Gibbs block."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core import points
+from mcframe.core.errors import SamplingError
+from mcframe.core.kernel import Kernel
+from mcframe.core.spaces import Space
+from mcframe.core.types import Array
+from mcframe.core.views import View, view_for
+from mcframe.kernels.composite import subkernels
+from mcframe.kernels.gibbs.blocks import Block, Key, title_of
+from mcframe.kernels.gibbs.conditional_view import Conditioned
+from mcframe.kernels.gibbs.exact_conditionals import with_draws
+
+
+class Move(NamedTuple):
+    """A block of a given space, with its update."""
+
+    block: Block
+    title: str
+    update: Any
+    space: Space | None  # where a kernel moves it; None for an exact conditional
+    variable: str | None  # its name, if the block is exactly one variable
+
+
+def read_move(key: Key, update: Any, space: Space) -> Move:
+    """The move that `key` and its update stand for on `space`."""
+    block = Block.parse(key, space)
+    whole = isinstance(key, str) and not block.pieces[0].index
+    own = block.space() if isinstance(update, Kernel) else None
+    return Move(block, title_of(key), update, own, block.pieces[0].name if whole else None)
+
+
+def by_kernel(
+    rng: Generator, move: Move, view: View, arrays: dict[str, Array], log_density: Array
+) -> tuple[dict[str, Array], Array, Mapping[str, Array]]:
+    """The arrays, the joint log density and the stats after one step of a block's kernel."""
+    assert move.space is not None
+    kernel, own = move.update, move.block.of(arrays)
+    inner = view_for(kernel, Conditioned(view, move.block, move.space, arrays))
+    position = inner.inward(own)
+    before = subkernels.enter(
+        rng, kernel, inner, position, log_density + inner.outward(position)[1]
+    )
+    after = subkernels.stepped(rng, kernel, inner, before)
+    own, log_density = subkernels.back_from(inner, position, after, own)
+    return with_draws(move.block, arrays, own), log_density, after.stats
+
+
+def after_conditionals(view: View, arrays: Mapping[str, Array]) -> Array:
+    """The joint log density, which exact conditionals can never have made 0."""
+    x = view.space._join(arrays)
+    log_density = view.log_density(x)
+    if log_density.min() == -np.inf:
+        chain = int(log_density.argmin())
+        outside = [
+            f"{name!r} is outside {part!r}"
+            for name, part in view.space._parts().items()
+            if not part.contains(arrays[name])[chain]
+        ]
+        raise SamplingError(
+            f"An exact conditional moved chain {chain} to {points.describe(x, chain)}, where "
+            f"{outside[0] if outside else 'the density is 0'}. Test the conditionals against the "
+            "density with mcframe.testing.check_conditional."
+        )
+    return log_density

@@ -1,0 +1,141 @@
+"""Parallel tempering."""
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+from numpy.random import Generator
+
+from mcframe.core.errors import InputError
+from mcframe.core.kernel import Kernel
+from mcframe.core.state import State, Window
+from mcframe.core.target import Target
+from mcframe.core.types import Array, Points
+from mcframe.core.validation import as_positive, counting_from
+from mcframe.core.views import View, as_view
+from mcframe.kernels.default.discrete import discrete_kernel
+from mcframe.kernels.gibbs.conditional_view import Conditioned
+from mcframe.kernels.metropolis_hastings import MetropolisHastings
+from mcframe.kernels.tempering.bounding_box import Fence, Fenced
+from mcframe.kernels.tempering.ladder import geometric_ladder
+from mcframe.kernels.tempering.mode_walk import ModeWalk
+from mcframe.kernels.tempering.replica_exchange import BURN_IN, ReplicaExchange
+from mcframe.kernels.tempering.replica_moves import Rungs
+from mcframe.plugins.registry import resolve
+from mcframe.proposals.random_walk import RandomWalk
+from mcframe.proposals.tuned_walk import TunedWalk
+
+_HOTTEST = 1e3
+_HOTTEST_LIKELIHOOD = 1e6
+
+
+def _as_kernel(kernel: Kernel | str | None) -> Kernel | None:
+    return None if kernel is None else resolve("kernel", kernel)
+
+
+def _above_one(owner: Any, field: Any, value: Any) -> None:
+    if value is not None and as_positive(value, "ParallelTempering's hottest") <= 1:
+        raise InputError(f"ParallelTempering's hottest must be a temperature above 1, not {value}.")
+
+
+@attrs.frozen(eq=False)
+class ParallelTempering(Kernel):
+    """Give each chain hotter replicas, which cross between modes and swap their way down.
+
+    The replica at temperature T samples the density to the power 1 / T; of a `Posterior`, only the
+    likelihood is raised. A step moves every replica and then offers swaps between neighbours
+    (Geyer 1991). Only the replicas at T = 1 are kept.
+
+    Burn-in spaces the ladder for equal swap rates, tunes the kernel of each rung apart, and lasts
+    until every replica has made a few round trips. Hot replicas stay within a wide box around the
+    cold ones, since a hot heavy tail has no finite integral. That leaves the draws exact.
+
+    `stats["swapped"]` has a column for each pair of neighbours, `stats["round_trips"]` is each
+    chain's running count of journeys from the coldest rung to the hottest and back, and
+    `info["temperatures"]` is the ladder.
+
+    Args:
+        kernel: How a replica moves. By default a tuned random walk that also leaps between the
+            modes that burn-in found; on a space that holds integers, its default kernel.
+        rungs: The number of temperatures. By default it is tuned, from 4 to 48.
+        hottest: The highest temperature. By default 1,000, and for a `Posterior` 10⁶.
+    """
+
+    kernel: Kernel | None = attrs.field(default=None, converter=_as_kernel)
+    rungs: int | None = attrs.field(
+        default=None, kw_only=True, validator=attrs.validators.optional(counting_from(2))
+    )
+    hottest: float | None = attrs.field(default=None, kw_only=True, validator=_above_one)
+
+    _warm_up = ReplicaExchange._warm_up
+
+    @property
+    def ensemble(self) -> bool:  # type: ignore[override]
+        return self.kernel is not None and self.kernel.ensemble
+
+    @property
+    def lockstep(self) -> bool:  # type: ignore[override]
+        return self.kernel is not None and self.kernel.lockstep
+
+    def start(self, rng: Generator, target: Target, position: Points) -> State:
+        return self._on(target).start(rng, target, position)
+
+    def step(self, rng: Generator, target: Target, state: State) -> State:
+        return self._on(target).step(rng, target, state)
+
+    def adapt(self, rng: Generator, target: Target, window: Window) -> Kernel:
+        return self._on(target).adapt(rng, target, window)
+
+    def _on(self, target: Target) -> ReplicaExchange:
+        """The untuned kernel for this target."""
+        view = as_view(target)
+        _require_a_fixed_target(view)
+        hottest = self.hottest or (_HOTTEST_LIKELIHOOD if view._has_prior else _HOTTEST)
+        powers = geometric_ladder(hottest, self.rungs, view.space.dimension)
+        # The moves for integers find their own scale, so one tuning serves every rung.
+        shared = self.kernel is None and not view.space.continuous
+        if shared:
+            kernels = (discrete_kernel(view.space),) * len(powers)
+        elif self.kernel is None or _is_tuned_walk(self.kernel):
+            walk = TunedWalk.untuned(view.space.dimension)
+            sizes = powers.clip(1 / _HOTTEST) ** -0.5
+            kernels = tuple(ModeWalk(TunedWalk(size * walk.factor)) for size in sizes)
+        else:
+            kernels = (self.kernel,) * len(powers)
+        rungs = Rungs(powers, kernels, Fence())
+        return ReplicaExchange(rungs, resizes=self.rungs is None, shared=shared)
+
+    def _equilibrium(
+        self, rng: Generator, target: Target, position: Points, draw: Callable[[Array], Points]
+    ) -> State:
+        return self._on(target)._equilibrium(rng, target, position, draw)
+
+    def _prepare(self, rng: Generator, target: Target, position: Points) -> tuple[Kernel, Points]:
+        return self._on(target)._prepare(rng, target, position)
+
+    def _restart(self, rng: Generator, target: Target, position: Points, previous: State) -> State:
+        return self._on(target)._restart(rng, target, position, previous)
+
+    def _chains(self, target: Target) -> int:
+        rungs = self._on(target).rungs
+        return rungs.kernels[0]._chains(rungs.view(as_view(target), 0))
+
+    def _burn_in(self) -> int:
+        return BURN_IN
+
+
+def _is_tuned_walk(kernel: Kernel) -> bool:
+    if type(kernel) is not MetropolisHastings:
+        return False
+    return type(kernel.proposal) is RandomWalk and kernel.proposal.scale is None
+
+
+def _require_a_fixed_target(view: View) -> None:
+    """Replicas that are started afresh whenever the target changes would bias the draws."""
+    if isinstance(view, Conditioned | Fenced) or getattr(view, "power", None) is not None:
+        raise InputError(
+            "ParallelTempering cannot run inside a Gibbs block, an SmcSampler or another "
+            "ParallelTempering: the target keeps changing there, and its hot replicas would bias "
+            "the draws. Put it outermost, as in mc.ParallelTempering(mc.Gibbs(...)), or use "
+            "another kernel."
+        )

@@ -1,0 +1,246 @@
+"""Parallel tempering on a given ladder, and its tuning."""
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.adaptation.stationarity import is_climbing
+from mcframe.core import points
+from mcframe.core.kernel import Kernel
+from mcframe.core.spaces.space import cast
+from mcframe.core.state import State, Window
+from mcframe.core.target import Target
+from mcframe.core.trace import Trace
+from mcframe.core.types import Array, Points
+from mcframe.core.views import View, as_view
+from mcframe.kernels.composite import subkernels
+from mcframe.kernels.tempering import ladder
+from mcframe.kernels.tempering.bounding_box import Fence
+from mcframe.kernels.tempering.replica_moves import Rungs
+
+BURN_IN = 1000
+_LONGEST_BURN_IN = 10_000
+_TRIPS_IN_BURN_IN = 3  # of each replica, after which the start is forgotten
+_FEWEST_TRIPS = 10  # of all replicas together, in the kept draws
+_REACH = 10  # of the fence, in the spreads that a Gaussian has on the hottest rung
+
+
+@attrs.frozen(eq=False)
+class Replicas(State):
+    """The cold chains, and behind each its replicas. Every array is `(chains, rungs, ...)`."""
+
+    replicas: Points = attrs.field(kw_only=True)
+    ledger: Array = attrs.field(kw_only=True)
+    heading: Array = attrs.field(kw_only=True)
+    powers: Array = attrs.field(kw_only=True)
+    trips: Array = attrs.field(kw_only=True)  # (chains,), since the kernel was last tuned
+    tunings: Array = attrs.field(kw_only=True)  # (chains,), the kernel's count
+
+
+@attrs.frozen(eq=False)
+class ReplicaExchange(Kernel):
+    """What `ParallelTempering` becomes once it has seen its target.
+
+    Attributes:
+        rungs: The ladder, with a kernel for each rung.
+        resizes: Whether tuning may change the number of rungs.
+        shared: Whether one kernel, tuned on the middle rung, serves them all.
+        recording: Whether the stats hold the hot replicas, for `adapt` to see.
+    """
+
+    rungs: Rungs
+    resizes: bool
+    shared: bool
+    recording: bool = False
+    burn_in: int = BURN_IN
+    tunings: int = 0
+    trips: float = 0.0  # of each replica, in the burn-in so far
+    swap_rates: Array | None = None
+
+    _warm_up = 200  # steps in which replicas that start as copies reach their own temperatures
+
+    @property
+    def ensemble(self) -> bool:  # type: ignore[override]
+        return self.rungs.kernels[0].ensemble
+
+    @property
+    def lockstep(self) -> bool:  # type: ignore[override]
+        return self.rungs.kernels[0].lockstep
+
+    def start(self, rng: Generator, target: Target, position: Points) -> State:
+        view, size = as_view(target), len(self.rungs)
+        cold = self.rungs.inward(view, position)
+        rows = np.arange(points.count(position)).repeat(size)
+        ledger = self.rungs.ledger(view, cold, cold=True)[rows]
+        return self._state(view, position, points.take(cold, rows), ledger)
+
+    def step(self, rng: Generator, target: Target, state: State) -> State:
+        assert isinstance(state, Replicas)
+        view, rungs, shape = as_view(target), self.rungs, state.heading.shape
+        x, ledger, local = rungs.move(
+            rng, view, points.merge_chains(state.replicas), points.merge_chains(state.ledger)
+        )
+        by_rung = ledger.reshape(*shape, 3)
+        source, swapped = ladder.swaps(rng, rungs.powers, by_rung[..., 1], by_rung[..., 2])
+        replicas, ledger = points.take(x, source), ledger[source]
+        heading = state.heading.take(source)
+        trips = state.trips + (heading[:, 0] == ladder.DOWN)
+        heading[:, 0] = ladder.UP
+        heading[:, -1] = ladder.DOWN * np.abs(heading[:, -1])
+        local = {name: _by_rung(values, shape) for name, values in local.items()}
+        stats = {name: values[:, 0] for name, values in local.items()}
+        stats |= {"swapped": swapped, "round_trips": trips}
+        if self.recording:
+            local["log_density"] = rungs.log_density(ledger).reshape(shape)
+            stats |= subkernels.prefixed([("rungs", local), ("replicas", points.by_name(replicas))])
+        position, log_jacobian = rungs.outward(view, points.take(replicas, np.s_[:, 0]))
+        return Replicas(
+            position,
+            ledger[:, 0, 0] + ledger[:, 0, 1] - log_jacobian,
+            stats,
+            replicas=replicas,
+            ledger=ledger,
+            heading=heading,
+            powers=state.powers,
+            trips=trips,
+            tunings=state.tunings,
+        )
+
+    def adapt(self, rng: Generator, target: Target, window: Window) -> "ReplicaExchange":
+        view, rungs = as_view(target), self.rungs
+        kernels = self._tuned_kernels(rng, view, window)
+        swap_rates = window.stats["swapped"].mean(axis=(0, 1))
+        powers, fence = rungs.powers, rungs.fence
+        if not window.final:
+            powers = ladder.respaced(powers, swap_rates, resize=self.resizes)
+            recent = points.take(window.position, np.s_[:, window.stats["swapped"].shape[1] // 2 :])
+            fence = self._fence(points.merge_chains(recent))
+        kernels = tuple(kernels[rung] for rung in ladder.nearest_rungs(rungs.powers, powers))
+        climbing = is_climbing(window.stats["log_density"], 4 * view.space.dimension)
+        trips = self.trips + window.stats["round_trips"].max(axis=1).mean() / len(rungs)
+        burn_in = self.burn_in
+        if climbing or trips < _TRIPS_IN_BURN_IN or len(powers) != len(rungs):
+            burn_in = max(burn_in, min(int(1.5 * window.elapsed), _LONGEST_BURN_IN))
+        return attrs.evolve(
+            self,
+            rungs=Rungs(powers, kernels, fence),
+            recording=not window.final,
+            burn_in=burn_in,
+            tunings=self.tunings + 1,
+            trips=0.0 if climbing else float(trips),
+            swap_rates=swap_rates,
+        )
+
+    def _tuned_kernels(self, rng: Generator, view: View, window: Window) -> tuple[Kernel, ...]:
+        rungs = self.rungs
+        if "rungs.log_density" not in window.stats:
+            return rungs.kernels
+        hidden = subkernels.unprefixed(window.stats, "replicas")
+        flat = rungs.kernels[0].unconstrained
+        replicas = hidden[points.UNNAMED] if flat else cast(view.space, hidden)
+        stats = subkernels.unprefixed(window.stats, "rungs")
+        stats["log_density"] = window.stats["rungs.log_density"]
+
+        def tuned(rung: int) -> Kernel:
+            own = attrs.evolve(
+                window,
+                position=points.take(replicas, np.s_[:, :, rung]),
+                stats=points.take(stats, np.s_[:, :, rung]),
+                temperature=window.temperature / float(rungs.powers[rung]),
+            )
+            return subkernels.adapted(rng, rungs.kernels[rung], rungs.view(view, rung), own)
+
+        if self.shared:
+            return (tuned(len(rungs) // 2),) * len(rungs)
+        return tuple(tuned(rung) for rung in range(len(rungs)))
+
+    def _fence(self, x: Points) -> Fence:
+        return Fence.around(x, _REACH / np.sqrt(self.rungs.powers[-1]))
+
+    def _state(
+        self, view: View, position: Points, x: Points, ledger: Array, **progress: Array
+    ) -> Replicas:
+        """The state with the replicas `x`, of which the coldest are at `position`."""
+        shape = chains, size = points.count(position), len(self.rungs)
+        cold = points.take(x, slice(None, None, size))
+        return Replicas(
+            position,
+            np.fmax(ledger[::size, :2].sum(axis=1) - self.rungs.outward(view, cold)[1], -np.inf),
+            replicas=points.map_points(lambda array: _by_rung(array, shape), x),
+            ledger=_by_rung(ledger, shape),
+            heading=progress.get("heading", np.zeros(shape, np.int8)),
+            powers=np.tile(self.rungs.powers, (chains, 1)),
+            trips=progress.get("trips", np.zeros(chains, int)),
+            tunings=np.full(chains, self.tunings),
+        )
+
+    def _restart(self, rng: Generator, target: Target, position: Points, previous: State) -> State:
+        chains, size = points.count(position), len(self.rungs)
+        if not isinstance(previous, Replicas) or len(previous.trips) != chains:
+            return self.start(rng, target, position)
+        view = as_view(target)
+        kept = np.s_[:, ladder.nearest_rungs(previous.powers[0], self.rungs.powers)]
+        x = points.merge_chains(points.take(previous.replicas, kept))
+        progress = {"heading": previous.heading[kept]}
+        afresh = np.arange(chains * size) % size == 0
+        if previous.tunings[0] == self.tunings:
+            progress["trips"] = previous.trips
+        else:
+            afresh |= self.rungs.fence.wall(self.rungs.outward(view, x)[0]) < 0
+        cold = points.take(self.rungs.inward(view, position), np.arange(chains).repeat(size))
+        x = points.select(afresh, cold, x)
+        return self._state(view, position, x, self.rungs.ledger(view, x), **progress)
+
+    def _equilibrium(
+        self, rng: Generator, target: Target, position: Points, draw: Callable[[Array], Points]
+    ) -> State:
+        """`start` for the conformance kit, which can `draw` exactly at any powers."""
+        view, chains, size = as_view(target), points.count(position), len(self.rungs)
+        x = points.take(position, np.arange(chains).repeat(size))
+        rows = np.flatnonzero(np.arange(chains * size) % size)
+        for _ in range(200):
+            if not len(rows):
+                break
+            drawn = draw(self.rungs.powers[rows % size])
+            inside = self.rungs.fence.wall(drawn) == 0
+            x, rows = points.put(x, rows[inside], points.take(drawn, inside)), rows[~inside]
+        x = self.rungs.inward(view, x)
+        return self._state(view, position, x, self.rungs.ledger(view, x))
+
+    def _prepare(self, rng: Generator, target: Target, position: Points) -> tuple[Kernel, Points]:
+        rungs = attrs.evolve(self.rungs, fence=self._fence(position))
+        return attrs.evolve(self, rungs=rungs, recording=True), position
+
+    def _burn_in(self) -> int:
+        return self.burn_in
+
+    def _window(self, elapsed: int) -> int:
+        return min(200, max(15, elapsed // 6))
+
+    def _doubts(self, trace: Trace) -> list[str]:
+        counts = trace.stats.get("round_trips")
+        if counts is None or not counts.size or counts.max(axis=1).sum() >= _FEWEST_TRIPS:
+            return []
+        rates = trace.stats["swapped"].mean(axis=(0, 1))
+        worst = int(rates.argmin())
+        return [
+            f"ParallelTempering made only {counts.max(axis=1).sum():.0f} round trips between its "
+            "coldest and hottest rungs, so the weights of separate modes cannot be trusted. The "
+            f"lowest swap rate is {rates[worst]:.2g}, at T = {1 / self.rungs.powers[worst]:.3g}. "
+            "Run longer, or give it more rungs= or a lower hottest=."
+        ]
+
+    def _report(self) -> dict[str, object]:
+        inner = self.rungs.kernels[0]._report().get("kernel")
+        report: dict[str, object]
+        report = {"kernel": f"ParallelTempering({inner})", "temperatures": 1 / self.rungs.powers}
+        return report if self.swap_rates is None else {**report, "swap_rates": self.swap_rates}
+
+
+def _by_rung(values: Any, shape: tuple[int, ...]) -> Array:
+    """From a row for each replica to `(chains, rungs, ...)`. One number stands for all."""
+    array = np.asarray(values)
+    return array.reshape(*shape, *array.shape[1:]) if array.ndim else np.full(shape, array)

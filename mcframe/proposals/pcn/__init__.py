@@ -1,0 +1,1 @@
+"""Preconditioned Crank-Nicolson (pCN) steps, about a Gaussian or a fitted mixture."""

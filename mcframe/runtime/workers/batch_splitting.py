@@ -1,0 +1,115 @@
+"""Cutting a batch into pieces for workers, and joining their results."""
+
+import functools
+import inspect
+import itertools
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from mcframe.core.errors import InputError
+from mcframe.core.evaluator import BATCH_ADVICE
+from mcframe.core.types import Array
+from mcframe.core.validation import as_count
+from mcframe.runtime.nested_arrays import arrays_in, map_arrays
+from mcframe.runtime.workers.pools import Borrowed, Cluster, Parcel, Pool, Processes, Threads
+
+_PIECE_SECONDS = 0.2  # the least work for which an extra piece is worth its message
+_MOST_PIECES = 8  # for each worker
+
+
+class Workers:
+    """Turns `run`'s `workers` and `executor` into a `Spread`."""
+
+    def __init__(self, workers: int | None, executor: Any) -> None:
+        self._pool = _pool(workers, executor)
+        self._parcels: dict[int, Parcel] = {}
+
+    def spread(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function`, with the rows of its batches shared among the workers."""
+        if self._pool is None:
+            return function
+        owner, method = function, None
+        # The methods of one target travel as one parcel.
+        if inspect.ismethod(function):
+            name = getattr(function, "__name__", "")
+            if getattr(function.__self__, name, None) == function:
+                owner, method = function.__self__, name  # type: ignore[assignment]
+        parcel = self._parcels.setdefault(id(owner), Parcel(owner))
+        return _Shared(self._pool, parcel, method, function)
+
+    def close(self) -> None:
+        """Stop the run's own workers."""
+        if self._pool is not None:
+            self._pool.close()
+
+
+def _pool(workers: int | None, executor: Any) -> Pool | None:
+    if executor is None:
+        return None if workers is None else Processes(as_count(workers, "workers", 1))
+    if workers is not None:
+        raise InputError(
+            f"Give workers or executor, not both. An executor has its own workers, so leave out "
+            f"workers={workers!r}."
+        )
+    if isinstance(executor, Executor):
+        return (Threads if isinstance(executor, ThreadPoolExecutor) else Borrowed)(executor)
+    if isinstance(executor, getattr(sys.modules.get("distributed"), "Client", ())):
+        return Cluster(executor)
+    raise InputError(
+        f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}. For "
+        "processes on this machine, pass workers=n."
+    )
+
+
+class _Shared:
+    """One function on a pool."""
+
+    def __init__(
+        self, pool: Pool, parcel: Parcel, method: str | None, function: Callable[..., Any]
+    ) -> None:
+        self._pool = pool
+        self._map = functools.partial(pool.map, parcel, method)
+        self._function = function
+        # Only where the cut cannot change a bit of the result may it depend on the clock.
+        self._free_cut = getattr(parcel.owner, "_rows_are_independent", False) is True
+        self._seconds_per_row = 0.0
+
+    def __call__(self, *batches: Any) -> Any:
+        rows = len(arrays_in(batches)[0])
+        if not rows:
+            return self._function(*batches)
+        count = min(rows, self._pool.size() * self._rounds(rows))
+        spans = list(itertools.pairwise(rows * i // count for i in range(count + 1)))
+        began = time.monotonic()
+        results = self._map([_cut(batches, *span) for span in spans])
+        self._seconds_per_row = (time.monotonic() - began) / rows
+        pieces = [
+            map_arrays(functools.partial(_with_rows, end - start), result)
+            for (start, end), result in zip(spans, results, strict=True)
+        ]
+        return map_arrays(lambda *arrays: np.concatenate(arrays), *pieces)
+
+    def _rounds(self, rows: int) -> int:
+        """Pieces for each worker. Several keep all of them busy when points differ in cost."""
+        if not self._free_cut:
+            return 1
+        return max(1, min(_MOST_PIECES, int(rows * self._seconds_per_row / _PIECE_SECONDS)))
+
+
+def _cut(batches: tuple[Any, ...], start: int, end: int) -> Any:
+    return map_arrays(lambda array: array[start:end], batches)
+
+
+def _with_rows(rows: int, array: Array) -> Array:
+    # SciPy's multivariate densities, among others, drop the batch axis of a single point.
+    if rows == 1 and not array.ndim:
+        return array[None]
+    if array.shape[:1] != (rows,):
+        got = f"shape {array.shape}" if array.ndim else repr(array.item())
+        raise InputError(f"The function returned {got} for {rows} points. {BATCH_ADVICE}")
+    return array

@@ -1,0 +1,112 @@
+"""A heavy-tailed importance proposal, fitted to the target.
+
+It starts as a Student t at each mode, in unconstrained coordinates, and is refitted to its own
+weighted draws, as in Cappé, Douc, Guillin, Marin and Robert (2008). Those draws are not kept.
+"""
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core import points
+from mcframe.core.errors import SamplingError
+from mcframe.core.evaluator import Evaluator
+from mcframe.core.spaces import Space
+from mcframe.core.target_checks import probe_target
+from mcframe.core.types import Array, Points
+from mcframe.core.views import Guarded, Unconstrained
+from mcframe.estimators.weights import kish
+from mcframe.mode_search import find_modes
+from mcframe.samplers.independent.stream import batch_for
+from mcframe.samplers.mcmc.starts import find_starts
+from mcframe.statistics.mixtures.student import StudentMixture
+from mcframe.statistics.mixtures.student_fit import enriched, refit
+from mcframe.statistics.resampling import systematic
+
+_MOST_ROUNDS, _GOOD_ENOUGH = 10, 0.7
+_FIRST_FREEDOM, _MOST_FREEDOM = 6, 20
+_LEAST_SHARE = 0.1  # weights are flattened until this share of the draws is effective
+_MOST_COMPONENTS, _SPLIT_UP_TO = 4, 40
+
+
+@attrs.frozen(eq=False)
+class Fitting:
+    """The proposal to try next, and the best so far with its share of effective draws."""
+
+    trial: StudentMixture
+    best: StudentMixture
+    efficiency: float = 0.0
+    rounds: int = 0
+
+    @property
+    def done(self) -> bool:
+        """Whether `best` is final. A first round can look good by luck, so there are two."""
+        return self.rounds >= _MOST_ROUNDS or (self.rounds > 1 and self.efficiency > _GOOD_ENOUGH)
+
+
+def start_fitting(rng: Generator, evaluator: Evaluator) -> Fitting:
+    """Laplace's approximation at each mode that can be found, with a t's tails."""
+    view = Unconstrained(Guarded(evaluator))
+    starts = find_starts(rng, evaluator, evaluator.target, 32)
+    probe_target(evaluator, starts)
+    modes = find_modes(view, view.inward(starts))
+    masses = np.array([mode.log_mass for mode in modes])
+    # A mode's mass is only roughly known, so each is given a fair trial.
+    shares = np.nan_to_num(np.exp(masses - masses.max()), nan=1.0) + 0.1
+    fit = StudentMixture.of(
+        shares, [mode.centre for mode in modes], [mode.root for mode in modes], _FIRST_FREEDOM
+    )
+    return Fitting(fit, fit)
+
+
+def improve(rng: Generator, now: Fitting, evaluator: Evaluator) -> Fitting:
+    """Weigh a batch from the trial proposal, and fit the next to it."""
+    view, fit = Unconstrained(Guarded(evaluator)), now.trial
+    n, step = int(np.clip(400 * fit.dimension, 2000, 16_000)), batch_for(evaluator.target)
+    u = fit.draw(rng, n)
+    log_p = np.concatenate([view.log_density(u[i : i + step]) for i in range(0, n, step)])
+    log_weights = np.fmax(log_p - fit.log_density(u), -np.inf)
+    if log_weights.max() == -np.inf:
+        if now.rounds + 1 >= _MOST_ROUNDS and not now.efficiency:
+            raise SamplingError(
+                "No proposal could be fitted: the density is 0 at every draw around its mode. "
+                "Declare its bounds in the space, or pass a proposal."
+            )
+        return attrs.evolve(now, trial=fit.widened(0.2), rounds=now.rounds + 1)
+    log_weights -= log_weights.max()
+    efficiency = kish(np.exp(log_weights)) / n
+    weights = _flattened(log_weights)
+    chosen, effective = u[systematic(rng, weights, n)], kish(weights)
+    trial = fit
+    for _ in range(2):
+        trial = refit(trial, chosen, effective, _MOST_FREEDOM)
+    may_split = trial.size <= _MOST_COMPONENTS and fit.dimension <= _SPLIT_UP_TO
+    if now.rounds and may_split and efficiency < _GOOD_ENOUGH:
+        # Copies lie side by side, so the two halves share no draw.
+        trial = enriched(trial, chosen.reshape(2, n // 2, -1), effective, _MOST_FREEDOM)
+    # A later fit has seen more of the tails, so it wins unless it is clearly worse.
+    if efficiency > 0.8 * now.efficiency:
+        return Fitting(trial, fit, efficiency, now.rounds + 1)
+    return attrs.evolve(now, trial=trial, rounds=now.rounds + 1)
+
+
+def _flattened(log_weights: Array) -> Array:
+    """The weights to the highest power that leaves enough of them to fit."""
+    wanted = _LEAST_SHARE * np.count_nonzero(log_weights > -np.inf)
+    for power in 0.8 ** np.arange(100):
+        if kish(weights := np.exp(power * log_weights)) >= wanted:
+            break
+    return np.asarray(weights)
+
+
+def draw_fitted(rng: Generator, fit: StudentMixture, space: Space, n: int) -> tuple[Points, Array]:
+    """Draws in the space's own coordinates, and the proposal's log density there."""
+    u = fit.draw(rng, n)
+    x, log_jacobian = space.constrain(u)
+    log_density = fit.log_density(u) - log_jacobian
+    if not space._contains_all(x):
+        # Far draws round onto a bound. They get no weight, and a place where any function works.
+        inside = space.contains(x)
+        x = points.select(inside, x, space.constrain(fit.centres[:1])[0])
+        log_density[~inside] = np.inf
+    return x, log_density

@@ -1,0 +1,219 @@
+"""Importance sampling."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core import points
+from mcframe.core.conversion import as_target
+from mcframe.core.errors import InputError, SamplingError
+from mcframe.core.evaluator import Evaluator
+from mcframe.core.target import Distribution, Target
+from mcframe.core.target_checks import probe_target
+from mcframe.core.trace import Trace
+from mcframe.core.types import Array, Points
+from mcframe.distributions.coverage import checked_draws, require_same_points, uncovered
+from mcframe.estimators.reweighting import pareto_smooth
+from mcframe.estimators.tails import uncovered_warning
+from mcframe.estimators.weights import UNCOVERED, kish, largest_log_weight, relative_weights
+from mcframe.plugins.registry import resolve
+from mcframe.runtime.recorder import Block
+from mcframe.samplers.independent.direct import as_drawable
+from mcframe.samplers.independent.fitted_proposal import (
+    Fitting,
+    draw_fitted,
+    improve,
+    start_fitting,
+)
+from mcframe.samplers.independent.stream import Stream, as_row, batch_for
+from mcframe.samplers.loop.engine import Context, Engine, refuse_init
+from mcframe.samplers.loop.pipeline import Pipeline
+
+_PATIENCE = 10**6  # draws without any weight, after which a run gives up
+_ENOUGH = 2**17  # draws, to show that a density is not normalised
+
+
+def _as_target(target: Any) -> Target:
+    return as_target(resolve("target", target) if isinstance(target, str) else target)
+
+
+def _as_proposal(proposal: Any) -> Distribution | None:
+    return None if proposal is None else as_drawable(proposal)
+
+
+def _flag(owner: Any, field: Any, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"ImportanceSampler's {field.name} must be True or False, not {value!r}.")
+
+
+@attrs.frozen(eq=False)
+class ImportanceSampler(Pipeline):
+    """Draws of a proposal q, weighted by w = p / q so that they stand for the target p.
+
+    If both densities are normalised, a mean is that of w f, which is unbiased. Otherwise it is
+    divided by the mean of w, which leaves a bias of order 1 / n. The mean of w estimates Z: see
+    `LogNormalizer`. The proposal should have heavier tails than the target: see `ParetoK`.
+
+    Args:
+        target: A `Target`, a SciPy distribution or a dict of them by name.
+        proposal: A distribution on the same variables. By default, for a continuous target, a
+            mixture of Student t's is fitted to it before any draw is kept.
+        self_normalize: Whether to divide by the mean weight. By default, unless both densities are
+            marked as normalised. False says that both are, whatever their marks.
+        smooth: Whether to apply `pareto_smooth` to the trace.
+    """
+
+    target: Target = attrs.field(converter=_as_target)
+    proposal: Distribution | None = attrs.field(default=None, converter=_as_proposal)
+    self_normalize: bool | None = attrs.field(
+        default=None, kw_only=True, validator=attrs.validators.optional(_flag)
+    )
+    smooth: bool = attrs.field(default=False, kw_only=True, validator=_flag)
+
+    def __attrs_post_init__(self) -> None:
+        if self.proposal is not None:
+            require_same_points(self.target, self.proposal, "proposal")
+        elif not (self.target.space.continuous and self.target._has_density):
+            raise InputError(
+                f"A proposal can be fitted only to a continuous density, and the target is on "
+                f"{self.target.space!r}{'' if self.target._has_density else ' with no density'}. "
+                "Pass one, such as the prior."
+            )
+
+    def _engine(self, context: Context) -> Engine[Any]:
+        return _Importance(self, Evaluator(self.target, context.tally, context.spread))
+
+
+@attrs.frozen(eq=False)
+class _Carry:
+    """The stream holds the points by name, with the proposal's log density beside them."""
+
+    stream: Stream
+    fitting: Fitting | None = None
+    uncovered: Points | None = None
+    weighed: bool = False
+
+
+_LOG_Q = ""  # the stream's name for the proposal's log density, which no variable can have
+
+
+class _Importance(Engine[_Carry]):
+    def __init__(self, sampler: ImportanceSampler, evaluator: Evaluator) -> None:
+        self.sampler, self.evaluator, self.space = sampler, evaluator, evaluator.space
+        self.proposal_normalized = sampler.proposal is None or sampler.proposal.normalized
+        self.marked = bool(sampler.target.normalized and self.proposal_normalized)
+        chosen = sampler.self_normalize
+        self.unbiased = self.marked if chosen is None else not chosen
+
+    def begin(self, rng: Generator, init: Any) -> _Carry:
+        refuse_init(init, "ImportanceSampler")
+        proposal = self.sampler.proposal
+        if proposal is None:
+            return _Carry(Stream(), start_fitting(rng, self.evaluator))
+        # A generator of its own leaves the run's draws the same with and without these tests.
+        x = checked_draws(np.random.default_rng(0), proposal, 64)
+        for evaluator in (self.evaluator, Evaluator(proposal)):
+            if (inside := evaluator.space.contains(x)).any():
+                probe_target(evaluator, points.take(x, inside))
+        return _Carry(Stream(), uncovered=uncovered(self.evaluator, proposal))
+
+    def advance(self, rng: Generator, carry: _Carry, goal: int) -> tuple[_Carry, Block | None]:
+        if carry.fitting and not carry.fitting.done:
+            return attrs.evolve(carry, fitting=improve(rng, carry.fitting, self.evaluator)), None
+
+        def draw(rng: Generator, n: int) -> Points:
+            x, log_q = self._draw(rng, carry.fitting, n)
+            return {**points.by_name(x), _LOG_Q: log_q}
+
+        most = min(goal - carry.stream.count, batch_for(self.sampler.target))
+        stream, drawn = carry.stream.take(rng, draw, self.space, most)
+        x = self.space._join(drawn)
+        log_weights = self._weigh(x, drawn[_LOG_Q])
+        weighed = carry.weighed or bool(log_weights.max() > -np.inf)
+        if not weighed and stream.count >= _PATIENCE:
+            raise self._no_weight(stream.count, x)
+        block = Block(as_row(x), log_weights=log_weights[None])
+        return attrs.evolve(carry, stream=stream, weighed=weighed), block
+
+    def count(self, carry: _Carry) -> int:
+        return carry.stream.count
+
+    def status(self, carry: _Carry, goal: int) -> tuple[str, int, int]:
+        fitting = carry.fitting and not carry.fitting.done
+        return "fitting the proposal" if fitting else "sampling", self.count(carry), goal
+
+    def trace(self, carry: _Carry, recorded: Block) -> Trace:
+        info: dict[str, Any] = {
+            "self_normalized": not self.unbiased,
+            "proposal_normalized": bool(self.proposal_normalized or self.unbiased),
+        }
+        if carry.uncovered is not None:
+            info[UNCOVERED] = carry.uncovered
+        if carry.fitting:
+            info |= {"fit_rounds": carry.fitting.rounds, "components": carry.fitting.best.size}
+        trace = recorded.to_trace(
+            dependence="independent",
+            normalized=self.unbiased,
+            fixed=self.sampler.target._fixed(),
+            info=info,
+        )
+        return pareto_smooth(trace) if self.sampler.smooth and carry.weighed else trace
+
+    def doubts(self, carry: _Carry, trace: Trace, *, converging: bool) -> list[str]:
+        log_weights = trace.log_weights
+        if log_weights is None or not carry.weighed:
+            raise self._no_weight(self.count(carry), trace.points())
+        if not self.unbiased:
+            return [] if carry.uncovered is None else [uncovered_warning(trace)]
+        return (
+            [] if self.marked and self._trusted() else self._scale_doubts(log_weights[0, :_ENOUGH])
+        )
+
+    def _trusted(self) -> bool:
+        """Whether the target's mark of `normalized` is SciPy's or ours, and so needs no test."""
+        return type(self.sampler.target).__module__.startswith("mcframe.")
+
+    def _scale_doubts(self, log_weights: Array) -> list[str]:
+        """Weights of normalised densities have a mean of 1, or less if they cover only a part."""
+        if log_weights.max() == -np.inf:
+            return []
+        weights = relative_weights(log_weights)
+        log_mean = largest_log_weight(log_weights) - np.log(weights.max())
+        settled = kish(weights) > max(100, weights.size / 20)
+        excess = log_mean if self.marked or not settled else abs(log_mean)
+        # By Markov's inequality, no luck gives a mean of 1e6.
+        if excess < (8 * weights.std() / np.sqrt(weights.size) + 1e-6 if settled else 14):
+            return []
+        return [
+            f"The log of the mean weight is {log_mean:.4g} and not 0, so the two densities are not "
+            "both normalised, and the estimates are wrong by that factor. Pass self_normalize=True."
+        ]
+
+    def _draw(self, rng: Generator, fitting: Fitting | None, n: int) -> tuple[Points, Array]:
+        if fitting is not None:
+            return draw_fitted(rng, fitting.best, self.space, n)
+        assert self.sampler.proposal is not None
+        x = checked_draws(rng, self.sampler.proposal, n)
+        return x, Evaluator(self.sampler.proposal).log_density(x)
+
+    def _weigh(self, x: Points, log_q: Array) -> Array:
+        log_weights = self.evaluator.log_density(x)
+        log_weights -= log_q
+        if not log_weights.max() < np.inf:
+            if (infinite := log_weights == np.inf).any():
+                raise SamplingError(
+                    f"The proposal drew {points.describe(x, int(np.argmax(infinite)))}, where its "
+                    "own density is 0 or NaN. Its draw and log_density disagree: test it with "
+                    "mcframe.testing.check_distribution."
+                )
+            log_weights[np.isnan(log_weights)] = -np.inf
+        return log_weights
+
+    @staticmethod
+    def _no_weight(count: int, x: Points) -> SamplingError:
+        return SamplingError(
+            f"All the weights are zero: the target's density is 0 at each of {count:,} draws of "
+            f"the proposal, such as {points.describe(x, 0)}. Use a proposal that covers the target."
+        )

@@ -1,0 +1,221 @@
+"""What every sampler shares: `estimate`, `check` and `run`."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from typing import Any, Self
+
+import attrs
+import numpy as np
+
+from mcframe.core.errors import DensityWarning, InputError, Interrupted, warn
+from mcframe.core.evaluator import Tally
+from mcframe.core.results import Diagnostic, Estimate, Estimator
+from mcframe.core.trace import Trace
+from mcframe.core.types import Seed
+from mcframe.core.validation import as_count, as_generator
+from mcframe.plugins.registry import resolve
+from mcframe.runtime.progress import ProgressBar
+from mcframe.runtime.recorder import Block
+from mcframe.runtime.store.files import WriteError
+from mcframe.runtime.store.folder import as_path
+from mcframe.runtime.store.parts import fields_of, is_built_in
+from mcframe.runtime.workers import Workers
+from mcframe.samplers.loop.driver import Driver
+from mcframe.samplers.loop.engine import Context, Engine
+from mcframe.samplers.loop.stopping import Verdict, evaluate, rule_for
+from mcframe.samplers.loop.stored_driver import Request, StoredDriver
+
+Diagnostics = Diagnostic | str | Iterable[Diagnostic | str]
+
+
+def _as_diagnostics(given: Any) -> tuple[Diagnostic, ...]:
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return tuple(each for item in given for each in _as_diagnostics(item))
+    return (resolve("diagnostic", given),)
+
+
+@attrs.frozen(eq=False, slots=False)
+class Pipeline(ABC):
+    """The base of every sampler. A builder method returns a new sampler."""
+
+    _estimators: Mapping[str, Estimator] = attrs.field(factory=dict, init=False, repr=False)
+    _checks: tuple[Diagnostic, ...] = attrs.field(default=(), init=False, repr=False)
+
+    @abstractmethod
+    def _engine(self, context: Context) -> Engine[Any]:
+        """The engine for one run."""
+
+    def estimate(self, /, **estimators: Estimator | str) -> Self:
+        """Compute these at the end, into `trace.estimates`."""
+        added = {name: resolve("estimator", each) for name, each in estimators.items()}
+        return self._with(_estimators={**self._estimators, **added})
+
+    def check(self, *diagnostics: Diagnostics) -> Self:
+        """Evaluate these at the end, into `trace.findings`. A failure is a `ConvergenceWarning`."""
+        return self._with(_checks=self._checks + _as_diagnostics(diagnostics))
+
+    def run(
+        self,
+        draws: int | None = None,
+        *,
+        until: Diagnostics | None = None,
+        max_draws: int | None = None,
+        rng: Seed | None = None,
+        init: Any = None,
+        store: str | os.PathLike[str] | None = None,
+        workers: int | None = None,
+        executor: Any = None,
+        progress: bool | None = None,
+    ) -> Trace:
+        """Take draws, for a count or until diagnostics hold.
+
+        With neither, it runs until `Ess(4000)` holds, and for chains `RHat(1.01)` too. Ctrl-C
+        raises a `KeyboardInterrupt` whose `.trace` holds the draws so far.
+
+        Args:
+            draws: How many: for each chain of a `Sampler`, and in all for the others. With
+                `until`, the fewest to take.
+            until: Diagnostics that must all be ok.
+            max_draws: Where to give up, with a `ConvergenceWarning`. By default it is set by memory
+                and the cost of a draw, and a run that could never get there gives up early.
+            rng: A seed or a generator. The same seed gives the same bits.
+            init: For chains: one point, a point for each, or a distribution to draw them from.
+            store: A folder that keeps the run as it goes, and from which it resumes. The trace
+                then reads its arrays from there.
+            workers: The number of processes that evaluate the user's function.
+            executor: A `concurrent.futures.Executor` or a Dask `Client` to use for that instead.
+            progress: Whether to show a bar. By default, on a terminal or a notebook.
+        """
+        draws = None if draws is None else as_count(draws, "draws", 1)
+        max_draws = None if max_draws is None else as_count(max_draws, "max_draws", draws or 1)
+        diagnostics = () if until is None else _as_diagnostics(until)
+        generator = as_generator(rng)
+
+        def build(context: Context) -> Engine[Any]:
+            return self._engine(attrs.evolve(context, max_draws=max_draws))
+
+        with closing(Workers(workers, executor)) as pool, closing(ProgressBar(progress)) as bar:
+            driver: Driver[Any]
+            if store is None:
+                driver = Driver(build, pool.spread, generator, bar)
+            else:
+                request = Request(as_path(store), self._settings(), seeded=rng is not None)
+                driver = StoredDriver(build, pool.spread, generator, bar, request)
+            if draws is None and not diagnostics:
+                diagnostics = driver.engine.default_until()
+            self._rehearse(driver.engine, diagnostics)
+            with driver.opened(), _rescuing(driver):
+                # Wild proposals overflow as a matter of course. A NaN that results is counted.
+                with np.errstate(all="ignore"):
+                    driver.begin(init)
+                    rule = rule_for(
+                        driver.engine,
+                        driver.carry,
+                        diagnostics,
+                        draws,
+                        max_draws,
+                        stored=store is not None,
+                    )
+                    verdict = driver.follow(rule)
+                return self._conclude(driver, verdict)
+
+    def _with(self, **fields: Any) -> Self:
+        """A copy with private fields replaced."""
+        result = object.__new__(type(self))
+        result.__dict__.update(self.__dict__)
+        for field in attrs.fields(type(self)):
+            object.__setattr__(
+                result, field.name, fields.get(field.name, getattr(self, field.name))
+            )
+        return result
+
+    def _settings(self) -> dict[str, Any]:
+        """All that decides the draws, by name."""
+        names = [field.name for field in attrs.fields(type(self))]
+        chosen = [name for name in names if name not in ("_estimators", "_checks")]
+        options = {name.lstrip("_"): getattr(self, name) for name in chosen}
+        return {"the sampler": type(self).__name__, **options}
+
+    def _rehearse(self, engine: Engine[Any], until: tuple[Diagnostic, ...]) -> None:
+        """Refuse a misspelt name now, and not after the run."""
+        for name in _names_in((*self._estimators.values(), *self._checks, *until)):
+            Block.empty(engine.space).to_trace().evaluate(name)
+
+    def _conclude(self, driver: Driver[Any], verdict: Verdict) -> Trace:
+        trace = driver.trace()
+        if self._checks or self._estimators:
+            driver.save()
+        try:
+            checked = [evaluate(diagnostic, trace) for diagnostic in self._checks]
+            estimates = {name: _estimate(each, trace) for name, each in self._estimators.items()}
+        except Exception as error:
+            error.trace = trace  # type: ignore[attr-defined]
+            error.add_note("mcframe: the run itself finished; its draws are in this error's .trace")
+            raise
+        result = attrs.evolve(
+            trace,
+            estimates={**trace.estimates, **estimates},
+            findings=(*trace.findings, *verdict.findings, *checked),
+        )
+        driver.save(result)
+        warn_of_nans(driver.context.tally)
+        if verdict.shortfall:
+            unmet = [str(finding) for finding in verdict.findings if not finding.ok]
+            warn("\n".join([verdict.shortfall, *unmet]))
+        if failed := [str(finding) for finding in checked if not finding.ok]:
+            warn("\n".join(["The run failed a check.", *failed]))
+        for doubt in driver.engine.doubts(driver.carry, trace, converging=bool(verdict.findings)):
+            warn(doubt)
+        return result
+
+
+@contextmanager
+def _rescuing(driver: Driver[Any]) -> Iterator[None]:
+    """Keep the work done so far, whatever ends a run early."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        with np.errstate(all="ignore"):
+            driver.save()
+            raise Interrupted(driver.trace()) from None
+    except WriteError:
+        raise
+    except BaseException as error:
+        try:
+            with np.errstate(all="ignore"):
+                driver.save()
+        except Exception as failure:
+            error.add_note(f"mcframe: the last steps could not be committed: {failure}")
+        raise
+
+
+def _names_in(component: Any) -> Iterator[str]:
+    """The variables that built-in estimators name, also those inside other components."""
+    if isinstance(component, tuple):
+        for each in component:
+            yield from _names_in(each)
+    elif isinstance(component, Estimator | Diagnostic) and is_built_in(type(component)):
+        for field, value in fields_of(component).items():
+            yield from [value] if field == "f" and isinstance(value, str) else _names_in(value)
+
+
+def warn_of_nans(tally: Tally) -> None:
+    """The one warning for all the NaNs of a run."""
+    if tally.nans:
+        warn(
+            f"The function gave NaN at {tally.nans:,} of {tally.evaluations:,} points, which were "
+            f"rejected. The first was {tally.first_nan}. If such points are impossible, say "
+            "so with the space, or return -inf from the density; if not, the result is biased.",
+            DensityWarning,
+        )
+
+
+def _estimate(estimator: Estimator, trace: Trace) -> Estimate:
+    estimate = estimator.estimate(trace)
+    if not isinstance(estimate, Estimate):
+        raise InputError(
+            f"{type(estimator).__name__}.estimate must return an Estimate, not {estimate!r}."
+        )
+    return estimate

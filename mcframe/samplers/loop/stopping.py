@@ -1,0 +1,134 @@
+"""When a run stops, and when it next looks."""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from mcframe.core.errors import InputError
+from mcframe.core.memory import format_bytes, require_memory, total_memory
+from mcframe.core.results import Diagnostic, Finding
+from mcframe.core.trace import Trace
+from mcframe.samplers.loop.engine import Engine
+
+_MEMORY_BUDGET = 2**30  # the most that the default max_draws may fill, without a store
+_MARGIN = 1.08  # aim a little past the forecast: another look costs more than these draws
+_LEAST_GROWTH, _MOST_GROWTH, _BLIND_GROWTH = 1.1, 4.0, 2.0
+_HOPELESS = 10  # times the default limit, if forecast, at which a run gives up
+_FAIR_TRIAL = 20  # but not before it has taken this fraction of the limit: a twentieth
+
+
+def evaluate(diagnostic: Diagnostic, trace: Trace) -> Finding:
+    """The finding of a diagnostic, which may be a user's."""
+    finding = diagnostic.evaluate(trace)
+    if not isinstance(finding, Finding):
+        raise InputError(
+            f"{type(diagnostic).__name__}.evaluate must return a Finding, not {finding!r}."
+        )
+    return finding
+
+
+@attrs.frozen
+class Verdict:
+    """The outcome of a look.
+
+    Attributes:
+        findings: Those of the diagnostics; if the run goes on, only up to the first failure.
+        goal: The number of draws at which to look again, or None to stop.
+        shortfall: Why the run stops although a diagnostic fails, if it does.
+    """
+
+    findings: tuple[Finding, ...] = ()
+    goal: int | None = None
+    shortfall: str = ""
+
+
+@attrs.frozen
+class StoppingRule:
+    """Take `first` draws, and then more until the diagnostics hold or there are `last`.
+
+    Attributes:
+        thrifty: Whether `last` is a default and not the user's wish. The run then stops sooner if
+            draws prove costly, or if the diagnostics are far out of reach.
+        remark: Explains a `last` that is less than the user's `max_draws`.
+    """
+
+    diagnostics: tuple[Diagnostic, ...]
+    first: int
+    last: int
+    thrifty: bool = False
+    remark: str = ""
+
+    def look(self, trace: Trace, count: int, affordable: int, *, exhausted: bool) -> Verdict:
+        """Judge a run of `count` draws. The other arguments are the engine's word on its budget."""
+        for diagnostic in self.diagnostics:
+            if objection := diagnostic._objection(trace):
+                raise InputError(f"This stopping rule could never hold. {objection}")
+        last = min(self.last, affordable) if self.thrifty else self.last
+        findings, shortfall = [], ""
+        for diagnostic in self.diagnostics:
+            findings.append(finding := evaluate(diagnostic, trace))
+            if not finding.ok and not shortfall:
+                shortfall = self._shortfall(finding, count, last, exhausted=exhausted)
+                if not shortfall:
+                    return Verdict(tuple(findings), min(last, _next_goal(finding, count)))
+        return Verdict(tuple(findings), None, shortfall)
+
+    def _shortfall(self, failure: Finding, count: int, last: int, *, exhausted: bool) -> str:
+        if exhausted or count >= last:
+            return (
+                f"The run reached its limit (max_draws) at {count:,} draws, and cannot be trusted "
+                f"yet.{self.remark if count >= last else ''}"
+            )
+        progress = failure.progress or 0
+        if self.thrifty and count >= last / _FAIR_TRIAL and 0 < progress < count / _HOPELESS / last:
+            return (
+                f"The run gave up at {count:,} draws, and cannot be trusted yet: at this rate its "
+                f"rule could not hold within the default max_draws={last:,}. To run on "
+                "regardless, pass max_draws= yourself."
+            )
+        return ""
+
+
+def _next_goal(failure: Finding, count: int) -> int:
+    progress = failure.progress
+    growth = _MARGIN / progress if progress and progress > 0 else _BLIND_GROWTH
+    return math.ceil(count * min(max(growth, _LEAST_GROWTH), _MOST_GROWTH))
+
+
+def rule_for(
+    engine: Engine[Any],
+    carry: Any,
+    diagnostics: tuple[Diagnostic, ...],
+    draws: int | None,
+    max_draws: int | None,
+    *,
+    stored: bool,
+) -> StoppingRule:
+    """The rule that `run`'s arguments ask for, within what memory allows."""
+    size, least = engine.bytes_per_draw(carry), draws or 1
+    if stored:
+        # Diagnostics read a store one variable at a time, and nothing else reads it at all.
+        parts = engine.space._parts().values()
+        sizes = [math.prod(part.shape) * np.dtype(part.dtype).itemsize for part in parts]
+        size = math.ceil(size * max(sizes) / sum(sizes))
+    if diagnostics or not stored:
+        remedy = "or leave out until" if stored else "or keep them on disk with store="
+        require_memory(size * least, f"{least:,} draws", f"Take fewer draws, thin them, {remedy}.")
+    if not diagnostics:
+        return StoppingRule((), least, least)
+    thrifty = max_draws is None
+    if max_draws is None:
+        budget = total_memory() // 4 if stored else min(_MEMORY_BUDGET, total_memory() // 4)
+        max_draws = min(engine.most_draws, budget // size)
+    # A generous max_draws is only a limit, so it is cut to what fits rather than refused.
+    last, remark = max(least, min(max_draws, int(0.3 * total_memory()) // size)), ""
+    if last < max_draws:
+        remark = (
+            f" max_draws={max_draws:,} was cut to {last:,} to fit in memory: those draws would "
+            f"take {format_bytes(size * max_draws)}, of this machine's "
+            f"{format_bytes(total_memory())}. Thin them{'' if stored else ', or pass store='}."
+        )
+    first = min(draws or engine.first_goal, last)
+    return StoppingRule(diagnostics, first, last, thrifty, remark)

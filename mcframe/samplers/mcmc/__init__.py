@@ -1,0 +1,1 @@
+"""Markov chain Monte Carlo: burn-in, annealing and the kept draws."""

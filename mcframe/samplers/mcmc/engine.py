@@ -1,0 +1,190 @@
+"""The engine that runs Markov chains."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core import points
+from mcframe.core.errors import SamplingError
+from mcframe.core.evaluator import Evaluator
+from mcframe.core.kernel import Kernel
+from mcframe.core.memory import require_memory
+from mcframe.core.results import Diagnostic
+from mcframe.core.spaces import Named, Real, Space
+from mcframe.core.spaces.space import cast
+from mcframe.core.state import State
+from mcframe.core.target_checks import probe_target
+from mcframe.core.trace import Trace
+from mcframe.diagnostics.divergences import Divergences
+from mcframe.diagnostics.ess import Ess
+from mcframe.diagnostics.rhat import RHat
+from mcframe.runtime.recorder import Block
+from mcframe.samplers.loop.engine import Engine
+from mcframe.samplers.mcmc.phases import Phase
+from mcframe.samplers.mcmc.starts import starting_points
+from mcframe.samplers.mcmc.step_buffer import Steps, step_bytes
+from mcframe.samplers.mcmc.tuning import Tuner, Tuning, annealing_report, checked
+
+_MOST_GRADIENTS = 3e7  # under the default max_draws
+_DIVERGENCES_ALLOWED = 0.001  # the share that passes with no warning; a summary shows any
+_EDGE = 500  # the size of a draw's logarithm; floating point ends at about 709
+_BURST = 8  # steps in one unit of work, where there is no density to wait for
+_BLOCK_BYTES = 2**19  # kept steps are mapped to the space's coordinates in blocks of this size
+
+
+@attrs.frozen(eq=False)
+class Sampling:
+    """The chains once the kernel is frozen."""
+
+    kernel: Kernel
+    state: State
+    info: dict[str, Any]
+    steps: int = 0
+    buffer: Steps | None = None
+    filled: int = 0
+
+
+Chains = Tuning | Sampling
+
+
+class ChainEngine(Engine[Chains]):
+    """Runs the phases, and then keeps every `thin`-th step."""
+
+    first_goal = 200  # fewer leave half chains too short to show a chain that sticks
+    most_draws = 100_000
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        kernel: Kernel,
+        phases: tuple[Phase, ...],
+        *,
+        chains: int | None,
+        thin: int = 1,
+        omitted: frozenset[str] = frozenset(),
+    ) -> None:
+        self.evaluator = evaluator
+        self.tuner = Tuner(evaluator, kernel, phases)
+        self.space = _without(evaluator.space, omitted)
+        self._view = self.tuner.view()
+        self._chains = chains
+        self._thin = thin
+        self._has_density = evaluator.target._has_density
+
+    def begin(self, rng: Generator, init: Any) -> Tuning:
+        default = self.tuner.kernel._chains(self._view)
+        chains = self._chains or default
+        require_memory(
+            64 * chains * self.evaluator.space.dimension, f"{chains:,} chains", "Run fewer."
+        )
+        start = starting_points(rng, self.evaluator, init, self._chains, default)
+        probe_target(self.evaluator, start)
+        return self.tuner.begin(rng, start)
+
+    def advance(self, rng: Generator, carry: Chains, goal: int) -> tuple[Chains, Block | None]:
+        if isinstance(carry, Tuning):
+            finished = self.tuner.finished(carry)
+            return self._freeze(rng, carry) if finished else self.tuner.advance(rng, carry), None
+        state, steps, buffer, filled = carry.state, carry.steps, carry.buffer, carry.filled
+        # Exact conditionals alone are so quick that this loop's own cost would show.
+        for _ in range(1 if self._has_density else min(_BURST, goal * self._thin - steps) or 1):
+            state = carry.kernel.step(rng, self._view, state)
+            if not steps:
+                checked(state, carry.state.position, carry.kernel, "step")
+            steps += 1
+            if steps % self._thin == 0:
+                if buffer is None:
+                    buffer = Steps.for_states_like(state, max(1, _BLOCK_BYTES // step_bytes(state)))
+                buffer.write(filled, state)
+                filled += 1
+                if filled == buffer.capacity:
+                    break
+        after = Sampling(carry.kernel, state, carry.info, steps, buffer, filled)
+        return (
+            self.flush(after) if buffer is not None and filled == buffer.capacity else (after, None)
+        )
+
+    def flush(self, carry: Chains) -> tuple[Chains, Block | None]:
+        if isinstance(carry, Tuning) or carry.buffer is None:
+            return carry, None
+        position, stats = carry.buffer.read(carry.filled)
+        shape = stats["log_density"].shape
+        x, log_jacobian = self._view.outward(points.merge_chains(position))
+        space = self.evaluator.space
+        if not space._contains_all(x):
+            raise SamplingError(
+                f"{carry.info['kernel']} moved a chain to "
+                f"{points.describe(x, int(space.contains(x).argmin()))}, outside {space!r}. A "
+                "kernel must reject such a move, and an exact conditional must never draw one."
+            )
+        log_density = stats.pop("log_density").ravel() - log_jacobian
+        if self._view._has_density:
+            stats["log_density"] = log_density.reshape(shape)
+        draws = points.map_points(lambda a: a.reshape(*shape, *a.shape[1:]), cast(self.space, x))
+        return attrs.evolve(carry, buffer=None, filled=0), Block(draws, stats)
+
+    def count(self, carry: Chains) -> int:
+        return 0 if isinstance(carry, Tuning) else carry.steps // self._thin
+
+    def trace(self, carry: Chains, recorded: Block) -> Trace:
+        if not self.count(carry):
+            recorded = Block.empty(self.space, len(carry.state.log_density))
+        info = self._info(carry) if isinstance(carry, Tuning) else dict(carry.info)
+        if gradients := self.evaluator.tally.gradients:
+            info["gradients"] = gradients
+        return recorded.to_trace(info=info, fixed=self.evaluator.target._fixed())
+
+    def doubts(self, carry: Chains, trace: Trace, *, converging: bool) -> list[str]:
+        if not converging:
+            return []
+        allowed = _DIVERGENCES_ALLOWED * trace.shape[0] * trace.shape[1]
+        divergences = Divergences(allowed).evaluate(trace)
+        found = [str(divergences)] if divergences.status == "fail" else []
+        return carry.kernel._doubts(trace) + found + _at_the_edge(self.space, trace)
+
+    def affordable(self, carry: Chains) -> int:
+        # With long trajectories, time runs out well before memory does.
+        each = self.evaluator.tally.gradients / max(1, self.count(carry))
+        return int(min(self.most_draws, _MOST_GRADIENTS / max(1, each)))
+
+    def status(self, carry: Chains, goal: int) -> tuple[str, int, int]:
+        if isinstance(carry, Sampling) or self.tuner.finished(carry):
+            return super().status(carry, goal)
+        phase = self.tuner.phases[carry.phase]
+        return phase.name, carry.elapsed, phase.length(carry.kernel)
+
+    def bytes_per_draw(self, carry: Chains) -> int:
+        return len(carry.state.log_density) * super().bytes_per_draw(carry)
+
+    def default_until(self) -> tuple[Diagnostic, ...]:
+        return Ess(4000), RHat(1.01)
+
+    def _freeze(self, rng: Generator, carry: Tuning) -> Sampling:
+        return Sampling(carry.kernel, self.tuner.at_temperature(rng, carry, 1.0), self._info(carry))
+
+    def _info(self, carry: Tuning) -> dict[str, Any]:
+        info = {**carry.kernel._report(), "burn_in": carry.total, "thin": self._thin}
+        return {**info, "annealing": annealing_report(carry)} if len(carry.history) else info
+
+
+def _without(space: Space, omitted: frozenset[str]) -> Space:
+    if not omitted:
+        return space
+    return Named(**{name: part for name, part in space._parts().items() if name not in omitted})
+
+
+def _at_the_edge(space: Space, trace: Trace) -> list[str]:
+    """A density such as 1/x is improper, but rounding gives it ends, and chains that agree."""
+    found = []
+    for name, part in space._parts().items():
+        if part.continuous and "log_density" in trace.stats:
+            last = trace[name][:, -1]
+            sizes = np.log(np.abs(last[last != 0]))
+            if (sizes if isinstance(part, Real) else np.abs(sizes)).max(initial=0) > _EDGE:
+                found.append(
+                    f"Draws of {name} reach the limits of floating point, so the target is "
+                    "improper or nearly so. Give it a proper prior, or bounds in the space."
+                )
+    return found

@@ -1,0 +1,132 @@
+"""The Markov chain sampler."""
+
+from typing import Any, Self
+
+import attrs
+import numpy as np
+
+from mcframe.core.conversion import SpaceOnly, as_target
+from mcframe.core.errors import InputError
+from mcframe.core.evaluator import Evaluator
+from mcframe.core.kernel import Kernel
+from mcframe.core.spaces import Space
+from mcframe.core.target import Target
+from mcframe.core.types import Seed
+from mcframe.core.validation import as_count, as_generator, unknown_name
+from mcframe.kernels.default.choice import kernel_for
+from mcframe.plugins.registry import resolve
+from mcframe.runtime.progress import ProgressBar
+from mcframe.samplers.loop.engine import Context
+from mcframe.samplers.loop.pipeline import Pipeline, warn_of_nans
+from mcframe.samplers.mcmc.engine import ChainEngine
+from mcframe.samplers.mcmc.maximum import BestSeen, Maximum
+from mcframe.samplers.mcmc.phases import Anneal, BurnIn, Phase
+from mcframe.samplers.mcmc.schedules import GeometricCooling, Schedule
+
+_DEFAULT_ANNEALING = Anneal(GeometricCooling(10, 1e-6), 4000)
+
+
+def _as_target(target: Any) -> Target:
+    if isinstance(target, Space):
+        return SpaceOnly(target)
+    return as_target(resolve("target", target) if isinstance(target, str) else target)
+
+
+def _as_kernel(kernel: Kernel | str | None) -> Kernel | None:
+    return None if kernel is None else resolve("kernel", kernel)
+
+
+def _as_chains(chains: int | None) -> int | None:
+    return None if chains is None else as_count(chains, "chains", 1)
+
+
+@attrs.frozen(eq=False)
+class Sampler(Pipeline):
+    """Markov chains on a target, all advanced as one batch.
+
+    Phases run in the order written, and draws are kept after them, at temperature 1. With no
+    `burn_in`, a kernel that tunes itself chooses its own, and any other gets 1,000 steps.
+
+    Args:
+        target: A `Target`, a SciPy distribution or a dict of them, or a registered name. A space
+            will do if the kernel needs no density.
+        kernel: A `Kernel` or its name. By default the target's own, or one that tunes itself.
+        chains: By default the kernel chooses; most choose 32.
+    """
+
+    target: Target = attrs.field(converter=_as_target)
+    kernel: Kernel | None = attrs.field(default=None, converter=_as_kernel)
+    chains: int | None = attrs.field(default=None, kw_only=True, converter=_as_chains)
+    _phases: tuple[Phase, ...] = attrs.field(default=(), init=False)
+    _thin: int = attrs.field(default=1, init=False)
+    _omitted: frozenset[str] = attrs.field(default=frozenset(), init=False, repr=False)
+
+    def anneal(self, schedule: Schedule, steps: int) -> Self:
+        """Add `steps` steps on the density raised to 1 / T, with T from `schedule`."""
+        if not isinstance(schedule, Schedule):
+            raise InputError(
+                f"anneal needs a Schedule, such as mc.GeometricCooling(10, 1), not {schedule!r}."
+            )
+        return self._with(
+            _phases=(*self._phases, Anneal(schedule, as_count(steps, "anneal's steps")))
+        )
+
+    def burn_in(self, n: int) -> Self:
+        """Add `n` steps in which the kernel tunes itself and nothing is kept. 0 means none."""
+        return self._with(_phases=(*self._phases, BurnIn(as_count(n, "burn_in"))))
+
+    def thin(self, k: int) -> Self:
+        """Keep every `k`-th step. The others are never held."""
+        return self._with(_thin=as_count(k, "thin", 1))
+
+    def omit(self, *names: str) -> Self:
+        """Leave these variables, such as latent labels, out of the trace."""
+        known = self.target.space._parts()
+        for name in names:
+            if name not in known:
+                raise unknown_name("variable", name, known)
+        if self._omitted.union(names) == set(known):
+            raise InputError("That would omit every variable. Keep at least one.")
+        return self._with(_omitted=self._omitted.union(names))
+
+    def maximize(
+        self, *, rng: Seed | None = None, init: Any = None, progress: bool | None = None
+    ) -> Maximum:
+        """Run the phases, and give the point of highest density that was seen.
+
+        With no phases, it anneals from T = 10 to 1e-6 in 4,000 steps. The arguments are `run`'s.
+        """
+        if not self.target._has_density:
+            raise InputError(f"maximize needs a density, and {self.target!r} has none.")
+        generator, best, bar = as_generator(rng), BestSeen(self.target), ProgressBar(progress)
+        engine = ChainEngine(
+            best, self._kernel(), self._phases or (_DEFAULT_ANNEALING,), chains=self.chains
+        )
+        try:
+            with np.errstate(all="ignore"):
+                now = engine.begin(generator, init)
+                while not engine.tuner.finished(now):
+                    now = engine.tuner.advance(generator, now)
+                    bar.update(*engine.status(now, 0), f"best {best.value:.6g}")
+        finally:
+            bar.close()
+        warn_of_nans(best.tally)
+        return Maximum(best.point, best.value, best.tally.evaluations, engine._info(now))
+
+    def _kernel(self) -> Kernel:
+        own = self.kernel or _as_kernel(self.target.default_kernel())
+        return own or kernel_for(self.target.space)
+
+    def _engine(self, context: Context) -> ChainEngine:
+        phases = self._phases
+        if not any(isinstance(phase, BurnIn) for phase in phases):
+            phases = (*phases, BurnIn())
+        evaluator = Evaluator(self.target, context.tally, context.spread)
+        return ChainEngine(
+            evaluator,
+            self._kernel(),
+            phases,
+            chains=self.chains,
+            thin=self._thin,
+            omitted=self._omitted,
+        )

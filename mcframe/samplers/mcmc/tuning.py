@@ -1,0 +1,191 @@
+"""Running the phases that come before draws are kept, and tuning the kernel on the way."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core import points
+from mcframe.core.errors import InputError
+from mcframe.core.evaluator import Evaluator
+from mcframe.core.kernel import Kernel
+from mcframe.core.state import State, Window
+from mcframe.core.types import Array, Points
+from mcframe.core.views import Guarded, View, view_for
+from mcframe.kernels.composite.subkernels import tuned_copy
+from mcframe.samplers.mcmc.phases import Anneal, Phase
+from mcframe.samplers.mcmc.step_buffer import Steps, step_bytes
+
+_WINDOW_BYTES = 2**23  # a window is cut short rather than hold more than this
+_LOST = 10  # in log density below the best chain, beside 3 for each dimension
+_RECALL = 200  # steps into the burn-in after annealing, in which lost chains are brought back
+_HISTORY = 1000  # entries kept for each annealing phase
+
+
+@attrs.frozen(eq=False)
+class Tuning:
+    """The chains, part of the way through the phases."""
+
+    kernel: Kernel
+    state: State
+    temperature: float
+    phase: int = 0
+    elapsed: int = 0  # in this phase
+    total: int = 0  # in all phases
+    window: Steps | None = None
+    filled: int = 0
+    closes_phase: bool = False
+    best: float = -np.inf
+    history: Array = attrs.field(factory=lambda: np.empty((0, 3)))  # step, temperature, best
+
+
+class Tuner:
+    """Steps the chains through a list of phases. Annealing only swaps the target."""
+
+    def __init__(self, evaluator: Evaluator, kernel: Kernel, phases: tuple[Phase, ...]) -> None:
+        self.kernel = kernel
+        self.phases = tuple(phase for phase in phases if phase.length(kernel))
+        self._evaluator = evaluator
+        self._cold = view_for(kernel, Guarded(evaluator))
+
+    def view(self, temperature: float = 1.0) -> View:
+        """The target as the kernel sees it."""
+        if temperature == 1:
+            return self._cold
+        return view_for(self.kernel, Guarded(self._evaluator, temperature))
+
+    def begin(self, rng: Generator, start: Points) -> Tuning:
+        """The chains at `start`, which is in the space's own coordinates."""
+        temperature = self.phases[0].temperature(0) if self.phases else 1.0
+        view = self.view(temperature)
+        kernel, position = self.kernel, points.read_only(view.inward(start))
+        if self.phases:
+            # A search visits points that no chain would, so a NaN there is no news to the user.
+            with self._evaluator.tally.ignoring_nans():
+                kernel, position = kernel._prepare(rng, view, position)
+        state = kernel.start(rng, view, points.read_only(position))
+        return Tuning(kernel, checked(state, position, kernel, "start"), temperature)
+
+    def finished(self, now: Tuning) -> bool:
+        """Whether every phase has run."""
+        return now.phase == len(self.phases)
+
+    def advance(self, rng: Generator, now: Tuning) -> Tuning:
+        """One step, and the tuning that is due after it."""
+        phase, kernel = self.phases[now.phase], now.kernel
+        temperature = phase.temperature(now.elapsed)
+        view = self.view(temperature)
+        state = kernel.step(rng, view, self.at_temperature(rng, now, temperature))
+        if not now.total:
+            checked(state, now.state.position, kernel, "step")
+        window, closes = now.window, now.closes_phase
+        if not kernel._tunes:
+            closes = now.elapsed + 1 >= phase.length(kernel)
+        else:
+            if window is None:
+                window, closes = self._open_window(now, state)
+            window.write(now.filled, state)
+        best, history = (
+            self._annealing(now, state, temperature)
+            if isinstance(phase, Anneal)
+            else (now.best, now.history)
+        )
+        filled = 0 if window is None else now.filled + 1
+        after = Tuning(
+            kernel,
+            state,
+            temperature,
+            now.phase,
+            now.elapsed + 1,
+            now.total + 1,
+            window,
+            filled,
+            closes,
+            best,
+            history,
+        )
+        if window is not None:
+            if filled < window.capacity:
+                return after
+            after = self._tune(rng, after, window)
+        return attrs.evolve(after, phase=now.phase + 1, elapsed=0) if closes else after
+
+    def at_temperature(self, rng: Generator, now: Tuning, temperature: float) -> State:
+        """The chains' state, started again if it was made at another temperature."""
+        if temperature == now.temperature:
+            return now.state
+        return now.kernel._restart(rng, self.view(temperature), now.state.position, now.state)
+
+    def _open_window(self, now: Tuning, state: State) -> tuple[Steps, bool]:
+        phase = self.phases[now.phase]
+        left = max(1, phase.length(now.kernel) - now.elapsed)
+        steps = min(
+            phase.window(now.kernel, now.elapsed), max(4, _WINDOW_BYTES // step_bytes(state))
+        )
+        # A short remainder joins this window, so that the last one is never a stub.
+        closes = left < 1.5 * steps
+        return Steps.for_states_like(state, left if closes else steps), closes
+
+    def _tune(self, rng: Generator, now: Tuning, steps: Steps) -> Tuning:
+        view = self.view(now.temperature)
+        final = now.closes_phase and now.phase == len(self.phases) - 1
+        window = Window(*steps.read(now.filled), now.temperature, final, elapsed=now.elapsed)
+        kernel = tuned_copy(rng, now.kernel, view, window)
+        position = now.state.position if final else kernel._regroup(rng, view, window, now.state)
+        was_hot = now.temperature == 1 and now.history[:, 1].max(initial=1) > 1
+        if was_hot and not final and now.elapsed <= _RECALL:
+            position = _recalled(rng, window, position, view.space.dimension)
+        state = kernel._restart(rng, view, position, now.state)
+        return attrs.evolve(now, kernel=kernel, state=state, window=None, filled=0)
+
+    def _annealing(self, now: Tuning, state: State, temperature: float) -> tuple[float, Array]:
+        """The best log density that a chain has had, and the history, with this step if due."""
+        log_jacobian = self._cold.outward(state.position)[1]
+        best = float(np.fmax(now.best, np.max(state.log_density - log_jacobian) * temperature))
+        steps = self.phases[now.phase].length(now.kernel)
+        if (steps - 1 - now.elapsed) % -(-steps // _HISTORY):
+            return best, now.history
+        return best, np.vstack([now.history, [now.total, temperature, best]])
+
+
+def _recalled(rng: Generator, window: Window, position: Points, dimension: int) -> Points:
+    """`position`, with each chain that ran off while it was hot put where another has been.
+
+    A heavy tail has no finite integral at a high temperature, and the way back can take for ever.
+    """
+    levels = window.stats["log_density"]
+    lost = levels.max(axis=1) < levels.mean(axis=1).max() - _LOST - 3 * dimension
+    if not lost.any():
+        return position
+    chains = rng.choice(np.flatnonzero(~lost), len(lost))
+    steps = rng.integers(levels.shape[1], size=len(lost))
+    return points.select(lost, points.take(window.position, (chains, steps)), position)
+
+
+def annealing_report(now: Tuning) -> dict[str, Array]:
+    """The temperature and the best log density so far, at up to 1,000 steps of each annealing."""
+    return dict(zip(("step", "temperature", "best"), now.history.T, strict=True))
+
+
+def checked(state: Any, like: Points, kernel: Kernel, method: str) -> State:
+    """What a kernel's method returned, if it is a state of the same chains."""
+    name = f"{type(kernel).__name__}.{method}"
+    if not isinstance(state, State):
+        raise InputError(f"{name} must return a State, not {state!r:.80}.")
+    shapes = points.layout(state.position), np.shape(state.log_density)
+    expected = points.layout(like), (points.count(like),)
+    if shapes != expected:
+        raise InputError(
+            f"{name} returned a position and log density of shapes {shapes}, not {expected}."
+        )
+    kinds = points.map_points(
+        lambda new, old: (
+            old.dtype.kind in "iub" and new.dtype.kind == "f" and bool(np.any(new % 1))
+        ),
+        state.position,
+        like,
+    )
+    if any(points.by_name(kinds).values()):
+        raise InputError(f"{name} moved an integer variable to a fraction. Keep its moves whole.")
+    return state

@@ -1,0 +1,1 @@
+"""Mixtures of Student-t and Gaussian distributions, and their fit to draws."""
