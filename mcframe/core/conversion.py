@@ -10,6 +10,7 @@ from mcframe.core.product import Product
 from mcframe.core.scipy_adapter import adapt_scipy, is_scipy
 from mcframe.core.spaces.space import Space, as_space
 from mcframe.core.target import Distribution, Target
+from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array, Points
 
 
@@ -24,10 +25,6 @@ class SpaceOnly(Target):
             "This kernel needs a density, but the sampler was given only a space. Pass a target, "
             "such as mc.Density(fn, space), or give Gibbs an exact conditional for every block."
         )
-
-    @property
-    def _has_density(self) -> bool:
-        return False
 
 
 def as_target(target: Any) -> Target:
@@ -56,3 +53,8 @@ def as_distribution(distribution: Any) -> Distribution:
             "subclass mc.Distribution and define draw(rng, n)."
         )
     return result
+
+
+@traits.register
+def _(target: SpaceOnly) -> Traits:
+    return Traits.of(target, has_density=False)

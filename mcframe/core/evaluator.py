@@ -9,8 +9,9 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.errors import InputError, SamplingError
-from mcframe.core.spaces.space import as_batch
+from mcframe.core.spaces.variables import as_batch, contains_all
 from mcframe.core.target import Target
+from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points
 
 # Takes a function of one or more batches, and gives one that may share their rows among workers.
@@ -102,8 +103,9 @@ class Evaluator:
         self.tally = Tally() if tally is None else tally
         self._name = type(target).__name__
         self._log_density = spread(target.log_density)
-        self._log_parts = spread(target._log_parts) if target._has_prior else None
-        self._gradient = spread(target.gradient) if target._has_gradient else target.gradient
+        self.traits = offered = traits(target)
+        self._log_parts = offered.log_parts and spread(offered.log_parts)
+        self._gradient = spread(target.gradient) if offered.has_gradient else target.gradient
 
     def log_density(self, x: Points) -> Array:
         """The log density `(n,)`; `-inf` outside the space."""
@@ -118,16 +120,17 @@ class Evaluator:
 
     def gradient(self, x: Points) -> Points:
         """The gradient, laid out like `x`; NaN outside the space."""
-        if not self.space._contains_all(x):
+        if not contains_all(self.space, x):
             return self._where_inside(self.gradient, x)
         self.tally.gradients += points.count(x)
         return self._as_gradient(call_on_batch(self._gradient, x), x, f"{self._name}.gradient")
 
     def prior_gradient(self, x: Points) -> Points:
         """The same for the log prior alone, which is taken to be cheap and is not counted."""
-        if not self.space._contains_all(x):
+        if not contains_all(self.space, x):
             return self._where_inside(self.prior_gradient, x)
-        result = call_on_batch(self.target._prior_gradient, x)
+        assert self.traits.prior_gradient is not None
+        result = call_on_batch(self.traits.prior_gradient, x)
         return self._as_gradient(result, x, "The prior's gradient")
 
     def _as_gradient(self, result: Any, x: Points, source: str) -> Points:
@@ -144,7 +147,7 @@ class Evaluator:
     def _evaluate(
         self, function: Callable[[Points], Any], x: Points, tail: tuple[int, ...]
     ) -> Array:
-        if self.space._contains_all(x):
+        if contains_all(self.space, x):
             return self._call(function, x, tail)
         inside = self.space.contains(x)
         values = np.full((len(inside), *tail), -np.inf)

@@ -8,7 +8,9 @@ from mcframe.core import points
 from mcframe.core.product import Product
 from mcframe.core.scipy_adapter import Univariate
 from mcframe.core.spaces import Interval, Positive, Real, Space
+from mcframe.core.spaces.variables import batch_of, variables_of
 from mcframe.core.target import Target
+from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points
 
 _STEP = 1e-6
@@ -21,7 +23,7 @@ def gradient_of(target: Target, x: Points) -> Points:
     The steps are taken in unconstrained coordinates, so the density is never called outside its
     space. An inexact gradient costs a Metropolis-corrected kernel some speed, but no accuracy.
     """
-    if target._has_gradient:
+    if traits(target).has_gradient:
         return points.map_points(np.asarray, target.gradient(points.read_only(x)))
     if isinstance(target, Product):
         return {name: gradient_of(factor, x[name]) for name, factor in target.factors.items()}
@@ -30,9 +32,9 @@ def gradient_of(target: Target, x: Points) -> Points:
         if isinstance(target, Univariate) and space.continuous:
             slopes = {points.UNNAMED: _entry_by_entry(target._log_function, space, x)}
         else:
-            slopes = {name: _by_variable(target, arrays, name) for name in space._parts()}
+            slopes = {name: _by_variable(target, arrays, name) for name in variables_of(space)}
     # Beside a wall, one side has no density.
-    return space._join({name: np.where(np.isfinite(s), s, 0.0) for name, s in slopes.items()})
+    return batch_of(space, {name: np.where(np.isfinite(s), s, 0.0) for name, s in slopes.items()})
 
 
 def _entry_by_entry(log_terms: Callable[[Array], Array], space: Space, x: Array) -> Array:
@@ -45,7 +47,7 @@ def _entry_by_entry(log_terms: Callable[[Array], Array], space: Space, x: Array)
 
 def _by_variable(target: Target, arrays: Points, name: str) -> Array:
     """The gradient in one variable, with the others held."""
-    x, part = arrays[name], target.space._parts()[name]
+    x, part = arrays[name], variables_of(target.space)[name]
     if not part.continuous:
         return np.zeros(x.shape)
     size = max(1, _NUMBERS // (part.dimension * target.space.dimension))
@@ -54,7 +56,7 @@ def _by_variable(target: Target, arrays: Points, name: str) -> Array:
 
 
 def _differences(target: Target, arrays: Points, name: str) -> Array:
-    space, part = target.space, target.space._parts()[name]
+    space, part = target.space, variables_of(target.space)[name]
     u = part.unconstrain(arrays[name])
     n, d = u.shape
     steps = (_STEP * np.maximum(1.0, np.abs(u)))[:, :, None] * np.eye(d)
@@ -62,7 +64,7 @@ def _differences(target: Target, arrays: Points, name: str) -> Array:
     shifts, rises = np.zeros(()), np.zeros((n, d))
     for sign in (1, -1):
         moved = part.constrain((u[:, None] + sign * steps).reshape(n * d, d))[0]
-        y = space._join({**held, name: moved})
+        y = batch_of(space, {**held, name: moved})
         values, inside = np.full(n * d, np.nan), space.contains(y)
         if inside.any():
             values[inside] = target.log_density(points.read_only(points.take(y, inside)))

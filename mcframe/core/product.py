@@ -8,6 +8,7 @@ from numpy.random import Generator
 
 from mcframe.core.spaces import Named, Space
 from mcframe.core.target import Distribution
+from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array, Points
 
 
@@ -47,14 +48,12 @@ class Product(Distribution):
             for (name, factor), share in zip(self.factors.items(), shares, strict=True)
         }
 
-    @property
-    def _has_density(self) -> bool:
-        return all(factor._has_density for factor in self.factors.values())
 
-    @property
-    def _has_gradient(self) -> bool:
-        return all(factor._has_gradient for factor in self.factors.values())
-
-    @property
-    def _rows_are_independent(self) -> bool:
-        return all(factor._rows_are_independent for factor in self.factors.values())
+@traits.register
+def _(target: Product) -> Traits:
+    factors = [traits(factor) for factor in target.factors.values()]
+    return Traits(
+        has_density=all(each.has_density for each in factors),
+        has_gradient=all(each.has_gradient for each in factors),
+        independent_rows=all(each.independent_rows for each in factors),
+    )

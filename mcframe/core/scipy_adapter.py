@@ -13,6 +13,7 @@ from mcframe.core.points import sum_per_point
 from mcframe.core.spaces import Integer, Interval, Positive, Real, Simplex, Space
 from mcframe.core.spaces.covariance import Covariance
 from mcframe.core.target import Distribution
+from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array
 
 _LEAST, _MOST = np.finfo(float).tiny, 1 - np.finfo(float).epsneg
@@ -31,10 +32,6 @@ class _Adapter(Distribution):
             return f"{type(self.source).__name__.removesuffix('_frozen')} on {self.space!r}"
         named = [f"{key}={value}" for key, value in self.source.kwds.items()]
         return f"{family}({', '.join([*map(str, self.source.args), *named])})"
-
-    @property
-    def _rows_are_independent(self) -> bool:
-        return True
 
     @property
     def _log_function(self) -> Callable[[Array], Array]:
@@ -191,3 +188,8 @@ def _multivariate(source: Any) -> Distribution:
         f"No built-in space holds the draws of SciPy's {family}. Subclass mc.Distribution, with a "
         "space of your own."
     )
+
+
+@traits.register
+def _(target: _Adapter) -> Traits:
+    return Traits.of(target, independent_rows=True)

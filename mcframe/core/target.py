@@ -43,36 +43,6 @@ class Target(ABC):
         """The kernel that suits this target best, if it knows one. Optional."""
         return None
 
-    @property
-    def _has_density(self) -> bool:
-        return True
-
-    @property
-    def _has_gradient(self) -> bool:
-        return type(self).gradient is not Target.gradient
-
-    @property
-    def _has_prior(self) -> bool:
-        """Whether `_log_parts` tells a prior from a likelihood."""
-        return False
-
-    @property
-    def _rows_are_independent(self) -> bool:
-        """True if that holds by construction, so that a run need not test it."""
-        return False
-
-    def _log_parts(self, x: Points) -> Array:
-        """The log prior and the log likelihood, as the columns of an array `(n, 2)`."""
-        raise NotImplementedError
-
-    def _prior_gradient(self, x: Points) -> Points:
-        """The gradient of the first of `_log_parts`."""
-        raise NotImplementedError
-
-    def _fixed(self) -> frozenset[str]:
-        """The variables or coordinates that the model holds at one value: see `Trace.fixed`."""
-        return self.space._fixed()
-
 
 class Distribution(Target):
     """A target that can be drawn from exactly. It may lack a density.
@@ -108,7 +78,3 @@ class Distribution(Target):
 
     def initial(self, rng: Generator, n: int) -> Points:
         return self.draw(rng, n)
-
-    @property
-    def _has_density(self) -> bool:
-        return type(self).log_density is not Distribution.log_density

@@ -9,6 +9,8 @@ from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import BATCH_ADVICE, Evaluator
 from mcframe.core.spaces import Interval, Positive, Real, Space
+from mcframe.core.spaces.variables import variables_of
+from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points
 from mcframe.core.views import Guarded, Unconstrained
 
@@ -33,9 +35,9 @@ def _precision(values: Array) -> _Precision:
 def probe_target(evaluator: Evaluator, start: Points) -> None:
     """Raise an `InputError` if the density mixes a batch's rows, or the gradient is wrong."""
     target = evaluator.target
-    wants_rows = not target._rows_are_independent
-    wants_gradient = target._has_gradient and target.space.continuous
-    if not target._has_density or not (wants_rows or wants_gradient):
+    wants_rows = not traits(target).independent_rows
+    wants_gradient = traits(target).has_gradient and target.space.continuous
+    if not traits(target).has_density or not (wants_rows or wants_gradient):
         return
     # A generator of its own leaves the run's draws the same with and without these tests.
     x = _near(np.random.default_rng(0), target.space, start)
@@ -163,7 +165,7 @@ def _coordinate(space: Space, column: int) -> str:
     """The label of an unconstrained coordinate; its variable's, where the map mixes entries."""
     names = [
         label if isinstance(part, Real | Positive | Interval) else name
-        for name, part in space._parts().items()
+        for name, part in variables_of(space).items()
         for label in points.labels(name, part.shape)[: part.dimension]
     ]
     return names[column]

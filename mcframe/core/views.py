@@ -12,21 +12,50 @@ from mcframe.core.conversion import as_target
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.spaces import Real, Space
+from mcframe.core.spaces.space import no_map
 from mcframe.core.target import Target
+from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array, Points
 
 
 class View(Target):
-    """A target that is safe to call anywhere: outside the space it is `-inf`.
+    """The target as a kernel is handed it. It is safe to call anywhere: outside it is `-inf`.
 
-    A view may differ from chain to chain, as under Gibbs or parallel tempering. To evaluate only
-    some of the chains, first narrow it with `select`.
+    A view may differ from chain to chain, as in a Gibbs block or under parallel tempering. It then
+    takes one point for each chain; for any other batch, first narrow it with `select`.
     """
 
     @property
     @abstractmethod
     def temperature(self) -> Any:
         """How much flatter than the user's target this is: a number, or one for each chain."""
+
+    @property
+    @abstractmethod
+    def has_density(self) -> bool:
+        """False where a space stands in for the target, as it may for exact conditionals."""
+
+    @property
+    @abstractmethod
+    def has_gradient(self) -> bool:
+        """Whether `gradient` may be called."""
+
+    @property
+    @abstractmethod
+    def has_prior(self) -> bool:
+        """Whether `log_parts` tells a prior from a likelihood."""
+
+    @property
+    @abstractmethod
+    def whole(self) -> bool:
+        """Whether this is the sampler's whole target, the same for all chains and steps.
+
+        It is not for a Gibbs block, a rung of parallel tempering or a stage of SMC.
+        """
+
+    @abstractmethod
+    def select(self, rows: Any) -> "View":
+        """The view for the chains at `rows`: a slice, a mask, or indices, which may repeat."""
 
     @abstractmethod
     def log_parts(self, x: Points) -> tuple[Array, Array]:
@@ -39,9 +68,9 @@ class View(Target):
         A target with no prior is all likelihood. A Jacobian is never raised.
         """
 
-    @abstractmethod
-    def select(self, rows: Any) -> "View":
-        """The view for the chains at `rows`: a slice, a mask, or indices, which may repeat."""
+    def log_density_and_gradient(self, x: Points) -> tuple[Array, Points]:
+        """Both at once, which for some targets costs no more than the gradient."""
+        return self.log_density(x), self.gradient(x)
 
     def outward(self, x: Points) -> tuple[Points, Array | float]:
         """`x` in the space's own coordinates, and the log Jacobian that this view adds there."""
@@ -50,6 +79,37 @@ class View(Target):
     def inward(self, x: Points) -> Points:
         """The inverse of `outward`."""
         return x
+
+
+@traits.register
+def _(target: View) -> Traits:
+    return Traits(has_density=target.has_density, has_gradient=target.has_gradient)
+
+
+class Wrapping(View):
+    """A view of another view, whose nature it shares."""
+
+    inner: View
+
+    @property
+    def temperature(self) -> Any:
+        return self.inner.temperature
+
+    @property
+    def has_density(self) -> bool:
+        return self.inner.has_density
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.inner.has_gradient
+
+    @property
+    def has_prior(self) -> bool:
+        return self.inner.has_prior
+
+    @property
+    def whole(self) -> bool:
+        return self.inner.whole
 
 
 @attrs.frozen(eq=False)
@@ -69,6 +129,22 @@ class Guarded(View):
         if self.power is None:
             return self.heat
         return self.heat / np.maximum(self.power, np.finfo(float).tiny)
+
+    @property
+    def has_density(self) -> bool:
+        return self.evaluator.traits.has_density
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.evaluator.traits.has_gradient
+
+    @property
+    def has_prior(self) -> bool:
+        return self.evaluator.traits.has_prior
+
+    @property
+    def whole(self) -> bool:
+        return self.power is None
 
     def log_density(self, x: Points) -> Array:
         if self.power is not None:
@@ -92,7 +168,7 @@ class Guarded(View):
         if self.power is None and self.heat == 1:
             return gradient
         power = 1 if self.power is None else self._power_for(points.count(x))
-        if not self._has_prior or np.all(power == 1):
+        if not self.has_prior or np.all(power == 1):
             return points.map_points(lambda array: (array.T * (power / self.heat)).T, gradient)
         return points.map_points(
             lambda whole, prior: ((whole.T * power + prior.T * (1 - power)) / self.heat).T,
@@ -118,21 +194,9 @@ class Guarded(View):
             require_all_chains(n, len(self.power))
         return self.power
 
-    @property
-    def _has_density(self) -> bool:
-        return self.evaluator.target._has_density
-
-    @property
-    def _has_gradient(self) -> bool:
-        return self.evaluator.target._has_gradient
-
-    @property
-    def _has_prior(self) -> bool:
-        return self.evaluator.target._has_prior
-
 
 @attrs.frozen(eq=False)
-class Unconstrained(View):
+class Unconstrained(Wrapping):
     """Another view in flat, unconstrained coordinates, with the Jacobian added."""
 
     inner: View
@@ -142,16 +206,12 @@ class Unconstrained(View):
     @space.default
     def _flat(self) -> Space:
         if not self.inner.space.continuous:
-            raise self.inner.space._no_map()
+            raise no_map(self.inner.space)
         return Real(self.inner.space.dimension)
 
     @_same.default
     def _already_flat(self) -> bool:
         return self.inner.space == self.space
-
-    @property
-    def temperature(self) -> Any:
-        return self.inner.temperature
 
     def log_density(self, x: Array) -> Array:
         if self._same:
@@ -168,6 +228,13 @@ class Unconstrained(View):
         if self._same:
             return self.inner.gradient(x)
         return self.inner.space.pull_back(x, self.inner.gradient(self.outward(x)[0]))
+
+    def log_density_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        if self._same:
+            return self.inner.log_density_and_gradient(x)
+        own, log_jacobian = self.outward(x)
+        log_density, gradient = self.inner.log_density_and_gradient(own)
+        return _add(log_density, log_jacobian), self.inner.space.pull_back(x, gradient)
 
     def initial(self, rng: Generator, n: int) -> Array:
         return self.inward(self.inner.initial(rng, n))
@@ -187,18 +254,6 @@ class Unconstrained(View):
 
     def inward(self, x: Points) -> Array:
         return self.inner.space.unconstrain(x)
-
-    @property
-    def _has_density(self) -> bool:
-        return self.inner._has_density
-
-    @property
-    def _has_gradient(self) -> bool:
-        return self.inner._has_gradient
-
-    @property
-    def _has_prior(self) -> bool:
-        return self.inner._has_prior
 
 
 def _add(log_density: Array, log_jacobian: Array) -> Array:

@@ -12,6 +12,7 @@ from mcframe.core.evaluator import Tally
 from mcframe.core.memory import require_memory
 from mcframe.core.results import Z95, Estimate
 from mcframe.core.spaces import Space
+from mcframe.core.spaces.variables import variables_of
 from mcframe.core.types import Array, Points, Seed
 from mcframe.core.validation import as_count, as_generator
 
@@ -24,7 +25,7 @@ _MOST_PROPOSALS, _MOST_NUMBERS, _PROPOSALS_PER_DRAW = 3 * 10**7, 10**9, 1000
 
 def entries(space: Space) -> int:
     """The numbers in one point."""
-    return sum(math.prod(part.shape) for part in space._parts().values())
+    return sum(math.prod(part.shape) for part in variables_of(space).values())
 
 
 def _largest_batch(space: Space) -> int:

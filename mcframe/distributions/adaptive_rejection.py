@@ -9,7 +9,9 @@ from numpy.random import Generator
 from mcframe.core import points
 from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.evaluator import Evaluator
+from mcframe.core.spaces.variables import batch_of, variables_of
 from mcframe.core.target_checks import probe_target
+from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points
 from mcframe.distributions import accepting
 from mcframe.distributions.coverage import bounds_of
@@ -27,16 +29,16 @@ class _Line:
 
     def __init__(self, evaluator: Evaluator) -> None:
         self.evaluator = evaluator
-        ((self.name, self.part),) = evaluator.space._parts().items()
+        ((self.name, self.part),) = variables_of(evaluator.space).items()
 
     def points(self, x: Array) -> Points:
-        return self.evaluator.space._join({self.name: x.reshape(len(x), *self.part.shape)})
+        return batch_of(self.evaluator.space, {self.name: x.reshape(len(x), *self.part.shape)})
 
     def log_density(self, x: Array) -> Array:
         return self.evaluator.log_density(self.points(x))
 
     def slopes(self, x: Array) -> Array | None:
-        if not self.evaluator.target._has_gradient:
+        if not self.evaluator.traits.has_gradient:
             return None
         return points.by_name(self.evaluator.gradient(self.points(x)))[self.name].ravel()
 
@@ -113,11 +115,14 @@ class AdaptiveRejection(ExactTarget):
 
     def __attrs_post_init__(self) -> None:
         space = self.target.space
-        if not (self.target._has_density and space.continuous and accepting.entries(space) == 1):
+        if not (
+            traits(self.target).has_density and space.continuous and accepting.entries(space) == 1
+        ):
             raise InputError(
                 f"AdaptiveRejection needs a density of one continuous number, and "
                 f"{type(self.target).__name__} is on {space!r}"
-                f"{'' if self.target._has_density else ' with no density'}. For more, use Sampler."
+                f"{'' if traits(self.target).has_density else ' with no density'}. "
+                "For more, use Sampler."
             )
 
     def draw(self, rng: Generator, n: int) -> Points:

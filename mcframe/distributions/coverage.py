@@ -10,8 +10,9 @@ from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.spaces import Positive, Space
-from mcframe.core.spaces.space import as_batch
+from mcframe.core.spaces.variables import as_batch, batch_of, variables_of
 from mcframe.core.target import Distribution, Target
+from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points
 
 _NEGLIGIBLE = 1e-3  # the share of a target that may lie where no draw can fall
@@ -34,13 +35,17 @@ def checked_draws(rng: Generator, distribution: Distribution, n: int) -> Points:
 def require_same_points(target: Target, other: Distribution, role: str) -> None:
     """Refuse a pair whose densities cannot be divided."""
     for each, name in ((target, "target"), (other, role)):
-        if not each._has_density:
+        if not traits(each).has_density:
             raise InputError(
                 f"The {name}, {type(each).__name__}, has no density. Define log_density(x)."
             )
     wanted, given = (
-        space._join(
-            {n: (tuple(p.shape), p.continuous, p.dimension) for n, p in space._parts().items()}  # type: ignore[misc]
+        batch_of(
+            space,
+            {
+                n: (tuple(p.shape), p.continuous, p.dimension)
+                for n, p in variables_of(space).items()
+            },
         )
         for space in (target.space, other.space)
     )
@@ -54,15 +59,15 @@ def require_same_points(target: Target, other: Distribution, role: str) -> None:
 def _mirrored(x: Points, target: Space, other: Space) -> Iterator[Points]:
     """`x` mirrored in each bound of `other` that cuts through `target`, one entry to a point."""
     rows = np.arange(points.count(x))
-    for name, part in other._parts().items():
-        sides = zip((-1, 1), bounds_of(part), bounds_of(target._parts()[name]), strict=True)
+    for name, part in variables_of(other).items():
+        sides = zip((-1, 1), bounds_of(part), bounds_of(variables_of(target)[name]), strict=True)
         for sign, edge, own in sides:
             if len(cutting := np.flatnonzero(sign * edge < sign * own)):
                 flat = points.rows(np.array(points.by_name(x)[name]))
                 columns = cutting[rows % len(cutting)]
                 gap = 0 if part.continuous else sign
                 flat[rows, columns] = 2 * edge.ravel()[columns] + gap - flat[rows, columns]
-                yield other._join({**points.by_name(x), name: flat.reshape(-1, *part.shape)})
+                yield batch_of(other, {**points.by_name(x), name: flat.reshape(-1, *part.shape)})
 
 
 def uncovered(evaluator: Evaluator, other: Distribution) -> Points | None:

@@ -10,6 +10,7 @@ from numpy.random import Generator
 from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.spaces import Integer, Named, Space
+from mcframe.core.spaces.variables import fixed_in, variables_of
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import as_count, as_generator
@@ -31,9 +32,6 @@ class Atoms(Space):
 
     def initial(self, rng: Generator, n: int) -> Array:
         return rng.choice(self.entries, (n, *self.shape))
-
-    def _fixed(self) -> frozenset[str]:
-        return frozenset([points.UNNAMED] if len(self.entries) == 1 else [])
 
 
 def _find(ordered: Array, x: Array) -> tuple[Array, Array]:
@@ -148,7 +146,7 @@ class Empirical(Distribution):
         return 1
 
     def _keys_of(self, x: Points) -> Array:
-        return _keys([np.asarray(points.by_name(x)[name]) for name in self.space._parts()])
+        return _keys([np.asarray(points.by_name(x)[name]) for name in variables_of(self.space)])
 
     @cached_property
     def _distinct(self) -> tuple[Array, Array, Array]:
@@ -159,3 +157,8 @@ class Empirical(Distribution):
         masses = np.bincount(groups, self.weights)
         kept = masses > 0
         return keys[kept], rows[kept], masses[kept] / masses.sum()
+
+
+@fixed_in.register
+def _(space: Atoms) -> frozenset[str]:
+    return frozenset([points.UNNAMED] if len(space.entries) == 1 else [])

@@ -5,6 +5,7 @@ import attrs
 from mcframe.core.conversion import as_target
 from mcframe.core.spaces import Space
 from mcframe.core.target import Distribution, Target
+from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array, Points
 
 
@@ -28,10 +29,10 @@ class ExactTarget(Distribution):
     def gradient(self, x: Points) -> Points:
         return self.target.gradient(x)
 
-    @property
-    def _has_gradient(self) -> bool:
-        return self.target._has_gradient
 
-    @property
-    def _rows_are_independent(self) -> bool:
-        return self.target._rows_are_independent
+@traits.register
+def _(target: ExactTarget) -> Traits:
+    inner = traits(target.target)
+    return Traits.of(
+        target, has_gradient=inner.has_gradient, independent_rows=inner.independent_rows
+    )

@@ -11,7 +11,7 @@ from mcframe.core.errors import InputError
 from mcframe.core.evaluator import call_on_batch
 from mcframe.core.product import Product
 from mcframe.core.scipy_adapter import Normal, Univariate
-from mcframe.core.spaces.space import as_batch
+from mcframe.core.spaces.variables import as_batch, variables_of
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
 from mcframe.distributions.box_muller import BoxMuller
@@ -24,7 +24,7 @@ _MOST_STEPS = 2**18  # in the table of a discrete distribution, over all its coo
 
 def map_uniforms(distribution: Distribution, u: Array) -> Points:
     """`from_uniform` of `(n, uniforms)` numbers, kept off 0 and 1, in the space's own layout."""
-    n, parts = len(u), distribution.space._parts()
+    n, parts = len(u), variables_of(distribution.space)
     x = call_on_batch(distribution.from_uniform, np.clip(u, 1e-300, _BELOW_ONE))
     shaped = {
         name: np.reshape(array, (n, *parts[name].shape))

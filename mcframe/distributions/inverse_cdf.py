@@ -12,6 +12,7 @@ from mcframe.core.errors import InputError
 from mcframe.core.evaluator import call_on_batch
 from mcframe.core.spaces import Interval, Real, Space
 from mcframe.core.target import Distribution
+from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array
 from mcframe.core.validation import as_count, function
 from mcframe.distributions.coverage import bounds_of
@@ -116,10 +117,6 @@ class InverseCdf(Distribution):
             return super().log_density(x)
         return self._unnormalized(np.asarray(x, dtype=float)) - self._integrated.log_normalizer
 
-    @property
-    def _has_density(self) -> bool:
-        return self._log_density is not None
-
     def _inside(self, u: Array) -> Array:
         x = self._inverse(u)
         if np.isnan(x).any():
@@ -170,3 +167,8 @@ class InverseCdf(Distribution):
                 return _apply(self.cdf, x, "cdf")
 
             return invert(cdf, None, *nodes_of_cdf(cdf, *self._bounds))
+
+
+@traits.register
+def _(target: InverseCdf) -> Traits:
+    return Traits.of(target, has_density=target._log_density is not None)

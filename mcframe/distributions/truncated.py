@@ -13,6 +13,7 @@ from mcframe.core.evaluator import Evaluator
 from mcframe.core.points import all_per_point
 from mcframe.core.spaces import Integer, Interval, Named, Space
 from mcframe.core.target import Distribution
+from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array
 from mcframe.core.validation import as_count
 from mcframe.distributions import accepting
@@ -87,7 +88,7 @@ class Truncated(Distribution):
         return np.asarray(np.clip(self._cut.quantile(u), low, high), dtype=self.space.dtype)
 
     def log_density(self, x: Array) -> Array:
-        if not self._has_density:
+        if not traits(self).has_density:
             return super().log_density(x)
         x = np.asarray(x)
         log_mass = 0.0 if self._cut is None else self._cut.log_mass
@@ -95,18 +96,6 @@ class Truncated(Distribution):
 
     def gradient(self, x: Array) -> Any:
         return self.distribution.gradient(x)
-
-    @property
-    def _has_density(self) -> bool:
-        return self.distribution._has_density
-
-    @property
-    def _has_gradient(self) -> bool:
-        return self.distribution._has_gradient
-
-    @property
-    def _rows_are_independent(self) -> bool:
-        return self.distribution._rows_are_independent
 
     def _within(self, x: Array) -> Array:
         return all_per_point((x >= self.low) & (x <= self.high))
@@ -141,3 +130,8 @@ class Truncated(Distribution):
     def _cut(self) -> Cut | None:
         with np.errstate(all="ignore"):
             return cut(Evaluator(self.distribution), *self._bounds)
+
+
+@traits.register
+def _(target: Truncated) -> Traits:
+    return attrs.evolve(traits(target.distribution), log_parts=None, prior_gradient=None)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcframe.core.spaces import Real
+from mcframe.core.spaces.variables import variables_of
 from mcframe.core.types import Array
 from mcframe.core.views import Unconstrained, View
 from mcframe.statistics import covariance_factors as roots
@@ -33,7 +34,10 @@ class Landscape:
         own = view.inner.space if isinstance(view, Unconstrained) else view.space
         # A coordinate that is the log of something must not stray as far as a plain one may.
         self.logarithmic = np.concatenate(
-            [np.full(part.dimension, not isinstance(part, Real)) for part in own._parts().values()]
+            [
+                np.full(part.dimension, not isinstance(part, Real))
+                for part in variables_of(own).values()
+            ]
         )
         self.full = self.dimension <= _FULL_UP_TO
 
@@ -47,7 +51,7 @@ class Landscape:
 
     def slope(self, x: Array, height: float, root: Array) -> Array:
         """The gradient in the coordinates that `root` whitens; 0 where it cannot be measured."""
-        if self.view._has_gradient:
+        if self.view.has_gradient:
             slope = roots.pull(root, self.gradients(x[None]))[0]
         else:
             step = _step(height)
@@ -57,7 +61,7 @@ class Landscape:
 
     def rough_slopes(self, x: Array, heights: Array, root: Array) -> Array:
         """The same for several points, by forward differences."""
-        if self.view._has_gradient:
+        if self.view.has_gradient:
             slopes = roots.pull(root, self.gradients(x))
         else:
             offsets = _step(0) * roots.dense(root).T
@@ -143,7 +147,7 @@ class Landscape:
 
     def _cross_terms(self, x: Array, height: float, offsets: Array, above: Array) -> Array:
         """The second differences for each pair of offsets, negated."""
-        if self.view._has_gradient:
+        if self.view.has_gradient:
             up, down = np.split(self.gradients(np.concatenate([x + offsets, x - offsets])), 2)
             terms = (down - up) @ offsets.T / 4
         else:

@@ -7,6 +7,7 @@ import numpy as np
 
 from mcframe.core.errors import InputError
 from mcframe.core.spaces import Space
+from mcframe.core.spaces.variables import batch_of, variables_of
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.core.validation import as_count
@@ -102,7 +103,7 @@ def path(
     if isinstance(target, str | list | tuple) or (target is not None and names is not None):
         raise InputError("path takes a target, or else two coordinates as names=[..., ...].")
     view = None if target is None else _plane(target)
-    columns, note = choose(trace, names if view is None else view.space._parts(), 2, "path")
+    columns, note = choose(trace, names if view is None else variables_of(view.space), 2, "path")
     if len(columns) != 2 or (view is not None and note):
         raise InputError(
             f"path needs two coordinates, not {', '.join(each.label for each in columns)}"
@@ -129,7 +130,7 @@ def path(
 
 def _plane(target: Any) -> View:
     view = as_view(target)
-    entries = sum(math.prod(part.shape) for part in view.space._parts().values())
+    entries = sum(math.prod(part.shape) for part in variables_of(view.space).values())
     if not (view.space.continuous and view.space.dimension == entries == 2):
         raise InputError(
             f"path draws the contours of two continuous coordinates, not of {view.space!r}. Leave "
@@ -155,11 +156,12 @@ def _draw_contours(ax: "Axes", view: View, x: Array, y: Array) -> None:
 
 
 def _as_points(space: Space, flat: Array) -> Any:
-    parts = space._parts()
+    parts = variables_of(space)
     shares = np.split(flat, len(parts), axis=1)
-    return space._join(
+    return batch_of(
+        space,
         {
             name: share.reshape(len(flat), *part.shape)
             for (name, part), share in zip(parts.items(), shares, strict=True)
-        }
+        },
     )

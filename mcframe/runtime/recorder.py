@@ -9,6 +9,7 @@ import numpy as np
 
 from mcframe.core.points import by_name, is_named
 from mcframe.core.spaces import Space
+from mcframe.core.spaces.variables import batch_of, variables_of
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
 
@@ -28,9 +29,9 @@ class Block:
     @classmethod
     def empty(cls, space: Space, chains: int = 1) -> "Block":
         """No draws of `space`."""
-        parts = space._parts().items()
+        parts = variables_of(space).items()
         return cls(
-            space._join({name: np.empty((chains, 0, *p.shape), p.dtype) for name, p in parts})
+            batch_of(space, {name: np.empty((chains, 0, *p.shape), p.dtype) for name, p in parts})
         )
 
     def arrays(self) -> dict[Key, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 from mcframe.core import points
 from mcframe.core.spaces.space import Space, as_space
 from mcframe.core.target import Target
+from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import function
 from mcframe.targets.one_point import for_each_point, number_per_point
@@ -46,10 +47,8 @@ class Density(Target):
             return self._gradient(x)
         return points.map_points(lambda *each: np.array(each), *for_each_point(self._gradient, x))
 
-    @property
-    def _has_gradient(self) -> bool:
-        return self._gradient is not None or type(self).gradient is not Density.gradient
 
-    @property
-    def _rows_are_independent(self) -> bool:
-        return not self.vectorized
+@traits.register
+def _(target: Density) -> Traits:
+    has_gradient = target._gradient is not None or type(target).gradient is not Density.gradient
+    return Traits.of(target, has_gradient=has_gradient, independent_rows=not target.vectorized)

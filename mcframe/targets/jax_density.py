@@ -10,8 +10,10 @@ import numpy as np
 from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.extras import import_extra
-from mcframe.core.spaces.space import Space, as_space, cast
+from mcframe.core.spaces.space import Space, as_space
+from mcframe.core.spaces.variables import batch_of, cast, variables_of
 from mcframe.core.target import Target
+from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import function
 
@@ -55,11 +57,12 @@ class JaxDensity(Target):
 
     def gradient(self, x: Points) -> Points:
         slopes = self._in_pieces(self._compiled_gradient, x)
-        return self.space._join(
+        return batch_of(
+            self.space,
             {
                 name: slopes[name] if name in slopes else np.zeros(np.shape(array))
                 for name, array in points.by_name(x).items()
-            }
+            },
         )
 
     # Cached properties are not pickled, so each worker compiles its own.
@@ -73,22 +76,18 @@ class JaxDensity(Target):
         return _compile(self._gradient_at)
 
     @functools.cached_property
-    def _has_gradient(self) -> bool:
-        jax, parts = _jax(), self.space._parts()
+    def _differentiable(self) -> bool:
+        jax, parts = _jax(), variables_of(self.space)
         if not any(part.continuous for part in parts.values()):
             return False
         shapes = {name: jax.ShapeDtypeStruct(p.shape, p.dtype) for name, p in parts.items()}
         try:
             with jax.enable_x64(True):
-                jax.eval_shape(self._gradient_at, self.space._join(shapes))
+                jax.eval_shape(self._gradient_at, batch_of(self.space, shapes))
         except InputError:
             raise
         except Exception:  # if the function itself is at fault, its first evaluation will say so
             return False
-        return True
-
-    @property
-    def _rows_are_independent(self) -> bool:
         return True
 
     def _density_at(self, point: Any) -> Any:
@@ -115,8 +114,8 @@ class JaxDensity(Target):
 
     def _gradient_at(self, point: Any) -> Any:
         arrays = points.by_name(point)
-        free = {name: arrays[name] for name, p in self.space._parts().items() if p.continuous}
-        return _jax().grad(lambda v: self._density_at(self.space._join({**arrays, **v})))(free)
+        free = {name: arrays[name] for name, p in variables_of(self.space).items() if p.continuous}
+        return _jax().grad(lambda v: self._density_at(batch_of(self.space, {**arrays, **v})))(free)
 
     def _in_pieces(self, compiled: Callable[[Points], Any], x: Points) -> Any:
         x = cast(self.space, x)
@@ -134,3 +133,8 @@ def _compile(function_of_a_point: Callable[[Any], Any]) -> Callable[[Points], An
     jax = _jax()
     compiled: Callable[[Points], Any] = jax.jit(jax.vmap(function_of_a_point))
     return compiled
+
+
+@traits.register
+def _(target: JaxDensity) -> Traits:
+    return Traits.of(target, has_gradient=target._differentiable, independent_rows=True)

@@ -13,6 +13,7 @@ from mcframe.core.evaluator import as_values
 from mcframe.core.finite_differences import gradient_of
 from mcframe.core.spaces import Space
 from mcframe.core.target import Target
+from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import function
 from mcframe.targets.one_point import number_per_point
@@ -67,11 +68,14 @@ class Posterior(Target):
         )
         return as_values(values, (points.count(x),), "the likelihood")
 
-    @property
-    def _has_prior(self) -> bool:
-        # A subclass that changes the density no longer splits into these two parts.
-        return type(self).log_density is Posterior.log_density
 
-    @property
-    def _rows_are_independent(self) -> bool:
-        return not self.vectorized and self.prior._rows_are_independent
+@traits.register
+def _(target: Posterior) -> Traits:
+    # A subclass that changes the density no longer splits into a prior and a likelihood.
+    splits = type(target).log_density is Posterior.log_density
+    return Traits.of(
+        target,
+        independent_rows=not target.vectorized and traits(target.prior).independent_rows,
+        log_parts=target._log_parts if splits else None,
+        prior_gradient=target._prior_gradient,
+    )

@@ -12,7 +12,9 @@ from mcframe.core.conversion import as_target
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.spaces import Space
+from mcframe.core.spaces.variables import batch_of
 from mcframe.core.target import Distribution, Target
+from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points, Seed
 from mcframe.core.validation import as_generator
 from mcframe.kernels.gibbs.blocks import Block, Key, as_key
@@ -50,7 +52,7 @@ def check_conditional(
         draws: The draws to test in all. By default a million in one dimension, and fewer in more.
     """
     joint, generator = as_target(target), as_generator(rng)
-    if not callable(fn) or not joint._has_density:
+    if not callable(fn) or not traits(joint).has_density:
         raise InputError(
             "check_conditional needs a function fn(rng, p) and a target with a density, not "
             f"{fn!r:.60} and {joint!r:.60}. For a block that a kernel moves, use check_kernel."
@@ -93,7 +95,7 @@ class _Given(Distribution):
         rows = np.concatenate([others[0], np.full(n, self.row), others[1]])
         x = points.read_only(points.take(self.starts, rows))
         arrays = with_draws(self.block, points.by_name(x), self.fn(rng, x))
-        return points.take(self.space._join(arrays), slice(len(others[0]), len(others[0]) + n))
+        return points.take(batch_of(self.space, arrays), slice(len(others[0]), len(others[0]) + n))
 
     def log_density(self, x: Points) -> Array:
         return self.joint.log_density(x)

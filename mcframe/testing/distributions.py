@@ -9,8 +9,9 @@ from mcframe.core import points
 from mcframe.core.conversion import as_distribution
 from mcframe.core.errors import InputError
 from mcframe.core.spaces import Integer, Space
-from mcframe.core.spaces.space import as_batch
+from mcframe.core.spaces.variables import as_batch, variables_of
 from mcframe.core.target import Distribution
+from mcframe.core.traits import traits
 from mcframe.core.types import Seed
 from mcframe.core.validation import as_count, as_generator
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
@@ -73,7 +74,7 @@ def _examine(rng: Generator, source: Distribution, draws: int) -> str:
     if _maps_uniforms(source):
         experiments.append(agreement.uniforms(rng, source, features, draws // 4))
         held.append(", and agree with from_uniform")
-    if source._has_density:
+    if traits(source).has_density:
         examine(rng, source)
         experiments += against_density(rng, source, draws, mapped=True)
         held.append(" and with the density" if held else ", and agree with the density")
@@ -99,7 +100,7 @@ def against_density(
         subject = Subject(rng, MetropolisHastings(agreement.Jump(source, mapped)), source)
     except InputError as error:
         raise Failure(agreement.DENSITY, str(error)) from error
-    experiments, parts = [], source.space._parts().values()
+    experiments, parts = [], variables_of(source.space).values()
     if any(part.continuous or isinstance(part, Integer) for part in parts):
         experiments += balance(subject, draws, reversible=True)
     if not source.space.continuous:

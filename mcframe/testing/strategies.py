@@ -7,6 +7,7 @@ import numpy as np
 from mcframe.core.extras import import_extra
 from mcframe.core.spaces import Integer, Interval, Named, Ordered, Positive, Real, Simplex, Space
 from mcframe.core.spaces.space import as_space
+from mcframe.core.spaces.variables import batch_of, variables_of
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import as_count
@@ -59,12 +60,12 @@ def spaces(*, continuous: bool = False) -> "st.SearchStrategy[Space]":
 
 def points(space: Space, *, n: int | None = None) -> "st.SearchStrategy[Points]":
     """Batches of `n` points of `space`; by default, of 1 to 8."""
-    parts = as_space(space, "The space of points")._parts()
+    parts = variables_of(as_space(space, "The space of points"))
     counts = st.integers(1, 8) if n is None else st.just(as_count(n, "n", 1))
 
     def batches(count: int) -> "st.SearchStrategy[Points]":
         arrays = {name: _points_of(part, count) for name, part in parts.items()}
-        return st.fixed_dictionaries(arrays).map(space._join)
+        return st.fixed_dictionaries(arrays).map(lambda each: batch_of(space, each))
 
     return counts.flatmap(batches)
 

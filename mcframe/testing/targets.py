@@ -12,9 +12,10 @@ from mcframe.core.conversion import as_target
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.spaces import Space
-from mcframe.core.spaces.space import as_batch
+from mcframe.core.spaces.variables import as_batch, variables_of
 from mcframe.core.target import Target
 from mcframe.core.target_checks import probe_gradient, probe_rows
+from mcframe.core.traits import traits
 from mcframe.core.types import Points, Seed
 from mcframe.core.validation import as_generator
 from mcframe.plugins.registry import resolve
@@ -48,7 +49,7 @@ def check_target(target: Any, *, rng: Seed | None = None) -> Report:
 
 
 def _has_gradient(target: Target) -> bool:
-    return target._has_gradient and target.space.continuous
+    return traits(target).has_gradient and target.space.continuous
 
 
 @contextlib.contextmanager
@@ -63,7 +64,7 @@ def _failing(failed: str) -> Iterator[None]:
 def examine(rng: Generator, target: Target) -> None:
     """Raise a `Failure` for the first fault of `target`."""
     evaluator = Evaluator(target)
-    for part in target.space._parts().values():
+    for part in variables_of(target.space).values():
         if not type(part).__module__.startswith("mcframe.core."):
             _examine_space(rng, part)
     with _failing("shape"):

@@ -9,6 +9,7 @@ from mcframe.core import points
 from mcframe.core.results import Estimate
 from mcframe.core.spaces import Space
 from mcframe.core.target import Distribution
+from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import as_count, as_generator
 from mcframe.statistics import covariance_factors as roots
@@ -73,6 +74,7 @@ class Approximation(Distribution):
     def _from_normal(self, z: Array) -> Points:
         return self.space.constrain(self._gaussian.place(z))[0]
 
-    @property
-    def _rows_are_independent(self) -> bool:
-        return True
+
+@traits.register
+def _(target: Approximation) -> Traits:
+    return Traits.of(target, independent_rows=True)

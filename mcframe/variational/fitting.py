@@ -13,8 +13,10 @@ from mcframe.core.conversion import as_target
 from mcframe.core.errors import InputError, warn
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.memory import require_memory
+from mcframe.core.spaces.variables import variables_of
 from mcframe.core.target import Target
 from mcframe.core.target_checks import probe_target
+from mcframe.core.traits import traits
 from mcframe.core.types import Array, Seed
 from mcframe.core.validation import as_generator, unknown_name
 from mcframe.core.views import Guarded, Unconstrained, View
@@ -90,13 +92,13 @@ def fit(
 def _check(target: Target, family: str) -> None:
     if family not in _FAMILIES:
         raise unknown_name("variational family", family, _FAMILIES)
-    for name, part in target.space._parts().items():
+    for name, part in variables_of(target.space).items():
         if not part.continuous:
             raise InputError(
                 f"A Gaussian cannot approximate {name!r}, as {part!r} is not continuous. Sum that "
                 "variable out of the density, or use mc.Sampler."
             )
-    if not target._has_density:
+    if not traits(target).has_density:
         raise InputError(f"{type(target).__name__} has no density to fit. Define log_density(x).")
     if family == "full-rank":
         d = target.space.dimension
@@ -114,7 +116,7 @@ def _optimise(rng: Generator, view: View, mode: Mode, family: str) -> Optimum:
         inverse = roots.invert(mode.root)
         gaussian = Gaussian(mode.centre, 1 / roots.marginal_sd(inverse.T))
         n = min(max(_FEWEST_DRAWS, 4 * d), 4 * _FEWEST_DRAWS)
-    most = _MOST_DRAWS if view._has_gradient else min(_MOST_DRAWS, _MOST_WORK // (2 * d))
+    most = _MOST_DRAWS if view.has_gradient else min(_MOST_DRAWS, _MOST_WORK // (2 * d))
     most = min(most, _MOST_NUMBERS // d)
     while True:
         optimum = maximise(view, gaussian, base_draws(rng, n, d), mode.root)

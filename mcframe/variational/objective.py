@@ -138,7 +138,7 @@ class _Loss:
     def _slopes(self, u: Array) -> Array:
         """The density's gradient `(n, d)`, in the coordinates that the frame whitens."""
         view, root = self.view, self.frame.root
-        if view._has_gradient:
+        if view.has_gradient:
             slopes = roots.pull(root, in_batches(view.gradient, u))
         else:
             slopes = np.empty_like(u)

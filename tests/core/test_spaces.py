@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import mcframe as mc
 from mcframe.core import points
+from mcframe.core.spaces.variables import variables_of
 
 
 class Cubes(mc.Space):
@@ -45,7 +46,7 @@ coordinates = given(values=st.lists(st.floats(-4, 4), min_size=6, max_size=6))
 def free_entries(space, x):
     """The entries that a density is taken with respect to."""
     arrays = points.by_name(x)
-    parts = space._parts().items()
+    parts = variables_of(space).items()
     return np.hstack([points.rows(arrays[name])[:, : part.dimension] for name, part in parts])
 
 

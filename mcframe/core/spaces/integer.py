@@ -1,6 +1,5 @@
 """Arrays of whole numbers."""
 
-import itertools
 from typing import Any
 
 import attrs
@@ -8,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core.errors import InputError
-from mcframe.core.points import UNNAMED, all_per_point, labels
+from mcframe.core.points import all_per_point
 from mcframe.core.spaces.bounds import bound, shape_within
 from mcframe.core.spaces.space import Space, as_shape
 from mcframe.core.types import Array
@@ -52,9 +51,3 @@ class Integer(Space):
         low = np.where(np.isfinite(self.low), self.low, centre - _REACH).astype(np.int64)
         high = np.where(np.isfinite(self.high), self.high, centre + _REACH).astype(np.int64)
         return rng.integers(low, high, (n, *self.shape), endpoint=True)
-
-    def _fixed(self) -> frozenset[str]:
-        pinned = np.broadcast_to(self.low == self.high, self.shape)
-        if pinned.all() or not pinned.any():
-            return frozenset([UNNAMED] if pinned.all() else [])
-        return frozenset(itertools.compress(labels(UNNAMED, self.shape), pinned.flat))

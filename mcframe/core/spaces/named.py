@@ -7,7 +7,6 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core.errors import InputError
-from mcframe.core.points import UNNAMED
 from mcframe.core.spaces.real import Real
 from mcframe.core.spaces.space import Space, as_space
 from mcframe.core.types import Array, Points
@@ -63,19 +62,3 @@ class Named(Space):
     def pull_back(self, u: Array, gradient: Points) -> Array:
         each = [s.pull_back(u[:, columns], gradient[name]) for name, s, columns in self._columns]
         return np.concatenate(each, axis=1)
-
-    def _contains_all(self, x: Points) -> bool:
-        return all(space._contains_all(x[name]) for name, space in self.spaces.items())
-
-    def _parts(self) -> Mapping[str, Space]:
-        return self.spaces
-
-    def _join(self, arrays: Mapping[str, Array]) -> Points:
-        return {name: arrays[name] for name in self.spaces}
-
-    def _fixed(self) -> frozenset[str]:
-        return frozenset(
-            name + label.removeprefix(UNNAMED)
-            for name, space in self.spaces.items()
-            for label in space._fixed()
-        )

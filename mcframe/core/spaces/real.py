@@ -26,9 +26,6 @@ class Real(Continuous):
     def pull_back(self, u: Array, gradient: Array) -> Array:
         return gradient.reshape(u.shape)
 
-    def _contains_all(self, x: Array) -> bool:
-        return bool(np.count_nonzero(np.isfinite(x)) == x.size)
-
 
 @attrs.frozen
 class Positive(Continuous):

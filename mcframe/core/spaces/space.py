@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -44,11 +44,11 @@ class Space(ABC):
 
     def constrain(self, u: Array) -> tuple[Points, Array]:
         """The points for unconstrained coordinates `(n, dimension)`, and log |dx/du| `(n,)`."""
-        raise self._no_map()
+        raise no_map(self)
 
     def unconstrain(self, x: Points) -> Array:
         """The inverse of `constrain`."""
-        raise self._no_map()
+        raise no_map(self)
 
     def pull_back(self, u: Array, gradient: Points) -> Array:
         """The gradient in `u` of log p(x(u)) + log |dx/du|, from that of log p in `x`.
@@ -63,30 +63,6 @@ class Space(ABC):
             change = points.sum_per_point((above - below) * gradient) + log_above - log_below
             result[:, column] = change / (2 * step[:, column])
         return result
-
-    def _contains_all(self, x: Points) -> bool:
-        """Whether the whole batch belongs: the usual case, which a space may answer sooner."""
-        inside = self.contains(x)
-        return bool(np.count_nonzero(inside) == len(inside))
-
-    def _parts(self) -> Mapping[str, "Space"]:
-        """The variables, under the names that a trace gives them."""
-        return {points.UNNAMED: self}
-
-    def _join(self, arrays: Mapping[str, Array]) -> Points:
-        """A batch from its arrays by name."""
-        return arrays[points.UNNAMED]
-
-    def _fixed(self) -> frozenset[str]:
-        """The names of the variables, or the labels of the coordinates, with only one value."""
-        return frozenset()
-
-    def _no_map(self) -> InputError:
-        return InputError(
-            f"{self!r} is not continuous, so it has no unconstrained coordinates. Use a proposal "
-            "that works in the space's own, such as IntegerWalk, or Gibbs with a block for each "
-            "kind of variable."
-        )
 
 
 class Continuous(Space):
@@ -112,21 +88,10 @@ def as_space(space: Any, owner: str) -> Space:
     return space
 
 
-def as_batch(space: Space, x: Any, n: int, source: str) -> Points:
-    """What `source` returned, as `n` points laid out as the space says."""
-    expected = space._join({name: (n, *part.shape) for name, part in space._parts().items()})  # type: ignore[misc]
-    if points.layout(x) != expected:
-        raise InputError(
-            f"{source} gave shape {points.layout(x)}, but {n} points of {space!r} have shape "
-            f"{expected}."
-        )
-    arrays = points.by_name(x)
-    return space._join({name: np.asarray(arrays[name]) for name in space._parts()})
-
-
-def cast(space: Space, x: Points) -> Points:
-    """Points of the space, in its own dtypes."""
-    arrays = points.by_name(x)
-    return space._join(
-        {name: np.asarray(arrays[name], dtype=part.dtype) for name, part in space._parts().items()}
+def no_map(space: Space) -> InputError:
+    """The error for a space that has no unconstrained coordinates."""
+    return InputError(
+        f"{space!r} is not continuous, so it has no unconstrained coordinates. Use a proposal "
+        "that works in the space's own, such as IntegerWalk, or Gibbs with a block for each "
+        "kind of variable."
     )

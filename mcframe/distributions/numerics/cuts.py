@@ -10,6 +10,7 @@ from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.scipy_adapter import NewStyle, Univariate
 from mcframe.core.spaces import Integer
+from mcframe.core.traits import traits
 from mcframe.core.types import Array
 from mcframe.distributions.empirical import Empirical
 from mcframe.distributions.inverse_cdf import InverseCdf
@@ -44,12 +45,12 @@ def cut(evaluator: Evaluator, low: Any, high: Any) -> Cut | None:
     if isinstance(distribution, Empirical):
         values = np.unique(distribution.values)
         return _by_list(evaluator, values[(values >= low) & (values <= high)], low, high)
-    if distribution._has_density and space.continuous:
+    if traits(distribution).has_density and space.continuous:
         inverse = InverseCdf(log_density=evaluator.log_density, support=(low, high))
         return Cut(inverse.from_uniform, inverse._integrated.log_normalizer)
     if isinstance(distribution, InverseCdf):
         return _by_quantiles(distribution, low, high)
-    if distribution._has_density and isinstance(space, Integer):
+    if traits(distribution).has_density and isinstance(space, Integer):
         return _by_counting(evaluator, low, high)
     return None
 

@@ -16,6 +16,7 @@ from mcframe.core.results import Estimate
 from mcframe.core.spaces import Named, Space
 from mcframe.core.target import Distribution
 from mcframe.core.trace import Trace
+from mcframe.core.traits import Traits, fixed_by, traits
 from mcframe.core.types import Array, Points, Seed
 from mcframe.core.validation import as_count, as_generator, unknown_name
 from mcframe.graphical.models.factors import FactorGraph
@@ -147,13 +148,6 @@ class Model(Distribution):
         """The fields, without what was worked out from them."""
         return {field.name: getattr(self, field.name) for field in attrs.fields(type(self))}
 
-    @property
-    def _rows_are_independent(self) -> bool:
-        return True
-
-    def _fixed(self) -> frozenset[str]:
-        return self._settled
-
     @functools.cached_property
     def _settled(self) -> frozenset[str]:
         return frozenset(self._names[each] for each in nearly_certain(self._query))
@@ -272,3 +266,13 @@ def as_model(model: Any) -> Model:
             "To load one from a file, use mcframe.graphical.read."
         )
     return model
+
+
+@traits.register
+def _(target: Model) -> Traits:
+    return Traits.of(target, independent_rows=True)
+
+
+@fixed_by.register
+def _(target: Model) -> frozenset[str]:
+    return target._settled

@@ -38,7 +38,7 @@ class Compound(Kernel):
 
 def log_density_at(view: View, position: Points) -> Array:
     """The log density, or zeros where a space stands in for the target."""
-    return view.log_density(position) if view._has_density else np.zeros(points.count(position))
+    return view.log_density(position) if view.has_density else np.zeros(points.count(position))
 
 
 def enter(

@@ -104,7 +104,7 @@ class Automatic(Kernel):
             self.gradient is None
             and score < enough
             and fitted.rate < CLOSE
-            and as_view(target)._has_gradient
+            and as_view(target).has_gradient
         ):
             return tuned._try_gradients(fitted, window.elapsed)
         return tuned._settle("fitted", window.elapsed) if done else tuned

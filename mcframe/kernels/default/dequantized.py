@@ -10,11 +10,12 @@ from numpy.random import Generator
 from mcframe.core import points
 from mcframe.core.kernel import Kernel
 from mcframe.core.spaces import Real, Space
+from mcframe.core.spaces.variables import batch_of, variables_of
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
-from mcframe.core.views import View, as_view
+from mcframe.core.views import View, Wrapping, as_view
 from mcframe.kernels.composite import subkernels
 from mcframe.kernels.default.slice_or_walk import ForgivingSlice
 from mcframe.kernels.gibbs.block_moves import by_kernel, read_move
@@ -25,7 +26,7 @@ _EXACT = 2**46  # up to here, a float tells many places within a unit cell apart
 
 
 @attrs.frozen(eq=False)
-class _Steps(View):
+class _Steps(Wrapping):
     """A view in flat coordinates, in which an integer is its `origin` plus a rounded real."""
 
     inner: View
@@ -35,13 +36,13 @@ class _Steps(View):
     @classmethod
     def around(cls, inner: View, x: Points) -> "_Steps":
         """The view whose integers are measured from those of `x`."""
-        arrays, variables = points.by_name(x), inner.space._parts()
+        arrays, variables = points.by_name(x), variables_of(inner.space)
         origin = {name: arrays[name] for name, part in variables.items() if not part.continuous}
         return cls(inner, origin, Real(inner.space.dimension))
 
     @property
-    def temperature(self) -> Any:
-        return self.inner.temperature
+    def has_gradient(self) -> bool:
+        return False
 
     def log_density(self, x: Array) -> Array:
         own, log_jacobian = self.outward(x)
@@ -60,7 +61,7 @@ class _Steps(View):
 
     def outward(self, x: Array) -> tuple[Points, Array]:
         arrays, total, first = {}, np.zeros(len(x)), 0
-        for name, part in self.inner.space._parts().items():
+        for name, part in variables_of(self.inner.space).items():
             u, first = x[:, first : first + part.dimension], first + part.dimension
             if name in self.origin:
                 offset = np.rint(u).clip(-_FARTHEST, _FARTHEST).astype(np.int64)
@@ -68,12 +69,12 @@ class _Steps(View):
             else:
                 arrays[name], log_jacobian = part.constrain(u)
                 total += log_jacobian
-        return self.inner.space._join(arrays), total
+        return batch_of(self.inner.space, arrays), total
 
     def jittered(self, rng: Generator, x: Points) -> Array:
         """A uniform draw from the coordinates that `outward` maps to `x`."""
         arrays, columns = points.by_name(x), []
-        for name, part in self.inner.space._parts().items():
+        for name, part in variables_of(self.inner.space).items():
             if name in self.origin:
                 offset = points.rows(arrays[name] - self.origin[name])
                 columns.append(offset + rng.uniform(-0.5, 0.5, offset.shape))
@@ -150,14 +151,14 @@ class RoundedLeaps(Rounded):
     def _prepare(self, rng: Generator, target: Target, position: Points) -> tuple[Kernel, Points]:
         """Let the reals suit each chain's integers, which else all follow the reals to one mode."""
         view, arrays = as_view(target), dict(points.by_name(position))
-        reals = tuple(name for name, part in view.space._parts().items() if part.continuous)
+        reals = tuple(name for name, part in variables_of(view.space).items() if part.continuous)
         if not reals:
             return self, position
         move = read_move(reals, ForgivingSlice(), view.space)
         log_density = view.log_density(position)
         for _ in range(_SETTLING):
             arrays, log_density, _stats = by_kernel(rng, move, view, arrays, log_density)
-        return self, view.space._join(arrays)
+        return self, batch_of(view.space, arrays)
 
     def _view(self, target: Target, x: Points) -> _Steps:
         return super()._view(target, points.map_points(np.zeros_like, x))

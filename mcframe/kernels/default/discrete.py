@@ -5,6 +5,7 @@ import numpy as np
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.spaces import Integer, Space
+from mcframe.core.spaces.variables import variables_of
 from mcframe.kernels.composite.cycle import Cycle
 from mcframe.kernels.default.dequantized import Rounded, RoundedLeaps
 from mcframe.kernels.default.integer_sweep import ENUMERATED, IntegerSweep, ranges
@@ -25,7 +26,7 @@ def discrete_kernel(space: Space) -> Kernel:
     Last, all variables leap at once by a mixture fitted in burn-in, which crosses between modes
     where an integer and a real hold each other in place.
     """
-    variables = space._parts()
+    variables = variables_of(space)
     for part in variables.values():
         if not (part.continuous or isinstance(part, Integer)):
             raise InputError(

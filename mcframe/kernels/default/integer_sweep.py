@@ -7,6 +7,7 @@ from numpy.random import Generator
 from mcframe.core import points
 from mcframe.core.kernel import Kernel
 from mcframe.core.spaces import Space
+from mcframe.core.spaces.variables import batch_of, variables_of
 from mcframe.core.state import State
 from mcframe.core.target import Target
 from mcframe.core.types import Array, Points
@@ -23,7 +24,7 @@ _WIDEST = 2.0**61  # a range beyond this counts as unbounded, so that no sum ove
 def ranges(space: Space) -> tuple[Array, Array]:
     """The lowest value of each coordinate of an integer space, and its count: 0 if unbounded."""
     lows, counts = [], []
-    for part in space._parts().values():
+    for part in variables_of(space).values():
         low, high = (np.broadcast_to(getattr(part, end), part.shape) for end in ("low", "high"))
         bounded = (np.abs(low) < _WIDEST) & (np.abs(high) < _WIDEST)
         low, high = (np.where(bounded, end, 0).astype(np.int64).ravel() for end in (low, high))
@@ -46,7 +47,7 @@ class IntegerSweep(Kernel):
 
     def step(self, rng: Generator, target: Target, state: State) -> State:
         view, like = as_view(target), points.by_name(state.position)
-        arrays = [points.rows(like[name]) for name in view.space._parts()]
+        arrays = [points.rows(like[name]) for name in variables_of(view.space)]
         x, log_density = np.concatenate(arrays, axis=1, dtype=np.int64), state.log_density
         low, count = ranges(view.space)
         for column in np.flatnonzero(count != 1).tolist():
@@ -69,10 +70,10 @@ class IntegerSweep(Kernel):
 
 def _as_points(space: Space, x: Array) -> Points:
     arrays, first = {}, 0
-    for name, part in space._parts().items():
+    for name, part in variables_of(space).items():
         arrays[name] = x[:, first : first + part.dimension].reshape(len(x), *part.shape)
         first += part.dimension
-    return space._join(arrays)
+    return batch_of(space, arrays)
 
 
 def _others(rng: Generator, x: Array, low: int, count: int) -> Array:

@@ -10,6 +10,7 @@ from mcframe.core import points
 from mcframe.core.errors import SamplingError
 from mcframe.core.kernel import Kernel
 from mcframe.core.spaces import Space
+from mcframe.core.spaces.variables import batch_of, variables_of
 from mcframe.core.types import Array
 from mcframe.core.views import View, view_for
 from mcframe.kernels.composite import subkernels
@@ -54,13 +55,13 @@ def by_kernel(
 
 def after_conditionals(view: View, arrays: Mapping[str, Array]) -> Array:
     """The joint log density, which exact conditionals can never have made 0."""
-    x = view.space._join(arrays)
+    x = batch_of(view.space, arrays)
     log_density = view.log_density(x)
     if log_density.min() == -np.inf:
         chain = int(log_density.argmin())
         outside = [
             f"{name!r} is outside {part!r}"
-            for name, part in view.space._parts().items()
+            for name, part in variables_of(view.space).items()
             if not part.contains(arrays[name])[chain]
         ]
         raise SamplingError(

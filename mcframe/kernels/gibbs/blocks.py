@@ -10,6 +10,7 @@ import numpy as np
 from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.spaces import Integer, Interval, Named, Positive, Real, Space
+from mcframe.core.spaces.variables import fixed_in, variables_of
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import unknown_name
 
@@ -123,7 +124,7 @@ class Block:
     def parse(cls, key: Key, space: Space) -> "Block":
         """The block that `key` names."""
         labels = (key,) if isinstance(key, str) else key
-        block = cls(key, tuple(Piece.parse(label, space._parts()) for label in labels))
+        block = cls(key, tuple(Piece.parse(label, variables_of(space)) for label in labels))
         if any(count.max() > 1 for count in _coverage(block.pieces).values()):
             raise InputError(f"The block {key!r} holds some entry twice. List each once.")
         return block
@@ -163,8 +164,8 @@ def require_coverage(blocks: Sequence[Block], space: Space) -> None:
     """Refuse blocks that leave an entry, which could vary, at its start for ever."""
     counts = _coverage(piece for block in blocks for piece in block.pieces)
     missing = []
-    for name, part in space._parts().items():
-        if part._fixed():
+    for name, part in variables_of(space).items():
+        if fixed_in(part):
             continue
         if name not in counts:
             missing.append(name)

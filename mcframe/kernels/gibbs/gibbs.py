@@ -129,7 +129,7 @@ class Gibbs(subkernels.Compound):
                     continue
             arrays = with_draws(move.block, arrays, drawn)
         if log_density is None:
-            has_density = view._has_density
+            has_density = view.has_density
             log_density = after_conditionals(view, arrays) if has_density else state.log_density
         stats = subkernels.joint_stats(reports) if reports else {}
         if self.scan == "random":

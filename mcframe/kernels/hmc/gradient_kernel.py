@@ -66,7 +66,7 @@ class TunedGradient(Kernel):
 
     def start(self, rng: Generator, target: Target, position: Array) -> GradientState:
         view = as_view(target)
-        if not view._has_gradient:
+        if not view.has_gradient:
             raise InputError(
                 f"{self.name} needs the target's gradient. Define gradient(x) on the target (for a "
                 "Posterior, in a subclass: that of log prior + log likelihood), pass gradient= to "

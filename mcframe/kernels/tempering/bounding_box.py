@@ -10,7 +10,7 @@ from numpy.random import Generator
 from mcframe.core import points
 from mcframe.core.spaces import Space
 from mcframe.core.types import Array, Points
-from mcframe.core.views import View
+from mcframe.core.views import View, Wrapping
 
 _UNTUNED_REACH = 1e12
 
@@ -47,7 +47,7 @@ class Fence:
 
 
 @attrs.frozen(eq=False)
-class Fenced(View):
+class Fenced(Wrapping):
     """A view that is `-inf` outside a fence, for the chains that are `hot`: all, or a mask."""
 
     inner: View
@@ -59,8 +59,8 @@ class Fenced(View):
         return self.inner.space
 
     @property
-    def temperature(self) -> Any:
-        return self.inner.temperature
+    def whole(self) -> bool:
+        return False
 
     def log_density(self, x: Points) -> Array:
         prior, likelihood = self.log_parts(x)
@@ -87,11 +87,3 @@ class Fenced(View):
     def select(self, rows: Any) -> "Fenced":
         hot = self.hot[rows] if np.ndim(self.hot) else self.hot
         return Fenced(self.inner.select(rows), self.fence, hot)
-
-    @property
-    def _has_gradient(self) -> bool:
-        return self.inner._has_gradient
-
-    @property
-    def _has_prior(self) -> bool:
-        return self.inner._has_prior

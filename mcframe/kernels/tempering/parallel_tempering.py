@@ -90,7 +90,7 @@ class ParallelTempering(Kernel):
         """The untuned kernel for this target."""
         view = as_view(target)
         _require_a_fixed_target(view)
-        hottest = self.hottest or (_HOTTEST_LIKELIHOOD if view._has_prior else _HOTTEST)
+        hottest = self.hottest or (_HOTTEST_LIKELIHOOD if view.has_prior else _HOTTEST)
         powers = geometric_ladder(hottest, self.rungs, view.space.dimension)
         # The moves for integers find their own scale, so one tuning serves every rung.
         shared = self.kernel is None and not view.space.continuous

@@ -10,7 +10,7 @@ from numpy.random import Generator
 from mcframe.adaptation.stationarity import is_climbing
 from mcframe.core import points
 from mcframe.core.kernel import Kernel
-from mcframe.core.spaces.space import cast
+from mcframe.core.spaces.variables import cast
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace

@@ -8,6 +8,7 @@ from scipy.special import softmax
 
 from mcframe.core import points
 from mcframe.core.spaces import Space
+from mcframe.core.spaces.variables import batch_of, variables_of
 from mcframe.core.types import Array, Points
 
 _DRAWS_PER_COEFFICIENT = 10  # effective draws; with fewer, the fit would shrink the posterior
@@ -60,7 +61,7 @@ def adjust(
     centred = offsets - mean
     precision = np.linalg.pinv((weights * centred.T) @ centred, rcond=1e-10, hermitian=True)
     arrays, effect = dict(points.by_name(x)), math.nan
-    for name, part in space._parts().items():
+    for name, part in variables_of(space).items():
         values = arrays[name]
         u = part.unconstrain(values) if part.continuous else points.rows(values).astype(float)
         # A draw that rounding has put on a bound takes no part.
@@ -77,7 +78,7 @@ def adjust(
         if part.continuous:
             arrays[name] = points.select(inside, part.constrain(moved)[0], values)
     leverage = float(mean @ precision @ mean)
-    return Adjustment(space._join(arrays), log_weights + np.log(kernel), leverage, effect)
+    return Adjustment(batch_of(space, arrays), log_weights + np.log(kernel), leverage, effect)
 
 
 def _mean_and_sd(values: Array, weights: Array) -> tuple[Array, Array]:

@@ -7,8 +7,9 @@ from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.spaces import Interval, Real, Space
-from mcframe.core.spaces.space import as_batch, cast
+from mcframe.core.spaces.variables import as_batch, batch_of, cast, variables_of
 from mcframe.core.target import Distribution
+from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points
 from mcframe.samplers.abc.distance import robust_scale
 
@@ -30,13 +31,13 @@ class FlatPrior:
     """
 
     def __init__(self, prior: Distribution) -> None:
-        if not prior._has_density:
+        if not traits(prior).has_density:
             raise InputError(
                 f"AbcSmc needs the prior's density for its weights, and {type(prior).__name__} "
                 "has none. Define log_density(x), or use AbcRejection."
             )
         self.prior = prior
-        self.parts = dict(prior.space._parts())
+        self.parts = dict(variables_of(prior.space))
         for name, part in self.parts.items():
             if not part.continuous and np.dtype(part.dtype).kind not in "biu":
                 raise InputError(
@@ -47,7 +48,7 @@ class FlatPrior:
         # A generator of its own gives a resumed run the same coordinates.
         rng = np.random.default_rng(0)
         sample = draw_from(prior, rng, 1000)
-        for name, part in prior.space._parts().items():
+        for name, part in variables_of(prior.space).items():
             if _fills_a_box(part, points.by_name(sample)[name]):
                 self.parts[name] = Real(part.shape)
         with np.errstate(all="ignore"):
@@ -87,7 +88,7 @@ class FlatPrior:
                 arrays[name] = cast_down.reshape(len(u), *part.shape)
                 term = np.where((np.abs(cast_down - columns) <= 0.5).all(axis=1), 0, -np.inf)
             log_jacobian += term
-        return self.prior.space._join(arrays), log_jacobian
+        return batch_of(self.prior.space, arrays), log_jacobian
 
 
 def _fills_a_box(space: Space, draws: Array) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.spaces import Space
+from mcframe.core.spaces.variables import fixed_in
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.runtime.recorder import Block
@@ -46,7 +47,7 @@ def adjusted_trace(
         block = attrs.evolve(block, draws=draws, log_weights=fitted.log_weights[None])
     if block.log_weights is not None:
         info["relative_weights"] = True
-    return block.to_trace(dependence="independent", info=info, fixed=space._fixed())
+    return block.to_trace(dependence="independent", info=info, fixed=fixed_in(space))
 
 
 def trace_doubts(sampler: AbcSampler, carry: Progress, trace: Trace) -> list[str]:

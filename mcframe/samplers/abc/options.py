@@ -10,6 +10,7 @@ from numpy.random import Generator
 
 from mcframe.core.conversion import as_distribution
 from mcframe.core.errors import InputError
+from mcframe.core.spaces.variables import variables_of
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array
 from mcframe.core.validation import as_count, function
@@ -57,7 +58,9 @@ class AbcSampler(Pipeline):
                 "scale applies only to the default distance. Leave it out, and scale the "
                 "summaries inside your own."
             )
-        if self.adjust and not any(part.continuous for part in self.prior.space._parts().values()):
+        if self.adjust and not any(
+            part.continuous for part in variables_of(self.prior.space).values()
+        ):
             raise InputError(
                 f"adjust=True moves continuous parameters, and {self.prior.space!r} has none. "
                 "Leave it out."

@@ -11,9 +11,10 @@ from numpy.random import Generator
 from mcframe.core import points
 from mcframe.core.conversion import as_distribution
 from mcframe.core.errors import InputError
-from mcframe.core.spaces.space import cast
+from mcframe.core.spaces.variables import cast
 from mcframe.core.target import Distribution
 from mcframe.core.trace import Trace
+from mcframe.core.traits import fixed_by
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import counting_from, one_of
 from mcframe.distributions.coverage import checked_draws
@@ -85,7 +86,7 @@ class _Random(Engine[Stream]):
 
     def trace(self, carry: Stream, recorded: Block) -> Trace:
         return recorded.to_trace(
-            dependence="independent", fixed=self.distribution._fixed(), info={"points": "random"}
+            dependence="independent", fixed=fixed_by(self.distribution), info={"points": "random"}
         )
 
     def _draw(self, rng: Generator, n: int) -> Points:
@@ -115,7 +116,7 @@ class _Antithetic(_Random):
         return max(1, min(goal + 1, self.context.max_draws or goal + 1) // 2)
 
     def trace(self, carry: Stream, recorded: Block) -> Trace:
-        fixed, info = self.distribution._fixed(), {"points": "antithetic"}
+        fixed, info = fixed_by(self.distribution), {"points": "antithetic"}
         return recorded.to_trace(dependence="replicates", fixed=fixed, info=info)
 
     def _draw(self, rng: Generator, n: int) -> Points:
@@ -176,7 +177,7 @@ class _Even(Engine[_Rows]):
 
     def trace(self, carry: _Rows, recorded: Block) -> Trace:
         info = {"points": self.kind, "replicates": carry.count, "draws": carry.count * carry.length}
-        fixed = self.distribution._fixed()
+        fixed = fixed_by(self.distribution)
         return recorded.to_trace(dependence="replicates", fixed=fixed, info=info)
 
     def _row_length(self, goal: int) -> int:

@@ -12,6 +12,7 @@ from mcframe.core import points
 from mcframe.core.errors import SamplingError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.spaces import Space
+from mcframe.core.spaces.variables import contains_all
 from mcframe.core.target_checks import probe_target
 from mcframe.core.types import Array, Points
 from mcframe.core.views import Guarded, Unconstrained
@@ -104,7 +105,7 @@ def draw_fitted(rng: Generator, fit: StudentMixture, space: Space, n: int) -> tu
     u = fit.draw(rng, n)
     x, log_jacobian = space.constrain(u)
     log_density = fit.log_density(u) - log_jacobian
-    if not space._contains_all(x):
+    if not contains_all(space, x):
         # Far draws round onto a bound. They get no weight, and a place where any function works.
         inside = space.contains(x)
         x = points.select(inside, x, space.constrain(fit.centres[:1])[0])

@@ -10,9 +10,11 @@ from mcframe.core import points
 from mcframe.core.conversion import as_target
 from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.evaluator import Evaluator
+from mcframe.core.spaces.variables import batch_of
 from mcframe.core.target import Distribution, Target
 from mcframe.core.target_checks import probe_target
 from mcframe.core.trace import Trace
+from mcframe.core.traits import fixed_by, traits
 from mcframe.core.types import Array, Points
 from mcframe.distributions.coverage import checked_draws, require_same_points, uncovered
 from mcframe.estimators.reweighting import pareto_smooth
@@ -75,10 +77,11 @@ class ImportanceSampler(Pipeline):
     def __attrs_post_init__(self) -> None:
         if self.proposal is not None:
             require_same_points(self.target, self.proposal, "proposal")
-        elif not (self.target.space.continuous and self.target._has_density):
+        elif not (self.target.space.continuous and traits(self.target).has_density):
             raise InputError(
                 f"A proposal can be fitted only to a continuous density, and the target is on "
-                f"{self.target.space!r}{'' if self.target._has_density else ' with no density'}. "
+                f"{self.target.space!r}"
+                f"{'' if traits(self.target).has_density else ' with no density'}. "
                 "Pass one, such as the prior."
             )
 
@@ -129,7 +132,7 @@ class _Importance(Engine[_Carry]):
 
         most = min(goal - carry.stream.count, batch_for(self.sampler.target))
         stream, drawn = carry.stream.take(rng, draw, self.space, most)
-        x = self.space._join(drawn)
+        x = batch_of(self.space, drawn)
         log_weights = self._weigh(x, drawn[_LOG_Q])
         weighed = carry.weighed or bool(log_weights.max() > -np.inf)
         if not weighed and stream.count >= _PATIENCE:
@@ -156,7 +159,7 @@ class _Importance(Engine[_Carry]):
         trace = recorded.to_trace(
             dependence="independent",
             normalized=self.unbiased,
-            fixed=self.sampler.target._fixed(),
+            fixed=fixed_by(self.sampler.target),
             info=info,
         )
         return pareto_smooth(trace) if self.sampler.smooth and carry.weighed else trace

@@ -11,6 +11,7 @@ from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Spread, Tally, in_process
 from mcframe.core.results import Diagnostic
 from mcframe.core.spaces import Space
+from mcframe.core.spaces.variables import variables_of
 from mcframe.core.trace import Trace
 from mcframe.diagnostics.ess import Ess
 from mcframe.runtime.recorder import Block
@@ -98,7 +99,7 @@ class Engine(ABC, Generic[Carry]):
 
     def bytes_per_draw(self, carry: Carry) -> int:
         """The memory that one more draw takes, with its weight or its step's report."""
-        parts = self.space._parts().values()
+        parts = variables_of(self.space).values()
         return 9 + sum(int(np.prod(part.shape)) * np.dtype(part.dtype).itemsize for part in parts)
 
     def affordable(self, carry: Carry) -> int:

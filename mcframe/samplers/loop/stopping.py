@@ -9,6 +9,7 @@ import numpy as np
 from mcframe.core.errors import InputError
 from mcframe.core.memory import format_bytes, require_memory, total_memory
 from mcframe.core.results import Diagnostic, Finding
+from mcframe.core.spaces.variables import variables_of
 from mcframe.core.trace import Trace
 from mcframe.samplers.loop.engine import Engine
 
@@ -110,7 +111,7 @@ def rule_for(
     size, least = engine.bytes_per_draw(carry), draws or 1
     if stored:
         # Diagnostics read a store one variable at a time, and nothing else reads it at all.
-        parts = engine.space._parts().values()
+        parts = variables_of(engine.space).values()
         sizes = [math.prod(part.shape) * np.dtype(part.dtype).itemsize for part in parts]
         size = math.ceil(size * max(sizes) / sum(sizes))
     if diagnostics or not stored:

@@ -13,10 +13,11 @@ from mcframe.core.kernel import Kernel
 from mcframe.core.memory import require_memory
 from mcframe.core.results import Diagnostic
 from mcframe.core.spaces import Named, Real, Space
-from mcframe.core.spaces.space import cast
+from mcframe.core.spaces.variables import cast, contains_all, variables_of
 from mcframe.core.state import State
 from mcframe.core.target_checks import probe_target
 from mcframe.core.trace import Trace
+from mcframe.core.traits import fixed_by
 from mcframe.diagnostics.divergences import Divergences
 from mcframe.diagnostics.ess import Ess
 from mcframe.diagnostics.rhat import RHat
@@ -71,7 +72,6 @@ class ChainEngine(Engine[Chains]):
         self._view = self.tuner.view()
         self._chains = chains
         self._thin = thin
-        self._has_density = evaluator.target._has_density
 
     def begin(self, rng: Generator, init: Any) -> Tuning:
         default = self.tuner.kernel._chains(self._view)
@@ -89,7 +89,9 @@ class ChainEngine(Engine[Chains]):
             return self._freeze(rng, carry) if finished else self.tuner.advance(rng, carry), None
         state, steps, buffer, filled = carry.state, carry.steps, carry.buffer, carry.filled
         # Exact conditionals alone are so quick that this loop's own cost would show.
-        for _ in range(1 if self._has_density else min(_BURST, goal * self._thin - steps) or 1):
+        for _ in range(
+            1 if self._view.has_density else min(_BURST, goal * self._thin - steps) or 1
+        ):
             state = carry.kernel.step(rng, self._view, state)
             if not steps:
                 checked(state, carry.state.position, carry.kernel, "step")
@@ -113,14 +115,14 @@ class ChainEngine(Engine[Chains]):
         shape = stats["log_density"].shape
         x, log_jacobian = self._view.outward(points.merge_chains(position))
         space = self.evaluator.space
-        if not space._contains_all(x):
+        if not contains_all(space, x):
             raise SamplingError(
                 f"{carry.info['kernel']} moved a chain to "
                 f"{points.describe(x, int(space.contains(x).argmin()))}, outside {space!r}. A "
                 "kernel must reject such a move, and an exact conditional must never draw one."
             )
         log_density = stats.pop("log_density").ravel() - log_jacobian
-        if self._view._has_density:
+        if self._view.has_density:
             stats["log_density"] = log_density.reshape(shape)
         draws = points.map_points(lambda a: a.reshape(*shape, *a.shape[1:]), cast(self.space, x))
         return attrs.evolve(carry, buffer=None, filled=0), Block(draws, stats)
@@ -134,7 +136,7 @@ class ChainEngine(Engine[Chains]):
         info = self._info(carry) if isinstance(carry, Tuning) else dict(carry.info)
         if gradients := self.evaluator.tally.gradients:
             info["gradients"] = gradients
-        return recorded.to_trace(info=info, fixed=self.evaluator.target._fixed())
+        return recorded.to_trace(info=info, fixed=fixed_by(self.evaluator.target))
 
     def doubts(self, carry: Chains, trace: Trace, *, converging: bool) -> list[str]:
         if not converging:
@@ -172,13 +174,15 @@ class ChainEngine(Engine[Chains]):
 def _without(space: Space, omitted: frozenset[str]) -> Space:
     if not omitted:
         return space
-    return Named(**{name: part for name, part in space._parts().items() if name not in omitted})
+    return Named(
+        **{name: part for name, part in variables_of(space).items() if name not in omitted}
+    )
 
 
 def _at_the_edge(space: Space, trace: Trace) -> list[str]:
     """A density such as 1/x is improper, but rounding gives it ends, and chains that agree."""
     found = []
-    for name, part in space._parts().items():
+    for name, part in variables_of(space).items():
         if part.continuous and "log_density" in trace.stats:
             last = trace[name][:, -1]
             sizes = np.log(np.abs(last[last != 0]))

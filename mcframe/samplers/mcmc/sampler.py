@@ -10,7 +10,9 @@ from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
 from mcframe.core.spaces import Space
+from mcframe.core.spaces.variables import variables_of
 from mcframe.core.target import Target
+from mcframe.core.traits import traits
 from mcframe.core.types import Seed
 from mcframe.core.validation import as_count, as_generator, unknown_name
 from mcframe.kernels.default.choice import kernel_for
@@ -81,7 +83,7 @@ class Sampler(Pipeline):
 
     def omit(self, *names: str) -> Self:
         """Leave these variables, such as latent labels, out of the trace."""
-        known = self.target.space._parts()
+        known = variables_of(self.target.space)
         for name in names:
             if name not in known:
                 raise unknown_name("variable", name, known)
@@ -96,7 +98,7 @@ class Sampler(Pipeline):
 
         With no phases, it anneals from T = 10 to 1e-6 in 4,000 steps. The arguments are `run`'s.
         """
-        if not self.target._has_density:
+        if not traits(self.target).has_density:
             raise InputError(f"maximize needs a density, and {self.target!r} has none.")
         generator, best, bar = as_generator(rng), BestSeen(self.target), ProgressBar(progress)
         engine = ChainEngine(

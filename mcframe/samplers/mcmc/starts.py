@@ -12,7 +12,7 @@ from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.scipy_adapter import is_scipy
 from mcframe.core.spaces import Integer, Named, Space
-from mcframe.core.spaces.space import as_batch, cast
+from mcframe.core.spaces.variables import as_batch, batch_of, cast, variables_of
 from mcframe.core.target import Target
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import unknown_name
@@ -51,7 +51,7 @@ def _refuse(x: Points, outside: Array, what: str) -> None:
 
 
 def _given(space: Space, init: Any, chains: int | None, default: int) -> Points:
-    parts = space._parts()
+    parts = variables_of(space)
     if isinstance(init, list | tuple) and init and all(isinstance(p, Mapping) for p in init):
         if any(point.keys() != init[0].keys() for point in init):
             raise InputError(f"Each point of init must have a value for {', '.join(parts)}.")
@@ -79,11 +79,11 @@ def _given(space: Space, init: Any, chains: int | None, default: int) -> Points:
                 f"of shape {shape} for one point, or {(n, *shape)} for one in each of {n} chains."
             )
         arrays[name] = np.broadcast_to(array, (n, *shape)).copy()
-    return space._join(arrays)
+    return batch_of(space, arrays)
 
 
 def _possible(evaluator: Evaluator, x: Points) -> Array:
-    if evaluator.target._has_density:
+    if evaluator.traits.has_density:
         return evaluator.log_density(x) > -np.inf
     return evaluator.space.contains(x)
 

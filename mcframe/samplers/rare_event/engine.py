@@ -13,6 +13,7 @@ from mcframe.core.errors import InputError
 from mcframe.core.results import Diagnostic, Estimate, Estimator
 from mcframe.core.target import Distribution
 from mcframe.core.trace import Trace
+from mcframe.core.traits import fixed_by, traits
 from mcframe.core.types import Points
 from mcframe.diagnostics.standard_error import StandardError
 from mcframe.distributions.from_uniform import has_uniform_map
@@ -100,7 +101,7 @@ class RareEngine(Engine[Carry]):
     ) -> None:
         self.distribution, self.score, self.level = distribution, score, level
         self.space, self.context = distribution.space, context
-        self.can_scale = self.space.continuous and distribution._has_density
+        self.can_scale = self.space.continuous and traits(distribution).has_density
 
     def begin(self, rng: Generator, init: Any) -> Carry:
         refuse_init(init, "RareEventSampler")
@@ -164,7 +165,7 @@ class RareEngine(Engine[Carry]):
         trace = recorded.to_trace(
             dependence="replicates" if splits else "independent",
             normalized=True,
-            fixed=self.distribution._fixed(),
+            fixed=fixed_by(self.distribution),
             info={
                 "method": carry.method,
                 "level": self.level,

@@ -10,10 +10,11 @@ from mcframe.core import points
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
 from mcframe.core.memory import require_memory
-from mcframe.core.spaces.space import cast
+from mcframe.core.spaces.variables import cast
 from mcframe.core.state import State
 from mcframe.core.target_checks import probe_target
 from mcframe.core.trace import Trace
+from mcframe.core.traits import fixed_by
 from mcframe.core.views import Guarded, view_for
 from mcframe.estimators.log_normalizer import LogNormalizer
 from mcframe.runtime.recorder import Block
@@ -114,7 +115,7 @@ class SmcEngine(Engine[Run]):
             "steps": np.array([stage.steps for stage in carry.plan]),
             "mixed": np.array([stage.mixed for stage in carry.plan]),
         }
-        fixed = self._evaluator.target._fixed()
+        fixed = fixed_by(self._evaluator.target)
         trace = recorded.to_trace(dependence="replicates", info=info, fixed=fixed)
         if not carry.replicates:
             return trace

@@ -7,7 +7,7 @@ from numpy.random import Generator
 from mcframe.core import points
 from mcframe.core.errors import SamplingError
 from mcframe.core.kernel import Kernel
-from mcframe.core.spaces.space import as_batch, cast
+from mcframe.core.spaces.variables import as_batch, cast
 from mcframe.core.state import State
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points

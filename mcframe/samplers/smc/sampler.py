@@ -8,6 +8,7 @@ from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
 from mcframe.core.target import Distribution
+from mcframe.core.traits import traits
 from mcframe.core.validation import as_count
 from mcframe.kernels.default.discrete import discrete_kernel
 from mcframe.plugins.registry import resolve
@@ -21,12 +22,12 @@ from mcframe.targets.posterior import Posterior
 
 def _as_posterior(given: Any) -> Posterior:
     posterior = resolve("target", given) if isinstance(given, str) else given
-    if not (isinstance(posterior, Posterior) and posterior._has_prior):
+    if not (isinstance(posterior, Posterior) and traits(posterior).has_prior):
         raise InputError(
             "SmcSampler goes from the prior to the posterior, so it needs the two apart: pass "
             f"mc.Posterior(prior, log_likelihood), with log_density unchanged, not {given!r:.80}."
         )
-    if not (isinstance(posterior.prior, Distribution) and posterior.prior._has_density):
+    if not (isinstance(posterior.prior, Distribution) and traits(posterior.prior).has_density):
         raise InputError(
             f"SmcSampler needs a prior with both draws and a density, and "
             f"{type(posterior.prior).__name__} lacks one. Use a SciPy distribution, a dict of "

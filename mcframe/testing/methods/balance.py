@@ -127,7 +127,7 @@ class _Trial:
             for _ in range(plan.steps):
                 state = subject.step(state)
                 v, x = self._by_unit(state), subject.draw(plan.chains)
-                known = subject.view._has_density
+                known = subject.view.has_density
                 exact = State(x, subject.view.log_density(x) if known else state.log_density)
                 shift.append((v - self._by_unit(exact)).sum(axis=2))
                 flow.append(self._flow(u, v - u))

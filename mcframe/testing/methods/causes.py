@@ -6,6 +6,7 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.spaces import Interval, Positive, Simplex
+from mcframe.core.spaces.variables import variables_of
 from mcframe.core.types import Array, Points
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
 from mcframe.testing.methods.balance import BALANCE, INVARIANCE
@@ -46,7 +47,7 @@ def refuse_clipping(subject: Subject) -> None:
     moves = None if subject.kernel.unconstrained else propose(subject, 4096)
     if moves is None:
         return
-    for name, part in subject.distribution.space._parts().items():
+    for name, part in variables_of(subject.distribution.space).items():
         if isinstance(part, Interval | Positive | Simplex):
             y = points.by_name(moves.y)[name]
             bounds = (y == getattr(part, "low", 0)) | (y == getattr(part, "high", np.inf))

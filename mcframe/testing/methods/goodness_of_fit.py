@@ -8,6 +8,7 @@ from scipy.special import expit, softmax
 from mcframe.core import points
 from mcframe.core.kernel import Proposal
 from mcframe.core.spaces import Integer
+from mcframe.core.spaces.variables import batch_of, variables_of
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
 from mcframe.core.views import Unconstrained, as_view
@@ -41,7 +42,7 @@ class Jump(Proposal):
         n, space = points.count(x), self.distribution.space
         first, second = (points.by_name(exact_draws(rng, self.distribution, n)) for _ in range(2))
         y, hastings, kind = dict(points.by_name(x)), np.zeros(n), rng.integers(4, size=(n, 1))
-        for name, part in space._parts().items():
+        for name, part in variables_of(space).items():
             if self.mapped and part.continuous:
                 u, a, b = (part.unconstrain(each[name]) for each in (y, first, second))
                 y[name], log_jacobian = part.constrain(u + _part_of(rng, a - b, kind))
@@ -50,7 +51,7 @@ class Jump(Proposal):
                 step = _part_of(rng, points.rows(first[name].astype(float) - second[name]), kind)
                 step = step if part.continuous else np.rint(step).astype(np.int64)
                 y[name] = y[name] + step.reshape(y[name].shape)
-        return space._join(y), hastings
+        return batch_of(space, y), hastings
 
 
 def _part_of(rng: Generator, difference: Array, kind: Array) -> Array:

@@ -10,6 +10,7 @@ from mcframe.core.kernel import Kernel
 from mcframe.core.scipy_adapter import is_scipy
 from mcframe.core.state import State
 from mcframe.core.target import Distribution
+from mcframe.core.traits import traits
 from mcframe.testing.distributions import check_distribution
 from mcframe.testing.fixtures.battery import narrower_domain
 from mcframe.testing.fixtures.exact import Temperable
@@ -83,7 +84,11 @@ class Examiner:
                 subject = Subject(self.rng, kernel, target, warm_up=self.warm_up)
                 before, after = first_step(subject)
             except InputError as error:
-                if target._has_gradient or not target._has_density or "gradient" not in str(error):
+                if (
+                    traits(target).has_gradient
+                    or not traits(target).has_density
+                    or "gradient" not in str(error)
+                ):
                     raise
                 subject = Subject(self.rng, kernel, WithGradient(target), warm_up=self.warm_up)
                 before, after = first_step(subject)

@@ -12,6 +12,7 @@ from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State
 from mcframe.core.target import Distribution
+from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points
 from mcframe.core.views import Guarded, view_for
 from mcframe.samplers.mcmc.phases import BurnIn
@@ -72,7 +73,7 @@ class Subject:
         needed = 0 if self._exact else getattr(kernel, "_warm_up", 0)
         self.warm_up: int = needed if warm_up is None else warm_up
         x = self.draw(_RANKED_DRAWS)
-        log_density = self.view.log_density(x) if distribution._has_density else None
+        log_density = self.view.log_density(x) if traits(distribution).has_density else None
         if log_density is not None and not np.isfinite(log_density).all():
             where = points.describe(self.own(x), int(np.argmin(log_density)))
             raise InputError(
@@ -116,7 +117,7 @@ class Subject:
         checked(after, before.position, self.kernel, "step")
         x, space = self.own(after.position), self.distribution.space
         possible, actual = space.contains(x), after.log_density
-        if self.view._has_density:
+        if self.view.has_density:
             actual = self.view.log_density(after.position)
             possible = actual > -np.inf
         if not possible.all():

@@ -1,0 +1,83 @@
+"""Any space as a set of named variables. An unnamed space is one variable, called "x".
+
+These are functions and not methods, so that they take no name that a user's space might use.
+"""
+
+import functools
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mcframe.core import points
+from mcframe.core.errors import InputError
+from mcframe.core.spaces.integer import Integer
+from mcframe.core.spaces.named import Named
+from mcframe.core.spaces.real import Real
+from mcframe.core.spaces.space import Space
+from mcframe.core.types import Points
+
+
+def variables_of(space: Space) -> Mapping[str, Space]:
+    """The variables, under the names that a trace gives them."""
+    return space.spaces if isinstance(space, Named) else {points.UNNAMED: space}
+
+
+def batch_of(space: Space, arrays: Mapping[str, Any]) -> Points:
+    """A batch from its arrays by name."""
+    if isinstance(space, Named):
+        return {name: arrays[name] for name in space.spaces}
+    return arrays[points.UNNAMED]
+
+
+def contains_all(space: Space, x: Points) -> bool:
+    """Whether the whole batch belongs: the usual case, which is quicker to test."""
+    if type(space) is Named:
+        return all(contains_all(part, x[name]) for name, part in space.spaces.items())
+    inside = np.isfinite(x) if type(space) is Real else space.contains(x)
+    return bool(np.count_nonzero(inside) == inside.size)
+
+
+@functools.singledispatch
+def fixed_in(space: Space) -> frozenset[str]:
+    """The names of the variables, or the labels of the coordinates, with only one value."""
+    return frozenset()
+
+
+@fixed_in.register
+def _(space: Named) -> frozenset[str]:
+    return frozenset(
+        name + label.removeprefix(points.UNNAMED)
+        for name, part in space.spaces.items()
+        for label in fixed_in(part)
+    )
+
+
+@fixed_in.register
+def _(space: Integer) -> frozenset[str]:
+    pinned = np.broadcast_to(space.low == space.high, space.shape)
+    if pinned.all() or not pinned.any():
+        return frozenset([points.UNNAMED] if pinned.all() else [])
+    return frozenset(itertools.compress(points.labels(points.UNNAMED, space.shape), pinned.flat))
+
+
+def as_batch(space: Space, x: Any, n: int, source: str) -> Points:
+    """What `source` returned, as `n` points laid out as the space says."""
+    variables = variables_of(space)
+    expected = batch_of(space, {name: (n, *part.shape) for name, part in variables.items()})
+    if points.layout(x) != expected:
+        raise InputError(
+            f"{source} gave shape {points.layout(x)}, but {n} points of {space!r} have shape "
+            f"{expected}."
+        )
+    arrays = points.by_name(x)
+    return batch_of(space, {name: np.asarray(arrays[name]) for name in variables})
+
+
+def cast(space: Space, x: Points) -> Points:
+    """Points of the space, in its own dtypes."""
+    arrays, variables = points.by_name(x), variables_of(space)
+    return batch_of(
+        space, {name: np.asarray(arrays[name], part.dtype) for name, part in variables.items()}
+    )

@@ -1,0 +1,59 @@
+"""What a target offers beyond its log density.
+
+It is kept outside the class, so that it takes no name that a user's target might use. A user's
+target is judged by the methods that it defines; a built-in one registers what it knows.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+
+from mcframe.core.spaces.variables import fixed_in
+from mcframe.core.target import Distribution, Target
+from mcframe.core.types import Array, Points
+
+
+@attrs.frozen(kw_only=True)
+class Traits:
+    """See the module.
+
+    Attributes:
+        independent_rows: True if that holds by construction, so that a run need not test it.
+        log_parts: Gives the log prior and the log likelihood, as the columns of an array `(n, 2)`.
+        prior_gradient: The gradient of the first of those.
+    """
+
+    has_density: bool
+    has_gradient: bool
+    independent_rows: bool = False
+    log_parts: Callable[[Points], Array] | None = None
+    prior_gradient: Callable[[Points], Points] | None = None
+
+    @classmethod
+    def of(cls, target: Target, **known: Any) -> "Traits":
+        """What the target's methods show, and what is `known` beyond that."""
+        kind = type(target)
+        shown: dict[str, Any] = {
+            "has_density": kind.log_density is not Distribution.log_density,
+            "has_gradient": kind.gradient is not Target.gradient,
+        }
+        return cls(**shown | known)
+
+    @property
+    def has_prior(self) -> bool:
+        """Whether the density splits into a prior and a likelihood."""
+        return self.log_parts is not None
+
+
+@functools.singledispatch
+def traits(target: Target) -> Traits:
+    """What `target` offers."""
+    return Traits.of(target)
+
+
+@functools.singledispatch
+def fixed_by(target: Target) -> frozenset[str]:
+    """The variables or coordinates that the model holds at one value: see `Trace.fixed`."""
+    return fixed_in(target.space)
