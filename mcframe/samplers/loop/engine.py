@@ -1,6 +1,7 @@
 """What one kind of sampler must supply for the shared loop to run it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, Generic, TypeVar
 
 import attrs
@@ -13,10 +14,30 @@ from mcframe.core.results import Diagnostic
 from mcframe.core.spaces import Space
 from mcframe.core.spaces.variables import variables_of
 from mcframe.core.trace import Trace
+from mcframe.core.types import Points
 from mcframe.diagnostics.ess import Ess
 from mcframe.runtime.recorder import Block
 
 Carry = TypeVar("Carry")
+
+
+@attrs.frozen(eq=False)
+class Earlier:
+    """Draws that another release left in the store, without a carry that this one can use.
+
+    The engine begins afresh and counts only its own draws, which the loop appends to these. It
+    must choose whatever lets the two be pooled: as many chains, replicates of the same length, the
+    same tolerance. Its `trace` is handed them all.
+
+    Attributes:
+        count: Their number, in the unit of `run(draws)`.
+        shape: That of their trace.
+        info: That of their trace.
+    """
+
+    count: int
+    shape: tuple[int, int]
+    info: Mapping[str, Any]
 
 
 @attrs.frozen
@@ -27,14 +48,17 @@ class Context:
         tally: Where calls of the user's functions are counted.
         spread: Wraps each costly function of the user's, once, so that workers can share it.
         max_draws: The user's limit, which rounding up to whole replicates should not pass.
+        earlier: The draws that this engine's will follow, if there are any.
     """
 
     tally: Tally = attrs.field(factory=Tally)
     spread: Spread = in_process
     max_draws: int | None = None
+    earlier: Earlier | None = None
 
     def at_limit(self, count: int, step: int) -> bool:
         """Whether there are draws, and `step` more would pass the user's limit."""
+        count += self.earlier.count if self.earlier else 0
         return self.max_draws is not None and count > 0 and count + step > self.max_draws
 
 
@@ -77,6 +101,10 @@ class Engine(ABC, Generic[Carry]):
     def flush(self, carry: Carry) -> tuple[Carry, Block | None]:
         """Hand over any draws that the carry still holds. It must not change what follows."""
         return carry, None
+
+    def positions(self, carry: Carry) -> Points | None:
+        """Where the chains are, in the target's space: the `init` of a later release's engine."""
+        return None
 
     def exhausted(self, carry: Carry) -> bool:
         """Whether a budget of the engine's own has run out, which ends the run."""
