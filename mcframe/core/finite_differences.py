@@ -1,4 +1,4 @@
-"""The gradient of a cheap density, such as a prior, that may not have one of its own."""
+"""Slopes of a batch function, and the gradient of a cheap density that has none of its own."""
 
 from collections.abc import Callable
 
@@ -17,6 +17,68 @@ _STEP = 1e-6
 _NUMBERS = 2**20  # in one batch of shifted points
 
 
+def shifted_values(
+    function: Callable[[Array], Array],
+    x: Array,
+    steps: Array | float,
+    along: Array | None = None,
+) -> Array:
+    """`function` at each point of `x` `(n, d)`, moved by `steps` in each of k directions: `(n, k)`.
+
+    `along` is k directions `(k, d)` or the indices of k coordinates; by default, all coordinates.
+    `steps` broadcasts to `(n, k)`. Only the caller knows the scale that they should have.
+    A batch is of bounded size, and is made of whole copies of `x`, one for each direction.
+    """
+    n, d = x.shape
+    along = np.arange(d) if along is None else along
+    steps = np.broadcast_to(steps, (n, len(along)))
+    values = np.empty(steps.shape)
+    copies = max(1, _NUMBERS // max(1, x.size))
+    for start in range(0, len(along), copies):
+        chosen = slice(start, start + copies)
+        lengths = steps[:, chosen].T
+        if along.ndim == 2:
+            batch = x + lengths[:, :, None] * along[chosen, None]
+        else:
+            batch = np.tile(x, (len(lengths), 1, 1))
+            batch[np.arange(len(lengths)), :, along[chosen]] += lengths
+        values[:, chosen] = np.reshape(function(batch.reshape(-1, d)), lengths.shape).T
+    return values
+
+
+def either_side(
+    function: Callable[[Array], Array],
+    x: Array,
+    steps: Array | float,
+    along: Array | None = None,
+) -> tuple[Array, Array]:
+    """The `shifted_values` a step forward and a step back, in as few batches as can be."""
+    along = np.arange(x.shape[1]) if along is None else along
+    steps = np.broadcast_to(steps, (len(x), len(along)))
+    both = shifted_values(function, x, np.hstack([steps, -steps]), np.concatenate([along, along]))
+    return both[:, : len(along)], both[:, len(along) :]
+
+
+def slopes(
+    function: Callable[[Array], Array],
+    x: Array,
+    steps: Array | float,
+    along: Array | None = None,
+    *,
+    values: Array | None = None,
+) -> Array:
+    """Central differences `(n, k)`; forward ones, at half the cost, given the `values` at `x`.
+
+    The arguments are those of `shifted_values`. A slope is not finite where a value is not.
+    """
+    if values is None:
+        (above, below), span = either_side(function, x, steps, along), 2 * steps
+    else:
+        above, below, span = shifted_values(function, x, steps, along), values[:, None], steps
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.asarray((above - below) / span)
+
+
 def gradient_of(target: Target, x: Points) -> Points:
     """The target's own gradient, or else central differences; 0 for integers.
 
@@ -30,11 +92,11 @@ def gradient_of(target: Target, x: Points) -> Points:
     arrays, space = points.by_name(x), target.space
     with np.errstate(all="ignore"):
         if isinstance(target, Univariate) and space.continuous:
-            slopes = {points.UNNAMED: _entry_by_entry(target._log_function, space, x)}
+            found = {points.UNNAMED: _entry_by_entry(target._log_function, space, x)}
         else:
-            slopes = {name: _by_variable(target, arrays, name) for name in variables_of(space)}
+            found = {name: _by_variable(target, arrays, name) for name in variables_of(space)}
     # Beside a wall, one side has no density.
-    return batch_of(space, {name: np.where(np.isfinite(s), s, 0.0) for name, s in slopes.items()})
+    return batch_of(space, {name: np.where(np.isfinite(s), s, 0.0) for name, s in found.items()})
 
 
 def _entry_by_entry(log_terms: Callable[[Array], Array], space: Space, x: Array) -> Array:
