@@ -18,27 +18,8 @@ def scatter_about_modes(
 
     Also whether the search for modes was complete.
     """
-    modes, complete = search_modes(view, starts)
-    masses = np.array([mode.log_mass for mode in modes])
-    weights = np.exp(np.nan_to_num(masses - masses.max(), nan=0.0))
-    # The masses are rough, so every mode gets chains, and those that cannot cross will disagree.
-    weights = 0.85 * weights / weights.sum() + 0.15 / len(modes)
-    n, dimension = starts.shape
-    fit = StudentMixture.of(
-        weights, [m.centre for m in modes], [m.root for m in modes], max(20, 4 * dimension)
-    )
-    homes = np.minimum(weights.cumsum().searchsorted((np.arange(n) + 0.5) / n), len(modes) - 1)
-    x = np.array([modes[home].peak for home in homes])
-    # A point where the density is far lower than a Gaussian's would be is drawn again, closer in.
-    floors = view.log_density(fit.centres) - 2 * dimension - 10
-    waiting = np.arange(n)
-    for attempt in range(20):
-        y = fit.centres[homes[waiting]] + 0.7**attempt * fit.noise(rng, homes[waiting])
-        good = view.log_density(y) > floors[homes[waiting]]
-        x[waiting[good]], waiting = y[good], waiting[~good]
-        if not len(waiting):
-            break
-    return fit, x, complete
+    search = search_modes(rng, view, starts)
+    return search.mixture(), search.scatter(rng, view, len(starts)), search.settled
 
 
 def rejoin(rng: Generator, window: Window, state: State) -> Array:

@@ -5,15 +5,14 @@ line from a start to a known mode, the start is taken to belong to it. Some firs
 steps with that mode's Hessian, which from far away land on any other mode of a like shape.
 """
 
-from typing import NamedTuple
-
-import attrs
 import numpy as np
+from numpy.random import Generator
 
 from mcframe.core.types import Array
 from mcframe.core.views import View
 from mcframe.mode_search.climb import Climb, Summit, hop
 from mcframe.mode_search.landscape import Landscape
+from mcframe.mode_search.modes import Mode, Search
 from mcframe.statistics import covariance_factors as roots
 
 _MOST_MODES = 32
@@ -24,43 +23,12 @@ _ALONG = np.array([0, 0.02, 0.1, 0.22, 0.38, 0.55, 0.72, 0.87])
 _SPREADS = np.array([20.0, 8.0, 3.0])
 
 
-@attrs.frozen(eq=False)
-class Mode:
-    """A Gaussian that approximates the target near one of its modes.
-
-    Attributes:
-        centre: Its mean: the mode itself, if Laplace's approximation holds there.
-        root: A root of its covariance.
-        log_density: The target's, at the mode.
-        log_mass: An estimate of the log of the target's integral over this mode.
-        peak: The mode.
-    """
-
-    centre: Array
-    root: Array
-    log_density: float
-    log_mass: float
-    peak: Array
-
-    @property
-    def factor(self) -> Array:
-        """The lower Cholesky factor of the covariance."""
-        return roots.lower(self.root)
-
-
-class Search(NamedTuple):
-    """The modes that hold mass, the heaviest first; and whether the search ran out of new ones."""
-
-    modes: list[Mode]
-    complete: bool
-
-
-def find_modes(view: View, starts: Array) -> list[Mode]:
+def find_modes(view: View, starts: Array) -> tuple[Mode, ...]:
     """The modes of an unconstrained view that can be reached from `starts`, the heaviest first."""
-    return search_modes(view, starts).modes
+    return search_modes(np.random.default_rng(0), view, starts).modes
 
 
-def search_modes(view: View, starts: Array, *, screened: int = 32) -> Search:
+def search_modes(rng: Generator, view: View, starts: Array, *, screened: int = 32) -> Search:
     """Climb from the best start, and then from any that a valley parts from every known mode."""
     with np.errstate(all="ignore"):
         return _Searcher(Landscape(view)).search(np.asarray(starts, dtype=float), screened)
@@ -91,7 +59,7 @@ class _Searcher:
                 *self._suspects(self._around(known), mode, 4 * _HOP_BUDGET // land.dimension + 8)
             )
             idle = 0 if set(self._weighty()) - set(known) else idle + 1
-        return Search(self._weighty(), complete=len(self.modes) < _MOST_MODES)
+        return Search(tuple(self._weighty()), settled=len(self.modes) < _MOST_MODES)
 
     def _follow(self, x: Array, heights: Array) -> None:
         """Climb from suspects, the highest first, until several in a row add nothing."""

@@ -68,7 +68,7 @@ class FittedMoves(Kernel):
         """With the weighty modes that can be climbed to from `starts`."""
         if starts.shape[1] > _SEARCHED_UP_TO:
             return self
-        found = search_modes(posterior, starts, screened=_SCREENED).modes
+        found = search_modes(np.random.default_rng(0), posterior, starts, screened=_SCREENED).modes
         modes = tuple(mode for mode in found if mode.log_mass > found[0].log_mass - _NEGLIGIBLE)
         return attrs.evolve(self, modes=modes)
 

@@ -1,0 +1,92 @@
+"""What a search for modes found, and the one way from that to a first mixture."""
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core.types import Array
+from mcframe.core.views import View
+from mcframe.statistics import covariance_factors as roots
+from mcframe.statistics.mixtures.student import StudentMixture
+
+_EVEN_SHARE = 0.15  # the masses are rough, so this much weight is spread evenly over the modes
+
+
+@attrs.frozen(eq=False)
+class Mode:
+    """A Gaussian that approximates the target near one of its modes.
+
+    Attributes:
+        centre: Its mean: the mode itself, if Laplace's approximation holds there.
+        root: A root of its covariance.
+        log_density: The target's, at the mode.
+        log_mass: An estimate of the log of the target's integral over this mode.
+        peak: The mode.
+    """
+
+    centre: Array
+    root: Array
+    log_density: float
+    log_mass: float
+    peak: Array
+
+    @property
+    def factor(self) -> Array:
+        """The lower Cholesky factor of the covariance."""
+        return roots.lower(self.root)
+
+
+@attrs.frozen(eq=False)
+class Search:
+    """The outcome of `search_modes`.
+
+    Attributes:
+        modes: Those that hold mass, the heaviest first. There is at least one.
+        has_top: False if the density rose without end down a neck. The first mode is then only a
+            moderate point on the way there.
+        settled: Whether the search ran out of new peaks before it ran out of budget.
+    """
+
+    modes: tuple[Mode, ...]
+    has_top: bool = True
+    settled: bool = True
+
+    def mixture(self, freedom: float | None = None) -> StudentMixture:
+        """A Student t at each mode: by default, with tails a little heavier than a Gaussian's."""
+        masses = np.array([mode.log_mass for mode in self.modes])
+        weights = np.exp(np.nan_to_num(masses - masses.max(), nan=0.0))
+        return StudentMixture.of(
+            (1 - _EVEN_SHARE) * weights / weights.sum() + _EVEN_SHARE / len(weights),
+            [mode.centre for mode in self.modes],
+            [mode.root for mode in self.modes],
+            freedom or max(20, 4 * len(self.modes[0].centre)),
+        )
+
+    def scatter(self, rng: Generator, view: View, n: int) -> Array:
+        """Starts for `n` chains. Every mode gets some, so chains that cannot cross will disagree."""
+        fit = self.mixture()
+        homes = fit.weights.cumsum()[:-1].searchsorted((np.arange(n) + 0.5) / n)
+        x = np.array([self.modes[home].peak for home in homes])
+        # A point where the density is far lower than a Gaussian's would be is drawn again, closer.
+        floors = view.log_density(fit.centres) - 2 * fit.dimension - 10
+        waiting = np.arange(n)
+        for attempt in range(20):
+            y = fit.centres[homes[waiting]] + 0.7**attempt * fit.noise(rng, homes[waiting])
+            good = view.log_density(y) > floors[homes[waiting]]
+            x[waiting[good]], waiting = y[good], waiting[~good]
+            if not len(waiting):
+                break
+        return x
+
+    def info(self) -> dict[str, object]:
+        """Entries for `trace.info`."""
+        return {"modes": len(self.modes)}
+
+    def warnings(self) -> list[str]:
+        """Why the modes cannot be trusted to be all."""
+        if self.settled:
+            return []
+        return [
+            f"The search stopped at {len(self.modes)} modes and was still finding more, so some "
+            "mass may have been missed. Use ParallelTempering or SmcSampler."
+        ]
