@@ -3,24 +3,66 @@
 import contextlib
 import functools
 import os
-from pathlib import Path
+import sys
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 from mcframe.core.errors import InputError
 
 _ASSUMED = 16 * 2**30  # where the system does not say
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_USABLE = 0.6  # the share that one thing may take, and leave room to work on it
+
+
+def total_memory() -> int:
+    """The bytes that this process may use, by the machine, its control groups and `ulimit`."""
+    return min([_installed(), *_process_limits()])
 
 
 @functools.cache
-def total_memory() -> int:
-    """The bytes of memory that this process may use."""
+def _installed() -> int:
     total = _ASSUMED
     with contextlib.suppress(AttributeError, ValueError, OSError):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in _CONTAINER_LIMITS:
+    return min([total, *group_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))])
+
+
+def group_limits(membership: Path, root: Path) -> Iterator[int]:
+    """The limits of a process's control groups, as Docker, Slurm and systemd set them.
+
+    That of any enclosing group holds too. Versions 1 and 2 keep them in different files.
+    """
+    groups = {PurePosixPath()}
+    with contextlib.suppress(OSError, ValueError):
+        for line in membership.read_text(encoding="utf-8").splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                group = PurePosixPath(path.lstrip("/"))
+                groups |= {group, *group.parents}
+    for group in groups:
+        for file in (
+            root / group / "memory.max",
+            root / "memory" / group / "memory.limit_in_bytes",
+        ):
+            with contextlib.suppress(OSError, ValueError):
+                yield int(file.read_text(encoding="ascii"))
+
+
+def _process_limits() -> list[int]:
+    """`ulimit -v` and `-d`, less what libraries and threads have reserved and do not use."""
+    if sys.platform == "win32":
+        return []
+    import resource
+
+    # With each, the field of statm that it limits.
+    limits = [(resource.getrlimit(resource.RLIMIT_AS)[0], 0)]
+    limits += [(resource.getrlimit(resource.RLIMIT_DATA)[0], 5)]
+    limits = [each for each in limits if each[0] != resource.RLIM_INFINITY]
+    if limits:
         with contextlib.suppress(OSError, ValueError):
-            total = min(total, int(Path(path).read_text(encoding="ascii")))
-    return total
+            pages = [int(each) for each in Path("/proc/self/statm").read_bytes().split()]
+            idle = [max(0, each - pages[1]) * resource.getpagesize() for each in pages]
+            return [max(0, limit - idle[field]) for limit, field in limits]
+    return [limit for limit, _ in limits]
 
 
 def format_bytes(size: float) -> str:
@@ -34,8 +76,8 @@ def format_bytes(size: float) -> str:
 
 def require_memory(size: float, what: str, remedy: str) -> None:
     """Refuse `size` bytes if they leave no room to work on them."""
-    if size > 0.6 * total_memory():
+    if size > _USABLE * (total := total_memory()):
         raise InputError(
-            f"{what} would need {format_bytes(size)}, and this machine has "
-            f"{format_bytes(total_memory())} of memory in all. {remedy}"
+            f"{what} would need {format_bytes(size)}, and this process may use "
+            f"{format_bytes(total)} of memory in all. {remedy}"
         )

@@ -1,6 +1,7 @@
 import codecs
 import gzip
 import re
+import tracemalloc
 import unicodedata
 
 import numpy as np
@@ -218,3 +219,43 @@ def test_a_markov_file_from_pyagrum_is_refused_where_the_order_matters(tmp_path)
         g.read(path)
     path.write_text(PYAGRUM_MARKOV % 2)
     assert g.JunctionTree(g.read(path)).log_normalizer == pytest.approx(np.log(9))
+
+
+@pytest.mark.parametrize("comment", [" #entries", "#entries", "\t# 4 entries"])
+def test_a_comment_may_follow_any_number(read, comment):
+    net = read(UAI.replace("\n", f"{comment}\n"))
+    np.testing.assert_allclose(net.factors[1][1], [[1, 2, 3], [4, 5, 0.6]])
+    net = read(BIF.replace("0.75, 0.25;", f"0.75{comment}\n 0.25;{comment}"))
+    np.testing.assert_allclose(net.tables["day"], [0.75, 0.25])
+
+
+def test_a_long_table_is_read_to_its_last_digit(read):
+    weights = np.random.default_rng(0).dirichlet(np.ones(30_000))
+    text = " ".join(map(str, weights))
+    assert np.array_equal(read(f"MARKOV 1 30000 1 1 0 30000 {text}").factors[0][1], weights)
+    states = " ".join(f"s{each}" for each in range(30_000))
+    net = read(f"variable a {{type discrete {{{states}}}}} probability (a) {{table {text};}}")
+    np.testing.assert_allclose(net.tables["a"], weights, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("old", "flood", "message"),
+    [
+        ("0.75, ", "0.5 ", "line 16: Expected at most 2 numbers"),
+        ("(<5, table) 0.6, 0.4;", "(<5, table) 0.6, 0.4;", "more rows than"),
+        ("no, ", "a ", "may use 40 MiB of memory"),
+        ("network shop {\n}", " " * 50, "may use 40 MiB of memory"),
+    ],
+)
+def test_a_small_gzip_of_a_flood_is_refused_in_little_memory(
+    read, monkeypatch, old, flood, message
+):
+    monkeypatch.setattr("mcframe.core.memory.total_memory", lambda: 40 * 2**20)
+    packed = gzip.compress(BIF.replace("â", "a").replace(old, flood * 300_000).encode(), 1)
+    tracemalloc.start()
+    try:
+        with pytest.raises(mc.InputError, match=message):
+            read(packed)
+        assert tracemalloc.get_traced_memory()[1] < 40 * 2**20
+    finally:
+        tracemalloc.stop()

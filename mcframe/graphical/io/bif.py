@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ class _Entry(NamedTuple):
 
     kind: str
     labels: list[str]
-    values: list[float]
+    values: Sequence[float]
     at: int
 
 
@@ -52,7 +52,7 @@ def parse_bif(scanner: Scanner) -> BayesianNetwork:
                 raise scanner.error(f"The variable {name!r} is declared twice. Remove one.")
             codes[name], places[name] = _states(scanner, name), at
         elif keyword == "probability":
-            block = _block(scanner)
+            block = _block(scanner, codes)
             if blocks.setdefault(block.child, block) is not block:
                 raise scanner.error(f"{block.child!r} has a second table here. Remove one.", at)
         elif keyword != ";":
@@ -98,21 +98,26 @@ def _states(scanner: Scanner, name: str) -> dict[str, int]:
     return {state: code for code, state in enumerate(states)}
 
 
-def _block(scanner: Scanner) -> _Block:
+def _block(scanner: Scanner, codes: Codes) -> _Block:
     at = scanner.start
     scanner.expect("(")
     child, parents = scanner.word("a variable's name"), scanner.words(")", "a parent's name")
     scanner.expect("{")
-    entries = []
+    # A table is of unknown size until its variables are declared.
+    scope = [child, *parents[:_MOST_PARENTS]]
+    most = math.prod(float(len(codes[each])) if each in codes else math.inf for each in scope)
+    entries: list[_Entry] = []
     for token in _statements(scanner):
         start = scanner.start
         if token == "(":
             labels = scanner.words(")", "a parent's state", len(parents))
-            entries.append(_Entry("row", labels, scanner.numbers(), start))
+            entries.append(_Entry("row", labels, scanner.numbers(most=most), start))
         elif token.lower() in ("table", "default"):
-            entries.append(_Entry(token.lower(), [], scanner.numbers(), start))
+            entries.append(_Entry(token.lower(), [], scanner.numbers(most=most), start))
         else:
             raise scanner.unexpected(token, "'(', 'table', 'default', 'property' or '}'")
+        if len(entries) > 2 * most + 2:
+            raise scanner.error(f"{child!r} has more rows than its parents have states.", start)
     return _Block(child, parents, entries, at)
 
 

@@ -9,7 +9,7 @@ import zlib
 from pathlib import Path
 
 from mcframe.core.errors import InputError
-from mcframe.core.memory import format_bytes
+from mcframe.core.memory import format_bytes, require_memory
 from mcframe.core.validation import as_count
 from mcframe.graphical.io.bif import parse_bif
 from mcframe.graphical.io.scanner import Scanner
@@ -45,8 +45,8 @@ def read(
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read needs the path of a BIF or UAI file, not {path!r:.80}.")
     name, limit = os.fspath(path), as_count(max_entries, "max_entries", 1)
-    data = _load(name, max(_SMALLEST_LIMIT, _BYTES_PER_ENTRY * limit))
-    scanner = Scanner(_decode(data, name, encoding), name, limit)
+    most = max(_SMALLEST_LIMIT, _BYTES_PER_ENTRY * limit)
+    scanner = Scanner(_decode(_load(name, most), name, encoding), name, limit)
     first = scanner.peek().lower()
     if first.startswith("<"):
         raise scanner.error("This is XML. Save the network as plain BIF, or as UAI.")
@@ -62,7 +62,7 @@ class MissingFileError(UnreadableFileError, FileNotFoundError):
     """A file that does not exist."""
 
 
-def _load(name: str, most: int) -> bytes:
+def _load(name: str, most: int) -> bytearray:
     try:
         with Path(name).expanduser().open("rb") as file:
             data = _at_most(file, name, most)
@@ -79,19 +79,22 @@ def _load(name: str, most: int) -> bytes:
         ) from None
 
 
-def _at_most(file: io.BufferedIOBase, name: str, most: int) -> bytes:
-    data = bytearray()
+def _at_most(file: io.BufferedIOBase, name: str, most: int) -> bytearray:
+    data, width = bytearray(), 1
     while piece := file.read(2**20):
         data += piece
+        # Decoding makes two copies, in which one wide character widens all the others.
+        width = width if piece.isascii() else 4
+        require_memory(len(data) * (1 + 2 * width), f"Reading {name}", "Is it the right file?")
         if len(data) > most:
             raise InputError(
                 f"{name} holds more than {format_bytes(most)} of text. If that is meant, raise "
                 "max_entries."
             )
-    return bytes(data)
+    return data
 
 
-def _decode(data: bytes, name: str, encoding: str | None) -> str:
+def _decode(data: bytearray, name: str, encoding: str | None) -> str:
     try:
         text = data.decode(encoding or _encoding_of(data))
     except (LookupError, UnicodeError) as error:
@@ -104,7 +107,7 @@ def _decode(data: bytes, name: str, encoding: str | None) -> str:
     return unicodedata.normalize("NFC", text)
 
 
-def _encoding_of(data: bytes) -> str:
+def _encoding_of(data: bytearray) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

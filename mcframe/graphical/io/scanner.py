@@ -3,19 +3,31 @@
 import contextlib
 import math
 import re
+from array import array
 from collections.abc import Iterator
 
 from mcframe.core.errors import InputError
+from mcframe.core.memory import require_memory
 
-# Commas and bars only separate. A # begins a comment where a space or a line's start shows it to.
-_GAP = r"(?:[\s,|]++|//[^\n]*+|/\*.*?\*/|\#(?=[\s\#])[^\n]*+|(?<![^\n])\#[^\n]*+)*+"
+_GAP = r"[\s,|]++|//[^\n]*+|/\*.*?\*/"  # commas and bars only separate
 _QUOTED = r""""[^"\n]*"|'[^'\n]*'(?=[\s,|;(){}]|\Z)|“[^”\n]*”|‘[^’\n]*’"""
-_BARE = r"""(?:[^\s,|;(){}"/]|/(?![/*]))++"""
-_TOKEN = re.compile(rf"{_GAP}({_QUOTED}|{_BARE}|.|\Z)", re.DOTALL)
+_TOKEN = re.compile(
+    rf"""(?:{_GAP}|\#[^\n]*+)*+({_QUOTED}|(?:[^\s,|;(){{}}"/\#]|/(?![/*]))++|.|\Z)""", re.DOTALL
+)
+# A name may hold a #, so there it begins a comment only before a space or at a line's start.
+_NAME = re.compile(
+    rf"(?:{_GAP}|\#(?=[\s\#])[^\n]*+|(?<![^\n])\#[^\n]*+)*+"
+    rf"""({_QUOTED}|(?:[^\s,|;(){{}}"/]|/(?![/*]))++|.|\Z)""",
+    re.DOTALL,
+)
 _PLAIN = re.compile(r"""[^;(){}"'“‘/#|]*+""")  # a stretch that str.split can take apart
 _PROPERTY = re.compile(r"""(?:"[^"]*"(?=\s*;)|"[^"\n]*"|[^;])*+;""")
 _PAIRS = ('""', "''", "“”", "‘’")
 _MARKS = frozenset(["", *';(){}"/'])
+
+_STRETCH = 2**16  # characters that are split at once
+# The bytes that end up held, in the parser and then in the network, for each of these.
+_BYTES_PER_NUMBER, _BYTES_PER_WORD, _BYTES_PER_ITEM = 16, 100, 400
 
 
 def _unquoted(token: str) -> str:
@@ -34,14 +46,15 @@ class Scanner:
         self.start = 0
         self._text, self.name, self._position = text, name, 0
         self._limit, self._entries = max_entries, 0
+        self._held, self._checked = len(text), 0
 
     def begins_with(self, pattern: re.Pattern[str]) -> bool:
         """Whether the whole text, comments and all, begins so."""
         return pattern.match(self._text) is not None
 
-    def token(self) -> str:
+    def token(self, pattern: re.Pattern[str] = _TOKEN) -> str:
         """The next word or mark, with any quotes. At the end it is empty."""
-        found = _TOKEN.match(self._text, self._position)
+        found = pattern.match(self._text, self._position)
         assert found  # the pattern ends by matching anything, or nothing
         self.start, self._position = found.span(1)
         return found[1]
@@ -59,7 +72,7 @@ class Scanner:
 
     def word(self, what: str) -> str:
         """The next word, without its quotes."""
-        if (token := self.token()) in _MARKS:
+        if (token := self.token(_NAME)) in _MARKS:
             raise self.unexpected(token, what)
         return _unquoted(token)
 
@@ -69,30 +82,35 @@ class Scanner:
         if self._text.startswith(end, stop):
             text, self.start, self._position = self._text[self._position : stop], stop, stop + 1
             words = text.replace(",", " ").split()
+            self._hold(_BYTES_PER_WORD * len(words))
             if count is not None and len(words) > count == text.count(",") + 1:
                 phrases = [" ".join(each.split()) for each in text.split(",")]
                 return phrases if all(phrases) and "\n" not in text.strip() else words
             return words
         words = []
-        while (token := self.token()) != end:
+        while (token := self.token(_NAME)) != end:
             if token in _MARKS:
                 raise self.unexpected(token, f"{what} or {end!r}")
             words.append(_unquoted(token))
+            self._hold(_BYTES_PER_WORD)
         return words
 
-    def numbers(self, count: int | None = None) -> list[float]:
-        """`count` weights, or all of those up to a semicolon."""
-        if count is None and self._text.startswith(";", stop := self._plain_end()):
-            # The quick way. Whatever is wrong, the slow way below finds where.
-            with contextlib.suppress(ValueError):
-                values = list(
-                    map(float, self._text[self._position : stop].replace(",", " ").split())
-                )
-                if sum(values) < math.inf and min(values) >= 0:
-                    self._position = stop + 1
-                    return values
-        values, what = [], "a number of 0 or more" + (", or ';'" if count is None else "")
-        while len(values) != count and not ((token := self.token()) == ";" and count is None):
+    def numbers(self, count: int | None = None, most: float = math.inf) -> "array[float]":
+        """`count` weights, or those up to a semicolon, of which there may be `most`."""
+        values, stop = array("d"), 0
+        what = "a number of 0 or more" + (", or ';'" if count is None else "")
+        self._hold(_BYTES_PER_ITEM)
+        while len(values) != count:
+            if self._position >= stop:
+                # A few too many are left for the caller, which can say more about them.
+                if len(values) > most + _STRETCH:
+                    raise self.error(f"Expected at most {most:.0f} numbers, but found far more.")
+                room = _STRETCH if count is None else 2 * (count - len(values) - 1)
+                stop = self._plain_end(min(room, _STRETCH))
+                values.extend(plain := self._plain_numbers(stop))
+                self._hold(_BYTES_PER_NUMBER * (len(plain) + 1))
+            if (token := self.token()) == ";" and count is None:
+                break
             try:
                 values.append(float(_unquoted(token)))
             except ValueError:
@@ -127,10 +145,13 @@ class Scanner:
                 f"limit of {self._limit:,}. If that is meant, raise max_entries.",
                 at,
             )
+        self._hold(_BYTES_PER_NUMBER * entries + _BYTES_PER_ITEM)
 
     def error(self, message: str, at: int | None = None) -> InputError:
         """An error at a place in the text; by default, at the last token."""
-        place = min(self.start if at is None else at, len(self._text.rstrip()))
+        place = self.start if at is None else at
+        if place == len(self._text):
+            place = len(self._text.rstrip())
         line = self._text.count("\n", 0, place) + 1
         return InputError(f"{self.name}, line {line}: {message}")
 
@@ -150,7 +171,27 @@ class Scanner:
                 raise InputError(f"{self.name}: {error}") from None
             raise self.error(str(error), at) from None
 
-    def _plain_end(self) -> int:
-        found = _PLAIN.match(self._text, self._position)
+    def _hold(self, size: int) -> None:
+        """Count the memory that what has been read takes, and stop before there is none left."""
+        self._held += size
+        if self._held > 1.05 * self._checked:
+            self._checked = self._held
+            require_memory(self._held, f"Reading {self.name}", "Is it the right file?")
+
+    def _plain_numbers(self, stop: int) -> list[float]:
+        """The quick way to the weights before `stop`. None are read if anything is amiss."""
+        text = self._text[self._position : stop].replace(",", " ")
+        words = text.split()
+        if words and not text[-1].isspace() and not self._text.startswith(";", stop):
+            stop -= len(words.pop())  # it may go on
+        with contextlib.suppress(ValueError):
+            values = list(map(float, words))
+            if sum(values) < math.inf and min(values) >= 0:
+                self._position = stop
+                return values
+        return []
+
+    def _plain_end(self, most: int = _STRETCH) -> int:
+        found = _PLAIN.match(self._text, self._position, self._position + most)
         assert found  # it may be empty
         return found.end()
