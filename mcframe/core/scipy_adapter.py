@@ -1,7 +1,7 @@
 """SciPy's distributions as distributions here. They are told by their methods, because importing
 `scipy.stats` is slow."""
 
-from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -10,6 +10,8 @@ from numpy.random import Generator
 
 from mcframe.core.errors import InputError
 from mcframe.core.points import sum_per_point
+from mcframe.core.prior_gradient import gradient_of
+from mcframe.core.scipy_family import Family
 from mcframe.core.spaces import Integer, Interval, Positive, Real, Simplex, Space
 from mcframe.core.spaces.covariance import Covariance
 from mcframe.core.target import Distribution
@@ -17,6 +19,7 @@ from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array
 
 _LEAST, _MOST = np.finfo(float).tiny, 1 - np.finfo(float).epsneg
+_STEP = 1e-5  # of a central difference, as a share of the length on which the density varies
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -33,11 +36,11 @@ class _Adapter(Distribution):
         named = [f"{key}={value}" for key, value in self.source.kwds.items()]
         return f"{family}({', '.join([*map(str, self.source.args), *named])})"
 
-    @property
-    def _log_function(self) -> Callable[[Array], Array]:
-        return self.source.logpdf if self.space.continuous else self.source.logpmf  # type: ignore[no-any-return]
+    def _log_function(self, x: Array) -> Any:
+        return self.source.logpdf(x) if self.space.continuous else self.source.logpmf(x)
 
 
+@attrs.frozen(eq=False, repr=False)
 class Univariate(_Adapter):
     """A frozen univariate distribution. Array parameters give independent coordinates."""
 
@@ -46,7 +49,20 @@ class Univariate(_Adapter):
         return np.asarray(draws, dtype=self.space.dtype)
 
     def log_density(self, x: Array) -> Array:
-        return sum_per_point(np.asarray(self._log_function(x)))
+        total = sum_per_point(self._log_terms(x))
+        # A point can round onto a pole, as 1e-322 does under gamma(0.001, scale=1000). One point
+        # has no mass, so it may as well be impossible.
+        return np.where(total == np.inf, -np.inf, total)
+
+    def slopes(self, x: Array) -> Array:
+        """The derivative of each entry's log density: by its formula, or central differences."""
+        if self.family and (known := self.family.slopes(x)) is not None:
+            return known
+        low, high, median, spread = self._landmarks
+        step = _STEP * np.minimum(np.abs(x - median) + spread, np.minimum(x - low, high - x))
+        ends = np.stack([x + step, x - step])
+        above, below = self._log_terms(ends)
+        return np.asarray((above - below) / (ends[0] - ends[1]))
 
     def from_uniform(self, u: Array) -> Array:
         # At 0 and 1 a quantile is infinite, or for a discrete distribution below the support.
@@ -56,12 +72,43 @@ class Univariate(_Adapter):
     def _quantile(self, u: Array) -> Any:
         return self.source.ppf(u)
 
+    def _log_terms(self, x: Array) -> Array:
+        quick = self.family.log_terms(x) if self.family else None
+        return np.asarray(self._log_function(x)) if quick is None else quick
 
-class Circular(Univariate):
-    """The von Mises distribution, on angles from -π to π."""
+    @cached_property
+    def family(self) -> Family | None:
+        return Family.of(self.source)
+
+    @cached_property
+    def _landmarks(self) -> tuple[Any, Any, Any, Any]:
+        lower, median, upper = (self._quantile(np.array(each)) for each in (0.25, 0.5, 0.75))
+        return *self.source.support(), median, upper - lower
+
+
+class Wrapped(Univariate):
+    """A family whose draws SciPy wraps to one fixed turn, whatever `loc` and `scale` are."""
+
+    def draw(self, rng: Generator, n: int) -> Array:
+        assert self.family
+        family, size = self.family, (n, *self.space.shape)
+        standard = family.dist.rvs(*family.shapes, size=size, random_state=rng)
+        return np.asarray(family.loc + family.scale * standard)
+
+
+class Circular(Wrapped):
+    """The von Mises distribution. SciPy repeats it along the line; here it has the turn about 0."""
+
+    def draw(self, rng: Generator, n: int) -> Array:
+        return self._wrap(super().draw(rng, n))
 
     def _quantile(self, u: Array) -> Any:
-        return (self.source.ppf(u) + np.pi) % (2 * np.pi) - np.pi
+        return self._wrap(self.source.ppf(u))
+
+    def _wrap(self, x: Array) -> Array:
+        assert self.family
+        half = np.pi * self.family.scale
+        return np.asarray((x + half) % (2 * half) - half)
 
 
 class NewStyle(Univariate):
@@ -84,6 +131,7 @@ class Multivariate(_Adapter):
         return np.reshape(self._log_function(x), len(x))
 
 
+@attrs.frozen(eq=False, repr=False)
 class Normal(Multivariate):
     """A frozen multivariate normal, which has a map from uniform numbers."""
 
@@ -95,6 +143,11 @@ class Normal(Multivariate):
         scores = ndtri(np.clip(u, _LEAST, _MOST))
         result: Array = self.source.mean + (scores * np.sqrt(variances)) @ directions.T
         return result
+
+    @cached_property
+    def precision(self) -> Array:
+        root = self.source.cov_object.whiten(np.eye(self.source.dim))
+        return np.asarray(root @ root.T)
 
 
 class BatchLast(Multivariate):
@@ -136,10 +189,12 @@ def adapt_scipy(source: Any) -> Distribution:
         return NewStyle(source, _support(source, discrete="DiscreteDistribution" in kinds))
     if hasattr(source, "ppf"):
         space = _support(source, discrete=hasattr(source.dist, "pmf"))
-        if source.dist.name == "vonmises":
-            # SciPy repeats this density along the whole line, but draws from one turn.
-            return Circular(source, Interval(-np.pi, np.pi, space.shape))
-        return Univariate(source, space)
+        family = Family.of(source)
+        if family and family.name == "vonmises":
+            half = np.pi * family.scale[()]
+            return Circular(source, Interval(-half, half, space.shape))
+        wraps = family and family.name in ("vonmises_line", "wrapcauchy")
+        return (Wrapped if wraps else Univariate)(source, space)
     return _multivariate(source)
 
 
@@ -193,3 +248,17 @@ def _multivariate(source: Any) -> Distribution:
 @traits.register
 def _(target: _Adapter) -> Traits:
     return Traits.of(target, independent_rows=True)
+
+
+@gradient_of.register
+def _(target: Univariate, x: Array) -> Array:
+    if not target.space.continuous:
+        return np.zeros(x.shape)
+    with np.errstate(all="ignore"):
+        slopes = target.slopes(x)
+    return np.where(np.isfinite(slopes), slopes, 0.0)
+
+
+@gradient_of.register
+def _(target: Normal, x: Array) -> Array:
+    return np.asarray((target.source.mean - x) @ target.precision)

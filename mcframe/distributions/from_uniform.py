@@ -10,7 +10,7 @@ from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import call_on_batch
 from mcframe.core.product import Product
-from mcframe.core.scipy_adapter import Normal, Univariate
+from mcframe.core.scipy_adapter import Circular, Normal, Univariate
 from mcframe.core.spaces.variables import as_batch, variables_of
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
@@ -59,6 +59,8 @@ def map_normals(distribution: Distribution, z: Array) -> Points:
     if isinstance(distribution, Normal):
         directions, variances, _ = np.linalg.svd(distribution.source.cov, hermitian=True)
         return distribution.source.mean + (z * np.sqrt(variances)) @ directions.T
+    if isinstance(distribution, Circular):
+        return map_uniforms(distribution, ndtr(z))
     if isinstance(distribution, Univariate) and distribution.space.continuous:
         _, inverse_cdf, _, inverse_survival = tail_functions(distribution)
         z = z.reshape(len(z), *distribution.space.shape)
@@ -74,7 +76,7 @@ def map_normals(distribution: Distribution, z: Array) -> Points:
 
 @lru_cache(maxsize=64)
 def _steps(distribution: Univariate) -> tuple[Array, Array] | None:
-    """A discrete law's least values, and the normal numbers `(coordinates, k)` where it steps up.
+    """A discrete distribution's least values, and the normal numbers `(coordinates, k)` where it steps up.
 
     SciPy's discrete quantile functions are slow, and fail far into a tail. The result is None if
     the table would be too large.

@@ -11,6 +11,7 @@ from mcframe.core.conversion import as_distribution
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.points import all_per_point
+from mcframe.core.prior_gradient import gradient_of
 from mcframe.core.spaces import Integer, Interval, Named, Space
 from mcframe.core.target import Distribution
 from mcframe.core.traits import Traits, traits
@@ -135,3 +136,8 @@ class Truncated(Distribution):
 @traits.register
 def _(target: Truncated) -> Traits:
     return attrs.evolve(traits(target.distribution), log_parts=None, prior_gradient=None)
+
+
+@gradient_of.register
+def _(target: Truncated, x: Array) -> Any:
+    return gradient_of(target.distribution, x)

@@ -2,8 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
+import mcframe as mc
+from mcframe.core.conversion import as_distribution, as_target
 from mcframe.core.finite_differences import slopes
+from mcframe.core.prior_gradient import gradient_of
 
 
 @pytest.mark.parametrize("along", [None, np.array([2, 0]), np.array([[1.0, -2, 0], [0, 1, 3]])])
@@ -30,3 +34,48 @@ def test_batches_stay_small_in_many_dimensions():
 
     assert slopes(linear, np.zeros((2, 2000)), 1.0) == pytest.approx(np.tile(weights, (2, 1)))
     assert max(sizes) <= 2**20
+
+
+class Logistic(mc.Distribution):
+    """A user's prior with no gradient."""
+
+    space = mc.Real(2)
+
+    def __init__(self, loc, scale):
+        self.source = stats.logistic(loc, scale)
+
+    def draw(self, rng, n):
+        return self.source.rvs((n, 2), random_state=rng)
+
+    def log_density(self, x):
+        return self.source.logpdf(x).sum(axis=1)
+
+
+@pytest.mark.parametrize(("loc", "scale"), [(0, 1e-100), (0, 1e100), (1e9, 1), (-3e30, 1e22)])
+@pytest.mark.parametrize("kind", [Logistic, lambda loc, scale: stats.logistic([loc] * 2, scale)])
+def test_a_priors_gradient_is_right_in_any_units(kind, loc, scale):
+    prior = as_distribution(kind(loc, scale))
+    x = prior.draw(np.random.default_rng(0), 20)
+    exact = -np.tanh((x - loc) / scale / 2)
+    assert gradient_of(prior, x) * scale == pytest.approx(exact, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        stats.multivariate_normal([1, -1], [[2, 0.9], [0.9, 1]]),
+        stats.multivariate_t([1, -1], [[2, 0.9], [0.9, 1]]),
+        stats.dirichlet([2, 3, 4]),
+        stats.wishart(4, [[2, 0.9], [0.9, 1]]),
+        stats.Normal(mu=1, sigma=2),
+        mc.Truncated(stats.t(3), 1, 4),
+        mc.Density(lambda x: -(x**3), mc.Positive()),
+    ],
+)
+def test_a_priors_gradient_gives_the_change_along_any_move_in_its_space(prior):
+    prior, rng = as_target(prior), np.random.default_rng(0)
+    u = rng.normal(size=(5, prior.space.dimension))
+    move = 1e-5 * rng.normal(size=u.shape)
+    x, above, below = (prior.space.constrain(u + each)[0] for each in (0, move, -move))
+    change = (gradient_of(prior, x) * (above - below)).reshape(5, -1).sum(axis=1)
+    assert change == pytest.approx(prior.log_density(above) - prior.log_density(below), rel=1e-4)
