@@ -9,7 +9,6 @@ from numpy.random import Generator
 from scipy.special import logsumexp
 
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import Tally
 from mcframe.core.results import Estimate
 from mcframe.core.spaces import Real
 from mcframe.core.trace import Trace
@@ -54,7 +53,7 @@ class LikelihoodWeighting(Pipeline):
     model: BayesianNetwork = attrs.field(converter=_as_directed)
 
     def _engine(self, context: Context) -> Engine[Any]:
-        return _Weighting(self.model, context.tally)
+        return _Weighting(self.model, context)
 
 
 @attrs.frozen(eq=False)
@@ -69,14 +68,15 @@ class EvidenceRejection(Pipeline):
     model: BayesianNetwork = attrs.field(converter=_as_directed)
 
     def _engine(self, context: Context) -> Engine[Any]:
-        return _Rejection(self.model, context.tally)
+        return _Rejection(self.model, context)
 
 
 class _Forward(Engine[Carry]):
     """Its stream holds the codes as one array `(n, variables)`, and a number for each draw."""
 
-    def __init__(self, model: BayesianNetwork, tally: Tally) -> None:
-        self.model, self.query, self.space, self.tally = model, model._directed, model.space, tally
+    def __init__(self, model: BayesianNetwork, context: Context) -> None:
+        self.model, self.query, self.space = model, model._directed, model.space
+        self.tally, self.earlier = context.tally, context.earlier
 
     def _row(self, codes: Array) -> dict[str, Array]:
         return dict(self.model._points(codes.T[:, None]))
@@ -98,7 +98,7 @@ class _Weighting(_Forward[_Weighted]):
     def begin(self, rng: Generator, init: Any) -> _Weighted:
         refuse_init(init, "LikelihoodWeighting")
         self.query.refuse_if_impossible()
-        return _Weighted()
+        return _Weighted(any_weight=self.earlier is not None)
 
     def advance(self, rng: Generator, carry: _Weighted, goal: int) -> tuple[_Weighted, Block]:
         stream, x = carry.stream.take(rng, self._draw, Real(), goal - carry.stream.count)
@@ -177,10 +177,13 @@ class _Rejection(_Forward[_Kept]):
         return carry.stream.count
 
     def trace(self, carry: _Kept, recorded: Block) -> Trace:
-        kept, trace = carry.stream.count, self._trace(recorded, tried=carry.tried)
+        kept, tried = carry.stream.count, carry.tried
+        if self.earlier:
+            kept, tried = kept + self.earlier.count, tried + self.earlier.info["tried"]
+        trace = self._trace(recorded, tried=tried)
         if not kept:
             return trace
-        share = kept / carry.tried
+        share = kept / tried
         few = [f"Only {kept} draws were kept, so the error bar is itself unreliable."]
         estimate = Estimate(
             math.log(share), math.sqrt((1 - share) / kept), kept, warnings=few * (kept < _FEW)

@@ -19,7 +19,7 @@ from mcframe.samplers.abc.final_trace import adjusted_trace, trace_doubts
 from mcframe.samplers.abc.options import AbcSampler
 from mcframe.samplers.abc.population import Population, Shortlist, join
 from mcframe.samplers.abc.stage import Progress, Stage
-from mcframe.samplers.loop.engine import Context, Engine, refuse_init
+from mcframe.samplers.loop.engine import Context, Earlier, Engine, refuse_init
 
 PILOT = 1024  # simulations, from which the summaries' scales are taken
 _MOST_SUMMARIES = 100  # that a trace keeps for each draw, unless the adjustment needs them
@@ -31,7 +31,8 @@ class AbcEngine(Engine[Progress]):
     """Runs stages in turn. The draws come from a fixed proposal, so they are independent."""
 
     def __init__(self, sampler: AbcSampler, context: Context) -> None:
-        self.sampler = sampler
+        self._asked, self._earlier = sampler, context.earlier
+        self.sampler = sampler = _following(sampler, context.earlier)
         self.space = sampler.prior.space
         self.tally = context.tally
         self.simulator = sampler._simulator()
@@ -181,7 +182,8 @@ class AbcEngine(Engine[Progress]):
             recorded, reached = self._block(stage, population), float(population.distances.max())
         info = {
             "tolerance": reached,
-            "simulations": carry.simulations,
+            "simulations": carry.simulations
+            + (self._earlier.info["simulations"] if self._earlier else 0),
             "nan_simulations": self.tally.nans,
             "scale": stage.scale,
         }
@@ -190,7 +192,16 @@ class AbcEngine(Engine[Progress]):
         return adjusted_trace(self.space, recorded, self.observed, info, move=self.sampler.adjust)
 
     def doubts(self, carry: Progress, trace: Trace, *, converging: bool) -> list[str]:
-        return trace_doubts(self.sampler, carry, trace)
+        return trace_doubts(self._asked, carry, trace)
+
+
+def _following(sampler: AbcSampler, earlier: Earlier | None) -> AbcSampler:
+    """The sampler held to the tolerance and scale of earlier draws, which define their target."""
+    if earlier is None:
+        return sampler
+    scale = None if sampler.distance else earlier.info["scale"]
+    options = {"tolerance": earlier.info["tolerance"], "scale": scale, "quantile": None}
+    return attrs.evolve(sampler, **{k: v for k, v in options.items() if hasattr(sampler, k)})
 
 
 def _has_draws(stage: Stage) -> bool:

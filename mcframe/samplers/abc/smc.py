@@ -66,8 +66,8 @@ class _SmcEngine(AbcEngine):
         super().__init__(sampler, context)
         self.prior = FlatPrior(sampler.prior)
         self.particles = sampler.particles or max(500, 100 * self.space.dimension)
-        self.is_open = sampler.tolerance is None
-        self.target = sampler.tolerance or 0.0
+        self.is_open = self.sampler.tolerance is None
+        self.target = self.sampler.tolerance or 0.0
         self.rescales = self.is_open and self.scale is None and self.keeps_summaries
 
     def first_stage(self) -> Stage:

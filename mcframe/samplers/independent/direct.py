@@ -144,6 +144,7 @@ class _Even(Engine[_Rows]):
     ) -> None:
         self.distribution, self.space = distribution, distribution.space
         self.kind, self.replicates, self.context = kind, replicates, context
+        self.stored, self.stored_length = context.earlier.shape if context.earlier else (0, 0)
 
     def begin(self, rng: Generator, init: Any) -> _Rows:
         refuse_init(init, "DirectSampler")
@@ -155,7 +156,7 @@ class _Even(Engine[_Rows]):
         return _Rows()
 
     def advance(self, rng: Generator, carry: _Rows, goal: int) -> tuple[_Rows, Block]:
-        length = carry.length or self._row_length(goal)
+        length = carry.length or self.stored_length or self._row_length(goal)
         # SciPy would spawn from a generator, which a saved run could not repeat.
         seed = int(rng.integers(2**63))
         u = _POINTS[self.kind](self.distribution.uniforms, length, seed)
@@ -164,7 +165,7 @@ class _Even(Engine[_Rows]):
 
     def count(self, carry: _Rows) -> int:
         # A run is not done before it has all of its first replicates.
-        return carry.count * carry.length if carry.count >= self.replicates else 0
+        return carry.count * carry.length if self.stored + carry.count >= self.replicates else 0
 
     def exhausted(self, carry: _Rows) -> bool:
         return self.context.at_limit(self.count(carry), carry.length)
@@ -176,7 +177,8 @@ class _Even(Engine[_Rows]):
         return self.replicates
 
     def trace(self, carry: _Rows, recorded: Block) -> Trace:
-        info = {"points": self.kind, "replicates": carry.count, "draws": carry.count * carry.length}
+        rows = self.stored + carry.count
+        info = {"points": self.kind, "replicates": rows, "draws": rows * carry.length}
         fixed = fixed_by(self.distribution)
         return recorded.to_trace(dependence="replicates", fixed=fixed, info=info)
 
