@@ -74,4 +74,6 @@ class SmcSampler(Pipeline):
         space = self.posterior.space
         kernel = self.kernel or (FittedMoves() if space.continuous else discrete_kernel(space))
         evaluator = Evaluator(self.posterior, context.tally, context.spread)
-        return SmcEngine(evaluator, kernel, context, particles=self.particles, steps=self.steps)
+        # A replicate is unbiased under any plan, so those of two plans can be pooled.
+        particles = context.earlier.shape[1] if context.earlier else self.particles
+        return SmcEngine(evaluator, kernel, context, particles=particles, steps=self.steps)
