@@ -1,5 +1,6 @@
 """The one place where a target's functions are called, counted and checked."""
 
+import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,6 +10,9 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.errors import InputError, SamplingError
+from mcframe.core.probing import in_pieces
+from mcframe.core.returned import BATCH_ADVICE as BATCH_ADVICE
+from mcframe.core.returned import Derived, as_floats, values_and_derived
 from mcframe.core.spaces.variables import as_batch, contains_all
 from mcframe.core.target import Target
 from mcframe.core.traits import traits
@@ -18,10 +22,9 @@ from mcframe.core.types import Array, Points
 Spread = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 POINT_NOTE = "mcframe: raised at the point"
-BATCH_ADVICE = (
-    "It is given a batch of n points at once, (n, *shape), and must return (n,): write x[:, 0] "
-    "for x[0], and sum with axis=1. For a function of one point, use "
-    "mc.Density(fn, space, vectorized=False)."
+BOUNDS_ADVICE = (
+    "If that point is impossible, declare the bounds in the space, as with mc.Positive() or "
+    "mc.Interval(low, high), or return -inf there."
 )
 
 
@@ -30,30 +33,50 @@ def in_process(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
-@attrs.define
+@attrs.define(slots=False)
 class Tally:
-    """What a run's calls of the user's functions have come to."""
+    """What a run's calls of the user's functions have come to.
+
+    Attributes:
+        failed_probes: The points, of those met while `probing`, at which a function failed.
+        heeds_warnings: False for a function that warns wherever it is called, so that its
+            warnings say nothing of a point. None until that is known.
+    """
 
     evaluations: int = 0
     gradients: int = 0
     nans: int = 0
     first_nan: str = ""
+    failed_probes: int = 0
+    heeds_warnings: bool | None = None
+
+    is_probing = False  # No field: it is not part of what a store saves.
 
     def count_nans(self, is_nan: Array, x: Points) -> None:
         """Record the points of `x` at which a function gave NaN."""
-        if is_nan.any():
+        if self.is_probing:
+            self.failed_probes += int(np.count_nonzero(is_nan))
+        elif is_nan.any():
             self.nans += int(np.count_nonzero(is_nan))
             self.first_nan = self.first_nan or points.describe(x, int(np.argmax(is_nan)))
 
     @contextmanager
-    def ignoring_nans(self) -> Iterator[None]:
-        """Forget the NaNs that are met inside. The evaluations still count."""
-        seen = self.nans, self.first_nan
-        yield
-        self.nans, self.first_nan = seen
+    def probing(self) -> Iterator[None]:
+        """Inside, the points are of a search's or a probe's choosing, and not of a chain's.
+
+        Where the user's function raises, warns, or gives NaN or +inf, the log density is -inf or
+        the gradient NaN, and the user hears nothing. Use no such value to accept or weight a draw.
+        """
+        before, self.is_probing = self.is_probing, True
+        try:
+            yield
+        finally:
+            self.is_probing = before
+
+    ignoring_nans = probing
 
 
-def call_on_batch(function: Callable[[Points], Any], x: Points) -> Any:
+def call_on_batch(function: Callable[[Points], Any], x: Points, advice: str = "") -> Any:
     """`function(x)` on read-only arrays. Its exception gets a note with the point."""
     x = points.read_only(x)
     try:
@@ -61,11 +84,11 @@ def call_on_batch(function: Callable[[Points], Any], x: Points) -> Any:
     except Exception as error:
         noted = any(note.startswith(POINT_NOTE) for note in getattr(error, "__notes__", ()))
         if not noted and not isinstance(error, InputError | SamplingError):
-            error.add_note(_locate(function, x, error))
+            error.add_note(_locate(function, x, error, advice))
         raise
 
 
-def _locate(function: Callable[[Points], Any], x: Points, error: Exception) -> str:
+def _locate(function: Callable[[Points], Any], x: Points, error: Exception, usual: str) -> str:
     """Find, by halving the batch, a point at which `function` raises."""
 
     def raises(batch: Points) -> bool:
@@ -77,8 +100,10 @@ def _locate(function: Callable[[Points], Any], x: Points, error: Exception) -> s
 
     def advice() -> str:
         """A function that fails on a batch, and not on its bare point, was written for that."""
+        if isinstance(error, ValueError) and "read-only" in str(error):
+            return ". A batch cannot be written to: begin the function with x = x.copy()."
         if not isinstance(error, IndexError | TypeError | ValueError) or raises(points.take(x, 0)):
-            return ""
+            return usual and f". {usual}"
         return f". The function works on a bare point. {BATCH_ADVICE}"
 
     shape = points.layout(x)
@@ -92,6 +117,66 @@ def _locate(function: Callable[[Points], Any], x: Points, error: Exception) -> s
     return f"{POINT_NOTE} {points.describe(x, 0)}, in a batch of shape {shape}{advice()}"
 
 
+@functools.singledispatch
+def with_derived(target: Target) -> Callable[[Points], Any]:
+    """The target's log density, in a form that also returns the derived values, if it has any."""
+    return target.log_density
+
+
+@attrs.frozen(eq=False)
+class Functions:
+    """A target's costly functions, with plain arrays for results. This is what workers are sent.
+
+    While `Tally.probing`, each method is also handed `heed`, the tally's `heeds_warnings` as a
+    batch, and gives NaN where the function fails.
+    """
+
+    target: Target
+    density: Callable[[Points], Any]
+    parts: Any
+
+    def log_density(self, x: Points, heed: Array | None = None) -> tuple[Array, Derived]:
+        """The log density `(n,)` and the derived values."""
+        return self._values(self.density, x, (), heed)
+
+    def log_parts(self, x: Points, heed: Array | None = None) -> tuple[Array, Derived]:
+        """The log prior and log likelihood `(n, 2)`, and the derived values."""
+        return self._values(self.parts, x, (2,), heed)
+
+    def gradient(self, x: Points, heed: Array | None = None) -> Points:
+        """The gradient, laid out like `x`."""
+        target, source = self.target, f"{type(self.target).__name__}.gradient"
+        if heed is None:
+            result = call_on_batch(target.gradient, x, BOUNDS_ADVICE)
+            return _as_gradient(target, result, x, source)
+        return in_pieces(
+            lambda y: _as_gradient(target, target.gradient(y), y, source), blank, x, heed=heed[0]
+        )
+
+    def _values(
+        self, function: Any, x: Points, tail: tuple[int, ...], heed: Array | None
+    ) -> tuple[Array, Derived]:
+        def convert(result: Any, y: Points) -> tuple[Array, Derived]:
+            return values_and_derived(result, (points.count(y), *tail), type(self.target).__name__)
+
+        if heed is None:
+            return convert(call_on_batch(function, x, BOUNDS_ADVICE), x)
+        failed = np.full((1, *tail), np.nan)
+        return in_pieces(
+            lambda y: convert(function(y), y)[0], lambda _: failed, x, heed=heed[0]
+        ), {}
+
+
+def blank(x: Points) -> Points:
+    """NaN, laid out like `x`."""
+    return points.map_points(lambda array: np.full(np.shape(array), np.nan), x)
+
+
+def _as_gradient(target: Target, result: Any, x: Points, source: str) -> Points:
+    floats = points.map_points(lambda each: as_floats(each, source), result)
+    return as_batch(target.space, floats, points.count(x), source)
+
+
 class Evaluator:
     """Calls a target only inside its space, and turns NaN into a counted `-inf`."""
 
@@ -102,10 +187,11 @@ class Evaluator:
         self.space = target.space
         self.tally = Tally() if tally is None else tally
         self._name = type(target).__name__
-        self._log_density = spread(target.log_density)
         self.traits = offered = traits(target)
-        self._log_parts = offered.log_parts and spread(offered.log_parts)
-        self._gradient = spread(target.gradient) if offered.has_gradient else target.gradient
+        own = Functions(target, with_derived(target), offered.log_parts)
+        self._log_density = spread(own.log_density)
+        self._log_parts = offered.log_parts and spread(own.log_parts)
+        self._gradient = spread(own.gradient) if offered.has_gradient else own.gradient
 
     def log_density(self, x: Points) -> Array:
         """The log density `(n,)`; `-inf` outside the space."""
@@ -122,8 +208,13 @@ class Evaluator:
         """The gradient, laid out like `x`; NaN outside the space."""
         if not contains_all(self.space, x):
             return self._where_inside(self.gradient, x)
-        self.tally.gradients += points.count(x)
-        return self._as_gradient(call_on_batch(self._gradient, x), x, f"{self._name}.gradient")
+        n, tally = points.count(x), self.tally
+        tally.gradients += n
+        if not (tally.is_probing and n):
+            return self._gradient(x)
+        gradient = self._gradient(x, np.full(n, tally.heeds_warnings is True))
+        tally.count_nans(points.differ(gradient, gradient), x)
+        return gradient
 
     def prior_gradient(self, x: Points) -> Points:
         """The same for the log prior alone, which is taken to be cheap and is not counted."""
@@ -131,18 +222,13 @@ class Evaluator:
             return self._where_inside(self.prior_gradient, x)
         assert self.traits.prior_gradient is not None
         result = call_on_batch(self.traits.prior_gradient, x)
-        return self._as_gradient(result, x, "The prior's gradient")
-
-    def _as_gradient(self, result: Any, x: Points, source: str) -> Points:
-        batch = as_batch(self.space, result, points.count(x), source)
-        return points.map_points(lambda array: array.astype(float), batch)
+        return _as_gradient(self.target, result, x, "The prior's gradient")
 
     def _where_inside(self, gradient: Callable[[Points], Points], x: Points) -> Points:
         inside = self.space.contains(x)
-        blank = points.map_points(lambda array: np.full(array.shape, np.nan), x)
         if not inside.any():
-            return blank
-        return points.put(blank, inside, gradient(points.take(x, inside)))
+            return blank(x)
+        return points.put(blank(x), inside, gradient(points.take(x, inside)))
 
     def _evaluate(
         self, function: Callable[[Points], Any], x: Points, tail: tuple[int, ...]
@@ -159,9 +245,25 @@ class Evaluator:
         if n == 0:
             return np.empty((0, *tail))
         self.tally.evaluations += n
-        values = as_values(call_on_batch(function, x), (n, *tail), self._name)
+        values: Array = self._probe(function, x) if self.tally.is_probing else function(x)[0]
         if np.count_nonzero(values < np.inf) < values.size:
             self._mend(values, x)
+        return values
+
+    def _probe(self, function: Callable[..., Any], x: Points) -> Array:
+        def ask(*, heed: bool) -> tuple[Array, bool]:
+            values = function(x, np.full(points.count(x), heed))[0]
+            values[values == np.inf] = np.nan
+            return values, bool(points.all_per_point(np.isfinite(values)).any())
+
+        tally = self.tally
+        values, found = ask(heed=tally.heeds_warnings is not False)
+        if tally.heeds_warnings is None and found:
+            tally.heeds_warnings = True
+        elif tally.heeds_warnings is None and np.isnan(values).any():
+            tally.evaluations += len(values)
+            values, found = ask(heed=False)
+            tally.heeds_warnings = False if found else None
         return values
 
     def _mend(self, values: Array, x: Points) -> None:
@@ -175,22 +277,3 @@ class Evaluator:
         is_nan = np.isnan(values)
         self.tally.count_nans(~points.all_per_point(~is_nan), x)
         values[is_nan] = -np.inf
-
-
-def as_values(result: Any, shape: tuple[int, ...], owner: str) -> Array:
-    """What a log density returned, as a new float array of the given shape."""
-    values = np.asarray(result)
-    if values.dtype.kind not in "fiu":
-        raise InputError(
-            f"The log density of {owner} must return real numbers, not {result!r:.80}. Is a "
-            "return statement missing?"
-        )
-    if values.shape != shape:
-        # SciPy's multivariate densities, among others, drop the batch axis of a single point.
-        if shape != (1,) or values.ndim:
-            raise InputError(
-                f"The log density of {owner} returned shape {values.shape} for {shape[0]} points. "
-                + BATCH_ADVICE
-            )
-        values = values.reshape(1)
-    return values.astype(float)

@@ -41,8 +41,7 @@ def probe_target(evaluator: Evaluator, start: Points) -> None:
         return
     # A generator of its own leaves the run's draws the same with and without these tests.
     x = _near(np.random.default_rng(0), target.space, start)
-    # The points are made up, so a NaN among them is no news to the user.
-    with evaluator.tally.ignoring_nans():
+    with evaluator.tally.probing():
         if wants_rows:
             probe_rows(evaluator, x)
             _probe_rows_far_apart(evaluator, x)
@@ -67,10 +66,6 @@ def _probe_rows_far_apart(evaluator: Evaluator, x: Points) -> None:
     if not space.continuous or np.ptp(u := space.unconstrain(x), axis=0).min() > 0.1:
         return
     far = space.constrain(u + np.random.default_rng(0).uniform(-1, 1, u.shape))[0]
-    try:
-        evaluator.log_density(far)
-    except Exception:
-        return  # The run may never come this far from its start.
     probe_rows(evaluator, far)
 
 

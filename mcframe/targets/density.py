@@ -4,15 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import attrs
-import numpy as np
 
 from mcframe.core import points
+from mcframe.core.evaluator import with_derived
+from mcframe.core.returned import as_values
 from mcframe.core.spaces.space import Space, as_space
 from mcframe.core.target import Target
 from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import function
-from mcframe.targets.one_point import for_each_point, number_per_point
+from mcframe.targets.one_point import gradient_per_point, value_per_point
 
 
 def _as_space(space: Space) -> Space:
@@ -24,7 +25,8 @@ class Density(Target):
     """A target from a function that gives the log density, up to a constant.
 
     Args:
-        fn: The log density of one point: a number, an array, or a dict of them by name.
+        fn: The log density of one point: a number, an array, or a dict of them by name. It may
+            return `(value, {"flux": ...})` or `(value, blob, ...)`: see `Trace.derived`.
         space: Where the points live.
         gradient: The gradient of `fn`, laid out like its argument.
         vectorized: Whether the functions take a batch of points instead, which is much faster.
@@ -38,17 +40,28 @@ class Density(Target):
     vectorized: bool = attrs.field(default=False, kw_only=True)
 
     def log_density(self, x: Points) -> Array:
-        return self.fn(x) if self.vectorized else number_per_point(self.fn, x)
+        result = self._with_derived(x)
+        # A subclass may well finish what a vectorized `fn` begins, so only a tuple is looked into.
+        if isinstance(result, tuple):
+            return as_values(result, (points.count(x),), type(self).__name__)
+        return result  # type: ignore[no-any-return]
+
+    def _with_derived(self, x: Points) -> Any:
+        return self.fn(x) if self.vectorized else value_per_point(self.fn, x)
 
     def gradient(self, x: Points) -> Points:
         if self._gradient is None:
             return super().gradient(x)
-        if self.vectorized:
-            return self._gradient(x)
-        return points.map_points(lambda *each: np.array(each), *for_each_point(self._gradient, x))
+        return self._gradient(x) if self.vectorized else gradient_per_point(self._gradient, x)
 
 
 @traits.register
 def _(target: Density) -> Traits:
     has_gradient = target._gradient is not None or type(target).gradient is not Density.gradient
     return Traits.of(target, has_gradient=has_gradient, independent_rows=not target.vectorized)
+
+
+@with_derived.register
+def _(target: Density) -> Callable[[Points], Any]:
+    own = type(target).log_density is Density.log_density
+    return target._with_derived if own else target.log_density

@@ -7,38 +7,55 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import POINT_NOTE
+from mcframe.core.evaluator import BOUNDS_ADVICE, POINT_NOTE, blank
+from mcframe.core.probing import attempt, is_probing
+from mcframe.core.returned import Derived, as_floats, of_one_point, stacked
 from mcframe.core.types import Array, Points
 
 
-def for_each_point(function: Callable[[Any], Any], x: Points) -> list[Any]:
-    """`function` of each point in turn. Its exception gets a note with the point."""
-    results = []
+def for_each_point(function: Callable[[Any], Any], x: Points, advice: str = "") -> list[Any]:
+    """`function` of a copy of each point in turn. Its exception gets a note with the point.
+
+    Where a probe is under way, a call that fails gives None.
+    """
+    own = points.map_points(np.array, x)
     batch = (
-        (dict(zip(x, values, strict=True)) for values in zip(*x.values(), strict=True))
-        if points.is_named(x)
-        else x
+        (dict(zip(own, values, strict=True)) for values in zip(*own.values(), strict=True))
+        if points.is_named(own)
+        else own
     )
+    if is_probing():
+        return [attempt(function, point) for point in batch]
+    results = []
     try:
         for point in batch:
             results.append(function(point))
+    except InputError:
+        raise
     except Exception as error:
-        error.add_note(
-            f"{POINT_NOTE} {points.describe(x, len(results))}. The function is given one point "
-            "at a time, unless vectorized=True."
-        )
+        where = f"{POINT_NOTE} {points.describe(x, len(results))}."
+        how = "The function is given one point at a time, unless vectorized=True."
+        error.add_note(" ".join(filter(None, (where, advice, how))))
         raise
     return results
 
 
-def number_per_point(function: Callable[[Any], Any], x: Points) -> Array:
-    """The numbers `(n,)` that `function` gives for each point in turn."""
-    results = for_each_point(function, x)
-    try:
-        return np.reshape(results, len(results))
-    except ValueError as error:
-        shape = max((np.shape(result) for result in results), key=np.prod)
-        raise InputError(
-            f"The function returned shape {shape} for one point, and must return one number. Sum "
-            "over the coordinates; or, if it takes a batch of points, pass vectorized=True."
-        ) from error
+def value_per_point(function: Callable[[Any], Any], x: Points) -> tuple[Array, Derived]:
+    """The numbers `(n,)` that `function` gives for each point in turn, and its derived values."""
+    results = for_each_point(
+        lambda point: of_one_point(function(point), "The log density"), x, BOUNDS_ADVICE
+    )
+    return stacked([each or (np.nan, {}) for each in results])
+
+
+def gradient_per_point(function: Callable[[Any], Any], x: Points) -> Points:
+    """The gradients that `function` gives for each point in turn, as a batch."""
+
+    def gradient(point: Any) -> Points:
+        return points.map_points(lambda each: as_floats(each, "The gradient"), function(point))
+
+    found = [
+        blank(points.take(x, row)) if each is None else each
+        for row, each in enumerate(for_each_point(gradient, x, BOUNDS_ADVICE))
+    ]
+    return points.map_points(lambda *each: np.array(each), *found)

@@ -9,73 +9,104 @@ from numpy.random import Generator
 
 from mcframe.core import points
 from mcframe.core.conversion import as_target
-from mcframe.core.evaluator import as_values
+from mcframe.core.evaluator import with_derived
 from mcframe.core.finite_differences import gradient_of
+from mcframe.core.returned import Derived, as_floats, as_values, values_and_derived
 from mcframe.core.spaces import Space
+from mcframe.core.spaces.variables import as_batch
 from mcframe.core.target import Target
 from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import function
-from mcframe.targets.one_point import number_per_point
+from mcframe.targets.one_point import gradient_per_point, value_per_point
 
 
 @attrs.frozen(eq=False)
 class Posterior(Target):
     """A prior times a likelihood. The prior gives the space and the starting points.
 
-    For `Hamiltonian` and `Langevin`, subclass it and define `gradient(x)`, of the log prior plus
-    the log likelihood. Where only the likelihood is tempered, the prior's share is its own
-    gradient if it has one, and otherwise comes from finite differences.
-
     Args:
         prior: A distribution, a SciPy distribution, a dict of those by name, or any target.
-        log_likelihood: A function of one point. It is not called where the prior is zero.
-        vectorized: Whether it takes a batch of points instead, which is much faster.
+        log_likelihood: A function of one point. It is not called where the prior is zero. It may
+            return `(value, {"flux": ...})` or `(value, blob, ...)`: see `Trace.derived`.
+        vectorized: Whether the functions take a batch of points instead, which is much faster.
+        gradient: The gradient of `log_likelihood`, laid out like its argument. The prior's is its
+            own if it has one, and otherwise comes from finite differences. A subclass may instead
+            define `gradient(x)`, of the log prior plus the log likelihood.
     """
 
     prior: Target = attrs.field(converter=as_target)
     log_likelihood: Callable[[Any], Any] = attrs.field(validator=function)
     vectorized: bool = attrs.field(default=False, kw_only=True)
+    _gradient: Callable[[Any], Any] | None = attrs.field(
+        default=None, kw_only=True, validator=attrs.validators.optional(function)
+    )
 
     @property
     def space(self) -> Space:  # type: ignore[override]
         return self.prior.space
 
     def log_density(self, x: Points) -> Array:
-        result: Array = self._log_parts(x).sum(axis=1)
+        result: Array = self._with_derived(x)[0]
         return result
+
+    def gradient(self, x: Points) -> Points:
+        if self._gradient is None:
+            return super().gradient(x)
+        own = self._gradient(x) if self.vectorized else gradient_per_point(self._gradient, x)
+        source = "The likelihood's gradient"
+        own = points.map_points(lambda each: as_floats(each, source), own)
+        own = as_batch(self.space, own, points.count(x), source)
+        return points.map_points(np.add, own, self._prior_gradient(x))
 
     def initial(self, rng: Generator, n: int) -> Points:
         return self.prior.initial(rng, n)
 
-    def _log_parts(self, x: Points) -> Array:
+    def _with_derived(self, x: Points) -> tuple[Array, Derived]:
+        parts, derived = self._log_parts(x)
+        return parts.sum(axis=1), derived
+
+    def _log_parts(self, x: Points) -> tuple[Array, Derived]:
         n = points.count(x)
         parts = np.full((n, 2), -np.inf)
         parts[:, 0] = as_values(self.prior.log_density(x), (n,), "the prior")
         possible = parts[:, 0] > -np.inf
+        derived: Derived = {}
         if possible.all():
-            parts[:, 1] = self._likelihood(x)
+            parts[:, 1], derived = self._likelihood(x)
         elif possible.any():
-            parts[possible, 1] = self._likelihood(points.read_only(points.take(x, possible)))
-        return parts
+            parts[possible, 1], some = self._likelihood(points.read_only(points.take(x, possible)))
+            for name, array in some.items():
+                derived[name] = np.full((n, *array.shape[1:]), np.nan)
+                derived[name][possible] = array
+        return parts, derived
 
     def _prior_gradient(self, x: Points) -> Points:
         return gradient_of(self.prior, x)
 
-    def _likelihood(self, x: Points) -> Array:
-        values = (
-            self.log_likelihood(x) if self.vectorized else number_per_point(self.log_likelihood, x)
-        )
-        return as_values(values, (points.count(x),), "the likelihood")
+    def _likelihood(self, x: Points) -> tuple[Array, Derived]:
+        if not self.vectorized:
+            return value_per_point(self.log_likelihood, x)
+        return values_and_derived(self.log_likelihood(x), (points.count(x),), "the likelihood")
+
+
+def _splits(target: Posterior) -> bool:
+    """A subclass that changes the density no longer splits into a prior and a likelihood."""
+    return type(target).log_density is Posterior.log_density
 
 
 @traits.register
 def _(target: Posterior) -> Traits:
-    # A subclass that changes the density no longer splits into a prior and a likelihood.
-    splits = type(target).log_density is Posterior.log_density
+    overrides = type(target).gradient is not Posterior.gradient
     return Traits.of(
         target,
+        has_gradient=overrides or target._gradient is not None,
         independent_rows=not target.vectorized and traits(target.prior).independent_rows,
-        log_parts=target._log_parts if splits else None,
+        log_parts=target._log_parts if _splits(target) else None,
         prior_gradient=target._prior_gradient,
     )
+
+
+@with_derived.register
+def _(target: Posterior) -> Callable[[Points], Any]:
+    return target._with_derived if _splits(target) else target.log_density

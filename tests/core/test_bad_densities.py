@@ -75,7 +75,7 @@ def test_nan_is_rejected_and_counted_with_one_warning_at_the_users_line():
 
 
 def test_plus_infinity_is_an_error_with_the_point():
-    with pytest.raises(mc.SamplingError, match=r"\+inf at x=\[[1-9]"):
+    with pytest.raises(mc.SamplingError, match=r"\+inf at x=\[ ?[1-9]"):
         run(batched(lambda x: np.where(x[:, 0] > 1, np.inf, normal(x))))
 
 
@@ -92,13 +92,12 @@ def test_the_users_own_exception_comes_through_with_the_point_in_a_note(vectoriz
     assert float(re.search(r"x=(\d+\.\d+)", note)[1]) > 2.2
 
 
-@pytest.mark.parametrize("vectorized", [False, True])
-def test_a_density_cannot_write_to_its_argument(vectorized):
+def test_a_density_cannot_write_to_a_batch():
     def vandal(x):
         x -= 1
 
-    with pytest.raises(ValueError, match="read-only"):
-        run(mc.Density(vandal, mc.Real(2), vectorized=vectorized))
+    with pytest.raises(ValueError, match=r"x\.copy"):
+        run(batched(vandal))
 
 
 def test_a_density_is_never_called_outside_its_space():

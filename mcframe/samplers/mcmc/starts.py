@@ -19,6 +19,7 @@ from mcframe.core.validation import unknown_name
 
 _TRIES = 1200
 _TRIES_ONCE_FOUND = 30  # after which the chains that are left start beside those that were found
+_TRIES_TO_FAIL = 5  # after which a function that only fails is taken to have a bug
 _SCALES = (1.0, 0.1, 10.0, 1.0, 0.01, 100.0, 3.0, 1e-4, 1e3, 0.3, 30.0, 1e4, 1e-8, 1e6)
 
 
@@ -33,7 +34,9 @@ def starting_points(
     x = _given(evaluator.space, init, chains, default)
     _refuse(x, ~evaluator.space.contains(x), repr(evaluator.space))
     x = cast(evaluator.space, x)
-    _refuse(x, ~_possible(evaluator, x), "the support: its density is 0 or NaN")
+    # The probe learns what a good point's warnings are. Where it fails, the user must hear why.
+    if not _possible(evaluator, x).all():
+        _refuse(x, ~_plainly_possible(evaluator, x), "the support: its density is 0 or NaN")
     return x
 
 
@@ -83,14 +86,32 @@ def _given(space: Space, init: Any, chains: int | None, default: int) -> Points:
 
 
 def _possible(evaluator: Evaluator, x: Points) -> Array:
+    with evaluator.tally.probing():
+        return _plainly_possible(evaluator, x)
+
+
+def _plainly_possible(evaluator: Evaluator, x: Points) -> Array:
     if evaluator.traits.has_density:
         return evaluator.log_density(x) > -np.inf
     return evaluator.space.contains(x)
 
 
 def find_starts(rng: Generator, evaluator: Evaluator, source: Target, n: int) -> Points:
-    """`n` points of positive density, from `source.initial` if that finds any."""
-    space = evaluator.space
+    """`n` points of positive density, from `source.initial` if that finds any.
+
+    They are probes. But a function that has failed at some and worked at none is likely to have a
+    bug, so it is then called where it failed, for the user to see its exception.
+    """
+    space, tally = evaluator.space, evaluator.tally
+    suspect: Points = None
+
+    def impossible(y: Points) -> Array:
+        nonlocal suspect
+        failures = tally.failed_probes
+        found = _possible(evaluator, y)
+        if suspect is None and tally.failed_probes > failures:
+            suspect = y
+        return ~found
 
     def draw(count: int) -> Points:
         return as_batch(
@@ -98,7 +119,7 @@ def find_starts(rng: Generator, evaluator: Evaluator, source: Target, n: int) ->
         )
 
     x = draw(n)
-    lost = ~_possible(evaluator, x)
+    lost = impossible(x)
     for attempt in range(_TRIES):
         if not lost.any():
             break
@@ -111,10 +132,12 @@ def find_starts(rng: Generator, evaluator: Evaluator, source: Target, n: int) ->
         else:
             y = draw(len(rows))
         x = points.put(x, rows, y)
-        lost[rows] = ~_possible(evaluator, y)
+        lost[rows] = impossible(y)
+        if suspect is not None and lost.all() and attempt % _TRIES_ONCE_FOUND == _TRIES_TO_FAIL:
+            _plainly_possible(evaluator, suspect)
     if lost.any():
         chain = int(np.argmax(lost))
-        nans = f" It was NaN at {evaluator.tally.nans:,} points." if evaluator.tally.nans else ""
+        nans = f" It was NaN at {tally.failed_probes:,} points." if tally.failed_probes else ""
         raise SamplingError(
             f"No start was found for chain {chain} in {_TRIES:,} tries: the density was 0 at each, "
             f"such as {points.describe(x, chain)}.{nans} Pass init=, a point inside the "

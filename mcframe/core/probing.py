@@ -1,0 +1,99 @@
+"""Calling a user's function at points that only a search or a probe chose.
+
+The function may raise or warn there, and nobody should hear of it. This runs where the function
+does, which may be in a worker's process or thread.
+"""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+
+from mcframe.core import points
+from mcframe.core.errors import InputError
+from mcframe.core.types import Points
+
+# These speak of the code, and say nothing of the point.
+_ABOUT_CODE = DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning
+
+
+class _Thread(threading.local):
+    probing = False
+    heed = False  # whether a warning makes a call fail
+    heard = False
+
+
+class _Ear:
+    """Hears each thread's warnings apart. `catch_warnings` alone is not safe among threads."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._listeners = 0
+        self._restore = ExitStack()
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        with self._lock:
+            if not self._listeners:
+                self._restore.enter_context(warnings.catch_warnings(action="always"))
+                warnings.showwarning = self._hear
+            self._listeners += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._listeners -= 1
+                if not self._listeners:
+                    self._restore.close()
+
+    def _hear(self, message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        if not issubclass(category, _ABOUT_CODE):
+            _THREAD.heard = True
+
+
+_THREAD, _EAR = _Thread(), _Ear()
+
+
+def is_probing() -> bool:
+    """Whether this thread is inside `in_pieces`, where a loop over points should `attempt` each."""
+    return _THREAD.probing
+
+
+def attempt(function: Callable[[Any], Any], argument: Any) -> Any:
+    """`function(argument)`, or None if it raises or warns."""
+    before, _THREAD.heard = _THREAD.heard, False
+    try:
+        result = function(argument)
+    except InputError:  # A result of the wrong kind is wrong at any point.
+        raise
+    except Exception:
+        return None
+    else:
+        return None if _THREAD.heard and _THREAD.heed else result
+    finally:
+        _THREAD.heard = before
+
+
+def in_pieces(
+    function: Callable[[Points], Any], blank: Callable[[Points], Any], x: Points, *, heed: bool
+) -> Any:
+    """`function(x)`, with `blank` for the points at which it raises or, with `heed`, warns."""
+
+    def visit(batch: Points) -> Any:
+        if (result := attempt(function, batch)) is not None:
+            return result
+        if (n := points.count(batch)) == 1:
+            return blank(batch)
+        halves = slice(n // 2), slice(n // 2, n)
+        return points.concatenate([visit(points.take(batch, half)) for half in halves])
+
+    before = _THREAD.probing, _THREAD.heed
+    _THREAD.probing, _THREAD.heed = True, heed
+    try:
+        with _EAR.listening(), np.errstate(all="ignore"):
+            return visit(points.read_only(x))
+    finally:
+        _THREAD.probing, _THREAD.heed = before
