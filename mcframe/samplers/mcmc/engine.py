@@ -18,6 +18,7 @@ from mcframe.core.state import State
 from mcframe.core.target_checks import probe_target
 from mcframe.core.trace import Trace
 from mcframe.core.traits import fixed_by
+from mcframe.core.types import Points
 from mcframe.diagnostics.divergences import Divergences
 from mcframe.diagnostics.ess import Ess
 from mcframe.diagnostics.rhat import RHat
@@ -126,6 +127,9 @@ class ChainEngine(Engine[Chains]):
             stats["log_density"] = log_density.reshape(shape)
         draws = points.map_points(lambda a: a.reshape(*shape, *a.shape[1:]), cast(self.space, x))
         return attrs.evolve(carry, buffer=None, filled=0), Block(draws, stats)
+
+    def positions(self, carry: Chains) -> Points:
+        return self._view.outward(carry.state.position)[0]
 
     def count(self, carry: Chains) -> int:
         return 0 if isinstance(carry, Tuning) else carry.steps // self._thin
