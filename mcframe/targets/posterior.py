@@ -10,7 +10,7 @@ from numpy.random import Generator
 from mcframe.core import points
 from mcframe.core.conversion import as_target
 from mcframe.core.evaluator import with_derived
-from mcframe.core.finite_differences import gradient_of
+from mcframe.core.prior_gradient import gradient_of
 from mcframe.core.returned import Derived, as_floats, as_values, values_and_derived
 from mcframe.core.spaces import Space
 from mcframe.core.spaces.variables import as_batch
