@@ -1,13 +1,16 @@
 """Targets and distributions from whatever may stand for one."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import attrs
+import numpy as np
 
 from mcframe.core.errors import InputError
-from mcframe.core.product import Product
+from mcframe.core.product import Constant, Product
 from mcframe.core.scipy_adapter import adapt_scipy, is_scipy
+from mcframe.core.spaces.fixed import Fixed
 from mcframe.core.spaces.space import Space, as_space
 from mcframe.core.target import Distribution, Target
 from mcframe.core.traits import Traits, traits
@@ -35,13 +38,20 @@ def as_target(target: Any) -> Target:
     if isinstance(target, type):
         raise InputError(f"{target.__name__} is a class. Pass an instance: {target.__name__}().")
     if isinstance(target, Mapping) and all(isinstance(name, str) for name in target):
-        return Product({name: as_distribution(factor) for name, factor in target.items()})
+        return Product({name: _as_factor(factor) for name, factor in target.items()})
     if is_scipy(target):
         return adapt_scipy(target)
     hint = " Wrap a function as mc.Density(fn, space)." if callable(target) else ""
     raise InputError(
         f"Expected a Target, a SciPy distribution or a dict of them by name, not {target!r}.{hint}"
     )
+
+
+def _as_factor(factor: Any) -> Distribution:
+    # A list or a tuple is left to be refused, as (0, 1) is more likely meant as a range.
+    if isinstance(factor, numbers.Real | np.ndarray):
+        factor = Fixed(factor)
+    return Constant(factor) if isinstance(factor, Fixed) else as_distribution(factor)
 
 
 def as_distribution(distribution: Any) -> Distribution:

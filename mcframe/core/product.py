@@ -6,10 +6,36 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.spaces import Named, Space
+from mcframe.core.spaces import Fixed, Named, Space
 from mcframe.core.target import Distribution
 from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array, Points
+
+
+@attrs.frozen(eq=False)
+class Constant(Distribution):
+    """What a plain number in a dict of distributions stands for."""
+
+    space: Fixed
+
+    normalized = True
+
+    def draw(self, rng: Generator, n: int) -> Array:
+        return self.space.copies(n)
+
+    def log_density(self, x: Array) -> Array:
+        return np.zeros(len(x))
+
+    def gradient(self, x: Array) -> Array:
+        return np.zeros(np.shape(x))
+
+    def from_uniform(self, u: Array) -> Array:
+        return self.space.copies(len(u))
+
+
+@traits.register
+def _(target: Constant) -> Traits:
+    return Traits.of(target, independent_rows=True)
 
 
 @attrs.frozen(eq=False)

@@ -14,42 +14,74 @@ from mcframe.core.spaces.space import Continuous, as_shape
 from mcframe.core.types import Array
 
 
-class _TwoSided(NamedTuple):
-    """x = low + (high - low) expit(u), on some columns."""
+@attrs.frozen(eq=False)
+class _Logistic:
+    """x = low + (high - low) expit(u).
 
-    columns: Any
+    Floats are densest about 0, so x is measured from whichever of the bounds and their middle is
+    nearest to that. This class measures from `low`.
+    """
+
     low: Array
     high: Array
+    width: Array
+    log_width: float
+
+    @classmethod
+    def between(cls, low: Array, high: Array) -> "_Logistic":
+        return cls(low, high, high - low, float(np.log(high - low).sum()))
 
     def forward(self, u: Array) -> tuple[Array, Array]:
-        # Measuring from the nearer bound keeps full precision beside either.
-        width, size = self.high - self.low, np.abs(u)
-        gap = width * expit(-size)
-        log_slope = np.log(width) - size - 2 * np.log1p(np.exp(-size))
-        return np.where(u < 0, self.low + gap, self.high - gap), log_slope
+        log_slopes = u - 2 * np.logaddexp(0.0, u)
+        return self.place(u), np.add.reduce(log_slopes, axis=1, initial=self.log_width)
+
+    def place(self, u: Array) -> Any:
+        return self.low + self.width * expit(u)
 
     def inverse(self, x: Array) -> Any:
         return np.log(x - self.low) - np.log(self.high - x)
 
     def pull_back(self, u: Array, gradient: Array) -> Any:
-        return gradient * (self.high - self.low) * expit(u) * expit(-u) - np.tanh(u / 2)
+        above, below = expit(u), expit(-u)
+        return (gradient * self.width * below - 1) * above + below
 
 
-class _OneSided(NamedTuple):
-    """x = edge + sign exp(u), on some columns."""
+class _FromHigh(_Logistic):
+    def place(self, u: Array) -> Any:
+        return self.high - self.width * expit(-u)
 
-    columns: Any
+
+class _FromMiddle(_Logistic):
+    def place(self, u: Array) -> Any:
+        return (self.low + self.high + self.width * np.tanh(u / 2)) / 2
+
+    def inverse(self, x: Array) -> Any:
+        offset = 2 * x - (self.low + self.high)
+        gap = np.minimum(x - self.low, self.high - x)
+        return np.copysign(np.log1p(np.abs(offset) / gap), offset)
+
+
+class _Exponential(NamedTuple):
+    """x = edge + sign exp(u)."""
+
     edge: Array
     sign: Array
 
+    @classmethod
+    def between(cls, low: Array, high: Array) -> "_Exponential":
+        return cls(np.where(low > -np.inf, low, high), np.where(low > -np.inf, 1.0, -1.0))
+
     def forward(self, u: Array) -> tuple[Array, Array]:
-        return self.edge + self.sign * np.exp(u), u
+        return self.edge + self.sign * np.exp(u), np.add.reduce(u, axis=1)
 
     def inverse(self, x: Array) -> Any:
         return np.log(self.sign * (x - self.edge))
 
     def pull_back(self, u: Array, gradient: Array) -> Any:
         return gradient * self.sign * np.exp(u) + 1
+
+
+_Map = _Logistic | _Exponential
 
 
 @attrs.frozen
@@ -70,39 +102,54 @@ class Interval(Continuous):
             raise InputError(f"Interval needs low below high, not {self.low} and {self.high}.")
 
     @cached_property
-    def _maps(self) -> list[_TwoSided | _OneSided]:
+    def _maps(self) -> list[tuple[Array, _Map]]:
+        """Each kind of map that is needed, with its columns."""
         low, high = (
             np.broadcast_to(side, self.shape).astype(float).ravel()
             for side in (self.low, self.high)
         )
-        has_low, has_high = np.isfinite(low), np.isfinite(high)
-        two, one = has_low & has_high, has_low ^ has_high
-        edge, sign = np.where(has_low, low, high), np.where(has_low, 1.0, -1.0)
-        maps: list[_TwoSided | _OneSided] = []
-        if two.any():
-            maps.append(_TwoSided(slice(None) if two.all() else two, low[two], high[two]))
-        if one.any():
-            maps.append(_OneSided(slice(None) if one.all() else one, edge[one], sign[one]))
-        return maps
+        sides = np.isfinite([low, high]).sum(axis=0)
+        with np.errstate(invalid="ignore"):
+            origin = np.abs([low, high, (low + high) / 2]).argmin(axis=0)
+        kinds: dict[type[_Map], Array] = {
+            kind: (sides == 2) & (origin == index)
+            for index, kind in enumerate((_Logistic, _FromHigh, _FromMiddle))
+        }
+        kinds[_Exponential] = sides == 1
+        return [
+            (np.flatnonzero(mask), kind.between(low[mask], high[mask]))
+            for kind, mask in kinds.items()
+            if mask.any()
+        ]
+
+    @cached_property
+    def _only(self) -> _Map | None:
+        """The map, if all columns share one and so need no sorting out."""
+        return next((each for columns, each in self._maps if len(columns) == self.dimension), None)
 
     def contains(self, x: Array) -> Array:
         return all_per_point((x > self.low) & (x < self.high))
 
     def constrain(self, u: Array) -> tuple[Array, Array]:
-        x, log_jacobian = np.array(u, dtype=float), np.zeros(len(u))
-        for each in self._maps:
-            x[:, each.columns], log_slope = each.forward(u[:, each.columns])
-            log_jacobian += log_slope.sum(axis=1)
+        if (only := self._only) is not None:
+            x, log_jacobian = only.forward(u)
+        else:
+            x, log_jacobian = np.array(u, dtype=float), np.zeros(len(u))
+            for columns, each in self._maps:
+                x[:, columns], term = each.forward(u[:, columns])
+                log_jacobian += term
         return x.reshape(len(u), *self.shape), log_jacobian
 
     def unconstrain(self, x: Array) -> Array:
         u = rows(np.array(x, dtype=float))
-        for each in self._maps:
-            u[:, each.columns] = each.inverse(u[:, each.columns])
+        for columns, each in self._maps:
+            u[:, columns] = each.inverse(u[:, columns])
         return u
 
     def pull_back(self, u: Array, gradient: Array) -> Array:
+        if (only := self._only) is not None:
+            return only.pull_back(u, gradient.reshape(u.shape))  # type: ignore[no-any-return]
         result = np.array(gradient, dtype=float).reshape(u.shape)
-        for each in self._maps:
-            result[:, each.columns] = each.pull_back(u[:, each.columns], result[:, each.columns])
+        for columns, each in self._maps:
+            result[:, columns] = each.pull_back(u[:, columns], result[:, columns])
         return result

@@ -5,18 +5,23 @@ These are functions and not methods, so that they take no name that a user's spa
 
 import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from mcframe.core import points
 from mcframe.core.errors import InputError
+from mcframe.core.spaces.covariance import Correlation
+from mcframe.core.spaces.fixed import Fixed
 from mcframe.core.spaces.integer import Integer
+from mcframe.core.spaces.interval import Interval
 from mcframe.core.spaces.named import Named
+from mcframe.core.spaces.periodic import Periodic
 from mcframe.core.spaces.real import Real
 from mcframe.core.spaces.space import Space
-from mcframe.core.types import Points
+from mcframe.core.types import Array, Points
+from mcframe.core.validation import unknown_name
 
 
 def variables_of(space: Space) -> Mapping[str, Space]:
@@ -62,9 +67,66 @@ def _(space: Integer) -> frozenset[str]:
     return frozenset(itertools.compress(points.labels(points.UNNAMED, space.shape), pinned.flat))
 
 
+@fixed_in.register
+def _(space: Fixed) -> frozenset[str]:
+    return frozenset([points.UNNAMED])
+
+
+@fixed_in.register
+def _(space: Correlation) -> frozenset[str]:
+    return frozenset(points.labels(points.UNNAMED, space.shape)[:: space.size + 1])
+
+
+def constants_in(space: Space) -> dict[str, Any]:
+    """The values of the `Fixed` variables, which a user may leave out of a point."""
+    return {name: p.value for name, p in variables_of(space).items() if isinstance(p, Fixed)}
+
+
+def angles_in(space: Space) -> dict[str, Periodic]:
+    """The periodic variables."""
+    return {name: p for name, p in variables_of(space).items() if isinstance(p, Periodic)}
+
+
+def periodic_columns(space: Space) -> Array:
+    """Which unconstrained coordinates belong to an angle: booleans `(dimension,)`."""
+    parts = variables_of(space).values()
+    return np.repeat([isinstance(p, Periodic) for p in parts], [p.dimension for p in parts])
+
+
+def with_variables(space: Space, changed: Mapping[str, Space]) -> Space:
+    """The space with some of its variables replaced."""
+    if not changed:
+        return space
+    return (
+        Named(**{**space.spaces, **changed})
+        if isinstance(space, Named)
+        else changed[points.UNNAMED]
+    )
+
+
+def made_periodic(space: Space, names: Iterable[str]) -> Space:
+    """The space in which the two ends of each of these variables are one point."""
+    variables, angles = variables_of(space), {}
+    for name in names:
+        if name not in variables:
+            raise unknown_name("variable in periodic", name, variables)
+        part = variables[name]
+        if isinstance(part, Fixed | Periodic):
+            continue
+        if not (isinstance(part, Interval) and np.isfinite(part.high - part.low).all()):
+            raise InputError(
+                f"{name!r} cannot be periodic, as its prior lives on {part!r}. Give it a prior "
+                "that spans one period, such as scipy.stats.uniform(0, 2 * np.pi)."
+            )
+        angles[name] = Periodic(part.low, part.high, part.shape)
+    return with_variables(space, angles)
+
+
 def as_batch(space: Space, x: Any, n: int, source: str) -> Points:
     """What `source` returned, as `n` points laid out as the space says."""
     variables = variables_of(space)
+    if points.is_named(x) and len(x) < len(variables):
+        x = {name: p.copies(n) for name, p in variables.items() if isinstance(p, Fixed)} | dict(x)
     expected = batch_of(space, {name: (n, *part.shape) for name, part in variables.items()})
     if points.layout(x) != expected:
         raise InputError(

@@ -1,8 +1,12 @@
 """Vectors whose entries constrain each other."""
 
+import numbers
+from typing import Any
+
 import attrs
 import numpy as np
 
+from mcframe.core.errors import InputError
 from mcframe.core.spaces.space import Continuous
 from mcframe.core.types import Array
 from mcframe.core.validation import counting_from
@@ -59,27 +63,42 @@ class Simplex(Continuous):
         return result
 
 
+def _as_low(low: Any) -> float:
+    if not (isinstance(low, numbers.Real) and float(low) < np.inf):
+        raise InputError(f"Ordered's low must be one number below infinity, not {low!r}.")
+    return float(low)
+
+
 @attrs.frozen
 class Ordered(Continuous):
-    """Strictly increasing vectors of `size` reals. The map takes the log of each gap."""
+    """Strictly increasing vectors of `size` reals, all above `low`.
+
+    The map takes the log of each gap, and of the first entry's height above a finite `low`.
+    """
 
     size: int = attrs.field(validator=counting_from(1))
+    low: float = attrs.field(default=-np.inf, kw_only=True, converter=_as_low)
 
     @property
     def shape(self) -> tuple[int, ...]:  # type: ignore[override]
         return (self.size,)
 
     def contains(self, x: Array) -> Array:
-        return np.asarray(np.isfinite(x).all(axis=1) & (x[:, 1:] > x[:, :-1]).all(axis=1))
+        rising = (x[:, 1:] > x[:, :-1]).all(axis=1)
+        return np.asarray(rising & (x[:, 0] > self.low) & (x[:, -1] < np.inf))
 
     def constrain(self, u: Array) -> tuple[Array, Array]:
+        if self.low > -np.inf:
+            return self.low + np.exp(u).cumsum(axis=1), u.sum(axis=1)
         gaps = np.concatenate([u[:, :1], np.exp(u[:, 1:])], axis=1)
-        return np.cumsum(gaps, axis=1), u[:, 1:].sum(axis=1)
+        return gaps.cumsum(axis=1), u[:, 1:].sum(axis=1)
 
     def unconstrain(self, x: Array) -> Array:
-        return np.concatenate([x[:, :1], np.log(np.diff(x, axis=1))], axis=1)
+        first = np.log(x[:, :1] - self.low) if self.low > -np.inf else x[:, :1]
+        return np.concatenate([first, np.log(np.diff(x, axis=1))], axis=1)
 
     def pull_back(self, u: Array, gradient: Array) -> Array:
         result = _sums_to_the_end(np.asarray(gradient, dtype=float))
-        result[:, 1:] = result[:, 1:] * np.exp(u[:, 1:]) + 1
+        logs = slice(0 if self.low > -np.inf else 1, None)
+        result[:, logs] = result[:, logs] * np.exp(u[:, logs]) + 1
         return result

@@ -1,0 +1,89 @@
+"""Choosing where to cut each circle open.
+
+An angle's map is one to one, so any cut gives the right answer. But a cut through a peak makes two
+far-apart peaks of it, so whoever has points of the target asks `centred` for a better one, keeps
+that space with the run, and sees the target through `Charted`.
+"""
+
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core import points
+from mcframe.core.spaces import Periodic, Space
+from mcframe.core.spaces.periodic import Turned, wrapped
+from mcframe.core.spaces.variables import angles_in, with_variables
+from mcframe.core.types import Array, Points
+from mcframe.core.views import View, Wrapping
+
+_CUTS = 32  # tried round the circle
+_POINTS = 512  # enough to judge them by
+# A new cut costs a new tuning. It must halve the variance of the unconstrained coordinate, which
+# is 1 for a uniform angle; and below this variance the old map is as good as linear anyway.
+_GAIN, _LINEAR = 2.0, 0.01
+
+
+def centred(space: Space, x: Points, weights: Array | None = None) -> Space:
+    """The space whose angles are cut where the points `x` are least spread by the map.
+
+    It is `space` itself if that has no angles, or if its own cuts will do.
+    """
+    if not (angles := angles_in(space)):
+        return space
+    n = points.count(x)
+    shares = np.cumsum(np.ones(n) if weights is None else weights)
+    size = min(n, _POINTS)
+    rows = shares.searchsorted((np.arange(size) + 0.5) / size * shares[-1])
+    turned, worthwhile = {}, False
+    for name, part in angles.items():
+        values = points.by_name(x)[name][rows]
+        turned[name], least = _best_cut(part, values)
+        now = part.unconstrain(values).var(axis=0)
+        worthwhile |= bool(np.any(now > _GAIN * least + _LINEAR))
+    return with_variables(space, turned) if worthwhile else space
+
+
+def _best_cut(part: Periodic, x: Array) -> tuple[Turned, Array]:
+    """The turned space, and the variance of each unconstrained coordinate in it."""
+
+    def about(centre: Array) -> Turned:
+        return Turned(part.low, part.high, part.shape, centre=np.asarray(centre))
+
+    period = np.broadcast_to(part.high - part.low, part.shape)
+    centres = wrapped(
+        x[0] + np.multiply.outer(np.arange(_CUTS) / _CUTS, period), part.low, part.high
+    )
+    variances = np.array([about(centre).unconstrain(x).var(axis=0) for centre in centres])
+    best = variances.argmin(axis=0).reshape(1, *part.shape)
+    return about(np.take_along_axis(centres, best, axis=0)[0]), variances.min(axis=0)
+
+
+@attrs.frozen(eq=False)
+class Charted(Wrapping):
+    """Another view, with the same points and density but the map of `space`."""
+
+    inner: View
+    space: Space
+
+    def log_density(self, x: Points) -> Array:
+        return self.inner.log_density(x)
+
+    def log_parts(self, x: Points) -> tuple[Array, Array]:
+        return self.inner.log_parts(x)
+
+    def gradient(self, x: Points) -> Points:
+        return self.inner.gradient(x)
+
+    def log_density_and_gradient(self, x: Points) -> tuple[Array, Points]:
+        return self.inner.log_density_and_gradient(x)
+
+    def initial(self, rng: Generator, n: int) -> Points:
+        return self.inner.initial(rng, n)
+
+    def powered(self, power: Any) -> "Charted":
+        return Charted(self.inner.powered(power), self.space)
+
+    def select(self, rows: Any) -> "Charted":
+        return Charted(self.inner.select(rows), self.space)
