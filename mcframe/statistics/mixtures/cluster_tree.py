@@ -11,90 +11,103 @@ from mcframe.core.types import Array
 from mcframe.statistics.mixtures import student_fit
 from mcframe.statistics.mixtures.student import StudentMixture
 
-_DEPTH = 6
+_DEPTH = 8
 _GAIN = 0.03  # in log density, for each point of a part, for a cut to be kept
 _ROUNDS = 3
+_LEAST_SD = np.finfo(float).tiny ** 0.5  # the square of anything less would underflow
 
 
-def fit_cloud(x: Array, effective: float) -> StudentMixture:
-    """The fit to points `(n, d)` worth `effective` independent ones. Copies must be adjacent."""
-    is_new = np.concatenate([[True], (x[1:] != x[:-1]).any(axis=1)])
-    held_out = np.cumsum(is_new) % 3 == 0
-    _, leaves = _grow(x, held_out, np.arange(len(x)), _DEPTH)
-    centres, scales = zip(*(_gaussian(x[rows]) for rows in leaves), strict=True)
-    fit = StudentMixture.of([len(rows) for rows in leaves], centres, scales, 6)
+def fit_cloud(x: Array, effective: float, *, weights: Array | None = None) -> StudentMixture:
+    """The fit to points `(n, d)` worth `effective` independent ones.
+
+    Copies must be adjacent, and `weights` positive.
+    """
+    mass = np.ones(len(x)) if weights is None else weights / weights.mean()
+    leaves = clusters(x, mass)
+    centres, scales = zip(*(gaussian(x[rows], mass[rows]) for rows in leaves), strict=True)
+    fit = StudentMixture.of([mass[rows].sum() for rows in leaves], centres, scales, 6)
     for _ in range(_ROUNDS):
-        fit = student_fit.refit(fit, x, effective, max(10, 2 * x.shape[1]))
+        fit = student_fit.refit(fit, x, effective, max(10, 2 * x.shape[1]), weights=weights)
     return fit
 
 
-def _grow(x: Array, held_out: Array, rows: Array, depth: int) -> tuple[float, list[Array]]:
-    """The best score that the held-out `rows` can be given, and the parts that give it."""
-    seen, unseen = x[rows[~held_out[rows]]], x[rows[held_out[rows]]]
-    centre, root = _gaussian(seen)
-    score = float(_log_shape(unseen, centre, root).sum() + len(unseen) * np.log(len(seen)))
+def clusters(x: Array, weights: Array) -> list[Array]:
+    """The rows of each part of the cloud that deserves a component."""
+    is_new = np.concatenate([[True], (x[1:] != x[:-1]).any(axis=1)])
+    held_out = np.cumsum(is_new) % 3 == 0
     fewest = 2 * x.shape[1] + 10
-    if not depth or len(seen) < 2 * fewest:
-        return score, [rows]
-    side = _cut(seen, x[rows], fewest)
-    if side is None:
-        return score, [rows]
-    (first, left), (second, right) = (_grow(x, held_out, rows[s], depth - 1) for s in (side, ~side))
-    # A chance gain grows as the root of the number of points.
-    needed = _GAIN * len(unseen) + 0.5 * np.sqrt(len(unseen)) + 2
-    return (
-        (first + second - needed, left + right)
-        if first + second > score + needed
-        else (score, [rows])
-    )
+
+    def grow(rows: Array, depth: int) -> tuple[float, list[Array]]:
+        """The best score that the held-out `rows` can be given, and the parts that give it."""
+        seen, unseen = rows[~held_out[rows]], rows[held_out[rows]]
+        mass, tested = weights[seen], weights[unseen]
+        shape = _log_shape(x[unseen], *gaussian(x[seen], mass))
+        score = float(tested @ (shape + np.log(mass.sum())))
+        if not depth or len(seen) < 2 * fewest:
+            return score, [rows]
+        side = _cut(x[seen], mass, x[rows], fewest)
+        if side is None:
+            return score, [rows]
+        (first, left), (second, right) = (grow(rows[s], depth - 1) for s in (side, ~side))
+        # A chance gain grows as the root of the number of points.
+        needed = _GAIN * tested.sum() + 0.5 * np.sqrt(tested @ tested) + 2 * mass.mean()
+        parted = first + second - needed
+        return (parted, left + right) if parted > score else (score, [rows])
+
+    return grow(np.arange(len(x)), _DEPTH)[1]
 
 
-def _cut(seen: Array, x: Array, fewest: int) -> Array | None:
+def _cut(seen: Array, weights: Array, x: Array, fewest: int) -> Array | None:
     """Which of `x` lie beyond the plane that best divides `seen`, leaving `fewest` on each side.
 
     The planes tried lie across each coordinate, and across the longest and the flattest-topped
     directions. The best leaves the two sides likeliest under a Gaussian each (Kittler and
     Illingworth 1986).
     """
-    centre, sd = seen.mean(axis=0), _sd(seen)
+    weights = weights / weights.sum()
+    centre, sd = _moments(seen, weights)
     z = (seen - centre) / sd
     n, dimension = z.shape
-    variances, axes = np.linalg.eigh(z.T @ z / n)
+    variances, axes = np.linalg.eigh((z.T * weights) @ z)
     whiten = axes / np.sqrt(np.maximum(variances, 1e-12))
     white = z @ whiten
-    flattest = np.linalg.eigh((white.T * np.vecdot(white, white)) @ white)[1][:, 0]
+    flattest = np.linalg.eigh((white.T * (weights * np.vecdot(white, white))) @ white)[1][:, 0]
     directions = np.column_stack([np.eye(dimension), axes[:, -1], whiten @ flattest])
-    along = np.sort(z @ directions, axis=0)
-    sums, squares = np.cumsum(along, axis=0), np.cumsum(along**2, axis=0)
-    ends = np.arange(fewest, n - fewest + 1)
-    cost = -n * np.log(squares[-1] / n + 1e-300) / 2
-    for count, first, second in (
-        (ends[:, None], sums[ends - 1], squares[ends - 1]),
-        (n - ends[:, None], sums[-1] - sums[ends - 1], squares[-1] - squares[ends - 1]),
-    ):
-        variance = np.maximum(second / count - (first / count) ** 2, 1e-12)
-        cost = cost + count * (np.log(variance) / 2 - np.log(count))
-    cost[along[ends] - along[ends - 1] < 1e-12] = np.inf
-    place, best = np.unravel_index(np.argmin(cost), cost.shape)
-    if not np.isfinite(cost[place, best]):
+    along = directions.T @ z.T
+    mass, along = weights[along.argsort(axis=1)], np.sort(along, axis=1)
+    sums = np.cumsum([mass, mass * along, mass * along**2], axis=2)
+    before = sums[..., fewest - 1 : n - fewest]
+    cost = -np.log(np.maximum(sums[2, :, -1:], 1e-12)) / 2
+    for share, first, second in (before, sums[..., -1:] - before):
+        total = np.maximum(share, 1e-12)
+        variance = np.maximum(second / total - (first / total) ** 2, 1e-12)
+        cost = cost + total * np.log(variance / total**2) / 2
+    cost[np.diff(along[:, fewest - 1 : n - fewest + 1]) < 1e-12] = np.inf
+    best, place = np.unravel_index(np.argmin(cost), cost.shape)
+    if not np.isfinite(cost[best, place]):
         return None
-    threshold = along[ends[place] - 1 : ends[place] + 1, best].mean()
+    threshold = along[best, fewest + place - 1 : fewest + place + 1].mean()
     return np.asarray((x - centre) / sd @ directions[:, best] > threshold)
 
 
-def _sd(x: Array) -> Array:
-    """Each coordinate's standard deviation, or its rounding error if that is more."""
-    result: Array = np.maximum(x.std(axis=0), 1e-13 * np.abs(x).max(axis=0) + 1e-90)
-    return result
+def _moments(x: Array, weights: Array) -> tuple[Array, Array]:
+    """Each coordinate's mean, and its standard deviation or its rounding error if that is more."""
+    centre = weights @ x
+    return centre, np.maximum(
+        np.sqrt(weights @ (x - centre) ** 2), 1e-13 * np.abs(centre) + _LEAST_SD
+    )
 
 
-def _gaussian(x: Array) -> tuple[Array, Array]:
+def gaussian(x: Array, weights: Array) -> tuple[Array, Array]:
     """The mean and a root of the covariance, which is diagonal unless correlation is clear."""
-    (n, dimension), centre, sd = x.shape, x.mean(axis=0), _sd(x)
+    weights = weights / weights.sum()
+    (centre, sd), n, dimension = _moments(x, weights), 1 / (weights @ weights), x.shape[1]
+    if n < 2 * dimension:
+        return centre, sd
     z = (x - centre) / sd
-    correlation = z.T @ z / n
+    correlation = (z.T * weights) @ z
     between = np.sum(correlation**2) - np.sum(np.diag(correlation) ** 2)
-    if n < 2 * dimension or between <= 4 * dimension * (dimension - 1) / n:
+    if between <= 4 * dimension * (dimension - 1) / n:
         return centre, sd
     return centre, sd[:, None] * np.linalg.cholesky(correlation + 1e-10 * np.eye(dimension))
 

@@ -1,4 +1,4 @@
-"""Mixtures of multivariate Student-t distributions."""
+"""Mixtures of multivariate Student-t distributions, of which Gaussians are the limit."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +10,10 @@ from scipy.special import gammaln
 
 from mcframe.core.types import Array
 from mcframe.statistics import covariance_factors as roots
+
+GAUSSIAN = 1e7  # degrees of freedom at which no number of draws could tell a t from a Gaussian
+_MANY = 32  # diagonal components, beyond which their distances come from one matrix product
+_IN_CACHE = 2**17  # numbers that are worked on at once
 
 
 def log_constant(freedom: Any, dimension: int) -> Any:
@@ -29,15 +33,16 @@ def log_sum(terms: Array) -> Array:
 class StudentMixture:
     """K components in d dimensions. Make one with `StudentMixture.of`.
 
-    Each component has a twin, with the same centre and shape and much heavier tails, that holds 4
-    to 15% of its mass and guards against a target that reaches further than the fit. A *law* is a
-    component or a twin: law j belongs to component j mod K.
+    Each component may have a tail twin, with the same centre and shape and much heavier tails,
+    that holds 4 to 15% of its mass and guards against a target that reaches further than the fit.
+    The density's *terms* are the components and then their twins, so term j belongs to component
+    j mod K.
 
     Attributes:
         weights: `(K,)`, summing to 1.
         centres: `(K, d)`.
         roots: Of the scale matrices: `(K, d, d)`, or `(K, d)` if all are diagonal.
-        freedom: The degrees of freedom of the laws, `(2K,)`.
+        freedom: The degrees of freedom of the terms: `(2K,)`, or `(K,)` without twins.
     """
 
     weights: Array
@@ -50,22 +55,46 @@ class StudentMixture:
 
     @classmethod
     def of(
-        cls, weights: Any, centres: Any, scales: Sequence[Array], freedom: Any
+        cls,
+        weights: Any,
+        centres: Any,
+        scales: Sequence[Array] | Array,
+        freedom: Any,
+        *,
+        twins: bool = True,
     ) -> "StudentMixture":
         """From weights of any sum, centres, roots of the scale matrices, and degrees of freedom."""
         weights, centres = np.divide(weights, np.sum(weights)), np.array(centres, dtype=float)
-        if any(root.ndim == 2 for root in scales):
+        if not isinstance(scales, np.ndarray) and any(root.ndim == 2 for root in scales):
             scales = [roots.dense(root) for root in scales]
-        own = np.broadcast_to(freedom, weights.shape).astype(float)
-        laws = np.concatenate([own, np.minimum(own / 2, 3)])
-        guard = np.interp(own, [10, 50], [0.15, 0.04])
-        shares = np.concatenate([(1 - guard) * weights, guard * weights])
-        log_dets = np.tile([roots.log_det(root) for root in scales], 2)
-        constants = np.log(shares) + log_constant(laws, centres.shape[1]) - log_dets
-        inverses = np.array([roots.invert(root).T for root in scales])
-        return cls(
-            weights, centres, np.array(scales), laws, inverses, constants, shares.cumsum()[:-1]
-        )
+        scales = np.array(scales)
+        if scales.ndim == 2:
+            inverses, log_dets = 1 / scales, np.log(scales).sum(axis=1)
+        else:
+            sd = np.sqrt(np.vecdot(scales, scales))[:, :, None]
+            inverses, log_dets = np.linalg.inv(scales / sd).mT / sd, np.linalg.slogdet(scales)[1]
+        shares, freedom = weights, np.broadcast_to(freedom, weights.shape).astype(float)
+        if twins:
+            guard = np.interp(freedom, [10, 50], [0.15, 0.04])
+            shares = np.concatenate([(1 - guard) * weights, guard * weights])
+            freedom, log_dets = np.append(freedom, np.minimum(freedom / 2, 3)), np.tile(log_dets, 2)
+        constants = np.log(shares) + log_constant(freedom, centres.shape[1]) - log_dets
+        return cls(weights, centres, scales, freedom, inverses, constants, shares.cumsum()[:-1])
+
+    def changed(self, **parts: Any) -> "StudentMixture":
+        """The same but for some of the arguments of `of`."""
+        own = {
+            "weights": self.weights,
+            "centres": self.centres,
+            "scales": self.roots,
+            "freedom": self.freedom[: self.size],
+            "twins": len(self.freedom) > self.size,
+        }
+        return self.of(**own | parts)
+
+    def widened(self, factor: float) -> "StudentMixture":
+        """The same with every scale multiplied by `factor`."""
+        return self.changed(scales=self.roots * factor)
 
     @property
     def size(self) -> int:
@@ -87,26 +116,33 @@ class StudentMixture:
 
     def squares(self, x: Array) -> Array:
         """The squared Mahalanobis distances `(K, n)`."""
+        if self.roots.ndim == 2 and self.size > _MANY:
+            middle = self.weights @ self.centres
+            centres = (self.centres - middle) * self.inverses
+            lengths = np.vecdot(centres, centres)
+            # Expanding the square loses the digits of these lengths, and half may be spared.
+            if lengths.max() < 1e8:
+                factors = np.hstack([self.inverses**2, -2 * centres * self.inverses])
+                powers = np.hstack([(x - middle) ** 2, x - middle])
+                return np.asarray(np.abs(factors @ powers.T + lengths[:, None]))
         white = self.whiten(x)
         result: Array = np.vecdot(white, white)
         return result
 
     def log_terms(self, squares: Array) -> Array:
-        """The log of each law's share of the density, `(2K, n)`."""
-        freedom = self.freedom[:, None]
-        decay = (
-            (freedom + self.dimension) / 2 * np.log1p(np.concatenate([squares, squares]) / freedom)
-        )
-        result: Array = self.log_constants[:, None] - decay
+        """The log of each term of the density, `(terms, n)`."""
+        freedom = self.freedom.reshape(-1, self.size, 1)
+        decay = (freedom + self.dimension) / 2 * np.log1p(squares / freedom)
+        result: Array = self.log_constants[:, None] - decay.reshape(len(self.freedom), -1)
         return result
 
     def log_density(self, x: Array) -> Array:
         """The normalised log density `(n,)`."""
+        if len(x) > (step := max(256, _IN_CACHE // self.centres.size)):
+            return np.concatenate(
+                [self.log_density(x[i : i + step]) for i in range(0, len(x), step)]
+            )
         return log_sum(self.log_terms(self.squares(x)))
-
-    def draw_laws(self, rng: Generator, n: int) -> Array:
-        """Laws, by their shares."""
-        return self.cumulative.searchsorted(rng.random(n))
 
     def noise(self, rng: Generator, components: Array) -> Array:
         """A centred Gaussian draw with the scale matrix of each of `components`."""
@@ -119,14 +155,8 @@ class StudentMixture:
 
     def draw(self, rng: Generator, n: int) -> Array:
         """`n` independent draws."""
-        laws = self.draw_laws(rng, n)
-        components, freedom = laws % self.size, self.freedom[laws]
+        terms = self.cumulative.searchsorted(rng.random(n))
+        components, freedom = terms % self.size, self.freedom[terms]
         spread = np.sqrt(freedom / rng.chisquare(freedom))
         result: Array = self.centres[components] + spread[:, None] * self.noise(rng, components)
         return result
-
-    def widened(self, factor: float) -> "StudentMixture":
-        """The same with every scale multiplied by `factor`."""
-        return self.of(
-            self.weights, self.centres, list(self.roots * factor), self.freedom[: self.size]
-        )

@@ -1,4 +1,4 @@
-"""Fitting a Student-t mixture to correlated draws, by expectation-maximisation.
+"""Fitting a Student-t mixture to weighted or correlated draws, by expectation-maximisation.
 
 Every change is shrunk toward the fit that it starts from, as James and Stein's estimator is, so a
 good fit is not spoilt by the noise in a few draws.
@@ -7,69 +7,102 @@ good fit is not spoilt by the noise in a few draws.
 import numpy as np
 
 from mcframe.core.types import Array
-from mcframe.statistics import covariance_factors as roots
-from mcframe.statistics.mixtures.student import StudentMixture, log_constant, log_sum
+from mcframe.statistics.mixtures.student import GAUSSIAN, StudentMixture, log_constant, log_sum
 
 _FREEDOMS = np.array([1, 1.5, 2.5, 4, 6, 10, 20, 50, 150])
 _LEAST_SHARE = 0.05  # of an equal share, so that a mode is never given up
+_FEWEST = 4  # effective draws, with less than which a component is left as it is
 _DENSE_UP_TO = 300
+_RADII = 512  # from which degrees of freedom are chosen; half as many for each of several
+_GAIN = 0.02  # in mean log density, for more components to be kept
+_TINY = np.finfo(float).tiny
 
 
-def _trust(change: Array, noise: float) -> float:
-    """The share of `change` that is not explained by `noise`, the variance of each entry."""
-    return float(max(0.0, 1 - noise * change.size / (np.vdot(change, change) + 1e-300)))
+def _trust(change: Array, noise: Array) -> Array:
+    """The share of each `change[k]` that `noise[k]`, its entries' variance, does not explain."""
+    flat = change.reshape(len(change), -1)
+    noise = noise * flat.shape[1]
+    return np.asarray(1 - noise / np.maximum(np.vecdot(flat, flat), noise))[:, None]
 
 
-def _update(white: Array, share: Array, pull: Array, effective: float) -> tuple[Array, Array]:
-    """A component's new centre and root, in its old standard coordinates.
+def _update(white: Array, pull: Array, counts: Array, *, dense: bool) -> tuple[Array, Array]:
+    """The components' new centres and roots, each in its old standard coordinates.
 
-    `share` is each draw's part in the component, and `pull` that times the t's robust weight.
+    `pull` is each draw's part in a component times the t's robust weight, and `counts` are the
+    effective draws that the components have.
     """
-    dimension = white.shape[1]
-    mean = pull @ white / pull.sum()
-    offsets = (white - mean) * np.sqrt(pull / pull.sum())[:, None]
-    variances = np.einsum("ij,ij->j", offsets, offsets)
-    effective *= share.mean()
-    if effective < 4 or not np.all((variances > 0) & (variances < np.inf)):
-        return np.zeros(dimension), np.ones(dimension)
-    log_variances = np.log(variances)
-    level = log_variances.mean()
+    dimension = white.shape[2]
+    pull = pull / pull.sum(axis=1, keepdims=True)
+    means = pull[:, None] @ white
+    offsets = white - means
+    offsets *= np.sqrt(pull)[:, :, None]
+    covariances = offsets.mT @ offsets if dense else None
+    variances = (
+        np.einsum("kij,kij->kj", offsets, offsets)
+        if covariances is None
+        else covariances.diagonal(axis1=1, axis2=2)
+    )
+    sound = ((variances > 0) & (variances < np.inf)).all(axis=1, keepdims=True)
+    means, variances = np.where(sound, means[:, 0], 0), np.where(sound, variances, 1)
+    sd, log_variances = np.sqrt(variances), np.log(variances)
+    level = log_variances.mean(axis=1, keepdims=True)
     contrast = log_variances - level
-    root = np.exp((level + _trust(contrast, 2 / effective) * contrast) / 2)
-    centre = mean * _trust(mean / np.sqrt(variances), 1 / effective)
-    if 1 < dimension <= _DENSE_UP_TO:
-        offsets /= np.sqrt(variances)
-        correlation = offsets.T @ offsets - np.eye(dimension)
-        trust = _trust(correlation, (1 - 1 / dimension) / effective)
-        if trust > 0.2:
-            trust = min(trust, effective / (effective + dimension))
-            return centre, root[:, None] * np.linalg.cholesky(
-                np.eye(dimension) + trust * correlation
-            )
-    return centre, root
+    scales = np.exp((level + _trust(contrast, 2 / counts) * contrast) / 2)
+    centres = means * _trust(means / sd, 1 / counts)
+    if covariances is not None:
+        identity = np.eye(dimension)
+        correlations = np.where(
+            sound[:, None], covariances / sd[:, None] / sd[..., None] - identity, 0
+        )
+        trust = _trust(correlations, (1 - 1 / dimension) / counts)[:, 0]
+        trust = (trust > 0.2) * np.minimum(trust, counts / (counts + dimension))
+        if trust.any():
+            shrunk = identity + trust[:, None, None] * correlations
+            return centres, scales[..., None] * np.linalg.cholesky(shrunk)
+    return centres, scales
 
 
-def _best_freedom(squares: Array, share: Array, dimension: int, most: float) -> tuple[float, float]:
-    """The degrees of freedom, and the factor on the scale, under which the radii are likeliest."""
-    stride = max(1, len(squares) // 512)
-    squares, share = squares[::stride], share[::stride] + 1e-12
-    share = share / share.sum()
-    freedom = _FREEDOMS[most >= _FREEDOMS][:, None]
+def _best_freedom(squares: Array, dimension: int, most: float) -> tuple[Array, Array]:
+    """For each row of radii, the likeliest degrees of freedom and factor on the scale."""
+    freedom, squares = _FREEDOMS[most >= _FREEDOMS][:, None], squares[:, None]
     scale = np.ones_like(freedom)
     for _ in range(3):
-        pull = share / (freedom + squares / scale)
-        scale = (pull @ squares / (dimension * pull.sum(axis=1)))[:, None] + 1e-12
-    decay = (freedom + dimension) / 2 * np.log1p(squares / (scale * freedom)) @ share
-    fit = (log_constant(freedom, dimension) - dimension / 2 * np.log(scale))[:, 0] - decay
-    best = int(np.argmax(fit))
-    return float(freedom[best, 0]), float(np.sqrt(scale[best, 0]))
+        pull = 1 / (freedom + squares / scale)
+        scale = (np.vecdot(pull, squares) / (dimension * pull.sum(axis=2)))[..., None] + 1e-12
+    decay = np.log1p(squares / (scale * freedom)).mean(axis=2, keepdims=True)
+    fit = log_constant(freedom, dimension) - dimension / 2 * np.log(scale)
+    best = np.argmax(fit - (freedom + dimension) / 2 * decay, axis=1)[:, 0]
+    return freedom[best, 0], np.sqrt(scale[np.arange(len(best)), best, 0])
+
+
+def _typical(white: Array, shares: Array) -> Array:
+    """Equally weighted draws of each component, picked by a comb from `white`, `(K, n, d)`."""
+    size, n = shares.shape
+    teeth = min(n, _RADII if size == 1 else _RADII // 2)
+    comb = (np.arange(teeth) + 0.5) / teeth
+    rows = [ends.searchsorted(comb * ends[-1]) for ends in shares.cumsum(axis=1)]
+    return np.asarray(white[np.arange(size)[:, None], rows])
+
+
+def _dense(scales: Array) -> Array:
+    return scales if scales.ndim == 3 else scales[..., None] * np.eye(scales.shape[1])
+
+
+def _is_sound(centres: Array, scales: Array) -> bool:
+    """On an improper target the scales grow until they overflow; on stuck chains, they vanish."""
+    sd = np.sqrt(scales**2 if scales.ndim == 2 else np.vecdot(scales, scales))
+    if not np.all((sd < np.inf) & (sd > 1e-14 * np.abs(centres))):
+        return False
+    return scales.ndim == 2 or bool(np.all(np.linalg.cond(scales / sd[..., None], 1) < 1e12))
 
 
 def memberships(fit: StudentMixture, squares: Array) -> Array:
     """The probability that each draw came from each component, `(K, n)`."""
+    if fit.size == 1:
+        return np.isfinite(squares).astype(float)
     terms = fit.log_terms(squares)
-    both = np.exp(terms - log_sum(terms))
-    result: Array = np.nan_to_num(both[: fit.size] + both[fit.size :])
+    shares = np.exp(terms - log_sum(terms)).reshape(-1, *squares.shape).sum(axis=0)
+    result: Array = np.fmax(shares, 0)
     return result
 
 
@@ -79,67 +112,107 @@ def refit(
     effective: float,
     most_freedom: float,
     shares: Array | None = None,
+    *,
+    weights: Array | None = None,
+    dense: bool = True,
 ) -> StudentMixture:
-    """One round of fitting to draws `(n, d)` that are worth `effective` independent ones."""
+    """One round of fitting to draws `(n, d)` that are worth `effective` independent ones.
+
+    Args:
+        most_freedom: The lightest tails allowed. With `GAUSSIAN`, the tails are left as they are.
+        shares: Each draw's part in each component, if not its `memberships`.
+        weights: The draws', of any sum. `effective` already allows for them.
+        dense: Whether to fit correlations, where they are clear.
+    """
     white = fit.whiten(x)
     squares = np.vecdot(white, white)
     shares = memberships(fit, squares) if shares is None else shares
-    centres, scales, freedoms = list(fit.centres), list(fit.roots), list(fit.freedom[: fit.size])
-    for k, share in enumerate(shares):
-        if share.mean() * effective < 4:
-            continue
-        pull = share * (freedoms[k] + fit.dimension) / (freedoms[k] + squares[k])
-        centre, root = _update(white[k], share, pull, effective)
-        again = roots.stretch(roots.invert(root), white[k] - centre)
-        freedoms[k], size = _best_freedom(
-            np.vecdot(again, again), share, fit.dimension, most_freedom
-        )
-        centres[k] = centres[k] + roots.stretch(scales[k], centre)
-        scales[k] = roots.compose(scales[k], size * root)
-    weights = np.maximum(shares.mean(axis=1), _LEAST_SHARE / fit.size)
-    sizes = np.array([roots.marginal_sd(root) for root in scales])
-    # On an improper target the scales would grow without end; on stuck chains, shrink to nothing.
-    if not np.all((sizes < 1e100) & (sizes > 1e-14 * np.abs(centres)) & (sizes > 1e-100)):
+    counts = masses = shares.mean(axis=1)
+    if weights is not None:
+        # A light component may yet have many draws: each has Kish's count of its own.
+        weights = weights / weights.mean()
+        shares = shares * weights
+        masses = shares.mean(axis=1)
+        counts = masses**2 * (weights @ weights) / (shares @ weights + _TINY)
+    centres, scales, freedom = fit.centres.copy(), fit.roots.copy(), fit.freedom[: fit.size].copy()
+    if (seen := counts * effective >= _FEWEST).any():
+        if not seen.all():
+            white, squares, shares = white[seen], squares[seen], shares[seen]
+        pull = shares / (freedom[seen, None] + squares)
+        dense = dense and 1 < fit.dimension <= _DENSE_UP_TO
+        shifts, inner = _update(white, pull, counts[seen] * effective, dense=dense)
+        if most_freedom < GAUSSIAN:
+            again = _typical(white, shares) - shifts[:, None]
+            again = again / inner[:, None] if inner.ndim == 2 else again @ np.linalg.inv(inner).mT
+            freedom[seen], size = _best_freedom(
+                np.vecdot(again, again), fit.dimension, most_freedom
+            )
+            inner = (inner.T * size).T
+        if scales.ndim == inner.ndim == 2:
+            centres[seen] += scales[seen] * shifts
+            scales[seen] *= inner
+        else:
+            scales = _dense(scales)
+            centres[seen] += np.vecdot(scales[seen], shifts[:, None])
+            scales[seen] = scales[seen] @ _dense(inner)
+    if not _is_sound(centres, scales):
         return fit
-    if not all(map(roots.is_sound, scales)):
-        return fit
-    return StudentMixture.of(weights, centres, scales, freedoms)
+    masses = np.maximum(masses, _LEAST_SHARE / fit.size)
+    return fit.changed(weights=masses, centres=centres, scales=scales, freedom=freedom)
 
 
-def _split(fit: StudentMixture, x: Array, effective: float, most_freedom: float) -> StudentMixture:
-    """A fit with each sizeable component cut in two, across its most skewed or curved direction."""
+def _split(fit: StudentMixture, x: Array, weights: Array | None) -> tuple[StudentMixture, Array]:
+    """Each sizeable component twice, and its draws parted along its most skewed direction."""
     white = fit.whiten(x)
     squares = np.vecdot(white, white)
     parents, shares = [], []
     for k, share in enumerate(memberships(fit, squares)):
-        if share.mean() < 0.5 / fit.size:
+        mass = share if weights is None else share * weights / weights.mean()
+        if mass.mean() < 0.5 / fit.size:
             parents.append(k)
             shares.append(share)
             continue
         # Far draws are pulled in, or they alone would set the third moments.
+        own = mass > 0.01 * mass.mean()
         z = white[k] / np.sqrt(1 + squares[k] / (4 * fit.dimension))[:, None]
-        z = z - share @ z / share.sum()
-        third = np.array([((z.T * (share * column)) @ z).ravel() for column in z.T])
+        z = z - mass @ z / mass.sum()
+        near, heavy = z[own], z[own].T * mass[own]
+        third = np.array([((near.T * column) @ near).ravel() for column in heavy])
         side = 0.5 + 0.5 * np.tanh(2 * z @ np.linalg.eigh(third @ third.T)[1][:, -1])
         parents += [k, k]
         shares += [share * side, share * (1 - side)]
-    twins = StudentMixture.of(
-        fit.weights[parents], fit.centres[parents], list(fit.roots[parents]), fit.freedom[parents]
+    doubled = fit.changed(
+        weights=fit.weights[parents],
+        centres=fit.centres[parents],
+        scales=fit.roots[parents],
+        freedom=fit.freedom[parents],
     )
-    return refit(twins, x, effective, most_freedom, np.array(shares))
+    return doubled, np.array(shares)
 
 
 def enriched(
-    fit: StudentMixture, x: Array, effective: float, most_freedom: float
+    fit: StudentMixture,
+    x: Array,
+    effective: float,
+    most_freedom: float,
+    *,
+    weights: Array | None = None,
 ) -> StudentMixture:
     """A fit with more components, if that does better on chains which it has not seen.
 
-    `x` is `(chains, steps, d)`.
+    `x` is `(chains, steps, d)`, and `weights` `(chains, steps)`.
     """
-    seen, unseen = (x[half::2].reshape(-1, fit.dimension) for half in (0, 1))
-    richer = _split(fit, seen, effective / 2, most_freedom)
-    for _ in range(4):
-        richer = refit(richer, seen, effective / 2, most_freedom)
-    if np.mean(richer.log_density(unseen) - fit.log_density(unseen)) > 0.02:
-        return refit(richer, x.reshape(-1, fit.dimension), effective, most_freedom)
+
+    def part(chains: slice) -> tuple[Array, Array | None]:
+        flat = x[chains].reshape(-1, fit.dimension)
+        return flat, None if weights is None else weights[chains].ravel()
+
+    seen, mass = part(slice(0, None, 2))
+    richer, shares = _split(fit, seen, mass)
+    for given in (shares, None, None, None, None):
+        richer = refit(richer, seen, effective / 2, most_freedom, given, weights=mass)
+    unseen, mass = part(slice(1, None, 2))
+    if np.average(richer.log_density(unseen) - fit.log_density(unseen), weights=mass) > _GAIN:
+        whole, mass = part(slice(None))
+        return refit(richer, whole, effective, most_freedom, weights=mass)
     return fit
