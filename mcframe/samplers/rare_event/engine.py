@@ -158,7 +158,8 @@ class RareEngine(Engine[Carry]):
     def trace(self, carry: Carry, recorded: Block) -> Trace:
         if carry.rung:
             # Only a whole sweep stands for the distribution.
-            whole = self.count(carry) // REPLICATES
+            earlier = self.context.earlier
+            whole = (self.count(carry) + (earlier.count if earlier else 0)) // REPLICATES
             arrays = {key: array[:, :whole] for key, array in recorded.arrays().items()}
             recorded = Block.from_arrays(arrays, named=points.is_named(recorded.draws))
         splits = carry.method == _SPLIT
@@ -200,6 +201,8 @@ class RareEngine(Engine[Carry]):
     def _fresh(self, scaled: bool) -> Carry:
         # Weights need the normalising constant, and Markov steps do not.
         needs_steps = scaled and not self.distribution.normalized
+        if earlier := self.context.earlier:
+            needs_steps |= earlier.info["method"] == _SPLIT
         return Carry(scaled, Ascent(outcome="failed" if needs_steps else "searching"))
 
     def _search(self, rng: Generator, carry: Carry, frame: Coordinates) -> Carry:
