@@ -1,11 +1,13 @@
 """The progress bar."""
 
+import contextlib
 import sys
 import time
 import warnings
 from typing import Any
 
 DELAY = 1.0  # seconds before the bar appears, so that a quick run prints nothing
+_FORMAT = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}{postfix}]"
 
 
 def _is_watched() -> bool:
@@ -13,39 +15,67 @@ def _is_watched() -> bool:
     ipython = sys.modules.get("IPython")
     if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
         return True
-    return bool(sys.stderr and sys.stderr.isatty())
+    # A stream may be None, closed, or a logger that has only `write`.
+    with contextlib.suppress(Exception):
+        return bool(sys.stderr.isatty())
+    return False
 
 
 class ProgressBar:
-    """Shows the phase and how far it has come. `show=None` means: on a terminal or a notebook."""
+    """Shows the phase, how far it has come and the time left.
+
+    `show=None` means: on a terminal or a notebook. A stream that fails ends the bar, not the run.
+    """
 
     def __init__(self, show: bool | None) -> None:
         self._show = _is_watched() if show is None else show
         self._due = time.monotonic() + DELAY
         self._bar: Any = None
-        self._phase = ""
+        self._phase: str | None = None
+        self._first = (0.0, 0)  # the time and the count when the phase was first seen
 
     def update(self, phase: str, done: int, total: int, remark: str = "") -> None:
         """Redraw. A new phase starts the bar again."""
-        if not self._show or time.monotonic() < self._due:
+        if not self._show:
             return
-        if self._bar is None or phase != self._phase:
+        now = time.monotonic()
+        if phase != self._phase or done < self._first[1]:
             self.close()
-            with warnings.catch_warnings():
-                # In a notebook without widgets, tqdm warns and then does the right thing.
-                warnings.simplefilter("ignore")
-                from tqdm.auto import tqdm
-
-            self._bar = tqdm(
-                desc=phase, total=total, initial=done, postfix=remark, leave=False, unit=""
-            )
-            self._phase = phase
-        self._bar.total = total
-        self._bar.set_postfix_str(remark, refresh=False)
-        self._bar.update(done - self._bar.n)
+            self._phase, self._first = phase, (now, done)
+        if now >= self._due:
+            began, before = self._first
+            left = (now - began) * max(0, total - done) / (done - before) if done > before else None
+            try:
+                self._draw(done, total, left, remark)
+            except (OSError, ValueError, AttributeError, TypeError):
+                self._show = False
 
     def close(self) -> None:
         """Take the bar down."""
-        if self._bar is not None:
-            self._bar.close()
-            self._bar = None
+        bar, self._bar = self._bar, None
+        if bar is not None:
+            with contextlib.suppress(OSError, ValueError, AttributeError, TypeError):
+                bar.close()
+
+    def _draw(self, done: int, total: int, left: float | None, remark: str) -> None:
+        with warnings.catch_warnings():
+            # In a notebook without widgets, tqdm warns and then does the right thing.
+            warnings.simplefilter("ignore")
+            from tqdm.auto import tqdm
+
+        text = ", ".join(
+            filter(None, [left is not None and f"{tqdm.format_interval(left)} left", remark])
+        )
+        if self._bar is None:
+            self._bar = tqdm(
+                desc=self._phase,
+                total=total,
+                initial=done,
+                postfix=text,
+                leave=False,
+                miniters=0,
+                bar_format=_FORMAT,
+            )
+        self._bar.total = total
+        self._bar.set_postfix_str(text, refresh=False)
+        self._bar.update(done - self._bar.n)

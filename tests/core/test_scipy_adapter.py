@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.stats._distr_params import distcont, distdiscrete
 
 import mcframe as mc
 from mcframe.core.conversion import as_distribution, as_target
+from mcframe.core.prior_gradient import gradient_of
 from mcframe.core.spaces.covariance import Covariance
+from mcframe.testing import check_distribution
 from tests.chains import assert_near, walk
 
 COVARIANCE = [[2.0, 0.9], [0.9, 1.0]]
@@ -105,3 +108,77 @@ def test_a_distribution_may_lack_a_density_and_says_so():
 
     with pytest.raises(mc.InputError, match="Coin can be drawn from but has no density"):
         walk(Coin()).run(10, rng=0)
+
+
+# Their densities or CDFs are numerical integrals, which take seconds.
+SLOW = {"levy_stable", "studentized_range", "kstwo", "ksone", "gausshyper", "genhyperbolic"}
+SLOW |= {"norminvgauss", "geninvgauss", "rel_breitwigner", "dpareto_lognorm"}
+FAMILIES = {
+    name: (shapes, moves)
+    for listed, moves in ((distcont, {"loc": -7.5, "scale": 3.2}), (distdiscrete, {"loc": -4}))
+    for name, shapes in listed
+    if isinstance(name, str) and name not in SLOW
+}
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_every_family_shifted_and_scaled_is_drawn_where_its_density_is(name):
+    shapes, moves = FAMILIES[name]
+    source = getattr(stats, name)(*shapes, **moves)
+    distribution, n = as_distribution(source), 200
+    x = distribution.draw(np.random.default_rng(0), n)
+    assert distribution.space.contains(x).all()
+    if not distribution.space.continuous:
+        assert np.array_equal(distribution.log_density(x), source.logpmf(x))
+        return
+    assert np.array_equal(distribution.log_density(x), source.logpdf(x))
+    ranks = source.cdf(x) % 1  # the von Mises CDF goes on rising, by 1 in each turn
+    assert stats.kstest(ranks, "uniform").pvalue > 1e-4 / len(FAMILIES)
+    step = 1e-7 * np.minimum(*(np.abs(x - end) for end in source.support())).clip(max=1)
+    slopes = (source.logpdf(x + step) - source.logpdf(x - step)) / (2 * step)
+    errors = np.abs(gradient_of(distribution, x) - slopes) / (1 + np.abs(slopes))
+    assert np.quantile(errors, 0.9) < 1e-3  # the rest may be at a kink, or lost to rounding
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        stats.wrapcauchy(0.5, loc=-np.pi),
+        stats.wrapcauchy([0.2, 0.7], 3, 12 / np.pi),
+        stats.vonmises_line(2, loc=3),
+        stats.vonmises(2, loc=3),
+        stats.vonmises(kappa=2, loc=11, scale=12 / np.pi),
+    ],
+)
+def test_circular_families_conform(source):
+    class Drawn(mc.Distribution):
+        """Without `from_uniform`, as SciPy finds these quantiles one at a time."""
+
+        normalized, space = True, as_distribution(source).space
+        draw = staticmethod(as_distribution(source).draw)
+        log_density = staticmethod(as_distribution(source).log_density)
+
+    assert check_distribution(Drawn(), rng=1, draws=20_000).passed
+    u = np.full((2, Drawn.space.dimension), [[0.01], [0.99]])
+    assert Drawn.space.contains(as_distribution(source).from_uniform(u)).all()
+
+
+def test_a_subclass_that_changes_logpdf_is_heeded():
+    class Doubled(type(stats.norm)):
+        def logpdf(self, x, *args, **kwds):
+            return 2 * super().logpdf(x, *args, **kwds)
+
+    prior, x = as_distribution(Doubled(name="norm")(1, 2)), np.array([0.0, 5.0])
+    assert prior.log_density(x) == pytest.approx(2 * stats.norm(1, 2).logpdf(x))
+    assert gradient_of(prior, x) == pytest.approx([0.5, -2])
+
+
+@pytest.mark.filterwarnings("ignore:.*prior's draws")
+def test_the_vague_gamma_prior_gives_the_conjugate_posterior_and_evidence():
+    prior = stats.gamma(0.001, scale=1000)
+    assert as_distribution(prior).log_density(np.array([1e-322])) < np.inf
+    posterior = mc.Posterior(prior, lambda t: 5 * np.log(t) - 2 * t, vectorized=True)
+    trace = mc.SmcSampler(posterior).run(2000, rng=1)
+    assert_near(mc.Mean().estimate(trace), 5.001 / 2.001)
+    exact = prior.logpdf(1) - 2 - stats.gamma(5.001, scale=1 / 2.001).logpdf(1)
+    assert_near(trace.estimates["log_evidence"], exact)

@@ -188,6 +188,8 @@ def test_files_that_are_not_text(read, tmp_path):
         read(gzip.compress(BIF.encode())[:-20])
     with pytest.raises(mc.InputError, match="encoding="):
         read(bytes(range(128, 256)))
+    with pytest.raises(mc.InputError, match="encoding="):
+        read(BIF.encode().replace(b"yes", b"s\xed"))
     with pytest.raises(FileNotFoundError, match=r"absent\.bif"):
         g.read(tmp_path / "absent.bif")
 

@@ -7,6 +7,7 @@ import threading
 import time
 import traceback
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing.pool import ThreadPool
 
 import numpy as np
 import psutil
@@ -15,6 +16,7 @@ from distributed import Client
 
 import mcframe as mc
 from mcframe.runtime.workers import pools
+from mcframe.runtime.workers.batch_splitting import Workers
 from tests.runtime.cluster import local_cluster
 from tests.runtime.runs import SPACE, assert_same, skewed
 
@@ -96,6 +98,49 @@ def test_a_process_executor_takes_a_lambda_and_a_store_and_stays_open(processes,
     assert processes.submit(abs, -1).result() == 1
 
 
+class OnlyMap:
+    """A pool that tells nothing of itself, and keeps the number of tasks in each call."""
+
+    def __init__(self):
+        self.tasks = []
+
+    def map(self, function, tasks):
+        self.tasks.append(len(tasks))
+        return map(function, tasks)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        pass
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: multiprocessing.get_context("spawn").Pool(2), lambda: ThreadPool(3), OnlyMap]
+)
+def test_any_pool_with_a_map_gives_the_same_draws_and_exceptions(make):
+    with make() as pool:
+        trace = short(lambda p: skewed(p)).run(20, rng=1, executor=pool)
+        with pytest.raises(ZeroDivisionError):
+            short(lambda p: 1 // 0).run(5, executor=pool)
+    assert_same(trace, short(skewed).run(20, rng=1))
+
+
+@pytest.mark.parametrize(("size", "pieces"), [(None, 5), (3, 3), (0, 1)])
+def test_a_batch_is_cut_for_the_pools_own_size(size, pieces):
+    pool = OnlyMap()
+    pool.size = size
+    short(skewed).run(5, rng=1, executor=pool)
+    assert pool.tasks[-1] == pieces
+
+
+def test_a_plain_function_needs_no_cloudpickle(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cloudpickle", None)
+    assert_same(short(skewed).run(5, rng=1, executor=OnlyMap()), short(skewed).run(5, rng=1))
+    with pytest.raises(ImportError, match="pip install cloudpickle"):
+        short(lambda p: skewed(p)).run(5, executor=OnlyMap())
+
+
 def test_a_worker_that_lacks_the_function_is_sent_it(processes):
     pool, parcel = pools.Borrowed(processes), pools.Parcel(lambda x: -x)
     pool._sent.add(parcel.key)
@@ -149,11 +194,18 @@ def test_bad_options_are_refused(options, match):
         short(skewed).run(5, **options)
 
 
-def test_a_closed_executor_is_refused():
-    with ThreadPoolExecutor() as executor:
+@pytest.mark.parametrize("kind", [ThreadPoolExecutor, ThreadPool])
+def test_a_closed_executor_is_refused(kind):
+    with kind() as executor:
         pass
     with pytest.raises(mc.InputError, match="open one"):
         short(skewed).run(5, executor=executor)
+
+
+def test_workers_start_with_stderr_closed(monkeypatch):
+    with open(os.devnull, "w") as stream:
+        monkeypatch.setattr(sys, "stderr", stream)
+    assert_same(short(skewed).run(5, rng=1, workers=1), short(skewed).run(5, rng=1))
 
 
 def test_a_dead_worker_is_replaced(tmp_path):
@@ -221,6 +273,18 @@ def test_a_dask_cluster_loses_a_worker_in_mid_run(tmp_path):
         with pytest.raises(ZeroDivisionError):
             short(lambda p: 1 // 0).run(5, executor=client)
         assert client.submit(abs, -1).result() == 1
+
+
+def test_a_dask_executor_is_cut_for_its_cluster():
+    def rows(x):
+        return np.full(len(x), len(x))
+
+    with (
+        local_cluster(n_workers=7, processes=False, protocol="tcp") as cluster,
+        Client(cluster) as client,
+    ):
+        shared = Workers(None, client.get_executor(retries=1)).spread(rows)
+        assert set(shared(np.zeros(21))) == {3}
 
 
 def test_a_dask_cluster_without_workers_is_reported(monkeypatch):

@@ -114,8 +114,5 @@ def _encoding_of(data: bytearray) -> str:
     # Both formats begin in ASCII, which in UTF-16 has a zero in every other byte.
     if b"\0" in data[:2]:
         return "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        data.decode("utf-8")
-    except UnicodeError:
-        return "cp1252"
-    return "utf-8"
+    # A file that is UTF-8 in part is damaged, and any other reading would garble its names.
+    return "cp1252" if data.decode("utf-8", "ignore").isascii() else "utf-8"

@@ -13,10 +13,13 @@ import numpy as np
 
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import BATCH_ADVICE
+from mcframe.core.target import Target
+from mcframe.core.traits import traits
 from mcframe.core.types import Array
 from mcframe.core.validation import as_count
 from mcframe.runtime.nested_arrays import arrays_in, map_arrays
-from mcframe.runtime.workers.pools import Borrowed, Cluster, Parcel, Pool, Processes, Threads
+from mcframe.runtime.workers import pools
+from mcframe.runtime.workers.pools import Parcel, Pool
 
 _PIECE_SECONDS = 0.2  # the least work for which an extra piece is worth its message
 _MOST_PIECES = 8  # for each worker
@@ -50,20 +53,33 @@ class Workers:
 
 def _pool(workers: int | None, executor: Any) -> Pool | None:
     if executor is None:
-        return None if workers is None else Processes(as_count(workers, "workers", 1))
+        return None if workers is None else pools.Processes(as_count(workers, "workers", 1))
     if workers is not None:
         raise InputError(
             f"Give workers or executor, not both. An executor has its own workers, so leave out "
             f"workers={workers!r}."
         )
+    if _is(executor, "distributed", "Client"):
+        return pools.Cluster(executor)
+    if _is(executor, "distributed.cfexecutor", "ClientExecutor"):
+        # Only its client knows how many workers there are.
+        return pools.Cluster(executor._client, **executor._kwargs)  # noqa: SLF001
     if isinstance(executor, Executor):
-        return (Threads if isinstance(executor, ThreadPoolExecutor) else Borrowed)(executor)
-    if isinstance(executor, getattr(sys.modules.get("distributed"), "Client", ())):
-        return Cluster(executor)
+        threads = isinstance(executor, ThreadPoolExecutor)
+        return (pools.Threads if threads else pools.Borrowed)(executor)
+    if callable(getattr(executor, "map", None)) and not isinstance(executor, type):
+        threads = _is(executor, "multiprocessing.pool", "ThreadPool")
+        return (pools.MappedThreads if threads else pools.Mapped)(executor)
     raise InputError(
-        f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}. For "
-        "processes on this machine, pass workers=n."
+        "executor must be an open pool with a map method, such as multiprocessing.Pool(), a "
+        f"concurrent.futures.Executor or a Dask Client, not {executor!r}. For processes on this "
+        "machine, pass workers=n."
     )
+
+
+def _is(executor: Any, module: str, name: str) -> bool:
+    """`isinstance`, without importing a module that the user has not."""
+    return isinstance(executor, getattr(sys.modules.get(module), name, ()))
 
 
 class _Shared:
@@ -76,7 +92,7 @@ class _Shared:
         self._map = functools.partial(pool.map, parcel, method)
         self._function = function
         # Only where the cut cannot change a bit of the result may it depend on the clock.
-        self._free_cut = getattr(parcel.owner, "_rows_are_independent", False) is True
+        self._free_cut = isinstance(parcel.owner, Target) and traits(parcel.owner).independent_rows
         self._seconds_per_row = 0.0
 
     def __call__(self, *batches: Any) -> Any:

@@ -1,19 +1,25 @@
 """The places where pieces of a batch can be evaluated."""
 
+import contextlib
+import io
 import os
+import sys
 import time
 import uuid
 from abc import ABC, abstractmethod
-from concurrent.futures import BrokenExecutor, CancelledError, Executor
+from concurrent.futures import BrokenExecutor, CancelledError
 from functools import cached_property
 from typing import Any
 
-from mcframe.core.errors import InputError, SamplingError
+from mcframe.core.errors import InputError, MissingExtraError, SamplingError
 from mcframe.core.extras import import_extra
 from mcframe.runtime.workers import tasks
 
 _ATTEMPTS = 3  # at one batch, before its dead workers are blamed on the function
 _PATIENCE = 30.0  # seconds that a Dask cluster may be without workers
+# No interface tells a pool's size. These do for mpi4py, the standard library, schwimmbad and pathos.
+_SIZE_ATTRIBUTES = ("num_workers", "_max_workers", "_processes", "size", "ncpus")
+_UNKNOWN_SIZE = 64  # too many pieces cost a little, and too few leave workers idle
 _THREAD_LIMITS = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -39,16 +45,16 @@ class Parcel:
 
     @cached_property
     def payload(self) -> bytes:
-        cloudpickle = import_extra("cloudpickle", "parallel")
         try:
-            payload: bytes = cloudpickle.dumps(self.owner)
+            return tasks.dumps(self.owner)
+        except MissingExtraError:
+            raise
         except Exception as error:
             raise InputError(
                 f"{self.owner!r:.80} cannot be sent to workers, because it cannot be pickled: "
                 f"{error}. Open files, locks and connections inside the function, or use threads: "
                 "executor=concurrent.futures.ThreadPoolExecutor()."
             ) from error
-        return payload
 
 
 class Pool(ABC):
@@ -70,13 +76,16 @@ class Pool(ABC):
 class Borrowed(Pool):
     """A user's executor, whose workers may be other processes."""
 
-    def __init__(self, executor: Executor) -> None:
+    def __init__(self, executor: Any) -> None:
         self._executor = executor
         self._sent: set[str] = set()
 
     def size(self) -> int:
-        # The interface has no way to ask, but nearly every executor keeps this attribute.
-        return int(getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1)
+        for holder in (self._executor, getattr(self._executor, "executor", None)):
+            for name in _SIZE_ATTRIBUTES:
+                if isinstance(size := getattr(holder, name, None), int):
+                    return max(1, size)
+        return max(_UNKNOWN_SIZE, os.cpu_count() or 1)
 
     def map(self, parcel: Parcel, method: str | None, pieces: list[Piece]) -> list[Any]:
         try:
@@ -138,6 +147,30 @@ class Threads(Borrowed):
         return self._gather([(tasks.call, function, piece) for piece in pieces])
 
 
+class Mapped(Borrowed):
+    """A user's pool that has only `map`, as those of multiprocessing and schwimmbad."""
+
+    def _gather(self, calls: list[tuple[Any, ...]]) -> list[Any]:
+        try:
+            results = list(self._executor.map(tasks.apply, calls))
+        except Exception as error:
+            # The function's own exceptions come back as results, so this one is the pool's.
+            raise InputError(
+                f"The pool could not map a batch: {error!r}. Pass an open one, whose workers can "
+                "import mcframe."
+            ) from error
+        if len(results) != len(calls):
+            raise InputError(
+                f"The pool's map gave {len(results)} results for {len(calls)} tasks. It must "
+                "return one for each, in their order."
+            )
+        return [_unwrap(result) for result in results]
+
+
+class MappedThreads(Mapped, Threads):
+    """A user's `multiprocessing.pool.ThreadPool`."""
+
+
 class Processes(Borrowed):
     """The run's own processes. They start at the first call, and are replaced if one dies."""
 
@@ -177,6 +210,15 @@ class Processes(Borrowed):
             env={name: self._threads(name) for name in _THREAD_LIMITS},
         )
 
+    def _submit(self, *call: Any) -> Any:
+        # loky flushes stderr when it starts a process, which it may do at any call.
+        try:
+            sys.stderr.flush()
+        except (AttributeError, OSError, ValueError):
+            with contextlib.redirect_stderr(io.StringIO()):
+                return super()._submit(*call)
+        return super()._submit(*call)
+
     def _threads(self, variable: str) -> str:
         """One thread, unless the user has set a number for which there are enough cores."""
         wanted = os.environ.get(variable, "")
@@ -190,8 +232,8 @@ class Processes(Borrowed):
 class Cluster(Pool):
     """A user's Dask client. Its scheduler gives a lost worker's pieces to the others."""
 
-    def __init__(self, client: Any) -> None:
-        self._client = client
+    def __init__(self, client: Any, **options: Any) -> None:
+        self._client, self._options = client, options | {"pure": False}
         self._payloads: dict[str, Any] = {}
         self._size, self._asked = 1, -float("inf")
         if client.status != "running" or client.asynchronous:
@@ -206,13 +248,13 @@ class Cluster(Pool):
         submit = self._client.submit
         if parcel.key not in self._payloads:
             # Unlike scattered data, a task's result can be made again when its holders are lost.
-            self._payloads[parcel.key] = submit(bytes, parcel.payload, pure=False)
+            self._payloads[parcel.key] = submit(bytes, parcel.payload, **self._options)
         payload = self._payloads[parcel.key]
         futures = self._client.map(
             tasks.serve,
             *([each] * len(pieces) for each in (parcel.key, method, payload)),
             [tasks.pack(piece) for piece in pieces],
-            pure=False,
+            **self._options,
         )
         try:
             self._wait(futures)

@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 import attrs
 import numpy as np
 
-from mcframe.core.errors import InputError, SamplingError
+from mcframe.core.errors import InputError, MissingExtraError, SamplingError
 from mcframe.core.extras import import_extra
 from mcframe.core.points import read_only
 from mcframe.core.types import Array
@@ -52,7 +52,7 @@ class Failure:
         forms = []
         for form in (error, (type(error), error.args, vars(error))):
             with contextlib.suppress(Exception):
-                forms.append(import_extra("cloudpickle", "parallel").dumps(form))
+                forms.append(dumps(form))
         return cls(tuple(forms), "".join(traceback.format_exception(error)))
 
     def throw(self) -> NoReturn:
@@ -81,6 +81,25 @@ class _Laid:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return with_strides, (self.array, compact_strides(self.array))
+
+
+def dumps(thing: Any) -> bytes:
+    """A pickle, by cloudpickle if that is installed: only lambdas and the like need it."""
+    try:
+        cloudpickle = import_extra("cloudpickle", "parallel")
+    except MissingExtraError:
+        with contextlib.suppress(Exception):
+            return pickle.dumps(thing, pickle.HIGHEST_PROTOCOL)
+        raise
+    return bytes(cloudpickle.dumps(thing))
+
+
+def apply(task: tuple[Any, ...]) -> Any:
+    """Call a task's first item on the rest, for a `map` that passes one argument."""
+    try:
+        return task[0](*task[1:])
+    except BaseException as error:
+        return Failure.of(error)
 
 
 def pack(batches: tuple[Any, ...]) -> bytes:
