@@ -95,6 +95,12 @@ class Turned(Periodic):
         return self.centre
 
 
+def entries_of(space: Periodic, index: Any) -> Periodic:
+    """The space of some entries, with the same cuts."""
+    arrays = attrs.asdict(space, filter=lambda field, _: field.name != "shape", recurse=False)
+    return type(space)(**{k: np.broadcast_to(v, space.shape)[index] for k, v in arrays.items()})
+
+
 def shortest(difference: Any, period: Any) -> Any:
     """A difference of angles, taken the short way round."""
     return difference - period * np.rint(difference / period)

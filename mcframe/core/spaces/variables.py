@@ -104,11 +104,11 @@ def with_variables(space: Space, changed: Mapping[str, Space]) -> Space:
     )
 
 
-def made_periodic(space: Space, names: Iterable[str]) -> Space:
+def made_periodic(space: Space, names: Iterable[str] | str) -> Space:
     """The space in which the two ends of each of these variables are one point."""
     variables, angles = variables_of(space), {}
-    for name in names:
-        if name not in variables:
+    for name in [names] if isinstance(names, str) or not isinstance(names, Iterable) else names:
+        if not isinstance(name, str) or name not in variables:
             raise unknown_name("variable in periodic", name, variables)
         part = variables[name]
         if isinstance(part, Fixed | Periodic):
