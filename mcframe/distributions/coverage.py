@@ -82,8 +82,7 @@ def uncovered(evaluator: Evaluator, other: Distribution) -> Points | None:
         return None
     log_q = Evaluator(other).log_density(x)
     log_q[log_q == -np.inf] = np.inf
-    # The points are made up, so a NaN among them is no news to the user.
-    with evaluator.tally.ignoring_nans():
+    with evaluator.tally.probing():
         inside, *outside = (evaluator.log_density(each) - log_q for each in (x, *images))
     beyond = np.concatenate(outside)
     if beyond.max() == -np.inf or logsumexp(beyond) < logsumexp(inside) + np.log(_NEGLIGIBLE):
