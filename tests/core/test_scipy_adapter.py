@@ -91,7 +91,7 @@ def test_uniform_numbers_of_0_and_1_map_into_the_space(case):
         (stats.rv_discrete(values=([0.5, 1], [0.5, 0.5])), "Empirical"),
         (stats.Normal, "Pass an instance"),
         (lambda x: x, r"mc\.Density"),
-        ({"a": 3}, "not 3"),
+        ({"a": (0, 3)}, r"not \(0, 3\)"),
     ],
 )
 def test_what_cannot_stand_for_a_target_is_refused(source, words):
