@@ -12,7 +12,7 @@ from mcframe.core.points import labels
 from mcframe.core.spaces import Space
 from mcframe.core.spaces.periodic import shortest, wrapped
 from mcframe.core.spaces.variables import angles_in
-from mcframe.core.trace import Trace
+from mcframe.core.trace import Arrays, Trace
 from mcframe.core.types import Array, Quantity
 
 PERIODIC = "periodic"
@@ -35,7 +35,7 @@ def ends_of(trace: Trace, f: Quantity) -> tuple[Any, Any] | None:
     variable = name.rpartition("[")[0]
     if variable not in angles:
         return None
-    shape = trace.draws.sources[variable].shape[2:]  # type: ignore[attr-defined]
+    shape = Arrays(trace.draws).sources[variable].shape[2:]
     known = [label.replace(" ", "") for label in labels(variable, shape)]
     entry = known.index(name.replace(" ", ""))
     low, high = (np.broadcast_to(end, shape).flat[entry] for end in angles[variable])
@@ -85,3 +85,11 @@ def unwrapped(trace: Trace, f: Quantity) -> Array:
     values = trace.evaluate(f)
     circle = circle_of(trace, f, values)
     return values if circle is None else circle.centre + circle.offsets
+
+
+def as_reals(trace: Trace) -> Trace:
+    """The trace with each angle unwrapped once and for all, so that its parts can be compared."""
+    if PERIODIC not in trace.info:
+        return trace
+    draws = {name: unwrapped(trace, name) for name in trace.names}
+    return attrs.evolve(trace, draws=draws, info={**trace.info, PERIODIC: {}})

@@ -1,5 +1,6 @@
 """What is computed from a trace: the abstract estimator and diagnostic, and their results."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -130,5 +131,13 @@ class Diagnostic(ABC):
         """The verdict on `trace`."""
 
     def _objection(self, trace: Trace) -> str | None:
-        """Why no number of draws of this kind could ever pass, if that is so."""
-        return None
+        return objection_of(self, trace)
+
+
+@functools.singledispatch
+def objection_of(diagnostic: Diagnostic, trace: Trace) -> str | None:
+    """Why no number of draws of this kind could ever pass `diagnostic`, if that is so.
+
+    A built-in one registers its own. It is no method, so it takes no name from a user's subclass.
+    """
+    return None

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from mcframe.core.errors import InputError
-from mcframe.core.results import Diagnostic, Finding
+from mcframe.core.results import Diagnostic, Finding, objection_of
 from mcframe.core.trace import Trace, as_trace
 from mcframe.diagnostics.worst import undefined
 
@@ -35,7 +35,7 @@ class AcceptanceRate(Diagnostic):
             )
 
     def evaluate(self, trace: Trace) -> Finding:
-        if objection := self._objection(as_trace(trace, "AcceptanceRate")):
+        if objection := objection_of(self, as_trace(trace, "AcceptanceRate")):
             return undefined(_NAME, objection)
         if 0 in trace.shape:
             return undefined(_NAME, "There are no draws.")
@@ -52,7 +52,9 @@ class AcceptanceRate(Diagnostic):
             fault = f", but chain {np.argmin(rates)} accepted nothing. Lengthen the burn-in"
         return Finding(_NAME, rate, "fail" if fault else "ok", f"It is {rate:.3g}{fault}.")
 
-    def _objection(self, trace: Trace) -> str | None:
-        if "accepted" in trace.stats:
-            return None
-        return 'AcceptanceRate needs stats["accepted"], which this trace lacks.'
+
+@objection_of.register
+def _(diagnostic: AcceptanceRate, trace: Trace) -> str | None:
+    if "accepted" in trace.stats:
+        return None
+    return 'AcceptanceRate needs stats["accepted"], which this trace lacks.'

@@ -9,9 +9,10 @@ import numpy as np
 from scipy.special import ndtri, stdtr
 
 from mcframe.core import points
+from mcframe.core.angles import as_reals
 from mcframe.core.columns import free_names
 from mcframe.core.errors import InputError
-from mcframe.core.results import Diagnostic, Estimate, Estimator, Finding
+from mcframe.core.results import Diagnostic, Estimate, Estimator, Finding, objection_of
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.core.validation import as_positive
@@ -49,7 +50,7 @@ class Agreement(Diagnostic):
         )
 
     def evaluate(self, trace: Trace) -> Finding:
-        if objection := self._objection(trace):
+        if objection := objection_of(self, trace):
             return undefined(_NAME, objection)
         if 0 in trace.shape:
             return undefined(_NAME, "There are no draws.")
@@ -96,23 +97,33 @@ class Agreement(Diagnostic):
     def _between_chains(self, trace: Trace) -> dict[str, Array]:
         chosen = {type(each).__name__: each for each in self.estimators}
         estimators = chosen or {f"the mean of {name}": Mean(name) for name in free_names(trace)}
-        chains, scores = _each_chain(trace), {}
+        # Each chain's angles must be laid out alike. A function is given them as they are.
+        by_name = not any(callable(getattr(each, "f", callable)) for each in estimators.values())
+        chains, scores = (
+            each_chain(as_reals(trace) if by_name else trace, range(trace.shape[0])),
+            {},
+        )
         for name, estimator in estimators.items():
             z = _against_the_rest(*_stacked([estimator.estimate(chain) for chain in chains]))
             scores[f"{name} in chain {z.max(axis=1).argmax()} against the other chains"] = z
         return scores
 
-    def _objection(self, trace: Trace) -> str | None:
-        if len(self.estimators) > 1 or (trace.shape[0] > 1 and trace.dependence != "replicates"):
-            return None
-        return (
-            "Agreement needs two estimators or more, or else two chains or more that each have an "
-            f"error of their own. This trace has {trace.shape[0]}, with "
-            f"dependence={trace.dependence!r}."
-        )
+
+@objection_of.register
+def _(diagnostic: Agreement, trace: Trace) -> str | None:
+    if len(diagnostic.estimators) > 1 or (trace.shape[0] > 1 and trace.dependence != "replicates"):
+        return None
+    return (
+        "Agreement needs two estimators or more, or else two chains or more that each have an "
+        f"error of their own. This trace has {trace.shape[0]}, with "
+        f"dependence={trace.dependence!r}."
+    )
 
 
-def _each_chain(trace: Trace) -> list[Trace]:
+def each_chain(trace: Trace, chains: range) -> list[Trace]:
+    """These chains, each as a trace of its own."""
+    if not chains:
+        return []
     draws = points.map_points(lambda a: a.reshape(*trace.shape, *a.shape[1:]), trace.points())
     weights, stats = trace.log_weights, dict(trace.stats)
     return [
@@ -122,7 +133,7 @@ def _each_chain(trace: Trace) -> list[Trace]:
             log_weights=None if weights is None else weights[rows],
             stats=points.take(stats, rows),
         )
-        for rows in (slice(chain, chain + 1) for chain in range(trace.shape[0]))
+        for rows in (slice(chain, chain + 1) for chain in chains)
     ]
 
 
@@ -152,6 +163,7 @@ def _against_the_rest(value: Array, error: Array, ess: Array) -> Array:
         value - rest, np.sqrt(np.maximum(square, typical) + typical / (chains - 1)), rest
     )
     t[:, ~square.any(axis=0)] = np.nan
+    t[:, ((ess == np.inf) & (value == value[0])).all(axis=0)] = 0  # what the model fixes
     # The errors are estimates too, so the tails are Student's.
     known = np.where(np.isfinite(ess), ess, 0)
     freedom = np.where(known.any(axis=0), np.maximum(4, known.mean(axis=0)), 1e6)

@@ -6,7 +6,7 @@ from scipy.special import ndtri
 
 from mcframe.core.columns import per_column
 from mcframe.core.errors import InputError
-from mcframe.core.results import Diagnostic, Finding
+from mcframe.core.results import Diagnostic, Finding, objection_of
 from mcframe.core.trace import Trace, as_trace
 from mcframe.core.types import Array
 from mcframe.core.validation import positive
@@ -41,7 +41,7 @@ class Geweke(Diagnostic):
             )
 
     def evaluate(self, trace: Trace) -> Finding:
-        if objection := self._objection(as_trace(trace, "Geweke")):
+        if objection := objection_of(self, as_trace(trace, "Geweke")):
             return undefined(_NAME, objection)
         labels, values = per_column(trace, self._score)
         if (finding := without_a_worst(_NAME, trace, labels, values)) is not None:
@@ -67,5 +67,7 @@ class Geweke(Diagnostic):
             z: Array = np.abs(early.mean(axis=(1, 2)) - late.mean(axis=(1, 2))) / np.sqrt(square)
         return np.where(np.isfinite(block).all(axis=(1, 2)), z, np.nan)
 
-    def _objection(self, trace: Trace) -> str | None:
-        return needs_chains("Geweke", trace)
+
+@objection_of.register
+def _(diagnostic: Geweke, trace: Trace) -> str | None:
+    return needs_chains("Geweke", trace)

@@ -4,7 +4,7 @@ import math
 
 import attrs
 
-from mcframe.core.results import Diagnostic, Finding
+from mcframe.core.results import Diagnostic, Finding, objection_of
 from mcframe.core.trace import Trace
 from mcframe.core.validation import positive
 from mcframe.diagnostics.worst import undefined
@@ -31,7 +31,7 @@ class ParetoK(Diagnostic):
     maximum: float = attrs.field(default=RELIABLE, validator=positive)
 
     def evaluate(self, trace: Trace) -> Finding:
-        if objection := self._objection(trace):
+        if objection := objection_of(self, trace):
             return undefined(_NAME, objection)
         log_weights = trace.log_weights
         k = float(trace.info[RAW_SHAPE]) if RAW_SHAPE in trace.info else None
@@ -58,7 +58,9 @@ class ParetoK(Diagnostic):
             "target, or SmcSampler.",
         )
 
-    def _objection(self, trace: Trace) -> str | None:
-        if trace._log_weights is not None or RAW_SHAPE in trace.info:
-            return None
-        return "ParetoK is for weighted draws, and this trace has no log_weights. Use Ess."
+
+@objection_of.register
+def _(diagnostic: ParetoK, trace: Trace) -> str | None:
+    if trace.log_weights is not None or RAW_SHAPE in trace.info:
+        return None
+    return "ParetoK is for weighted draws, and this trace has no log_weights. Use Ess."

@@ -1,21 +1,30 @@
 """Expectations."""
 
-import attrs
+import functools
 
+import attrs
+import numpy as np
+
+from mcframe.core.angles import Circle, circle_of
 from mcframe.core.results import Estimate, Estimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Quantity
 from mcframe.estimators.average import average, require_draws, with_doubts
+from mcframe.estimators.constants import fixed_entries, sparing_constants
 from mcframe.estimators.probability import proportion
 from mcframe.estimators.quantity import quantity
 from mcframe.estimators.tails import coverage_doubts
+
+# An error of a third of a radian, in periods: the mean vector is then under 3 errors from 0.
+_VAGUE = 1 / (6 * np.pi)
 
 
 @attrs.frozen
 class Mean(Estimator):
     """The expectation of `f`. Its error allows for autocorrelation, weights and replicates.
 
-    Values or weights so heavy-tailed that the error bar fails put a warning on the estimate.
+    Values or weights so heavy-tailed that the error bar fails put a warning on the estimate. Of
+    a periodic variable, given by name, it is the circular mean.
 
     Args:
         f: A name, or a function of one batch of points. None: the trace's only variable.
@@ -28,5 +37,30 @@ class Mean(Estimator):
     def estimate(self, trace: Trace) -> Estimate:
         require_draws(trace)
         values = trace.evaluate(self.f)
-        mean = (proportion if values.dtype == bool else average)(values, trace)
+        if circle := circle_of(trace, self.f, values):
+            mean = _direction(circle, attrs.evolve(trace, normalized=False))
+        else:
+            of = functools.partial(proportion if values.dtype == bool else average, trace=trace)
+            # With normalised weights, even a constant's mean is an estimate: that of their total.
+            fixed = fixed_entries(trace, self.f, values.shape[2:]) & (not trace.normalized)
+            mean = sparing_constants(of, values, fixed)
         return with_doubts(mean, coverage_doubts(self.f, trace))
+
+
+def _direction(circle: Circle, trace: Trace) -> Estimate:
+    """The circular mean, with its error by the delta method."""
+    about = average(circle.influence, trace, bounded=True)
+    reach = (about.interval[1] - about.interval[0]) / 2
+    centre = circle.centre[()]
+    mean = Estimate(
+        centre, about.error, about.ess, (centre - reach, centre + reach), about.warnings
+    )
+    if np.all(about.error < _VAGUE * circle.period):
+        return mean
+    return with_doubts(
+        mean,
+        [
+            "The draws of this angle balance round the circle, within their error, so it may have "
+            "no mean direction. Plot it, or take the means of its sine and cosine."
+        ],
+    )

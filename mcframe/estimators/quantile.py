@@ -1,18 +1,23 @@
 """Quantiles."""
 
+import itertools
 from typing import Any
 
 import attrs
 import numpy as np
 
+from mcframe.core.angles import Circle, circle_of
 from mcframe.core.columns import blocks_of
 from mcframe.core.errors import InputError
 from mcframe.core.results import Estimate, Estimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Quantity
 from mcframe.estimators import average
+from mcframe.estimators.constants import fixed_entries, sparing_constants
 from mcframe.estimators.quantity import quantity
 from mcframe.estimators.tails import weight_doubts
+
+_OPPOSITE = 0.1  # the arc, in periods, over which the density opposite a mean is measured
 
 
 def quantiles(x: Array, levels: Any, weights: Array | None) -> Array:
@@ -45,6 +50,9 @@ class Quantile(Estimator):
     The share of draws below it is a mean, and has a mean's error. The interval runs between the
     quantiles at the two ends of that share's own interval, so it needs no density estimate.
 
+    A periodic variable, given by name, is laid out within half a period of its circular mean. Its
+    quantiles are therefore in order, and may lie beyond its ends.
+
     Args:
         f: A name, or a function of one batch of points. None: the trace's only variable.
         q: A level between 0 and 1. Several give an estimate with the level as its first axis.
@@ -58,12 +66,23 @@ class Quantile(Estimator):
         values = trace.evaluate(self.f)
         # A quantile is a property of the normalised weights, whatever their scale.
         trace = attrs.evolve(trace, normalized=False)
+        if circle := circle_of(trace, self.f, values):
+            return self._of(circle.centre + circle.offsets, trace, _cut_influence(circle, trace))
+        fixed = fixed_entries(trace, self.f, values.shape[2:])
+        return sparing_constants(
+            lambda free: self._of(free, trace), values, fixed, np.shape(self.q)
+        )
+
+    def _of(self, values: Array, trace: Trace, extra: Array | None = None) -> Estimate:
         weights = average.weights_of(trace)
         results = [
-            _quantile(column, level, weights, trace)
+            _quantile(column, level, weights, trace, more)
             for level in np.ravel(self.q)
-            for block in blocks_of(values)
-            for column in block
+            for column, more in zip(
+                itertools.chain.from_iterable(blocks_of(values)),
+                itertools.repeat(0.0) if extra is None else itertools.chain(*blocks_of(extra)),
+                strict=False,
+            )
         ]
         numbers, doubts = zip(*results, strict=True)
         # One warning of each kind is enough, and its first words tell the kind.
@@ -74,14 +93,24 @@ class Quantile(Estimator):
         )
 
 
+def _cut_influence(circle: Circle, trace: Trace) -> Array:
+    """What each draw adds to the share below a quantile, by moving where the count begins."""
+    far = np.abs(circle.offsets) > (1 - _OPPOSITE) * circle.period / 2
+    weights = average.weights_of(trace)
+    share = (
+        far.mean(axis=(0, 1)) if weights is None else np.tensordot(weights, far, 2) / weights.size
+    )
+    return np.asarray(-share / (_OPPOSITE * circle.period) * circle.influence)
+
+
 def _quantile(
-    x: Array, q: float, weights: Array | None, trace: Trace
+    x: Array, q: float, weights: Array | None, trace: Trace, extra: Array | float
 ) -> tuple[list[float], list[str]]:
     value = float(quantiles(x, q, weights))
     if np.isnan(value):
         return [np.nan] * 5, ["Some values are NaN or infinite. Check the function, and the draws."]
     below = x <= value if value < x.max() else x < value
-    share = average.average_block(below[None].astype(float), weights, trace)
+    share = average.average_block(below[None] + extra, weights, trace)
     if trace.dependence == "replicates" and below.any():
         # Evenly spread replicates can agree on the share, which is still known only to one draw.
         share = share._replace(error=np.maximum(share.error, 1 / x.size))

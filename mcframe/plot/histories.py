@@ -7,12 +7,17 @@ import attrs
 import numpy as np
 
 from mcframe.core import points
+from mcframe.core.angles import ends_of
 from mcframe.core.errors import InputError
 from mcframe.core.results import Estimator
+from mcframe.core.spaces.periodic import shortest
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.core.validation import as_count
+from mcframe.diagnostics.agreement import each_chain
 from mcframe.estimators.mean import Mean
+from mcframe.estimators.quantile import Quantile
+from mcframe.estimators.running import Running
 from mcframe.estimators.running import running as running_estimate
 from mcframe.estimators.weights import require_trace
 from mcframe.plot import layout
@@ -53,10 +58,10 @@ def running(
     if rows and trace.dependence != "chain":
         raise InputError(f"This trace has dependence={trace.dependence!r}. Leave chains= out.")
     labelled = _labelled(trace, trace.names[0] if estimators is None else estimators)
-    results = {name: running_estimate(trace, e, points=_POINTS) for name, e in labelled.items()}
+    results = {name: _running(trace, each, _POINTS) for name, each in labelled.items()}
     panel = layout.single(ax)
     for name, result in results.items():
-        alone = [running_estimate(_row(trace, row), labelled[name], points=12) for row in rows]
+        alone = [_running(chain, labelled[name], 12, result) for chain in each_chain(trace, rows)]
         draws = result.draws / (trace.shape[0] if rows else 1)
         value, low, high = (points.rows(each) for each in (result.value, *result.interval))
         labels = points.labels(as_text(name), result.value.shape[1:])
@@ -64,7 +69,9 @@ def running(
             layout.caption(panel, f"the first {_MOST_ENTRIES} of {len(labels):,}", own=False)
         for entry, label in enumerate(labels[:_MOST_ENTRIES]):
             doubt = " (has a warning)" if result.warnings else ""
-            colour = panel.plot(draws, value[:, entry], label=label + doubt)[0].get_color()
+            colour = panel.plot(draws, value[:, entry], label=label + doubt, gid=layout.NAMED)[
+                0
+            ].get_color()
             panel.fill_between(draws, low[:, entry], high[:, entry], color=colour, alpha=0.2, lw=0)
             for each in alone:
                 own = points.rows(each.value)[:, entry]
@@ -76,7 +83,7 @@ def running(
         panel.set_xlim(1, 10 * trace.shape[1])  # a log scale needs a range, even with no line
     panel.set(xscale="log", xlabel="draws in each chain" if rows else "draws", ylabel="estimate")
     panel.xaxis.set_minor_formatter("")
-    panel.legend(fontsize="small")
+    layout.legend_of_names(panel)
     return panel
 
 
@@ -107,15 +114,16 @@ def _label(estimator: Any) -> str:
     return type(estimator).__name__ + (f" of {of}" if isinstance(of, str) else "")
 
 
-def _row(trace: Trace, row: int) -> Trace:
-    """One chain as a trace of its own."""
-    rows, log_weights = slice(row, row + 1), trace.log_weights
-    return attrs.evolve(
-        trace,
-        draws=points.take(trace._draws, rows),
-        log_weights=None if log_weights is None else log_weights[rows],
-        stats=points.take(trace.stats.sources, rows),
-    )
+def _running(trace: Trace, estimator: Any, count: int, beside: Running | None = None) -> Running:
+    """The running estimate. An angle's keeps within half a period of the last, or of `beside`'s."""
+    result = running_estimate(trace, estimator, points=count)
+    ends = ends_of(trace, estimator.f) if isinstance(estimator, Mean | Quantile) else None
+    if ends is None:
+        return result
+    gap = result.value - (beside or result).value[-1]
+    shift = shortest(gap, ends[1] - ends[0]) - gap
+    low, high = result.interval
+    return attrs.evolve(result, value=result.value + shift, interval=(low + shift, high + shift))
 
 
 def annealing(result: Any, *, ax: Panels = None) -> Array:

@@ -7,7 +7,8 @@ import numpy as np
 
 from mcframe.core.errors import InputError
 from mcframe.core.spaces import Space
-from mcframe.core.spaces.variables import batch_of, variables_of
+from mcframe.core.spaces.periodic import wrapped
+from mcframe.core.spaces.variables import angles_in, batch_of, variables_of
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.core.validation import as_count
@@ -157,11 +158,9 @@ def _draw_contours(ax: "Axes", view: View, x: Array, y: Array) -> None:
 
 def _as_points(space: Space, flat: Array) -> Any:
     parts = variables_of(space)
-    shares = np.split(flat, len(parts), axis=1)
-    return batch_of(
-        space,
-        {
-            name: share.reshape(len(flat), *part.shape)
-            for (name, part), share in zip(parts.items(), shares, strict=True)
-        },
-    )
+    arrays = {
+        name: share.reshape(len(flat), *part.shape)
+        for (name, part), share in zip(parts.items(), np.hsplit(flat, len(parts)), strict=True)
+    }
+    angles = {name: wrapped(arrays[name], p.low, p.high) for name, p in angles_in(space).items()}
+    return batch_of(space, arrays | angles)

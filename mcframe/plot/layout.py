@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 # One of matplotlib's axes, or a list or an array of them.
 Panels: TypeAlias = Any
 
+NAMED = "mcframe-named"  # the gid of a line whose label is a user's text
+
 
 def grid(rows: int, columns: int, size: tuple[float, float], **options: Any) -> Array:
     """A new figure's axes `(rows, columns)`, each about `size` inches."""
@@ -84,3 +86,16 @@ def legend(ax: Any, *, own: bool) -> None:
         )
     elif handles:
         ax.legend(fontsize="x-small")
+
+
+def legend_of_names(ax: Any) -> None:
+    """The key to the lines marked `NAMED`, and to whatever else the caller has labelled.
+
+    Matplotlib leaves out a label that starts with an underscore, as a user's name may. So the key
+    is made with stand-ins, and the names are then written over them.
+    """
+    handles = [line for line in ax.lines if line.get_gid() == NAMED]
+    handles += [each for each in ax.get_legend_handles_labels()[0] if each not in handles]
+    key = ax.legend(handles, ["name"] * len(handles), fontsize="small")
+    for text, handle in zip(key.get_texts(), handles, strict=True):
+        text.set_text(handle.get_label())

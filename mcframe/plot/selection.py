@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcframe.core import points
+from mcframe.core.angles import unwrapped
 from mcframe.core.columns import blocks_of, free_names
 from mcframe.core.errors import InputError
 from mcframe.core.trace import Trace
@@ -41,9 +42,11 @@ def choose(trace: Trace, names: Names, limit: int, owner: str) -> tuple[list[Col
     else:
         asked = _as_names(names, owner)
         limit = max(limit, len(asked))
-    arrays = [trace.evaluate(name) for name in asked]
+    arrays = [unwrapped(trace, name) for name in asked]
     labels = [points.labels(name, a.shape[2:]) for name, a in zip(asked, arrays, strict=True)]
     places = [(group, index) for group, each in enumerate(labels) for index in range(len(each))]
+    if names is None:
+        places = [each for each in places if labels[each[0]][each[1]] not in trace.fixed] or places
     note = ""
     if len(places) > limit:
         chains = trace.dependence == "chain"
@@ -52,7 +55,7 @@ def choose(trace: Trace, names: Names, limit: int, owner: str) -> tuple[list[Col
         for size, each in zip(sizes, labels, strict=True):
             size[[label in trace.fixed for label in each]] = np.inf
         turns = [np.argsort(np.argsort(each, kind="stable")) for each in sizes]
-        order = np.lexsort((np.concatenate(sizes), np.concatenate(turns)))
+        order = np.lexsort([[keys[g][i] for g, i in places] for keys in (sizes, turns)])
         places = [places[each] for each in np.sort(order[:limit])]
     log_weights = trace.log_weights
     weights = np.ones(trace.shape) if log_weights is None else relative_weights(log_weights)

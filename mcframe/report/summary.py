@@ -8,12 +8,15 @@ from collections.abc import Iterator, Mapping
 import attrs
 import numpy as np
 
-from mcframe.core.columns import free_names, per_column
+from mcframe.core.angles import PERIODIC
+from mcframe.core.columns import per_column
+from mcframe.core.points import labels as labels_of
 from mcframe.core.trace import Trace, UnknownNameError
 from mcframe.core.types import Array
 from mcframe.core.validation import unknown_name
 from mcframe.diagnostics.ess import effective_size
 from mcframe.estimators.average import average_block
+from mcframe.estimators.mean import Mean
 from mcframe.estimators.quantile import quantiles
 from mcframe.estimators.tails import ruling_shape, value_doubts, weight_doubts
 from mcframe.estimators.weights import require_trace, weights_of
@@ -68,7 +71,11 @@ class Summary(Mapping[str, Mapping[str, float]]):
 
 
 def summary(trace: Trace) -> Summary:
-    """Each coordinate's mean with its Monte Carlo error, sd, quantiles, ESS and R-hat."""
+    """Each coordinate's mean with its Monte Carlo error, sd, quantiles, ESS and R-hat.
+
+    An angle has its circular mean, and its other numbers are of its draws laid out within half a
+    period of that.
+    """
     require_trace(trace, "summary")
     relative = attrs.evolve(trace, normalized=False)
     labels, numbers = per_column(trace, functools.partial(_columns, trace=relative), trace.names)
@@ -77,15 +84,19 @@ def summary(trace: Trace) -> Summary:
         label: dict(zip(header, row[:-1].tolist(), strict=True))
         for label, row in zip(labels, numbers, strict=True)
     }
-    free = {
-        label: rows[label]
-        for name in free_names(trace)
-        for label in trace._labels(name)
-        if label not in trace.fixed
-    }
-    heavy = [
-        each for each, k in zip(labels, numbers[:, -1:], strict=True) if value_doubts(k, trace)
-    ]
+    for name in trace.info.get(PERIODIC, {}).keys() & trace.names:
+        mean = Mean(name).estimate(trace)
+        each = labels_of(name, np.shape(mean.value)), np.ravel(mean.value), np.ravel(mean.error)
+        for label, value, error in zip(*each, strict=True):
+            rows[label] |= {"mean": float(value), "error": float(error)}
+    free = {}
+    for label, row in rows.items():
+        if label in trace.fixed or label.rpartition("[")[0] in trace.fixed:
+            row |= {"mean": row["50%"], "error": 0.0, "sd": 0.0}
+        else:
+            free[label] = row
+    shapes = zip(labels, numbers[:, -1:], strict=True)
+    heavy = [label for label, k in shapes if label in free and value_doubts(k, trace)]
     findings = [diagnostic.evaluate(trace) for diagnostic in trace_checks(trace)]
     failed = [finding for finding in findings if finding.status == "fail"]
     # Heavy weights make every mean heavy-tailed, and that is said once.
@@ -155,6 +166,8 @@ def _format(row: Mapping[str, float]) -> list[str]:
     def text(column: str, value: float) -> str:
         if column not in _IN_UNITS:
             return f"{value:.3f}" if column == "r_hat" else f"{value:.0f}"
+        if not sizes:
+            return f"{value:.6g}"
         if plain or not math.isfinite(value):
             return f"{value:.{decimals}f}"
         digits = math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error))

@@ -1,0 +1,44 @@
+"""Entries that the model fixes, such as a correlation's diagonal, are known without error."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mcframe.core.points import labels
+from mcframe.core.results import Estimate
+from mcframe.core.trace import Trace
+from mcframe.core.types import Array, Quantity
+from mcframe.estimators.average import shaped_estimate
+
+
+def fixed_entries(trace: Trace, f: Quantity, shape: tuple[int, ...]) -> Array:
+    """Which entries of `f`, whose values have this shape, the model fixes: flat booleans."""
+    name = trace.names[0] if f is None else f
+    if not (trace.fixed and isinstance(name, str)):
+        return np.zeros(shape, bool).ravel()
+    fixed = {each.replace(" ", "") for each in trace.fixed}
+    every = [label.replace(" ", "") for label in labels(name, shape)]
+    return np.array([label in fixed or label.rpartition("[")[0] in fixed for label in every])
+
+
+def sparing_constants(
+    estimate: Callable[[Array], Estimate],
+    values: Array,
+    fixed: Array,
+    leading: tuple[int, ...] = (),
+) -> Estimate:
+    """`estimate(values)`, made of the free entries alone, so that the `fixed` raise no alarm.
+
+    Its shape is `leading`, followed by that of one value.
+    """
+    if not fixed.any():
+        return estimate(values)
+    flat = values.reshape(*values.shape[:2], -1)
+    columns = np.empty((5, *leading, len(fixed)))
+    columns[[0, 3, 4]], columns[1], columns[2] = flat[0, 0], 0, np.inf
+    warnings: list[str] = []
+    if not fixed.all():
+        free = estimate(flat[..., ~fixed])
+        columns[..., ~fixed] = free.value, free.error, free.ess, *free.interval
+        warnings += free.warnings
+    return shaped_estimate(leading + values.shape[2:], columns, warnings)
