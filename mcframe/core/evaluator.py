@@ -10,10 +10,11 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.errors import InputError, SamplingError
+from mcframe.core.ledger import Ledger
 from mcframe.core.probing import in_pieces
 from mcframe.core.returned import BATCH_ADVICE as BATCH_ADVICE
-from mcframe.core.returned import Derived, as_floats, values_and_derived
-from mcframe.core.spaces.variables import as_batch, contains_all
+from mcframe.core.returned import Derived, as_floats, concatenated, joined, values_and_derived
+from mcframe.core.spaces.variables import as_batch, contains_all, variables_of
 from mcframe.core.target import Target
 from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points
@@ -21,6 +22,8 @@ from mcframe.core.types import Array, Points
 # Takes a function of one or more batches, and gives one that may share their rows among workers.
 Spread = Callable[[Callable[..., Any]], Callable[..., Any]]
 
+# Below this, doubles cannot tell log densities that differ by 1: it is a way to say "impossible".
+ABSURD = -(2.0**53)
 POINT_NOTE = "mcframe: raised at the point"
 BOUNDS_ADVICE = (
     "If that point is impossible, declare the bounds in the space, as with mc.Positive() or "
@@ -41,6 +44,7 @@ class Tally:
         failed_probes: The points, of those met while `probing`, at which a function failed.
         heeds_warnings: False for a function that warns wherever it is called, so that its
             warnings say nothing of a point. None until that is known.
+        derived: The shape of each derived value that the density has returned.
     """
 
     evaluations: int = 0
@@ -49,8 +53,13 @@ class Tally:
     first_nan: str = ""
     failed_probes: int = 0
     heeds_warnings: bool | None = None
+    derived: dict[str, tuple[int, ...]] = attrs.field(factory=dict)
 
-    is_probing = False  # No field: it is not part of what a store saves.
+    def __attrs_post_init__(self) -> None:
+        # These are no fields, as they are not part of what a store saves.
+        self.is_probing = False
+        self.awaits_density = False  # whether `derived` is still to be learned
+        self.on_derived: Callable[[], None] | None = None  # called once it is
 
     def count_nans(self, is_nan: Array, x: Points) -> None:
         """Record the points of `x` at which a function gave NaN."""
@@ -149,9 +158,10 @@ class Functions:
         if heed is None:
             result = call_on_batch(target.gradient, x, BOUNDS_ADVICE)
             return _as_gradient(target, result, x, source)
-        return in_pieces(
-            lambda y: _as_gradient(target, target.gradient(y), y, source), blank, x, heed=heed[0]
+        pieces = in_pieces(
+            lambda y: _as_gradient(target, target.gradient(y), y, source), x, heed=heed[0]
         )
+        return points.concatenate([blank(y) if each is None else each for y, each in pieces])
 
     def _values(
         self, function: Any, x: Points, tail: tuple[int, ...], heed: Array | None
@@ -161,10 +171,8 @@ class Functions:
 
         if heed is None:
             return convert(call_on_batch(function, x, BOUNDS_ADVICE), x)
-        failed = np.full((1, *tail), np.nan)
-        return in_pieces(
-            lambda y: convert(function(y), y)[0], lambda _: failed, x, heed=heed[0]
-        ), {}
+        pieces = in_pieces(lambda y: convert(function(y), y), x, heed=heed[0])
+        return concatenated([each or (np.full((1, *tail), np.nan), {}) for _, each in pieces])
 
 
 def blank(x: Points) -> Points:
@@ -192,6 +200,12 @@ class Evaluator:
         self._log_density = spread(own.log_density)
         self._log_parts = offered.log_parts and spread(own.log_parts)
         self._gradient = spread(own.gradient) if offered.has_gradient else own.gradient
+        self.tally.awaits_density = offered.has_density
+        self.ledgers: list[Ledger] = []
+
+    def ledger(self) -> Ledger:
+        """For a `with` block, after which it gives the derived values of the points evaluated."""
+        return Ledger(self)
 
     def log_density(self, x: Points) -> Array:
         """The log density `(n,)`; `-inf` outside the space."""
@@ -245,26 +259,50 @@ class Evaluator:
         if n == 0:
             return np.empty((0, *tail))
         self.tally.evaluations += n
-        values: Array = self._probe(function, x) if self.tally.is_probing else function(x)[0]
+        values: Array
+        values, derived = self._probe(function, x) if self.tally.is_probing else function(x)
+        if derived or self.tally.derived or self.tally.awaits_density:
+            self.note_derived(x, values, derived)
         if np.count_nonzero(values < np.inf) < values.size:
             self._mend(values, x)
         return values
 
-    def _probe(self, function: Callable[..., Any], x: Points) -> Array:
-        def ask(*, heed: bool) -> tuple[Array, bool]:
-            values = function(x, np.full(points.count(x), heed))[0]
+    def note_derived(self, x: Points, values: Array, derived: Derived) -> None:
+        """Learn what the density returns beside its `values`, and enter it in the open ledgers."""
+        tally = self.tally
+        for name, array in derived.items():
+            if name in variables_of(self.space):
+                raise InputError(
+                    f"The function returns a derived value called {name!r}, as a variable is. "
+                    "Give it another name."
+                )
+            if (known := tally.derived.get(name)) != array.shape[1:]:
+                # It is an error unless one of the two is a bare NaN.
+                earlier = {} if not known else {name: np.zeros((0, *known))}
+                shape = joined([earlier, {name: array}], [0, len(array)])[name].shape[1:]
+                tally.derived = {**tally.derived, name: shape}
+        if tally.awaits_density and (derived or (points.sum_per_point(values) > ABSURD).any()):
+            tally.awaits_density = False
+            if tally.on_derived:
+                tally.on_derived()
+        for ledger in self.ledgers if tally.derived and not tally.is_probing else ():
+            ledger.note(x, derived)
+
+    def _probe(self, function: Callable[..., Any], x: Points) -> tuple[Array, Derived]:
+        def ask(*, heed: bool) -> tuple[Array, Derived, bool]:
+            values, derived = function(x, np.full(points.count(x), heed))
             values[values == np.inf] = np.nan
-            return values, bool(points.all_per_point(np.isfinite(values)).any())
+            return values, derived, bool(points.all_per_point(np.isfinite(values)).any())
 
         tally = self.tally
-        values, found = ask(heed=tally.heeds_warnings is not False)
+        values, derived, found = ask(heed=tally.heeds_warnings is not False)
         if tally.heeds_warnings is None and found:
             tally.heeds_warnings = True
         elif tally.heeds_warnings is None and np.isnan(values).any():
             tally.evaluations += len(values)
-            values, found = ask(heed=False)
+            values, derived, found = ask(heed=False)
             tally.heeds_warnings = False if found else None
-        return values
+        return values, derived
 
     def _mend(self, values: Array, x: Points) -> None:
         infinite = points.rows(values == np.inf).any(axis=1)

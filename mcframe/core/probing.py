@@ -78,17 +78,16 @@ def attempt(function: Callable[[Any], Any], argument: Any) -> Any:
 
 
 def in_pieces(
-    function: Callable[[Points], Any], blank: Callable[[Points], Any], x: Points, *, heed: bool
-) -> Any:
-    """`function(x)`, with `blank` for the points at which it raises or, with `heed`, warns."""
+    function: Callable[[Points], Any], x: Points, *, heed: bool
+) -> list[tuple[Points, Any]]:
+    """`x` in pieces, each with `function` of it: None where it raises or, with `heed`, warns."""
 
-    def visit(batch: Points) -> Any:
-        if (result := attempt(function, batch)) is not None:
-            return result
-        if (n := points.count(batch)) == 1:
-            return blank(batch)
-        halves = slice(n // 2), slice(n // 2, n)
-        return points.concatenate([visit(points.take(batch, half)) for half in halves])
+    def visit(batch: Points) -> list[tuple[Points, Any]]:
+        result, n = attempt(function, batch), points.count(batch)
+        if result is not None or n == 1:
+            return [(batch, result)]
+        first, second = (points.take(batch, half) for half in (slice(n // 2), slice(n // 2, n)))
+        return visit(first) + visit(second)
 
     before = _THREAD.probing, _THREAD.heed
     _THREAD.probing, _THREAD.heed = True, heed

@@ -166,6 +166,12 @@ def stacked(results: Sequence[tuple[float, Derived]]) -> tuple[Array, Derived]:
     return values, joined(rows, [1] * len(rows))
 
 
+def concatenated(results: Sequence[tuple[Array, Derived]]) -> tuple[Array, Derived]:
+    """The results of several batches as one."""
+    values, derived = zip(*results, strict=True)
+    return np.concatenate(values), joined(derived, [len(each) for each in values])
+
+
 def joined(parts: Sequence[Mapping[str, Array]], counts: Sequence[int]) -> Derived:
     """The derived values of several batches as one. What a batch lacks is NaN."""
     result = {}
@@ -173,8 +179,10 @@ def joined(parts: Sequence[Mapping[str, Array]], counts: Sequence[int]) -> Deriv
         arrays = [part.get(name) for part in parts]
         shapes = {array.shape[1:] for array in arrays if array is not None}
         if len(shapes) > 1:  # A bare NaN or None may stand in for an array.
-            arrays = [None if a is None or np.isnan(a).all() else a for a in arrays]
-            shapes = {array.shape[1:] for array in arrays if array is not None} or {max(shapes)}
+            arrays = [
+                None if a is None or (a.ndim == 1 and np.isnan(a).all()) else a for a in arrays
+            ]
+            shapes = {array.shape[1:] for array in arrays if array is not None}
         if len(shapes) > 1:
             raise InputError(
                 f"The derived value {name!r} has shape {min(shapes)} at one point and "

@@ -1,12 +1,13 @@
 """The result of every sampler."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from mcframe.core import points
+from mcframe.core.batch_check import values_on_batch
 from mcframe.core.errors import InputError
 from mcframe.core.types import Array, Points, Quantity
 from mcframe.core.validation import one_of, unknown_name
@@ -72,6 +73,10 @@ def _as_stats(stats: Mapping[str, Any] | None) -> Arrays:
     return Arrays(stats or {}, "statistic")
 
 
+def _as_derived(derived: Mapping[str, Any] | None) -> Arrays:
+    return Arrays(derived or {}, "derived value")
+
+
 def _as_names(names: Iterable[str]) -> frozenset[str]:
     return frozenset(names)
 
@@ -89,6 +94,8 @@ class Trace:
             whatever holds within one.
         normalized: Whether the weights have expectation 1, so need not be divided by their sum.
         stats: What each step reported, each `(chains, draws, ...)`.
+        derived: What the density returned beside its value (emcee's blobs), from the call that
+            was accepted: floats `(chains, draws, ...)`. Their names work wherever a variable's do.
         estimates: The results of `.estimate(...)`, by name.
         findings: The results of `until` and `.check(...)`.
         evaluations: The points at which the density was computed, burn-in included.
@@ -104,6 +111,7 @@ class Trace:
     )
     normalized: bool = attrs.field(default=False, kw_only=True)
     stats: Arrays = attrs.field(default=None, kw_only=True, converter=_as_stats)
+    derived: Arrays = attrs.field(default=None, kw_only=True, converter=_as_derived)
     estimates: Mapping[str, "Estimate"] = attrs.field(factory=dict, kw_only=True)
     findings: tuple["Finding", ...] = attrs.field(default=(), kw_only=True)
     evaluations: int = attrs.field(default=0, kw_only=True)
@@ -115,13 +123,16 @@ class Trace:
         object.__setattr__(self, "_arrays", Arrays(points.by_name(self._draws)))
         if not self._arrays:
             raise InputError("A trace needs at least one variable.")
-        for name, each in self._arrays.sources.items():
+        for name in self.derived.keys() & self._arrays.keys():
+            raise InputError(f"{name!r} is both a variable and a derived value. Rename one.")
+        named = self._arrays.sources | self.derived.sources
+        for name, each in named.items():
             if not isinstance(name, str) or 0 in each.shape[2:]:
                 raise InputError(
                     f"A variable needs a name that is text and at least one entry, not {name!r} "
                     f"of shape {each.shape[2:]}."
                 )
-        shapes = {name: each.shape[:2] for name, each in self._arrays.sources.items()}
+        shapes = {name: each.shape[:2] for name, each in named.items()}
         shapes |= {f"stats[{name!r}]": each.shape[:2] for name, each in self.stats.sources.items()}
         if self._log_weights is not None:
             object.__setattr__(self, "_log_weights", _array_like(self._log_weights, "log_weights"))
@@ -136,23 +147,27 @@ class Trace:
                 f"trace[{self.names[0]!r}][:, 100:]."
             )
         variable, _, index = name.rpartition("[")
+        arrays = (
+            Arrays(self._arrays.sources | self.derived.sources) if self.derived else self._arrays
+        )
         if name in self or variable not in self:
-            return self._arrays[name]
-        known = self._labels(variable)
+            return arrays[name]
+        known = labels_of(self, variable)
         wanted = f"{variable}[{index.replace(' ', '').replace(',', ', ')}"
         if wanted not in known:
             raise UnknownNameError(*unknown_name("coordinate", name, known).args)
-        return self._arrays[variable].reshape(*self.shape, len(known))[:, :, known.index(wanted)]
+        return arrays[variable].reshape(*self.shape, len(known))[:, :, known.index(wanted)]
 
     def __contains__(self, name: object) -> bool:
-        return name in self._arrays
+        return name in self._arrays or name in self.derived
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._arrays)
 
     def __repr__(self) -> str:
         weighted = "" if self._log_weights is None else ", weighted"
-        return f"Trace({self._arrays!r}, dependence={self.dependence!r}{weighted})"
+        derived = f", derived={self.derived!r}" if self.derived else ""
+        return f"Trace({self._arrays!r}{derived}, dependence={self.dependence!r}{weighted})"
 
     @property
     def draws(self) -> Mapping[str, Array]:
@@ -184,8 +199,7 @@ class Trace:
         return points.read_only(points.merge_chains(draws))
 
     def _labels(self, name: str) -> list[str]:
-        """A label for each coordinate of a variable, whose draws need not be read for it."""
-        return points.labels(name, self._arrays.sources[name].shape[2:])
+        return labels_of(self, name)
 
     def evaluate(self, f: Quantity = None) -> Array:
         """The values `(chains, draws, ...)` of a name, a label like `"z[3]"`, or a function.
@@ -201,14 +215,50 @@ class Trace:
             return self[self.names[0]]
         if isinstance(f, str):
             return self[f]
-        values = np.asarray(f(self.points()))
-        n = self.shape[0] * self.shape[1]
-        if values.shape[:1] != (n,) or values.dtype.kind not in "biuf":
-            raise InputError(
-                f"The function returned {values.dtype} of shape {values.shape} for a batch of {n} "
-                "points. It must return real numbers, a row for each point: write x[:, 0] for x[0]."
-            )
+        values = values_on_batch(f, self.points())
         return values.reshape(*self.shape, *values.shape[1:])
+
+
+class Sources(NamedTuple):
+    """A trace's arrays as it holds them, under the names of `Trace`'s arguments.
+
+    One that lives in a store is not read for this. `draws` is a mapping only if they are named.
+    """
+
+    draws: Points
+    log_weights: Any
+    stats: Mapping[str, Any]
+    derived: Mapping[str, Any]
+
+
+def sources_of(trace: Trace) -> Sources:
+    """See `Sources`."""
+    draws = Arrays(trace.draws).sources
+    given, log_weights = trace._draws, trace._log_weights  # noqa: SLF001
+    own = draws if points.is_named(given) else draws[points.UNNAMED]
+    return Sources(own, log_weights, trace.stats.sources, trace.derived.sources)
+
+
+def map_draws(function: Callable[[Any], Any], trace: Trace, **changes: Any) -> Trace:
+    """`trace` with `function` applied to each of its `Sources`, and other `changes` made."""
+    sources = sources_of(trace)._asdict().items()
+    mapped = {
+        name: points.map_points(function, each)
+        for name, each in sources
+        if each is not None and name not in changes
+    }
+    return attrs.evolve(trace, **mapped, **changes)
+
+
+def is_weighted(trace: Trace) -> bool:
+    """Whether it has weights, which are not read for this."""
+    return sources_of(trace).log_weights is not None
+
+
+def labels_of(trace: Trace, name: str) -> list[str]:
+    """A label for each coordinate of a variable or a derived value, which is not read for this."""
+    arrays = trace.derived if name in trace.derived else Arrays(trace.draws)
+    return points.labels(name, arrays.sources[name].shape[2:])
 
 
 def as_trace(trace: Any, owner: str) -> Trace:

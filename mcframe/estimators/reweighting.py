@@ -1,12 +1,14 @@
 """What can be done with a trace's weights: resampling, smoothing and measuring them."""
 
+import math
+
 import attrs
 import numpy as np
 
 from mcframe.core import points
 from mcframe.core.memory import require_memory
 from mcframe.core.results import Estimate
-from mcframe.core.trace import Trace
+from mcframe.core.trace import Trace, map_draws, sources_of
 from mcframe.core.types import Array, Seed
 from mcframe.core.validation import as_count, as_generator
 from mcframe.estimators.average import average_block, critical_value
@@ -39,20 +41,24 @@ def resample(trace: Trace, draws: int | None = None, *, rng: Seed | None = None)
     require_trace(trace, "resample")
     log_weights, size = trace.log_weights, trace.shape[0] * trace.shape[1]
     n = size if draws is None else as_count(draws, "resample's draws", 1)
-    x, stats = trace.points(), points.merge_chains(trace.stats)
-    each = sum(array[0].nbytes for array in (*points.by_name(x).values(), *stats.values()))
+    x, _, stats, derived = sources_of(trace)
+    arrays = (*points.by_name(x).values(), *stats.values(), *derived.values())
+    each = sum(math.prod(array.shape[2:]) * array.dtype.itemsize for array in arrays)
     require_memory(n * (each + 24), f"{n:,} resampled draws", "Take fewer.")
     weights = np.ones(size) if log_weights is None else relative_weights(log_weights).ravel()
     chosen = stratified(as_generator(rng), weights, n)[None]
     info = dict(trace.info)
     if log_weights is not None:
         info.setdefault(RAW_SHAPE, ruling_shape(weights))
-    return Trace(
-        points.take(x, chosen),
-        stats=points.take(stats, chosen),
-        evaluations=trace.evaluations,
+    return map_draws(
+        lambda array: points.merge_chains(np.asarray(array))[chosen],
+        trace,
+        log_weights=None,
+        dependence="chain",
+        normalized=False,
+        estimates={},
+        findings=(),
         info=info,
-        fixed=trace.fixed,
     )
 
 

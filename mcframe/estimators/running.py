@@ -7,9 +7,8 @@ import attrs
 import numpy as np
 
 from mcframe.core.errors import InputError, SamplingError
-from mcframe.core.points import map_points
 from mcframe.core.results import Estimate, Estimator
-from mcframe.core.trace import Trace
+from mcframe.core.trace import Trace, map_draws
 from mcframe.core.types import Array
 from mcframe.core.validation import as_count
 from mcframe.estimators.weights import require_trace
@@ -70,11 +69,4 @@ def _beginning(trace: Trace, axis: int, length: int) -> Trace:
     def cut(array: Any) -> Array:
         return np.asarray(array[:, :length] if axis else array[:length])
 
-    return attrs.evolve(
-        trace,
-        draws=map_points(cut, trace._draws),
-        log_weights=None if trace._log_weights is None else cut(trace._log_weights),
-        stats=map_points(cut, trace.stats.sources),
-        estimates={},
-        findings=(),
-    )
+    return map_draws(cut, trace, estimates={}, findings=())

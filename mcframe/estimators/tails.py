@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.trace import Trace
+from mcframe.core.trace import Trace, is_weighted
 from mcframe.core.types import Array, Quantity
 from mcframe.estimators.weights import RAW_SHAPE, THIN_TAIL, UNCOVERED, kish, relative_weights
 from mcframe.statistics.pareto import RELIABLE, hill_shape, tail_length, tail_shape
@@ -54,11 +54,11 @@ def value_doubts(shapes: Array, trace: Trace) -> list[str]:
     heavy = shapes[shapes > 0.5]
     if not len(heavy) or heavy.max() <= _limit(trace):
         return []
-    what = "values" if trace._log_weights is None else "weighted values"
+    what = "values" if not is_weighted(trace) else "weighted values"
     remedy = (
         "The mean may not exist: use a Quantile. If it comes from a rare region, draw from there "
         "with ImportanceSampler."
-        if trace._log_weights is None
+        if not is_weighted(trace)
         else "Use a proposal with heavier tails, and more mass where the values are large."
     )
     return [

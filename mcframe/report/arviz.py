@@ -8,7 +8,7 @@ import numpy as np
 from mcframe.core.errors import InputError, warn
 from mcframe.core.extras import import_extra
 from mcframe.core.points import merge_chains
-from mcframe.core.trace import Trace
+from mcframe.core.trace import Trace, map_draws
 from mcframe.core.types import Array, Seed
 from mcframe.core.validation import unknown_name
 from mcframe.core.version import __version__
@@ -30,7 +30,8 @@ def to_arviz(
     """The groups `posterior` and `sample_stats`, in the form that the installed ArviZ takes.
 
     That is an `InferenceData` for ArviZ 0.23, and an `xarray.DataTree` for 1.x. ArviZ knows no
-    weights, so weighted draws are first resampled, into one chain.
+    weights, so weighted draws are first resampled, into one chain. Derived values are in
+    `posterior`, as PyMC's deterministics are.
 
     Args:
         trace: Any trace.
@@ -46,10 +47,11 @@ def to_arviz(
         trace = resample(trace, rng=rng)
     elif trace.dependence == "replicates" and trace.shape[0] > trace.shape[1]:
         # Such as antithetic pairs, which ArviZ cannot work on as thousands of tiny chains.
-        trace = Trace(_one_row(trace.draws), stats=_one_row(trace.stats))
-    for name in set(dims or ()) - set(trace.names):
-        raise unknown_name("variable in dims", name, trace.names)
-    groups = {"posterior": _dataset(xarray, trace.draws, dims or {}, coords or {})}
+        trace = map_draws(lambda array: merge_chains(np.asarray(array))[None], trace)
+    arrays = {**trace.draws, **trace.derived}
+    for name in set(dims or ()) - set(arrays):
+        raise unknown_name("variable in dims", name, arrays)
+    groups = {"posterior": _dataset(xarray, arrays, dims or {}, coords or {})}
     if stats := {_STAT_NAMES.get(name, name): array for name, array in trace.stats.items()}:
         if "diverging" in stats:
             stats["diverging"] = stats["diverging"] > 0
@@ -57,10 +59,6 @@ def to_arviz(
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)
-
-
-def _one_row(arrays: Mapping[str, Array]) -> dict[str, Array]:
-    return {name: merge_chains(array)[None] for name, array in arrays.items()}
 
 
 def _dataset(

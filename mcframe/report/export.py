@@ -19,9 +19,9 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 def to_columns(trace: Trace, *, stats: bool = False) -> dict[str, Array]:
     """Flat arrays with a row for each draw, ready for `pandas.DataFrame`.
 
-    The columns are `chain`, `draw`, one for each coordinate (`mu`, `z[3]`), and `log_weight` if
-    the draws are weighted. Where a variable has the name of one of the others, it keeps the name,
-    and the other gains a trailing underscore.
+    The columns are `chain`, `draw`, one for each coordinate (`mu`, `z[3]`) of the variables and
+    the derived values, and `log_weight` if the draws are weighted. Where a variable has the name of
+    one of the others, it keeps the name, and the other gains a trailing underscore.
 
     Args:
         trace: Any trace.
@@ -29,7 +29,7 @@ def to_columns(trace: Trace, *, stats: bool = False) -> dict[str, Array]:
     """
     as_trace(trace, "to_columns")
     variables: dict[str, Array] = {}
-    for label, column in _flatten(trace.draws):
+    for label, column in _flatten({**trace.draws, **trace.derived}):
         if label in variables:
             raise InputError(f"Two variables give a column called {label!r}. Rename one of them.")
         variables[label] = column

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mcframe.core.returned import concatenated
 from mcframe.core.types import Array
 
 
@@ -26,3 +27,11 @@ def arrays_in(nest: Any) -> list[Array]:
     found: list[Array] = []
     map_arrays(found.append, nest)
     return found
+
+
+def join_pieces(pieces: list[Any]) -> Any:
+    """A function's results on the pieces of a batch, as its result on the whole."""
+    first = pieces[0]
+    if isinstance(first, tuple) and [type(each) for each in first] == [np.ndarray, dict]:
+        return concatenated(pieces)  # A piece of impossible points has no derived values.
+    return map_arrays(lambda *arrays: np.concatenate(arrays), *pieces)

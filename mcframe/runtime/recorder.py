@@ -25,6 +25,7 @@ class Block:
     draws: Points
     stats: Mapping[str, Array] = attrs.field(factory=dict)
     log_weights: Array | None = None
+    derived: Mapping[str, Array] = attrs.field(factory=dict, kw_only=True)
 
     @classmethod
     def empty(cls, space: Space, chains: int = 1) -> "Block":
@@ -38,6 +39,7 @@ class Block:
         """Every array, by its group and name."""
         arrays = {("draws", name): array for name, array in by_name(self.draws).items()}
         arrays |= {("stats", name): array for name, array in self.stats.items()}
+        arrays |= {("derived", name): array for name, array in self.derived.items()}
         if self.log_weights is not None:
             arrays["weights", "log"] = self.log_weights
         return arrays
@@ -45,17 +47,22 @@ class Block:
     @classmethod
     def from_arrays(cls, arrays: Mapping[Key, Any], *, named: bool) -> "Block":
         """The inverse of `arrays`."""
-        draws, stats = (
+        draws, stats, derived = (
             {name: array for (group, name), array in arrays.items() if group == wanted}
-            for wanted in ("draws", "stats")
+            for wanted in ("draws", "stats", "derived")
         )
-        return cls(
-            draws if named else next(iter(draws.values())), stats, arrays.get(("weights", "log"))
-        )
+        own = draws if named else next(iter(draws.values()))
+        return cls(own, stats, arrays.get(("weights", "log")), derived=derived)
 
     def to_trace(self, **fields: Any) -> Trace:
         """The trace of these draws, with the other `fields` of a `Trace`."""
-        return Trace(self.draws, stats=self.stats, log_weights=self.log_weights, **fields)
+        return Trace(
+            self.draws,
+            stats=self.stats,
+            log_weights=self.log_weights,
+            derived=self.derived,
+            **fields,
+        )
 
 
 def span(axis: int, start: int, end: int | None) -> tuple[slice, ...]:
@@ -84,6 +91,8 @@ class Recorder:
         for key, array in arrays.items():
             if key not in self._buffers:
                 self._buffers[key] = _Buffer(array, self.axis, self._capacity)
+                if key[0] == "derived":  # The function had not returned it for the earlier draws.
+                    self._buffers[key].view(0, self.length)[...] = np.nan
             self._buffers[key].view(self.length, end)[...] = array
         self._named, self.length = is_named(block.draws), end
 

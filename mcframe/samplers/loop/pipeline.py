@@ -105,7 +105,7 @@ class Pipeline(ABC):
                 driver = StoredDriver(build, pool.spread, generator, bar, request)
             if draws is None and not diagnostics:
                 diagnostics = driver.engine.default_until()
-            self._rehearse(driver.engine, diagnostics)
+            self._check_names(driver, diagnostics)
             with driver.opened(), _rescuing(driver):
                 # Wild proposals overflow as a matter of course. A NaN that results is counted.
                 with np.errstate(all="ignore"):
@@ -138,13 +138,25 @@ class Pipeline(ABC):
         options = {name.lstrip("_"): getattr(self, name) for name in chosen}
         return {"the sampler": type(self).__name__, **options}
 
-    def _rehearse(self, engine: Engine[Any], until: tuple[Diagnostic, ...]) -> None:
-        """Refuse a misspelt name now, and not after the run."""
-        for name in _names_in((*self._estimators.values(), *self._checks, *until)):
-            Block.empty(engine.space).to_trace().evaluate(name)
+    def _check_names(self, driver: Driver[Any], until: tuple[Diagnostic, ...]) -> None:
+        """Refuse a misspelt name once the density has shown its own, and not after the run."""
+        tally = driver.context.tally
+
+        def check() -> None:
+            derived = {name: np.empty((1, 0, *shape)) for name, shape in tally.derived.items()}
+            empty = attrs.evolve(Block.empty(driver.engine.space), derived=derived).to_trace()
+            for name in _names_in((*self._estimators.values(), *self._checks, *until)):
+                empty.evaluate(name)
+
+        if tally.awaits_density:
+            tally.on_derived = check
+        else:
+            check()
 
     def _conclude(self, driver: Driver[Any], verdict: Verdict) -> Trace:
         trace = driver.trace()
+        if failures := driver.context.tally.failed_probes:
+            trace = attrs.evolve(trace, info={**trace.info, "failed_probes": failures})
         if self._checks or self._estimators:
             driver.save()
         try:

@@ -1,6 +1,7 @@
 """The engine that runs Markov chains."""
 
-from typing import Any
+import math
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
@@ -10,6 +11,7 @@ from mcframe.core import points
 from mcframe.core.errors import SamplingError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
+from mcframe.core.ledger import Ledger, Trail
 from mcframe.core.memory import require_memory
 from mcframe.core.results import Diagnostic
 from mcframe.core.spaces import Named, Real, Space
@@ -46,9 +48,11 @@ class Sampling:
     steps: int = 0
     buffer: Steps | None = None
     filled: int = 0
+    trail: Trail | None = None  # if the density returns derived values
 
 
 Chains = Tuning | Sampling
+Carry = TypeVar("Carry", bound=Chains)
 
 
 class ChainEngine(Engine[Chains]):
@@ -82,29 +86,39 @@ class ChainEngine(Engine[Chains]):
         )
         start = starting_points(rng, self.evaluator, init, self._chains, default)
         probe_target(self.evaluator, start)
-        return self.tuner.begin(rng, start)
+        with self.evaluator.ledger() as ledger:
+            carry = self.tuner.begin(rng, start)
+        return self._with_trail(carry, None, ledger)
 
     def advance(self, rng: Generator, carry: Chains, goal: int) -> tuple[Chains, Block | None]:
         if isinstance(carry, Tuning):
-            finished = self.tuner.finished(carry)
-            return self._freeze(rng, carry) if finished else self.tuner.advance(rng, carry), None
+            advance = self._freeze if self.tuner.finished(carry) else self.tuner.advance
+            with self.evaluator.ledger() as ledger:
+                tuned = advance(rng, carry)
+            return self._with_trail(tuned, getattr(carry, "trail", None), ledger), None
         state, steps, buffer, filled = carry.state, carry.steps, carry.buffer, carry.filled
+        trail = carry.trail
         # Exact conditionals alone are so quick that this loop's own cost would show.
         for _ in range(
             1 if self._view.has_density else min(_BURST, goal * self._thin - steps) or 1
         ):
-            state = carry.kernel.step(rng, self._view, state)
+            with self.evaluator.ledger() as ledger:
+                state = carry.kernel.step(rng, self._view, state)
             if not steps:
                 checked(state, carry.state.position, carry.kernel, "step")
+            trail = self._follow(trail, ledger, state)
             steps += 1
             if steps % self._thin == 0:
                 if buffer is None:
-                    buffer = Steps.for_states_like(state, max(1, _BLOCK_BYTES // step_bytes(state)))
+                    size = step_bytes(state) + len(state.log_density) * self._derived_bytes()
+                    buffer = Steps.for_states_like(state, max(1, _BLOCK_BYTES // size))
                 buffer.write(filled, state)
+                if trail and trail.now:
+                    buffer.write_derived(filled, trail.now.derived)
                 filled += 1
                 if filled == buffer.capacity:
                     break
-        after = Sampling(carry.kernel, state, carry.info, steps, buffer, filled)
+        after = Sampling(carry.kernel, state, carry.info, steps, buffer, filled, trail)
         return (
             self.flush(after) if buffer is not None and filled == buffer.capacity else (after, None)
         )
@@ -126,7 +140,8 @@ class ChainEngine(Engine[Chains]):
         if self._view.has_density:
             stats["log_density"] = log_density.reshape(shape)
         draws = points.map_points(lambda a: a.reshape(*shape, *a.shape[1:]), cast(self.space, x))
-        return attrs.evolve(carry, buffer=None, filled=0), Block(draws, stats)
+        block = Block(draws, stats, derived=carry.buffer.read_derived(carry.filled))
+        return attrs.evolve(carry, buffer=None, filled=0), block
 
     def positions(self, carry: Chains) -> Points:
         return self._view.outward(carry.state.position)[0]
@@ -162,10 +177,24 @@ class ChainEngine(Engine[Chains]):
         return phase.name, carry.elapsed, phase.length(carry.kernel)
 
     def bytes_per_draw(self, carry: Chains) -> int:
-        return len(carry.state.log_density) * super().bytes_per_draw(carry)
+        return len(carry.state.log_density) * (
+            super().bytes_per_draw(carry) + self._derived_bytes()
+        )
 
     def default_until(self) -> tuple[Diagnostic, ...]:
         return Ess(4000), RHat(1.01)
+
+    def _derived_bytes(self) -> int:
+        return 8 * sum(map(math.prod, self.evaluator.tally.derived.values()))
+
+    def _follow(self, trail: Trail | None, ledger: Ledger, state: State) -> Trail | None:
+        if not self.evaluator.tally.derived:
+            return None
+        return (trail or Trail()).after(ledger, self._view.outward(state.position)[0])
+
+    def _with_trail(self, carry: Carry, before: Trail | None, ledger: Ledger) -> Carry:
+        trail = self._follow(before, ledger, carry.state)
+        return carry if trail is None else attrs.evolve(carry, trail=trail)
 
     def _freeze(self, rng: Generator, carry: Tuning) -> Sampling:
         return Sampling(carry.kernel, self.tuner.at_temperature(rng, carry, 1.0), self._info(carry))

@@ -5,6 +5,7 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.errors import InputError
+from mcframe.core.returned import Derived
 from mcframe.core.state import State
 from mcframe.core.types import Array, Points
 
@@ -27,6 +28,7 @@ class Steps:
     capacity: int
     position: Points
     stats: dict[str, Array]
+    derived: dict[str, Array] = attrs.field(factory=dict)
 
     @classmethod
     def for_states_like(cls, state: State, capacity: int) -> "Steps":
@@ -50,6 +52,17 @@ class Steps:
                 self.stats[name] = self._allocate(name, np.asarray(value))
             self.stats[name][row] = value
         self.stats["log_density"][row] = state.log_density
+
+    def write_derived(self, row: int, derived: Derived) -> None:
+        """Copy the chains' derived values in."""
+        for name, value in derived.items():
+            if name not in self.derived:
+                self.derived[name] = np.full((self.capacity, *value.shape), np.nan)
+            self.derived[name][row] = value
+
+    def read_derived(self, rows: int) -> Derived:
+        """The first `rows` of them, as views `(chains, rows, ...)`."""
+        return {name: array[:rows].swapaxes(0, 1) for name, array in self.derived.items()}
 
     def read(self, rows: int) -> tuple[Points, dict[str, Array]]:
         """The first `rows` positions and stats, as views `(chains, rows, ...)`."""
