@@ -1,0 +1,5 @@
+"""Importance nested sampling."""
+
+from mcframe.samplers.nested.sampler import NestedSampler
+
+__all__ = ["NestedSampler"]

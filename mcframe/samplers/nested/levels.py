@@ -1,0 +1,123 @@
+"""The way from the prior to the posterior, through rising levels of the likelihood."""
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+from scipy.special import logsumexp, softmax
+
+from mcframe.core.errors import SamplingError
+from mcframe.estimators.weights import kish
+from mcframe.samplers.nested.markov_steps import Steps
+from mcframe.samplers.nested.model import LARGEST_BATCH, Cloud, Model
+from mcframe.samplers.nested.pool import Contour, Pool, evened
+from mcframe.samplers.nested.proposal import Fit
+from mcframe.statistics.resampling import systematic
+
+_FIRST_BATCHES = 4  # of the prior, in units of the live points
+_LIVE_SHARE = 0.25  # of Z: once the live points hold less, the bulk of the posterior is behind them
+_LEAST_YIELD = 0.04  # effective live points for each draw, below which Markov steps are cheaper
+_MOVES, _MOST_STEPS = 5, 60  # that a chain should make, on average, to part from its copies
+# Draws that look for a way off a plateau: if it is the likelihood's top, and if it is impossible.
+_PATIENCE, _LONG_PATIENCE = 20_000, 400_000
+MOST_STAGES = 2000
+
+
+@attrs.frozen(eq=False)
+class Levels:
+    """How far the ascent has come.
+
+    Attributes:
+        level: The log likelihood that the live points of the last stage reached.
+        failed: Whether that stage's mixture yielded too few points as high.
+        stalled: The draws since the level last rose.
+        done: Whether there is no more to gain by raising it.
+    """
+
+    pool: Pool
+    level: float = -np.inf
+    stages: int = 0
+    markov_stages: int = 0
+    failed: bool = False
+    stalled: int = 0
+    done: bool = False
+
+
+def first_level(rng: Generator, model: Model, live: int) -> tuple[Levels, Cloud]:
+    """After the first draws of the prior, which are also given."""
+    cloud = model.at(model.coordinates.draw(rng, _FIRST_BATCHES * live))
+    return Levels(Pool.empty(model.dimension).added(Contour(), cloud), stalled=len(cloud)), cloud
+
+
+def next_level(rng: Generator, model: Model, now: Levels, live: int) -> Levels:
+    """After one more stage."""
+    pool, heights = now.pool, now.pool.cloud.likelihood
+    level = float(np.sort(heights)[-live:].min(initial=np.inf))
+    plateau = np.count_nonzero(heights == level) > live // 2
+    above = heights[heights > level] if plateau else heights[heights >= level]
+    if len(above) < live // 4:
+        # So few would lose modes. Where there are none, a rare higher region may yet show itself.
+        barren = not len(heights) or level + 1 == level
+        patience = _LONG_PATIENCE if barren or 0 < len(above) < live // 16 else _PATIENCE
+        if now.stalled < patience and (len(above) or now.level < level or not now.stages):
+            return _more_of_the_same(rng, model, now, level)
+        if not len(above):
+            return _at_the_top(model, now, level, barren=barren)
+    level = float(above.min())
+    alive = heights >= level
+    if now.stages >= MOST_STAGES or softmax(pool.log_weights)[alive].sum() < _LIVE_SHARE:
+        return attrs.evolve(now, done=True)
+    cloud, masses = pool.cloud.take(alive), evened(pool.log_masses[alive], live // 4)
+    now = attrs.evolve(now, level=level, stages=now.stages + 1, stalled=0)
+    if len(cloud) < live // 4:
+        # Too few to show a shape, so steps start from that of the whole prior, and shrink.
+        prior = model.coordinates.draw(rng, live)
+        fit = Fit.to(model, Cloud(prior, model.log_prior(prior), np.zeros(live)), np.ones(live))
+        now = attrs.evolve(now, failed=True)
+    else:
+        fit = Fit.to(model, cloud, masses)
+    if now.failed:
+        contour = Contour(level, 0, float(logsumexp(pool.log_masses[alive])))
+        chains = cloud.take(systematic(rng, masses, live))
+        pool = pool.added(contour, spread(rng, model, Steps(fit), chains, contour))
+        return attrs.evolve(
+            now, pool=pool.pruned(level), markov_stages=now.markov_stages + 1, failed=False
+        )
+    new = model.at(fit.draw(rng, live), fit.floor)
+    hits = new.take(new.likelihood >= level)
+    gained = len(hits) and kish(softmax(hits.prior - fit.log_density(hits)))
+    pool = pool.added(fit, new).pruned(level)
+    return attrs.evolve(now, pool=pool, failed=bool(gained < _LEAST_YIELD * live))
+
+
+def spread(rng: Generator, model: Model, steps: Steps, chains: Cloud, target: Contour) -> Cloud:
+    """The chains after enough steps to part the copies among them."""
+    moves = 0.0
+    for _ in range(_MOST_STEPS):
+        chains, moved = steps.taken(rng, model, chains, target.log_density)
+        steps, moves = steps.tuned(moved), moves + moved.mean()
+        if moves > _MOVES + model.dimension / 4:
+            break
+    return chains
+
+
+def _more_of_the_same(rng: Generator, model: Model, now: Levels, level: float) -> Levels:
+    fit = now.pool.fits[-1] if now.pool.fits else None
+    if fit is None:
+        pool = now.pool.added(Contour(), model.at(model.coordinates.draw(rng, LARGEST_BATCH)))
+        # Stages of the prior are all alike, and one stands for them all.
+        stages = ((Contour(), sum(n for _, n in pool.stages)),)
+        pool = attrs.evolve(pool, stages=stages, origins=np.zeros_like(pool.origins))
+    else:
+        pool = now.pool.added(fit, model.at(fit.draw(rng, LARGEST_BATCH), fit.floor))
+    return attrs.evolve(now, pool=pool, stalled=now.stalled + LARGEST_BATCH)
+
+
+def _at_the_top(model: Model, now: Levels, level: float, *, barren: bool) -> Levels:
+    if barren:
+        value = level if len(now.pool.cloud) else -np.inf
+        raise SamplingError(
+            f"The log likelihood is {value:g} or less at each of {now.stalled:,} draws from the "
+            "prior, so there is nowhere to start. Check it for NaN, -inf and stand-ins for that, "
+            "or narrow the prior to where the data are possible."
+        )
+    return attrs.evolve(now, done=True)

@@ -1,0 +1,113 @@
+"""Metropolis-Hastings steps for many chains at once, shaped by a fitted mixture."""
+
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core.types import Array
+from mcframe.kernels.metropolis_hastings import accept
+from mcframe.samplers.nested.model import Cloud, Model
+from mcframe.samplers.nested.proposal import Blend, Fit
+from mcframe.statistics.mixtures.student import log_sum
+
+_ACCEPTANCE = 0.3
+_SPREAD = 2.0  # of the log step sizes, as the best one differs from place to place
+
+
+@attrs.frozen(eq=False)
+class Steps:
+    """Each chain picks a component by its share of the density there, and takes a step of its shape.
+
+    Half are pCN steps, which are reversible for the mixture and stay long in many dimensions. Half
+    are random walks, which go on into tails that the mixture lacks.
+
+    Attributes:
+        size: The longest steps, where 1 forgets the start.
+    """
+
+    fit: Fit
+    size: float = 1.0
+
+    def propose(self, rng: Generator, z: Array) -> tuple[Array, Array]:
+        """New points, and the Hastings term for a density of z."""
+        mixture, chart, (n, dimension) = self.fit.mixture, self.fit.chart, z.shape
+        u, rows = chart.inward(z), np.arange(n)
+        squares = mixture.squares(u)
+        here = mixture.log_terms(squares)
+        terms = np.argmax(here + rng.gumbel(size=here.shape), axis=0)
+        components, freedom = terms % mixture.size, mixture.freedom[terms]
+        walks, sizes = rng.random(n) < 0.5, self.size * np.exp(-_SPREAD * rng.random(n))
+        angles = np.minimum(2 * sizes, np.pi / 2)
+        # A t is a Gaussian of random variance, which is drawn given the point.
+        variances = (freedom + squares[components, rows]) / rng.chisquare(freedom + dimension)
+        lengths = np.where(walks, 3 * sizes / dimension**0.5, np.sin(angles) * np.sqrt(variances))
+        pulls = ~walks * (1 - np.cos(angles))
+        v = u + pulls[:, None] * (mixture.centres[components] - u)
+        v += lengths[:, None] * mixture.noise(rng, components)
+        there = mixture.log_terms(mixture.squares(v))
+        hastings = log_sum(here) - log_sum(there) + walks * (there - here)[terms, rows]
+        return chart.outward(v), hastings + chart.log_jacobian(v) - chart.log_jacobian(u)
+
+    def taken(
+        self,
+        rng: Generator,
+        model: Model,
+        chains: Cloud,
+        log_target: Callable[[Cloud], Array],
+    ) -> tuple[Cloud, Array]:
+        """The chains after a step, and which of them moved."""
+        z, hastings = self.propose(rng, chains.z)
+        proposed = model.at(z, self.fit.floor)
+        moved = accept(rng, log_target(proposed) - log_target(chains) + hastings)
+        return chains.replaced(moved, proposed), moved
+
+    def tuned(self, moved: Array) -> "Steps":
+        """With a size that brings the acceptance rate nearer to its aim."""
+        factor = float(np.clip(moved.mean() / _ACCEPTANCE, 0.3, 1.5))
+        return Steps(self.fit, min(self.size * factor, 2.0))
+
+
+@attrs.frozen(eq=False)
+class Proposal:
+    """Draws of a blend q, which annealed importance sampling may carry on to the posterior p.
+
+    A draw takes a step for each of `length` densities q^(1 - β) p^β, and gathers its weight on the
+    way (Neal 2001). The draws stay independent, and their mean weight is unbiased for Z.
+    """
+
+    blend: Blend
+    steps: Steps
+    length: int = 0
+
+    def draw(self, rng: Generator, model: Model, n: int) -> tuple[Cloud, Array]:
+        """`n` draws, and their log weights."""
+        cloud = self.blend.draw(rng, model, n)
+        possible = cloud.posterior > -np.inf
+        log_weights = np.full(n, -np.inf)
+        if possible.any():
+            moved, log_weights[possible] = self._anneal(rng, model, cloud.take(possible), 1)
+            cloud = cloud.replaced(possible, moved.take(possible.cumsum() - 1))
+        return cloud, log_weights
+
+    def log_weights(self, rng: Generator, model: Model, cloud: Cloud) -> Array:
+        """Those that draws would have had if they had ended at these points."""
+        return self._anneal(rng, model, cloud, -1)[1]
+
+    def _anneal(
+        self, rng: Generator, model: Model, cloud: Cloud, direction: int
+    ) -> tuple[Cloud, Array]:
+        def log_ratio(each: Cloud) -> Array:
+            return np.asarray(each.posterior - self.blend.log_density(each))
+
+        total = ratios = log_ratio(cloud)
+        for power in np.linspace(0, 1, self.length + 2)[1:-1][::direction]:
+            z, hastings = self.steps.propose(rng, cloud.z)
+            proposed = model.at(z, self.steps.fit.floor)
+            there = log_ratio(proposed)
+            gain = proposed.posterior - cloud.posterior - (1 - power) * (there - ratios)
+            moved = accept(rng, gain + hastings)
+            cloud, ratios = cloud.replaced(moved, proposed), np.where(moved, there, ratios)
+            total = total + ratios
+        return cloud, total / (self.length + 1)

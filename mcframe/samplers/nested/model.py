@@ -1,0 +1,157 @@
+"""A posterior in the coordinates of its prior, and points at which it has been evaluated."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+from scipy.special import logsumexp, softmax
+
+from mcframe.core import points
+from mcframe.core.errors import InputError
+from mcframe.core.evaluator import Evaluator
+from mcframe.core.product import Product
+from mcframe.core.spaces import Space
+from mcframe.core.spaces.periodic import Periodic
+from mcframe.core.spaces.variables import cast, variables_of
+from mcframe.core.target import Distribution
+from mcframe.core.traits import traits
+from mcframe.core.types import Array, Points
+from mcframe.distributions.from_uniform import has_uniform_map
+from mcframe.plugins.registry import resolve
+from mcframe.samplers.coordinates import Coordinates, Joined, Scaled, Standard, Turns
+from mcframe.statistics.mixtures.cluster_tree import fit_cloud
+from mcframe.targets.posterior import Posterior
+
+LARGEST_BATCH = 4096  # a likelihood may hold its data once for each point
+_PRIOR_DRAWS = 4000, 200_000  # to fit a prior whose integral is unknown, and to measure that
+
+
+def as_posterior(given: Any) -> Posterior:
+    """`given`, if it has a likelihood and a prior that can be drawn from."""
+    posterior = resolve("target", given) if isinstance(given, str) else given
+    if not (isinstance(posterior, Posterior) and traits(posterior).has_prior):
+        raise InputError(
+            "NestedSampler goes from the prior to the posterior, so it needs the two apart: pass "
+            f"mc.Posterior(prior, log_likelihood), with log_density unchanged, not {given!r:.80}."
+        )
+    if not (isinstance(posterior.prior, Distribution) and traits(posterior.prior).has_density):
+        raise InputError(
+            f"NestedSampler needs a prior with both draws and a density, and "
+            f"{type(posterior.prior).__name__} lacks one. Use a SciPy distribution, a dict of "
+            "them, or a subclass of mc.Distribution with draw and log_density."
+        )
+    return posterior
+
+
+@attrs.frozen(eq=False)
+class Cloud:
+    """Points z, `(n, d)`, with the log prior density of z and the log likelihood.
+
+    Attributes:
+        stats: What a trace keeps of each point besides.
+    """
+
+    z: Array
+    prior: Array
+    likelihood: Array
+    stats: dict[str, Array] = attrs.field(factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    @property
+    def posterior(self) -> Array:
+        """The log of prior × likelihood."""
+        return np.asarray(self.prior + self.likelihood)
+
+    def take(self, rows: Any) -> "Cloud":
+        """Some of the points."""
+        stats = {name: array[rows] for name, array in self.stats.items()}
+        return Cloud(self.z[rows], self.prior[rows], self.likelihood[rows], stats)
+
+    def replaced(self, where: Array, other: "Cloud") -> "Cloud":
+        """With the points of `other` in the rows that a mask picks."""
+        return Cloud.joined([self, other]).take(np.arange(len(self)) + len(self) * where)
+
+    @staticmethod
+    def joined(clouds: Sequence["Cloud"]) -> "Cloud":
+        """One after another, with the stats that they all have."""
+        columns = zip(*((each.z, each.prior, each.likelihood) for each in clouds), strict=True)
+        z, prior, likelihood = map(np.concatenate, columns)
+        names = [name for name in clouds[0].stats if all(name in each.stats for each in clouds)]
+        stats = {name: np.concatenate([each.stats[name] for each in clouds]) for name in names}
+        return Cloud(z, prior, likelihood, stats)
+
+
+class Model:
+    """Evaluates a posterior at z: the prior's normal scores, where it has them."""
+
+    def __init__(self, posterior: Posterior, evaluator: Evaluator) -> None:
+        assert isinstance(posterior.prior, Distribution)
+        self.evaluator, self.space = evaluator, evaluator.space
+        self.coordinates = _coordinates(posterior.prior, self.space, "its prior")
+        self.dimension, self.angles = self.coordinates.dimension, self.coordinates.angles
+        if not self.dimension:
+            raise InputError(
+                "Every parameter of the prior is fixed, so there is nothing to sample."
+            )
+
+    def points(self, z: Array) -> Points:
+        """The posterior's own points."""
+        return cast(self.space, self.coordinates.points(z))
+
+    def log_prior(self, z: Array) -> Array:
+        """The prior's normalised log density."""
+        return np.asarray(
+            np.fmax(self.coordinates.log_density(z) - self.prior_integral[0], -np.inf)
+        )
+
+    def at(self, z: Array, floor: float = -np.inf) -> Cloud:
+        """The cloud at `z`. Where the log prior is not above `floor`, the likelihood is taken as 0."""
+        prior, own, likelihood = self.log_prior(z), *np.full((2, len(z)), -np.inf)
+        wanted = np.flatnonzero(prior > floor)
+        for start in range(0, len(wanted), LARGEST_BATCH):
+            rows = wanted[start : start + LARGEST_BATCH]
+            own[rows], likelihood[rows] = self.evaluator.log_parts(self.points(z[rows]))
+        likelihood[own == -np.inf] = -np.inf
+        return Cloud(z, prior, likelihood, {"log_prior": own})
+
+    def describe(self, z: Array) -> str:
+        """One point, for a message."""
+        return points.describe(self.points(z[None]), 0)
+
+    @cached_property
+    def prior_integral(self) -> tuple[float, float]:
+        """The log of the prior density's integral, and its error. It costs no likelihood."""
+        if self.coordinates.normalized:
+            return 0.0, 0.0
+        # Its own generator makes this the same in a resumed run.
+        rng, (few, many) = np.random.default_rng(0), _PRIOR_DRAWS
+        fit = fit_cloud(self.coordinates.draw(rng, few), few)
+        z = fit.draw(rng, many)
+        one_turn = (np.abs(z[:, self.angles] - 0.5) < 0.5).all(axis=1)
+        log_weights = np.where(one_turn, self.coordinates.log_density(z), -np.inf)
+        log_weights = np.fmax(log_weights - fit.log_density(z), -np.inf)
+        error = np.sqrt(many) * softmax(log_weights).std()
+        return float(logsumexp(log_weights) - np.log(many)), float(error)
+
+
+def _coordinates(prior: Distribution, space: Space, name: str) -> Coordinates:
+    if isinstance(space, Periodic):
+        return Turns(prior, space.low, space.high)
+    if isinstance(prior, Product):
+        spaces = variables_of(space)
+        parts = {key: _coordinates(f, spaces[key], repr(key)) for key, f in prior.factors.items()}
+        standard = all(part.standard for part in parts.values())
+        return Standard(prior) if standard else Joined(parts)
+    if has_uniform_map(prior):
+        return Standard(prior)
+    if not space.continuous:
+        raise InputError(
+            f"NestedSampler cannot move {name}: {space!r} is not continuous, and "
+            f"{type(prior).__name__} has no from_uniform(u). Define that, or use SmcSampler."
+        )
+    return Scaled(prior)

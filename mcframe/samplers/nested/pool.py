@@ -1,0 +1,119 @@
+"""Every point of a nested run that still matters, weighted as one sample.
+
+Stage j drew n_j points from the density q_j, so a point stands for the prior mass
+prior / Σ n_j q_j (the balance heuristic of Veach and Guibas 1995). These weights are slightly
+biased, as the points shaped later stages. They steer the run and never enter its result.
+"""
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+from scipy.special import logsumexp, softmax
+
+from mcframe.core.types import Array
+from mcframe.estimators.weights import kish
+from mcframe.samplers.nested.model import Cloud
+from mcframe.samplers.nested.proposal import Blend, Fit
+from mcframe.statistics.mixtures.student import log_sum
+
+_FORGOTTEN = 1e-4  # the share of Z that the points which are dropped may hold together
+
+
+@attrs.frozen
+class Contour:
+    """prior × likelihood^power / e^log_mass, where the log likelihood reaches `level`.
+
+    It stands for draws of the prior itself, and for points that Markov steps have spread.
+    """
+
+    level: float = -np.inf
+    power: float = 0.0
+    log_mass: float = 0.0
+
+    def log_density(self, cloud: Cloud) -> Array:
+        """The log density of z."""
+        inside = cloud.prior + (self.power and self.power * cloud.likelihood) - self.log_mass
+        return np.where(cloud.likelihood >= self.level, inside, -np.inf)
+
+
+Source = Contour | Fit | Blend
+
+
+@attrs.frozen(eq=False)
+class Pool:
+    """See the module. Points at which the likelihood is 0 are counted and not kept.
+
+    Attributes:
+        log_drawn: log Σ n_j q_j at each point.
+        origins: The stage that drew each.
+        stages: The q_j and n_j, by j.
+    """
+
+    cloud: Cloud
+    log_drawn: Array
+    origins: Array
+    stages: tuple[tuple[Source, int], ...]
+
+    @classmethod
+    def empty(cls, dimension: int) -> "Pool":
+        """Before any draw."""
+        none = np.empty(0)
+        return cls(Cloud(np.empty((0, dimension)), none, none), none, none.astype(int), ())
+
+    def added(self, source: Source, new: Cloud) -> "Pool":
+        """With one more stage."""
+        stages = (*self.stages, (source, len(new)))
+        old = np.logaddexp(self.log_drawn, np.log(len(new)) + source.log_density(self.cloud))
+        new = new.take(new.posterior > -np.inf)
+        own = log_sum(np.array([np.log(n) + each.log_density(new) for each, n in stages]))
+        origins = np.append(self.origins, np.full(len(new), len(self.stages)))
+        return Pool(Cloud.joined([self.cloud, new]), np.append(old, own), origins, stages)
+
+    def pruned(self, level: float) -> "Pool":
+        """Without the slightest points below `level`, nor the stages that only drew those."""
+        weights = softmax(self.log_weights)
+        order = np.argsort(weights)
+        kept = self.cloud.likelihood >= level
+        kept[order[weights[order].cumsum() > _FORGOTTEN]] = True
+        used, origins = np.unique(self.origins[kept], return_inverse=True)
+        stages = tuple(self.stages[j] for j in used)
+        return Pool(self.cloud.take(kept), self.log_drawn[kept], origins, stages)
+
+    @property
+    def log_masses(self) -> Array:
+        """The log of the prior mass that each point stands for."""
+        return np.asarray(self.cloud.prior - self.log_drawn)
+
+    @property
+    def log_weights(self) -> Array:
+        """The log of its part of Z."""
+        return np.asarray(self.log_masses + self.cloud.likelihood)
+
+    @property
+    def log_evidence(self) -> float:
+        """A rough log Z."""
+        return float(logsumexp(self.log_weights))
+
+    @property
+    def fits(self) -> list[Fit]:
+        """The mixtures that were drawn from, the oldest first."""
+        sources = [source for source, _ in self.stages if not isinstance(source, Contour)]
+        return [each.fits[0] if isinstance(each, Blend) else each for each in sources]
+
+    def posterior_sample(self, rng: Generator, most: int, fewest: int) -> tuple[Cloud, Array]:
+        """At most about `most` weighted points, worth `fewest` if they have to be evened out.
+
+        Light points are kept by chance, in proportion to their weights (Liu, Chen and Wong 1998).
+        """
+        weights = evened(self.log_weights, fewest)
+        bar = max(weights.sum() / most, 1e-3 * weights.sum() / kish(weights))
+        kept = weights > bar * rng.random(len(weights))
+        return self.cloud.take(kept), np.maximum(weights[kept], bar)
+
+
+def evened(log_weights: Array, fewest: int) -> Array:
+    """Weights of any sum. If they are worth less than `fewest` points, the largest are cut down."""
+    if kish(weights := np.exp(log_weights - log_weights.max())) >= fewest:
+        return np.asarray(weights)
+    cap = np.sort(log_weights)[-min(len(weights), fewest // 2)]
+    return np.asarray(np.exp(np.minimum(log_weights - cap, 0)))

@@ -1,0 +1,136 @@
+"""What nested sampling draws from: mixtures fitted to weighted points, and blends of them."""
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+from scipy.special import ndtr, ndtri, softmax
+
+from mcframe.core.types import Array
+from mcframe.estimators.weights import kish
+from mcframe.samplers.nested.model import Cloud, Model
+from mcframe.statistics.mixtures.cluster_tree import fit_cloud
+from mcframe.statistics.mixtures.student import StudentMixture, log_sum
+from mcframe.statistics.mixtures.student_fit import enriched
+
+_CUTS = np.arange(64) / 64  # the places at which an angle's circle may be opened
+_SMOOTHING = 4.0  # the concentration of the von Mises kernel that finds the emptiest of those
+_DRAWS_PER_DIMENSION = 4  # effective ones, that each component must have
+_MOST_COMPONENTS = 64
+_NEGLIGIBLE = 30.0  # log prior density below that of every fitted point
+_PRIOR_SHARE, _GUARD_SHARE = 0.01, 0.08
+
+
+@attrs.frozen(eq=False)
+class Chart:
+    """Flat coordinates u for z: each angle's circle is opened at a cut, and stretched on the line.
+
+    Attributes:
+        angles: Which coordinates those are.
+        cuts: One for each, in turns.
+    """
+
+    angles: Array
+    cuts: Array
+
+    @classmethod
+    def around(cls, angles: Array, z: Array, weights: Array) -> "Chart":
+        """With each cut where the weighted points are scarcest."""
+        closeness = np.cos(2 * np.pi * (z[:, angles].T[:, None] - _CUTS[:, None]))
+        return cls(angles, _CUTS[np.argmin(np.exp(_SMOOTHING * closeness) @ weights, axis=1)])
+
+    def inward(self, z: Array) -> Array:
+        """The u of `z`."""
+        u = z.copy()
+        u[:, self.angles] = ndtri(np.clip((z[:, self.angles] - self.cuts) % 1, 1e-16, 1 - 1e-16))
+        return u
+
+    def outward(self, u: Array) -> Array:
+        """The z of `u`."""
+        z = u.copy()
+        z[:, self.angles] = (ndtr(u[:, self.angles]) + self.cuts) % 1
+        return z
+
+    def log_jacobian(self, u: Array) -> Array:
+        """log |dz / du|."""
+        return np.asarray(-0.5 * (u[:, self.angles] ** 2 + np.log(2 * np.pi)).sum(axis=1))
+
+
+@attrs.frozen(eq=False)
+class Fit:
+    """A mixture in a chart's coordinates.
+
+    Attributes:
+        floor: The log prior below which its draws are not evaluated. The mixture's tails reach
+            values at which a likelihood may fail or hang, and which could carry no weight.
+        home: The z of a point at which the posterior is above 0, if one is known.
+    """
+
+    mixture: StudentMixture
+    chart: Chart
+    floor: float = -np.inf
+    home: Array | None = None
+
+    @classmethod
+    def to(cls, model: Model, cloud: Cloud, weights: Array) -> "Fit":
+        """With as many components as help to predict points that are held out."""
+        chart, effective = Chart.around(model.angles, cloud.z, weights), kish(weights)
+        u, pairs = chart.inward(cloud.z), len(cloud) // 2
+        mixture = fit_cloud(u, effective, weights=weights)
+        halves, masses = (np.stack([a[: 2 * pairs : 2], a[1::2]]) for a in (u, weights))
+        most = min(_MOST_COMPONENTS, effective / (_DRAWS_PER_DIMENSION * (model.dimension + 4)))
+        while 2 * mixture.size <= most:
+            freedom = max(10, 5 * model.dimension)
+            richer = enriched(mixture, halves, effective, freedom, weights=masses)
+            if richer.size == mixture.size:
+                break
+            mixture = richer
+        return cls(
+            mixture, chart, float(cloud.prior.min()) - _NEGLIGIBLE, cloud.z[weights.argmax()]
+        )
+
+    def draw(self, rng: Generator, n: int) -> Array:
+        """`n` independent z."""
+        return self.chart.outward(self.mixture.draw(rng, n))
+
+    def log_density(self, cloud: Cloud) -> Array:
+        """The normalised log density of z."""
+        u = self.chart.inward(cloud.z)
+        return np.asarray(self.mixture.log_density(u) - self.chart.log_jacobian(u))
+
+
+@attrs.frozen(eq=False)
+class Blend:
+    """The proposal for the posterior: a fit to it, earlier fits and the prior, in these shares."""
+
+    fits: tuple[Fit, ...]
+    shares: Array
+
+    @classmethod
+    def of(cls, fits: list[Fit], cloud: Cloud, weights: Array) -> "Blend":
+        """With the shares that give the least variance, by a weighted sample of the posterior.
+
+        The sample cannot show what it has missed, so some share is spread evenly as a guard.
+        """
+        terms = np.array([*(fit.log_density(cloud) for fit in fits), cloud.prior])
+        shares = np.full(len(terms), 1 / len(terms))
+        ratios, top = softmax(terms, axis=0), log_sum(terms)
+        # The weights' second moment is the posterior mean of p / q, which is convex in the shares.
+        needs = softmax(np.log(weights) + cloud.posterior - top)
+        for _ in range(30):
+            shares *= np.sqrt(ratios @ (needs / (shares @ ratios) ** 2))
+            shares /= shares.sum()
+        shares = (1 - _GUARD_SHARE) * shares + _GUARD_SHARE / len(shares)
+        shares[-1] += _PRIOR_SHARE
+        return cls(tuple(fits), shares / shares.sum())
+
+    def draw(self, rng: Generator, model: Model, n: int) -> Cloud:
+        """`n` independent draws, evaluated."""
+        *counts, plain = rng.multinomial(n, self.shares)
+        z = [fit.draw(rng, count) for fit, count in zip(self.fits, counts, strict=True)]
+        z += [model.coordinates.draw(rng, plain)] if plain else []
+        return model.at(rng.permutation(np.concatenate(z)), self.fits[0].floor)
+
+    def log_density(self, cloud: Cloud) -> Array:
+        """The normalised log density of z."""
+        terms = [*(fit.log_density(cloud) for fit in self.fits), cloud.prior]
+        return log_sum(np.log(self.shares)[:, None] + terms)

@@ -1,0 +1,45 @@
+"""The nested sampler."""
+
+import attrs
+
+from mcframe.core.evaluator import Evaluator
+from mcframe.core.validation import as_count
+from mcframe.samplers.loop.engine import Context
+from mcframe.samplers.loop.pipeline import Pipeline
+from mcframe.samplers.nested.engine import NestedEngine
+from mcframe.samplers.nested.model import Model, as_posterior
+from mcframe.targets.posterior import Posterior
+
+_FEWEST_LIVE = 100
+_USUAL_LIVE, _LIVE_PER_DIMENSION = 500, 50
+
+
+def _as_live(count: int | None) -> int | None:
+    return None if count is None else as_count(count, "live_points", _FEWEST_LIVE)
+
+
+@attrs.frozen(eq=False)
+class NestedSampler(Pipeline):
+    """Importance nested sampling: weighted draws of a posterior, and its evidence Z.
+
+    From the prior inward, a Student-t mixture is fitted to the *live* points, those of highest
+    likelihood, and drawn from (after Skilling 2006 and Lange 2023). Where mixtures fail, Markov
+    steps go on in their place. A proposal is then fitted to the posterior weights of all the points
+    and to the modes that a search finds, tested by Markov steps, and frozen. Only draws made after
+    that are kept, so they are independent and their mean weight is unbiased for Z.
+
+    `trace.estimates["log_evidence"]` is log Z, for the prior scaled to integrate to 1.
+
+    Args:
+        posterior: A `Posterior` whose prior can be drawn from.
+        live_points: More are slower, and less likely to miss a small mode. It is also the size of
+            a batch. By default 500, or 50 for each dimension if that is more.
+    """
+
+    posterior: Posterior = attrs.field(converter=as_posterior)
+    live_points: int | None = attrs.field(default=None, kw_only=True, converter=_as_live)
+
+    def _engine(self, context: Context) -> NestedEngine:
+        model = Model(self.posterior, Evaluator(self.posterior, context.tally, context.spread))
+        usual = max(_USUAL_LIVE, _LIVE_PER_DIMENSION * model.dimension)
+        return NestedEngine(model, self.live_points or usual)
