@@ -31,6 +31,9 @@ def with_strides(values: Array, strides: Sequence[int] | None) -> Array:
     if strides is None:
         return np.array(values, order="C")
     reaches = [(length - 1) * stride for length, stride in zip(values.shape, strides, strict=True)]
+    # Each axis of two or more adds one gap at most.
+    if sum(map(abs, reaches)) > 4 * values.size:
+        raise ValueError(f"the strides {strides} are not compact")
     result: Array = np.ndarray(
         values.shape,
         values.dtype,

@@ -10,7 +10,7 @@ import scipy.stats as st
 
 import mcframe as mc
 from mcframe import graphical as g
-from mcframe.runtime.store.carries import CarryPacker, CarryUnpacker
+from mcframe.runtime.store.checkpoint import CarryPacker, CarryUnpacker
 from mcframe.samplers.loop.driver import Driver
 from mcframe.samplers.loop.stored_driver import StoredDriver
 from tests.runtime.runs import SPACE, assert_same, skewed
@@ -128,8 +128,10 @@ def test_it_resumes_to_the_same_bits(build, tmp_path, monkeypatch):
         # Between the real breaks, some more carries go through the codec alone.
         if len(done) % -(-len(units) // 8) == 0:
             data = bytearray()
-            packed = json.loads(json.dumps(CarryPacker(data, self._program).pack(self.carry)))
-            self.carry = CarryUnpacker(bytes(data), self._program).unpack(packed)
+            packed = json.loads(
+                json.dumps(CarryPacker(data, self._replay.program).pack(self.carry))
+            )
+            self.carry = CarryUnpacker(bytes(data), self._replay.program).unpack(packed)
         done.append(stored_advance(self))
 
     monkeypatch.setattr(StoredDriver, "_advance", breaking)

@@ -74,5 +74,14 @@ def test_zarr_alone_reads_a_store(tmp_path):
     group = zarr.open_group(tmp_path, mode="r")
     np.testing.assert_array_equal(group["draws/z"][:], trace["z"])
     assert sorted(group["stats"]) == sorted(trace.stats)
-    assert group.attrs["mcframe"]["format_version"] == 1
+    assert group.attrs["mcframe"]["format_version"] == 2
     assert group.attrs["mcframe"]["versions"]["numpy"] == np.__version__
+
+
+def test_xarray_opens_a_store(tmp_path):
+    xarray = pytest.importorskip("xarray")
+    walk().run(20, rng=1, store=tmp_path)
+    trace = walk().run(30, rng=1, store=tmp_path)
+    draws = xarray.open_zarr(tmp_path, group="draws", consolidated=False)
+    assert draws["z"].dims == ("chain", "draw", "z_dim_0")
+    np.testing.assert_array_equal(draws["tau"], trace["tau"])

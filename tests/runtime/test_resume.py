@@ -240,7 +240,7 @@ def test_a_disk_that_fills_between_commits_ends_the_run(store, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(files.os, "fsync", lambda descriptor: os.close(-1))
         with pytest.raises(mc.SamplingError, match="could not be written"):
-            wide().run(10**6, rng=1, store=store)
+            wide().run(10**3, rng=1, store=store)
     assert_same(mc.load(store), wide().run(13, rng=1))
 
 

@@ -3,6 +3,7 @@ import json
 import os
 import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ import scipy.stats
 import mcframe as mc
 from mcframe.runtime.store import files, folder
 from tests.runtime.runs import SPACE, assert_same, files_of, skewed, walk
+
+URLS = ["s3://bucket/run.zarr", "simplecache::memory://run.zarr", "zip::run.zip", "/a/gs://b/c"]
 
 
 @pytest.fixture(scope="module")
@@ -116,8 +119,9 @@ def test_a_folder_that_is_not_a_store_is_left_alone(tmp_path, name, text):
     refused(tmp_path, lambda: walk().run(5, store=tmp_path / name), "is a file")
 
 
-@pytest.mark.parametrize("path", ["", 3, True, b"run", "s3://bucket/run.zarr"])
-def test_what_is_not_a_path_is_refused(path):
+@pytest.mark.parametrize("path", ["", 3, True, b"run", *URLS, *map(Path, URLS)])
+def test_what_is_not_a_path_is_refused(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     with pytest.raises(mc.InputError, match="path of a local or mounted folder"):
         walk().run(5, store=path)
 
@@ -127,15 +131,71 @@ def test_a_missing_store_is_not_made_by_loading_it(tmp_path):
 
 
 def test_a_newer_format_is_refused(store):
-    rewrite(store, lambda text: text.replace('"format_version": 1', '"format_version": 2'))
-    refused(store, lambda: mc.load(store), "format version 2.*newer")
-    refused(store, lambda: walk().run(30, store=store), "format version 2.*newer")
+    rewrite(store, lambda text: text.replace('"format_version": 2', '"format_version": 3'))
+    refused(store, lambda: mc.load(store), "format version 3.*newer")
+    refused(store, lambda: walk().run(30, store=store), "format version 3.*newer")
 
 
-def test_another_release_loads_but_does_not_resume(store, monkeypatch):
-    monkeypatch.setattr(folder, "__version__", "99.0.0")
-    assert mc.load(store).shape == (6, 20)
-    refused(store, lambda: walk().run(30, store=store), f"mcframe=={mc.__version__}")
+@pytest.mark.parametrize("call", ["open", "fsync"])
+def test_a_finished_run_is_returned_from_a_read_only_store(store, monkeypatch, call):
+    def denied(*arguments):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    def opening(path, mode="r", open=Path.open, **options):
+        return open(path, mode, **options) if "r" in mode else denied()
+
+    before = files_of(store)
+    monkeypatch.setattr(*((Path, call, opening) if call == "open" else (os, call, denied)))
+    assert_same(walk().run(20, rng=1, store=store), walk().run(20, rng=1))
+    with pytest.raises(mc.SamplingError, match="Read-only"):
+        walk().run(21, rng=1, store=store)
+    assert files_of(store) == before
+
+
+@pytest.mark.parametrize("sampler", [walk(), mc.DirectSampler(scipy.stats.norm(), points="sobol")])
+def test_a_run_that_the_disk_cannot_hold_is_refused(sampler, tmp_path):
+    with pytest.raises(mc.InputError, match=r"TiB before compression.*free"):
+        sampler.run(10**13, store=tmp_path / "run")
+    assert not any(files_of(tmp_path).values())
+
+
+def test_a_chunk_from_an_older_copy_is_named(original, store):
+    walk().run(40, rng=1, store=store)
+    shutil.copy(original / "draws/tau/c.0.0", store / "draws/tau")
+    refused(store, lambda: mc.load(store)["tau"], "draws/tau/c.0.0: it is not the chunk")
+    refused(store, lambda: walk().run(50, store=store), "draws/tau/c.0.0: it is not the chunk")
+
+
+def test_a_chunk_of_another_variable_is_named(store):
+    shutil.copy(store / "stats/log_density/c.0.0", store / "draws/tau")
+    refused(store, lambda: mc.load(store)["tau"], "draws/tau/c.0.0: it is not the chunk")
+
+
+HUGE = {"range": [0, 10**12, 1]}
+ESTIMATE = {"value": 1, "error": 1, "ess": 1, "interval": None, "warnings": HUGE}
+BYTE = {"at": 0, "dtype": "|u1", "shape": [2]}
+
+
+@pytest.mark.parametrize(
+    "entries",
+    [
+        {"info": {"tuple": HUGE}},
+        {"info": {"dict": [HUGE]}},
+        {"info": {"slice": HUGE}},
+        {"info": HUGE},
+        {"log_weights": HUGE},
+        {"estimates": [["a", ESTIMATE]]},
+        {"info": {"array": {**BYTE, "strides": [10**12]}}, "bytes": 2},
+        {"info": {"array": {**BYTE, "shape": ["a", 10**12]}}},
+    ],
+)
+def test_a_manifest_cannot_ask_for_more_memory_than_it_takes(store, entries):
+    def change(text):
+        manifest = json.loads(text)
+        return json.dumps({**manifest, "trace": manifest["trace"] | entries})
+
+    rewrite(store, change)
+    refused(store, lambda: mc.load(store), "damaged")
 
 
 def test_a_second_writer_is_refused_while_the_first_goes_on(tmp_path):
@@ -221,6 +281,6 @@ def test_a_store_cannot_point_outside_itself(store):
 
 def test_the_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "zarr", None)
-    with pytest.raises(mc.Error, match=r"mcframe\[store\]"):
+    with pytest.raises(mc.Error, match="needs zarr"):
         walk().run(5, store=tmp_path / "run")
     assert not files_of(tmp_path)

@@ -1,9 +1,13 @@
-"""The Zarr arrays of a store."""
+"""The Zarr arrays of a store, whose chunks are read only if they are the committed ones.
+
+Zarr's own reader would take a lost chunk for zeros, and its writer does not wait for the disk.
+"""
 
 import json
 import math
 import shutil
-from collections.abc import Iterator, MutableMapping
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,6 +15,7 @@ import attrs
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from mcframe.core.errors import InputError
 from mcframe.core.extras import import_extra
 from mcframe.core.memory import require_memory
 from mcframe.core.types import Array
@@ -18,70 +23,25 @@ from mcframe.runtime.recorder import span
 from mcframe.runtime.store import files
 
 METADATA = "zarr.json"
-_CODECS = ["bytes", "zstd"]
+STATE = "state"
+_ZSTD = {"level": -1, "checksum": True}
 
 
-def import_zarr() -> Any:
-    """The `zarr` package."""
-    return import_extra("zarr", "store")
-
-
-class _Folder(MutableMapping[str, Any]):
-    """One array's files. Zarr's own local store does not wait for a write to reach the disk."""
-
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._buffer = import_extra("zarr.buffer", "store").default_buffer_prototype().buffer
-
-    def __getitem__(self, key: str) -> Any:
-        try:
-            return self._buffer.from_bytes((self._path / key).read_bytes())
-        except FileNotFoundError:
-            raise KeyError(key) from None
-
-    def __setitem__(self, key: str, value: Any) -> None:
-        files.replace(self._path / key, value.as_numpy_array())
-
-    def __delitem__(self, key: str) -> None:
-        (self._path / key).unlink(missing_ok=True)
-
-    def __iter__(self) -> Iterator[str]:
-        return (entry.name for entry in self._path.iterdir())
-
-    def __len__(self) -> int:
-        return sum(1 for _ in self)
-
-
-def create(path: Path, like: Array, axis: int, length: int, chunk: int, run: str) -> Any:
-    """A new array of `length` along `axis`, and otherwise shaped as `like`, for the run `run`."""
-    zarr = import_zarr()
-    shutil.rmtree(path, ignore_errors=True)
-    path.mkdir()
-    shape, chunks = list(like.shape), [max(1, each) for each in like.shape]
-    shape[axis], chunks[axis] = length, chunk
-    return zarr.create_array(
-        zarr.storage.MemoryStore(_Folder(path)),
-        shape=tuple(shape),
-        chunks=tuple(chunks),
-        dtype=like.dtype,
-        fill_value=0,
-        compressors=zarr.codecs.ZstdCodec(level=-1, checksum=True),
-        chunk_key_encoding={"name": "default", "separator": "."},
-        attributes={"run": run},
-        zarr_format=3,
-        config={"write_empty_chunks": True, "order": "C"},
-    )
+def _codec() -> Any:
+    return import_extra("numcodecs", "store").Zstd(**_ZSTD)
 
 
 @attrs.frozen(eq=False)
 class StoredArray(NDArrayOperatorsMixin):
-    """The committed part of an array in a store. It is read each time that it is used.
+    """The start of an array in a store. It is read each time that it is used.
 
     Attributes:
         root: The store's folder.
         path: The array's folder within it.
         run: The identity of the run, which tells this store from a later one in its place.
-        axis: The axis along which the array grows.
+        axis: The axis along which the array grows, and is cut into chunks.
+        written: Its length there in the store, of which `shape` may show less.
+        checksums: The CRC-32 of each chunk's values up to `written`. Format 1 has none.
     """
 
     root: Path
@@ -90,42 +50,61 @@ class StoredArray(NDArrayOperatorsMixin):
     axis: int
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-
-    def open(self, *, read_only: bool = True) -> Any:
-        """The Zarr array, once it is known to be whole."""
-        zarr, folder = import_zarr(), self.root / self.path
-        try:
-            self._inspect(folder)
-            store = zarr.storage.MemoryStore(_Folder(folder), read_only=read_only)
-            array = zarr.open_array(store, mode="r" if read_only else "r+", zarr_format=3)
-        except (OSError, ValueError, LookupError, TypeError, ArithmeticError) as error:
-            raise files.damaged(self.root, f"{self.path}: {error}") from error
-        return array if read_only else array.with_config({"write_empty_chunks": True, "order": "C"})
-
-    def read(self, start: int) -> Array:
-        """The values from `start` on, along the growing axis."""
-        array, end = self.open(), self.shape[self.axis]
-        try:
-            values: Array = array[span(self.axis, start, end)]
-            if (values.shape, values.dtype) != (self.head(end - start).shape, self.dtype):
-                raise ValueError(f"it is {array.dtype} of shape {array.shape}")
-        except (OSError, ValueError, RuntimeError) as error:
-            raise files.damaged(self.root, f"{self.path}: {error}") from error
-        return values
+    written: int = 0
+    checksums: tuple[int, ...] | None = ()
 
     def head(self, length: int) -> Self:
         """The first `length` along the growing axis, still unread."""
-        shape = list(self.shape)
-        shape[self.axis] = length
-        return attrs.evolve(self, shape=tuple(shape))
+        shape = (*self.shape[: self.axis], length, *self.shape[self.axis + 1 :])
+        return attrs.evolve(self, shape=shape)
+
+    def create(self, chunk: int) -> None:
+        """Make the array's folder, empty, for chunks of this length."""
+        shutil.rmtree(self.root / self.path, ignore_errors=True)
+        (self.root / self.path).mkdir()
+        self.write_metadata(chunk)
+
+    def write_metadata(self, chunk: int) -> None:
+        """Show Zarr the array's shape, and make its files outlast a power cut."""
+        files.replace(self.root / self.path / METADATA, json.dumps(self._metadata(chunk)).encode())
+        files.settle(self.root / self.path)
+
+    def with_chunk(self, number: int, values: Array, used: int, *, write: bool = True) -> Self:
+        """The array that ends with the first `used` of this whole chunk."""
+        values = np.ascontiguousarray(values, self.dtype.newbyteorder("<"))
+        if write and values.size:
+            files.replace(self._file(number), _codec().encode(values))
+        end = number * values.shape[self.axis] + used
+        checksums = (*(self.checksums or ())[:number], self._checksum(values, used))
+        return attrs.evolve(self.head(end), written=end, checksums=checksums)
+
+    def chunks(self, first: int = 0) -> Iterator[Array]:
+        """The whole chunks that `shape` reaches into, from the one numbered `first`."""
+        file = self.root / self.path / METADATA
+        try:
+            chunk = self._chunk_length(json.loads(file.read_bytes()))
+            shape = self.head(chunk).shape
+            self._require_memory(shape)
+            for number in range(first, -(-self.shape[self.axis] // chunk)):
+                file, values = self._file(number), np.zeros(shape, self.dtype.newbyteorder("<"))
+                if values.size:
+                    _codec().decode(file.read_bytes(), values)
+                found = self._checksum(values, self.written - number * chunk)
+                if self.checksums is not None and found != self.checksums[number]:
+                    raise ValueError("it is not the chunk that was committed")
+                yield values
+        except InputError:
+            raise
+        except files.MALFORMED as error:
+            raise files.damaged(self.root, f"{file.relative_to(self.root)}: {error}") from error
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        require_memory(
-            math.prod(self.shape) * self.dtype.itemsize,
-            f"Reading {self.path} of shape {self.shape}",
-            f"Read it in slices, with zarr.open_array({str(self.root / self.path)!r}, mode='r').",
-        )
-        return np.asarray(self.read(0), dtype)
+        self._require_memory(self.shape)
+        result, start = np.empty(self.shape, self.dtype), 0
+        for values in self.chunks() if result.size else ():
+            place = result[span(self.axis, start, start := start + values.shape[self.axis])]
+            place[...] = values[span(self.axis, 0, place.shape[self.axis])]
+        return np.asarray(result, dtype)
 
     def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: Any, **options: Any) -> Any:
         read = (np.asarray(each) if isinstance(each, StoredArray) else each for each in inputs)
@@ -151,19 +130,49 @@ class StoredArray(NDArrayOperatorsMixin):
             return getattr(np.broadcast_to(np.zeros((), self.dtype), self.shape), name)
         return getattr(np.asarray(self), name)
 
-    def _inspect(self, folder: Path) -> None:
-        """Zarr would load any codec that a file names, and read a lost chunk as zeros."""
-        metadata = json.loads((folder / METADATA).read_bytes())
-        if metadata["attributes"]["run"] != self.run:
+    def _require_memory(self, shape: tuple[int, ...]) -> None:
+        require_memory(
+            math.prod(shape) * self.dtype.itemsize,
+            f"Reading {self.path} of shape {shape}",
+            f"Read it in slices, with zarr.open_array({str(self.root / self.path)!r}, mode='r').",
+        )
+
+    def _file(self, number: int) -> Path:
+        index = (str(number * (axis == self.axis)) for axis in range(len(self.shape)))
+        return self.root / self.path / ".".join(["c", *index])
+
+    def _checksum(self, values: Array, used: int) -> int:
+        return zlib.crc32(np.ascontiguousarray(values[span(self.axis, 0, used)]).data)
+
+    def _metadata(self, chunk: int) -> dict[str, Any]:
+        group, name = self.path.split("/")
+        own = [f"{name}_dim_{axis}" for axis in range(len(self.shape) - 2)]
+        grid = {"chunk_shape": [max(1, length) for length in self.head(chunk).shape]}
+        return {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": list(self.shape),
+            "data_type": self.dtype.name,
+            "chunk_grid": {"name": "regular", "configuration": grid},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+            "fill_value": self.dtype.type(0).item(),
+            "codecs": [
+                {"name": "bytes", "configuration": {"endian": "little"}},
+                {"name": "zstd", "configuration": _ZSTD},
+            ],
+            "attributes": {"run": self.run},
+            "dimension_names": [f"{name}_byte"] if group == STATE else ["chain", "draw", *own],
+        }
+
+    def _chunk_length(self, found: dict[str, Any]) -> int:
+        """The length of a chunk, from metadata that must be this array's."""
+        if found["attributes"]["run"] != self.run:
             raise ValueError("it belongs to another run")
-        if [codec["name"] for codec in metadata["codecs"]] != _CODECS:
-            raise ValueError(f"its codecs are not {_CODECS}")
-        if metadata["chunk_key_encoding"]["configuration"]["separator"] != ".":
-            raise ValueError("its chunks are named in another way")
-        chunk = metadata["chunk_grid"]["configuration"]["chunk_shape"][self.axis]
-        present = {entry.name for entry in folder.iterdir()}
-        index = ["0"] * len(self.shape)
-        for number in range(-(-self.shape[self.axis] // chunk) if all(self.shape) else 0):
-            index[self.axis] = str(number)
-            if (name := ".".join(["c", *index])) not in present:
-                raise ValueError(f"its chunk {name} is missing")
+        chunk = int(found["chunk_grid"]["configuration"]["chunk_shape"][self.axis])
+        # The shape may be a later commit's. Format 1 has no names, and spells the codecs its way.
+        free = ("shape",) if "dimension_names" in found else ("shape", "dimension_names", "codecs")
+        if chunk < 1 or any(
+            found[k] != v for k, v in self._metadata(chunk).items() if k not in free
+        ):
+            raise ValueError("it describes another array")
+        return chunk

@@ -1,16 +1,18 @@
 """What a stored run remembers of its calls to the user's costly functions."""
 
+import contextlib
 import hashlib
 import inspect
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.evaluator import Spread
+from mcframe.core.evaluator import Evaluator, Spread
+from mcframe.core.target import Target
 from mcframe.core.types import Array
 from mcframe.runtime.nested_arrays import arrays_in, map_arrays
 from mcframe.runtime.store.identity import MismatchError
@@ -19,7 +21,7 @@ _SAMPLE_ROWS, _SAMPLE_CALLS, _SAMPLE_BYTES = 32, 4, 2**16
 _SAMPLE_SECONDS = 0.1  # between samples, and more often early in a run
 _SLOW_CALL, _LONG_UNIT = 0.001, 0.1  # seconds, from which a call's result is worth keeping
 _JOURNAL_CALLS, _JOURNAL_BYTES = 20_000, 2**25
-_DENSITY = {"log_density": "density", "_log_parts": "density", "gradient": "density's gradient"}
+_FUNCTION = "function"  # the name of a score or a simulator; a target's methods have their own
 
 
 class Calls:
@@ -28,13 +30,10 @@ class Calls:
     The samples are some of each function's latest points and values, by which a resumed run knows
     that the function is the same. The journal holds the results of slow calls in the unit of work
     under way, so that a long unit, such as a search for the mode, is not paid for twice.
-
-    Attributes:
-        watched: If it is a list, the points of the next few calls are added to it.
     """
 
     def __init__(self, inner: Spread, after_call: Callable[[], None]) -> None:
-        self.watched: list[Any] | None = None
+        self._watcher: Callable[[Any], None] | None = None
         self._inner = inner
         self._after_call = after_call
         self._functions: dict[str, Callable[..., Any]] = {}
@@ -46,7 +45,7 @@ class Calls:
 
     def spread(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function` through the inner spread, with its calls recorded."""
-        stem = function.__name__ if inspect.ismethod(function) else "function"
+        stem = function.__name__ if inspect.ismethod(function) else _FUNCTION
         name = f"{stem} {sum(each.startswith(f'{stem} ') for each in self._functions)}"
         inner = self._functions[name] = self._inner(function)
         samples = self._samples[name] = deque(maxlen=_SAMPLE_CALLS)
@@ -55,8 +54,8 @@ class Calls:
 
         def call(*batches: Any) -> Any:
             nonlocal calls, sampled
-            if self.watched is not None and len(self.watched) < _SAMPLE_CALLS:
-                self.watched.append(sample_of(batches))
+            if self._watcher:
+                self._watcher(batches)
             if self._resumed and (key := _digest(name, batches)) in self._resumed:
                 return map_arrays(np.array, self._resumed[key])
             began = time.monotonic()
@@ -75,6 +74,19 @@ class Calls:
             return result
 
         return call
+
+    @contextlib.contextmanager
+    def watching(self, watcher: Callable[[Any], None]) -> Iterator[None]:
+        """Show `watcher` the arguments of each call, before it is made."""
+        self._watcher = watcher
+        try:
+            yield
+        finally:
+            self._watcher = None
+
+    def forget_functions(self) -> None:
+        """The engine is to be built again."""
+        self._functions, self._samples = {}, {}
 
     def forget_unit(self) -> None:
         """The unit of work is done, so its journal is needed no more."""
@@ -105,11 +117,27 @@ class Calls:
     def verify(self, saved: dict[str, Any]) -> None:
         """Raise a `MismatchError` if a function now differs from its saved samples."""
         for name, function in self._functions.items():
-            what = _DENSITY.get(name.partition(" ")[0], "density, score or simulator")
             for batches, before in saved["samples"].get(name, ()):
                 now = map_arrays(np.atleast_1d, function(*map_arrays(points.read_only, batches)))
-                if found := _disagreement(batches[0], arrays_in(before), arrays_in(now)):
-                    raise MismatchError(f"the {what} {found}")
+                _require_same(name, batches[0], arrays_in(before), arrays_in(now))
+
+    def verify_across_releases(self, saved: dict[str, Any], target: Target | None) -> str:
+        """The same for another release, which may reach a density by other methods.
+
+        Gives what there was to compare: "density", "function" or nothing.
+        """
+        samples = {name: each for name, each in saved["samples"].items() if each}
+        if functions := {k: each for k, each in samples.items() if k.startswith(_FUNCTION)}:
+            self.verify({"samples": functions})
+            return _FUNCTION
+        for name, each in samples.items():
+            for (x, *_), result in () if "gradient" in name or not target else each:
+                # The log density comes first, whole or in parts.
+                before = points.sum_per_point(arrays_in(result)[0].astype(float))
+                if (known := before < np.inf).any():
+                    x = points.take(x, known)
+                    _require_same(name, x, [before[known]], [Evaluator(target).log_density(x)])
+        return "density" if samples else ""
 
     def _note(self, key: str, result: Any) -> None:
         size = sum(array.nbytes for array in arrays_in(result))
@@ -145,9 +173,11 @@ def _digest(name: str, batches: Any) -> str:
     return digest.hexdigest()[:32]
 
 
-def _disagreement(x: Any, before: list[Array], now: list[Array]) -> str | None:
-    if [each.shape for each in before] != [each.shape for each in now]:
-        return f"gave shape {before[0].shape} there and {now[0].shape} here"
+def _require_same(name: str, x: Any, before: list[Array], now: list[Array]) -> None:
+    what = "density's gradient" if "gradient" in name else "density"
+    what = "density, score or simulator" if name.startswith(_FUNCTION) else what
+    if (shapes := [each.shape for each in before]) != (others := [each.shape for each in now]):
+        raise MismatchError(f"the {what} gave the shapes {shapes} there and {others} here")
     for old, new in zip(before, now, strict=True):
         # Another machine, or another cut of the batch, may round differently.
         single = old.dtype.kind == "f" and np.array_equal(old, old.astype("f4"), equal_nan=True)
@@ -155,5 +185,6 @@ def _disagreement(x: Any, before: list[Array], now: list[Array]) -> str | None:
         same = points.all_per_point(np.isclose(new, old, tolerance, tolerance, equal_nan=True))
         if not same.all():
             row = int(np.argmin(same))
-            return f"at {points.describe(x, row)} is {old[row]} there and {new[row]} here"
-    return None
+            raise MismatchError(
+                f"the {what} at {points.describe(x, row)} is {old[row]} there and {new[row]} here"
+            )

@@ -1,5 +1,6 @@
 """Where a stored run's draws gather."""
 
+import itertools
 import re
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -8,10 +9,10 @@ import numpy as np
 
 from mcframe.core.points import is_named
 from mcframe.core.types import Array
-from mcframe.runtime.recorder import Block, Key, Recorder, span
-from mcframe.runtime.store import arrays, files
+from mcframe.runtime.recorder import Block, Key, span
+from mcframe.runtime.store import files
 from mcframe.runtime.store.arrays import StoredArray
-from mcframe.runtime.store.folder import Writer, entry_for, stored_array
+from mcframe.runtime.store.folder import Commit, Writer, entry_for
 
 _CHUNK_BYTES = 2**18  # the mean size of the arrays' chunks
 _SLAB_BYTES = (2**20, 2**24)  # the least and the most for one chunk of every array together
@@ -22,73 +23,94 @@ _DEVICE = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)  # not file 
 class StoreRecorder:
     """Joins blocks in a store, and holds two chunks of them in memory.
 
-    Draws are only ever added beyond the last commit, so nothing here can spoil it. A full chunk is
-    written by another thread while the run goes on; all else waits for that thread first.
+    A draw that is once written never changes, so nothing here can spoil the last commit. A full
+    chunk is written by another thread while the run goes on; all else waits for that thread first.
+
+    Attributes:
+        arrays: What is on the disk.
+        seam: The length at which another release's draws end, if there are any.
     """
 
     def __init__(self, writer: Writer, axis: int) -> None:
         self.axis = axis
+        self.arrays: dict[Key, StoredArray] = {}
+        self.seam: int | None = None
         self._writer = writer
-        self._chunk = 0  # the length of each
-        self._sealed = 0  # the length that is in full chunks, which are never written again
-        self._open_chunk, self._spare = Recorder(axis), Recorder(axis)
-        self._written = 0
         self._named = False
-        self._stored: dict[Key, StoredArray] = {}
-        self._arrays: dict[Key, Any] = {}
-        self._unsettled = False
+        self._chunk = 0  # the length of each
+        self._open: dict[Key, Array] = {}  # the chunks that are being filled
+        self._length = self._written = 0
+        self._saved = -1  # the length that Zarr has been told of
+        self._ahead = 0  # the last draws were a tail, which the next block begins with again
         self._background = ThreadPoolExecutor(1, "mcframe-store")
-        self._in_flight: Future[int] | None = None
+        self._in_flight: Future[None] | None = None
 
-    def append(self, block: Block, expected: int) -> None:
-        """Add a block. `expected` is the length that the run is heading for."""
-        rest = self._fill(block)
-        while self._open_chunk.length == self._chunk and (full := self._open_chunk.read()):
-            self._wait()
-            self._in_flight = self._background.submit(self._write, self._sealed, full)
-            self._sealed = self._written = self._sealed + self._chunk
-            self._spare.clear()
-            self._open_chunk, self._spare = self._spare, self._open_chunk
-            rest = None if rest is None else self._fill(rest)
+    def append(self, block: Block, expected: int = 0) -> None:
+        """Add a block. An array that it lacks is 0 there."""
+        given = block.arrays()
+        if not self._chunk:
+            size = sum(a.itemsize * np.prod(np.delete(a.shape, self.axis)) for a in given.values())
+            slab = np.clip(_CHUNK_BYTES * len(given), *_SLAB_BYTES)
+            self._named, self._chunk = is_named(block.draws), int(max(1, slab // max(1, size)))
+        for key, values in given.items():
+            if key not in self._open or self._length == self.seam:
+                self._admit(key, values)
+        end = next(iter(given.values())).shape[self.axis]
+        start, self._ahead = self._ahead, max(0, self._ahead - end)
+        while start < end:
+            used = self._length % self._chunk
+            count = min(end - start, self._chunk - used)
+            source, place = (span(self.axis, at, at + count) for at in (start, used))
+            for key, values in given.items():
+                self._open[key][place] = values[source]
+            start, self._length = start + count, self._length + count
+            if used + count == self._chunk:
+                self._wait()
+                self._in_flight = self._background.submit(self._write, self._open, self._length)
+                self._open = {key: np.zeros(a.shape, a.dtype) for key, a in self._open.items()}
 
     def read(self, tail: Block | None = None) -> Block | None:
-        """All that was appended, as arrays in the store, or None.
+        """All that was appended, and `tail`, as arrays in the store; or None.
 
-        `tail` is shown after it, without being appended: later blocks are written over it.
+        `tail` holds draws that the carry has not yet handed over.
         """
-        held = self._open_chunk.length
-        rest = None if tail is None else self._fill(tail)
-        end = self._write_open_chunk()
-        if rest is not None:
-            end = self._write(end, rest)
-        self._open_chunk.length, self._written = held, self._sealed + held
-        if not self._stored:
-            return None
-        shown = {key: array.head(end) for key, array in self._stored.items()}
-        return Block.from_arrays(shown, named=self._named)
+        if tail is not None:
+            self.append(tail)
+            self._ahead = next(iter(tail.arrays().values())).shape[self.axis]
+        self._wait()
+        if self._written < self._length:
+            self._write(self._open, self._length)
+        return Block.from_arrays(self.arrays, named=self._named) if self.arrays else None
+
+    def last(self) -> Block:
+        """The last draw, of a store that has one."""
+        number, at = divmod(self._length - 1, self._chunk)
+        ends = {
+            k: next(a.chunks(number))[span(self.axis, at, at + 1)] for k, a in self.arrays.items()
+        }
+        return Block.from_arrays(ends, named=self._named)
 
     def save(self) -> dict[str, Any]:
         """Put all that was appended on the disk, and say where it is."""
-        end = self._write_open_chunk()
-        if self._unsettled:
-            folders = [self._writer.root / array.path for array in self._stored.values()]
-            for folder in {*folders, *(each.parent for each in folders)}:
-                files.settle(folder)
-            self._unsettled = False
-        listed = [[*key, entry_for(each.head(end))] for key, each in self._stored.items()]
-        return {"named": self._named, "chunk": self._chunk, "arrays": listed}
+        self.read()
+        if self._saved != self._length:
+            with files.writing(self._writer.root):
+                for array in self.arrays.values():
+                    array.write_metadata(self._chunk)
+            self._saved = self._length
+        listed = [[*key, entry_for(each)] for key, each in self.arrays.items()]
+        return {"named": self._named, "chunk": self._chunk, "ahead": self._ahead, "arrays": listed}
 
-    def restore(self, saved: dict[str, Any]) -> None:
-        """Go on from what `save` gave."""
-        self._named, self._chunk, last = saved["named"], saved["chunk"], {}
+    def restore(self, commit: Commit, length: int | None = None) -> None:
+        """Go on from what `save` gave; or from its first `length`, with another carry."""
+        saved = commit.manifest["resume"]["recorded"]
+        self._named, self._chunk = saved["named"], saved["chunk"]
+        self._ahead = saved["ahead"] if length is None else 0
         for group, name, entry in saved["arrays"]:
-            key, array = (group, name), stored_array(self._writer.root, self._writer.run, entry)
-            self._stored[key], self._arrays[key] = array, array.open(read_only=False)
-            self._written = array.shape[self.axis]
-            self._sealed = self._written // self._chunk * self._chunk
-            last[key] = array.read(self._sealed)
-        if last:
-            self._fill(Block.from_arrays(last, named=self._named))
+            found = commit.array(entry)
+            found = found if length is None else found.head(length)
+            self._length = self._written = found.shape[self.axis]
+            self._keep((group, name), found, found)
 
     def close(self) -> None:
         """Let any write end, before the store's lock is given up."""
@@ -99,64 +121,48 @@ class StoreRecorder:
             self._in_flight.result()
             self._in_flight = None
 
-    def _fill(self, block: Block) -> Block | None:
-        """Copy as much as fits into the open chunk, and give the rest."""
-        given = block.arrays()
-        if not self._chunk:
-            size = sum(a.itemsize * np.prod(np.delete(a.shape, self.axis)) for a in given.values())
-            slab = np.clip(_CHUNK_BYTES * len(given), *_SLAB_BYTES)
-            self._named, self._chunk = is_named(block.draws), int(max(1, slab // max(1, size)))
-        room, length = self._chunk - self._open_chunk.length, self._length(block)
-
-        def part(start: int, end: int) -> Block:
-            cut = {key: array[span(self.axis, start, end)] for key, array in given.items()}
-            return Block.from_arrays(cut, named=self._named)
-
-        if self._spare.read() is None:
-            # Both are allocated at once, so that a long run needs no more memory than a short one.
-            self._spare.append(part(0, 1), self._chunk)
-        self._open_chunk.append(part(0, room), self._chunk)
-        return part(room, length) if length > room else None
-
-    def _length(self, block: Block) -> int:
-        return int(next(iter(block.arrays().values())).shape[self.axis])
-
-    def _write_open_chunk(self) -> int:
-        self._wait()
-        end = self._sealed + self._open_chunk.length
-        if end > self._written and (block := self._open_chunk.read()) is not None:
-            self._written = self._write(self._sealed, block)
-        return end
-
-    def _write(self, start: int, block: Block) -> int:
-        """Write from `start` on, and give the end. An array that the block lacks is 0 there."""
-        given, end = block.arrays(), start + self._length(block)
-        self._unsettled = True
+    def _write(self, chunks: dict[Key, Array], end: int) -> None:
+        number, last = divmod(end - 1, self._chunk)
         with files.writing(self._writer.root):
-            for key, values in given.items():
-                if key not in self._arrays:
-                    self._create(key, np.asarray(values), start, end)
-            for key, array in self._arrays.items():
-                if array.shape[self.axis] < end:
-                    array.resize(self._stored[key].head(end).shape)
-                array[span(self.axis, start, end)] = given.get(key, 0)
-        return end
+            for key, values in chunks.items():
+                self.arrays[key] = self.arrays[key].with_chunk(number, values, last + 1)
+        self._written = end
 
-    def _create(self, key: Key, like: Array, start: int, end: int) -> None:
-        writer, path = self._writer, self._path(*key)
-        writer.make_group(key[0])
-        array = arrays.create(writer.root / path, like, self.axis, end, self._chunk, writer.run)
-        if start:
-            array[span(self.axis, 0, start)] = 0
-        self._arrays[key] = array
-        self._stored[key] = StoredArray(
-            writer.root, path, writer.run, self.axis, like.shape, like.dtype
-        )
+    def _keep(self, key: Key, array: StoredArray, source: StoredArray | None) -> None:
+        """Make `array` the one for `key`, with the values so far of `source`, or else zeros."""
+        blank = np.zeros(array.head(self._chunk).shape, array.dtype)
+        self._open[key], count = blank, -(-self._length // self._chunk)
+        # Full chunks that are in place, and have their checksums, need not be read.
+        first = max(0, count - 1) if source is array and array.checksums is not None else 0
+        chunks = itertools.repeat(blank, count) if source is None else source.chunks(first)
+        for number, values in enumerate(chunks, first):
+            used = min(self._chunk, self._length - number * self._chunk)
+            array = array.with_chunk(
+                number, values, used, write=source is None or source.path != array.path
+            )
+            if used < self._chunk:
+                blank[span(self.axis, 0, used)] = values[span(self.axis, 0, used)]
+        self.arrays[key] = array
+
+    def _admit(self, key: Key, like: Array) -> None:
+        """Make an array that can hold such values. Another release's may be of another kind."""
+        self.read()
+        old, dtype, writer = self.arrays.get(key), like.dtype, self._writer
+        if old is not None and old.head(like.shape[self.axis]).shape != like.shape:
+            aside = key[0], f"{key[1]}_before_{self.seam}"
+            self.arrays[aside], self._open[aside] = self.arrays.pop(key), self._open.pop(key)
+            old = None
+        if old is not None and (dtype := np.result_type(old.dtype, dtype)) == old.dtype:
+            return
+        array = StoredArray(writer.root, self._path(*key), writer.run, self.axis, like.shape, dtype)
+        with files.writing(writer.root):
+            writer.create(array.head(0), self._chunk)
+            self._keep(key, array.head(0), old)
+        self._saved = -1
 
     def _path(self, group: str, name: str) -> str:
         """The name itself where every file system would take it, and else a number."""
-        path = f"{group}/{name}"
-        taken = any(path.lower() == each.path.lower() for each in self._stored.values())
-        if taken or not _SAFE_NAME.fullmatch(name) or _DEVICE.fullmatch(name):
-            return f"{group}/_{len(self._stored)}"
-        return path
+        taken = {each.path.lower() for each in self.arrays.values()}
+        safe = [name] if _SAFE_NAME.fullmatch(name) and not _DEVICE.fullmatch(name) else []
+        names = itertools.chain(safe, map("_{}".format, itertools.count(len(taken))))
+        return next(f"{group}/{each}" for each in names if f"{group}/{each}".lower() not in taken)

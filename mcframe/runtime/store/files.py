@@ -2,14 +2,26 @@
 
 import contextlib
 import os
+import shutil
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
 from mcframe.core.errors import InputError, SamplingError
+from mcframe.core.memory import format_bytes
 
 PARTIAL = ".partial"
+# What reading a file that is not as it was written may raise.
+MALFORMED = (
+    OSError,
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    ArithmeticError,
+    RuntimeError,
+)
 _locks: set[IO[bytes]] = set()
 
 
@@ -25,8 +37,31 @@ def damaged(path: Path, problem: object) -> DamagedStoreError:
     """The error for a store that cannot be read."""
     return DamagedStoreError(
         f"The store at {str(path)!r} is damaged, or has been moved or replaced: {problem}. Restore "
-        "it from a copy, or start again in another folder."
+        "the whole folder from a copy, or start again in another folder."
     )
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Report a manifest that does not hold what it should as damage."""
+    try:
+        yield
+    except InputError:
+        raise
+    except MALFORMED as error:
+        raise damaged(path, f"{type(error).__name__}: {error}") from error
+
+
+def require_room(path: Path, draws: int, size: int) -> None:
+    """Refuse `draws` of `size` bytes each if the disk has no room for them."""
+    free = shutil.disk_usage(next(filter(os.path.exists, (path, *path.parents)))).free
+    # Some mounted file systems report no room at all.
+    if 0 < free < draws * size:
+        raise InputError(
+            f"{draws:,} draws would take {format_bytes(draws * size)} before compression, and the "
+            f"disk of {str(path)!r} has {format_bytes(free)} free. Take fewer draws, thin them, or "
+            "choose another disk."
+        )
 
 
 @contextlib.contextmanager

@@ -67,3 +67,9 @@ def rebuild(seed: dict[str, Any] | None, at: Position) -> Generator:
     rng = Generator(_KINDS[name](SeedSequence(**seed, n_children_spawned=at[1]) if seed else 0))
     move(rng, at)
     return rng
+
+
+def restart(seed: dict[str, Any] | None, at: Position) -> Generator:
+    """A generator as the one at this position began, if that was made from its seed."""
+    kind = _KINDS.get(at[0]["bit_generator"], np.random.PCG64)
+    return Generator(kind(SeedSequence(**seed) if seed else 0))

@@ -15,6 +15,13 @@ _COLLECTIONS: dict[str, Callable[[Any], Any]] = {"tuple": tuple, "set": set, "fr
 _SPANS: dict[str, Callable[..., Any]] = {"slice": slice, "range": range}
 
 
+def of_type(kind: type, value: Any) -> Any:
+    """`value`, which a well-formed store has of this type. A range, say, could fill the memory."""
+    if not isinstance(value, kind):
+        raise TypeError(f"it holds a {type(value).__name__} in place of a {kind.__name__}")
+    return value
+
+
 class Packer:
     """Packs values one after another, and gathers their arrays' bytes in `data`.
 
@@ -86,6 +93,7 @@ class Unpacker:
     def __init__(self, data: bytes) -> None:
         self._data = data
         self._arrays: dict[int, Array] = {}
+        self._left = len(data)
 
     def unpack(self, packed: Any) -> Any:
         """The value that `packed` stands for."""
@@ -95,18 +103,18 @@ class Unpacker:
             return packed
         ((kind, content),) = packed.items()
         if kind in _COLLECTIONS:
-            return _COLLECTIONS[kind](self.unpack(content))
+            return _COLLECTIONS[kind](self.unpack(of_type(list, content)))
         if kind in _SPANS:
-            return _SPANS[kind](*self.unpack(content))
+            return _SPANS[kind](*self.unpack(of_type(list, content)))
         match kind:
             case "int":
                 return int(content, 16)
             case "float":
                 return float(content)
             case "complex":
-                return complex(*self.unpack(content))
+                return complex(*self.unpack(of_type(list, content)))
             case "dict":
-                return dict(self.unpack(content))
+                return dict(self.unpack(of_type(list, pair)) for pair in of_type(list, content))
             case "array":
                 return self._array(content)
             case "scalar":
@@ -117,14 +125,17 @@ class Unpacker:
         raise ValueError(f"it holds a value of the unknown kind {kind!r}")
 
     def _array(self, entry: Any) -> Array:
-        dtype, shape, at = np.dtype(entry["dtype"]), entry["shape"], entry["at"]
+        dtype, shape, at = np.dtype(of_type(str, entry["dtype"])), entry["shape"], entry["at"]
         if dtype.kind not in _KINDS:
             raise ValueError(f"it holds an array of {dtype}")
-        if not math.prod(shape) * dtype.itemsize:
+        if not (size := math.prod(of_type(int, length) for length in shape)):
             return np.zeros(shape, dtype)
         # An array that was held in two places is one array again.
         if at not in self._arrays:
-            values = np.frombuffer(self._data, dtype, math.prod(shape), at).reshape(shape)
+            values = np.frombuffer(self._data, dtype, size, at).reshape(shape)
+            self._left -= values.nbytes
+            if self._left < 0:
+                raise ValueError("its arrays overlap")
             self._arrays[at] = with_strides(values, entry.get("strides"))
             self._arrays[at].setflags(write=not entry.get("read_only"))
         return self._arrays[at]

@@ -23,7 +23,7 @@ def is_scalar(value: Any) -> bool:
 
 def is_built_in(kind: type) -> bool:
     """Whether a class is one of mcframe's."""
-    return _package(kind) == "mcframe"
+    return package_of(kind) == "mcframe"
 
 
 def is_record(kind: type) -> bool:
@@ -31,7 +31,7 @@ def is_record(kind: type) -> bool:
     if is_named_tuple(kind):
         return True
     plain = kind.__new__ is object.__new__  # type: ignore[comparison-overlap]
-    return plain and (_package(kind) not in _FOREIGN or kind is types.SimpleNamespace)
+    return plain and (package_of(kind) not in _FOREIGN or kind is types.SimpleNamespace)
 
 
 def is_named_tuple(kind: type) -> bool:
@@ -79,7 +79,8 @@ def _key(key: Any, index: int) -> str:
     return repr(key) if simple else f"#{index}"
 
 
-def _package(kind: type) -> str:
+def package_of(kind: type) -> str:
+    """The top-level package of a class."""
     return str(kind.__module__).partition(".")[0]
 
 

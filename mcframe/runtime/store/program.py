@@ -8,7 +8,6 @@ import attrs
 import numpy as np
 
 from mcframe.core.target import Target
-from mcframe.runtime.store.classes import Classes
 from mcframe.runtime.store.parts import is_scalar, parts_of
 
 _MOST = 100_000  # objects that are listed
@@ -26,14 +25,18 @@ class _Entry:
 
 
 class Program:
-    """Everything that can be reached from some named roots, by its path from them."""
+    """Everything that can be reached from some named roots, by its path from them.
+
+    Attributes:
+        classes: Those of the objects.
+    """
 
     def __init__(self, roots: Mapping[str, Any]) -> None:
         self._by_path: dict[str, Any] = {}
         self._entries: dict[int, _Entry] = {}
         for path, root in roots.items():
             self._explore(path, root)
-        self.classes = Classes(type(entry.value) for entry in self._entries.values())
+        self.classes = {type(entry.value) for entry in self._entries.values()}
 
     def at(self, path: str) -> Any:
         """The object at `path`, or None."""

@@ -1,23 +1,21 @@
 """The trace that a commit holds. It is plain data, and names no class."""
 
 import os
-from pathlib import Path
 from typing import Any
 
-import attrs
+import numpy as np
 
 from mcframe.core.errors import InputError
-from mcframe.core.points import UNNAMED, is_named, map_points
+from mcframe.core.points import UNNAMED, is_named
 from mcframe.core.results import Estimate, Finding
 from mcframe.core.trace import Arrays, Trace
-from mcframe.runtime.store import folder
-from mcframe.runtime.store.arrays import StoredArray, import_zarr
-from mcframe.runtime.store.files import DamagedStoreError
-from mcframe.runtime.store.packing import Packer, Unpacker
+from mcframe.runtime.store import files, folder
+from mcframe.runtime.store.arrays import StoredArray
+from mcframe.runtime.store.packing import Packer, Unpacker, of_type
 
 _ATTEMPTS = 20  # to read a commit before the writer replaces it
-_ESTIMATE = ("value", "error", "ess", "interval", "warnings")
-_FINDING = ("name", "value", "status", "message")
+_ESTIMATE = {"value": object, "error": object, "ess": object, "interval": object, "warnings": tuple}
+_FINDING = {"name": object, "value": object, "status": str, "message": object}
 
 
 def load(path: str | os.PathLike[str]) -> Trace:
@@ -29,17 +27,22 @@ def load(path: str | os.PathLike[str]) -> Trace:
     Args:
         path: The folder that was given to `run` as `store`.
     """
-    root = folder.as_path(path)
-    import_zarr()
-    manifest = _last_commit(root)
-    for _ in range(_ATTEMPTS):
+    root, seen = folder.as_path(path), None
+    folder.versions()
+    for attempt in range(_ATTEMPTS + 1):
+        if (commit := folder.last_commit(root)) is None:
+            break
         try:
-            return _unpack_trace(root, manifest)
-        except DamagedStoreError:
-            seen, manifest = manifest, _last_commit(root)
-            if manifest == seen:
+            return trace_in(commit)
+        except files.DamagedStoreError:
+            if commit == seen or attempt == _ATTEMPTS:
                 raise
-    return _unpack_trace(root, manifest)
+            seen = commit
+    raise InputError(
+        f"There is no store at {str(root)!r}: the folder "
+        f"{'is empty' if root.exists() else 'does not exist'}. Give the path that was passed to "
+        "run(store=...)."
+    )
 
 
 def pack_trace(trace: Trace, data: bytearray) -> dict[str, Any]:
@@ -50,13 +53,16 @@ def pack_trace(trace: Trace, data: bytearray) -> dict[str, Any]:
         stored = isinstance(source, StoredArray)
         return {"stored": folder.entry_for(source)} if stored else packer.pack(source)
 
-    def record(value: Any, names: tuple[str, ...]) -> dict[str, Any]:
-        return {name: packer.pack(getattr(value, name)) for name in names}
+    def arrays(group: Any) -> list[Any]:
+        return [[name, array(each)] for name, each in Arrays(group).sources.items()]
+
+    def record(value: Any, fields: dict[str, type]) -> dict[str, Any]:
+        return {name: packer.pack(getattr(value, name)) for name in fields}
 
     return {
         "named": is_named(trace._draws),
-        "draws": [[name, array(each)] for name, each in Arrays(trace.draws).sources.items()],
-        "stats": [[name, array(each)] for name, each in trace.stats.sources.items()],
+        "draws": arrays(trace.draws),
+        "stats": arrays(trace.stats),
         "log_weights": array(trace._log_weights),
         "dependence": trace.dependence,
         "normalized": bool(trace.normalized),
@@ -69,57 +75,31 @@ def pack_trace(trace: Trace, data: bytearray) -> dict[str, Any]:
     }
 
 
-def first_draws(trace: Trace, count: int) -> Trace:
-    """The trace of a shorter run, where that is the start of this one; else `trace` itself."""
-    if trace.dependence == "replicates" or trace.estimates:
-        return trace
-    length = count if trace.dependence == "chain" else -(-count // trace.shape[0])
-
-    def cut(source: Any) -> Any:
-        return None if source is None else source[:, :length]
-
-    return attrs.evolve(
-        trace,
-        draws=map_points(cut, trace._draws),
-        log_weights=cut(trace._log_weights),
-        stats=map_points(cut, trace.stats.sources),
-    )
-
-
-def _last_commit(root: Path) -> folder.Manifest:
-    manifest = folder.read_manifest(root)
-    if manifest is None:
-        what = "is empty" if root.exists() else "does not exist"
-        raise InputError(
-            f"There is no store at {str(root)!r}: the folder {what}. Give the path that was "
-            "passed to run(store=...)."
-        )
-    return manifest
-
-
-def _unpack_trace(root: Path, manifest: folder.Manifest) -> Trace:
-    with folder.reading(root):
-        packed = manifest["trace"]
-        unpack = Unpacker(folder.read_state(root, manifest, packed["bytes"])).unpack
+def trace_in(commit: folder.Commit) -> Trace:
+    """The inverse of `pack_trace`."""
+    with files.reading(commit.root):
+        packed = commit.manifest["trace"]
+        unpack = Unpacker(commit.state(packed["bytes"])).unpack
 
         def array(entry: Any) -> Any:
-            if entry is not None and "stored" in entry:
-                return folder.stored_array(root, manifest["run"], entry["stored"])
-            return unpack(entry)
+            stored = "stored" in entry
+            return commit.array(entry["stored"]) if stored else of_type(np.ndarray, unpack(entry))
 
-        def record(entry: Any, names: tuple[str, ...]) -> dict[str, Any]:
-            return {name: unpack(entry[name]) for name in names}
+        def arrays(group: str) -> dict[str, Any]:
+            return {name: array(entry) for name, entry in packed.get(group, ())}
 
-        draws = {name: array(entry) for name, entry in packed["draws"]}
+        def record(entry: Any, fields: dict[str, type]) -> dict[str, Any]:
+            return {name: of_type(kind, unpack(entry[name])) for name, kind in fields.items()}
+
         return Trace(
-            draws if packed["named"] else draws[UNNAMED],
-            stats={name: array(entry) for name, entry in packed["stats"]},
-            log_weights=array(packed["log_weights"]),
+            arrays("draws") if packed["named"] else arrays("draws")[UNNAMED],
+            stats=arrays("stats"),
+            log_weights=packed["log_weights"] and array(packed["log_weights"]),
             dependence=packed["dependence"],
             normalized=packed["normalized"],
             evaluations=packed["evaluations"],
             fixed=packed["fixed"],
-            info=unpack(packed["info"]),
+            info=of_type(dict, unpack(packed["info"])),
             estimates={
                 name: Estimate(**record(each, _ESTIMATE)) for name, each in packed["estimates"]
             },

@@ -1,4 +1,4 @@
-"""Early units of a stored run's work, which a resumed run does again as a test.
+"""Doing some of a stored run's early work again, to tell whether the program is the same.
 
 Settings can be compared, and a density recomputed. The code of a kernel, an exact conditional or
 a distribution can be told from another's only by what it does.
@@ -7,28 +7,40 @@ a distribution can be told from another's only by what it does.
 import json
 import platform
 import zlib
+from collections.abc import Iterable
 from typing import Any
 
 import attrs
 import numpy as np
 from numpy.random import Generator
+from scipy.special import bdtr
 
+from mcframe.core.spaces.variables import variables_of
 from mcframe.core.types import Array
 from mcframe.runtime.nested_arrays import arrays_in
-from mcframe.runtime.recorder import Block
+from mcframe.runtime.recorder import Block, Recorder
 from mcframe.runtime.store import generators
 from mcframe.runtime.store.calls import Calls, sample_of
-from mcframe.runtime.store.carries import CarryPacker, CarryUnpacker
+from mcframe.runtime.store.checkpoint import CarryPacker, CarryUnpacker
 from mcframe.runtime.store.folder import versions
 from mcframe.runtime.store.identity import MismatchError
 from mcframe.runtime.store.program import Program
 from mcframe.samplers.loop.engine import Engine
+from mcframe.statistics.ess import ess_mean
 
 _JOURNAL_BYTES = 2**20  # it is written again at every commit
+_WATCHED = 4  # calls in a unit
+_PAIRS = 4096  # of draws, in a sign test
+_COLUMNS = 64  # of each variable, in a sign test
+_FALSE_REFUSAL = 1e-6  # the chance that the sign tests refuse the same program
+
+
+class _Called(BaseException):
+    """Ends a unit of work at its first call of the user's function, with that call's points."""
 
 
 @attrs.frozen(eq=False)
-class Rehearsal:
+class Replay:
     """Records a unit of work as plain data, and repeats it."""
 
     engine: Engine[Any]
@@ -71,21 +83,93 @@ class Rehearsal:
                 "distribution or another function has changed, or has random numbers of its own"
             )
 
+    def verify_first_points(self, record: dict[str, Any]) -> None:
+        """For another release: the points of the first call are draws of the same distribution."""
+
+        def stop(batches: Any) -> None:
+            raise _Called(sample_of(batches))
+
+        rng = generators.restart(*record["generator"])
+        try:
+            carry = self.engine.begin(rng, None)
+            with self.calls.watching(stop):
+                self.engine.advance(rng, carry, record["goal"])
+        except _Called as called:
+            sizes = [int(np.prod(part.shape)) for part in variables_of(self.engine.space).values()]
+            found = zip(sizes, record["outcome"], arrays_in(called.args[0]), strict=False)
+            _require_same_law(
+                [(a.reshape(1, -1, n), b.reshape(1, -1, n)) for n, a, b in found if a.size % n == 0]
+            )
+
+    def verify_first_draws(self, record: dict[str, Any], stored: Block, init: Any) -> None:
+        """For another release, where no costly function is called: the run begins as it did."""
+        engine, rng = self.engine, generators.restart(*record["generator"])
+        carry, again = engine.begin(rng, init), Recorder(engine.axis)
+        arrays = {
+            key: each for key, each in stored.arrays().items() if key[0] in ("draws", "weights")
+        }
+        shape = next(iter(arrays.values())).shape
+        length = min(shape[engine.axis], -(-_PAIRS // shape[1 - engine.axis]))
+        while (
+            again.length < length
+            and engine.count(carry) < record["goal"]
+            and not engine.exhausted(carry)
+        ):
+            carry, block = engine.advance(rng, carry, record["goal"])
+            for each in filter(None, (block, (flushed := engine.flush(carry))[1])):
+                again.append(each, length)
+            carry = flushed[0]
+        if fresh := again.read():
+            new, chains = fresh.arrays(), engine.positions(carry) is not None
+            pairs = ((np.asarray(a.head(length)), new[k]) for k, a in arrays.items() if k in new)  # type: ignore[attr-defined]
+            _require_same_law(pairs, chains=chains)
+
     def _watch(
         self, rng: Generator, carry: Any, goal: int
     ) -> tuple[Any, Block | None, list[Array]]:
         """Advance, and sample the points that are evaluated, moved to and drawn."""
         seen: list[Any] = []
-        self.calls.watched = seen
-        try:
+
+        def note(batches: Any) -> None:
+            if len(seen) < _WATCHED:
+                seen.append(sample_of(batches))
+
+        with self.calls.watching(note):
             carry, block = self.engine.advance(rng, carry, goal)
-        finally:
-            self.calls.watched = None
-        if (state := getattr(carry, "state", None)) is not None:
-            seen.append(sample_of(getattr(state, "position", ())))
+        if (positions := self.engine.positions(carry)) is not None:
+            seen.append(sample_of(positions))
         if block is not None:
             seen += [np.array(array[:4, :8]) for array in arrays_in(block.draws)]
         return carry, block, arrays_in(tuple(seen))
+
+
+def _require_same_law(pairs: Iterable[tuple[Array, Array]], *, chains: bool = False) -> None:
+    """Sign tests of place and spread, on old and new draws `(rows, draws, ...)` from one seed.
+
+    If this release draws in another way, the two are independent, and either is as likely to be
+    the larger. If it draws in the same way they tie, so even a small change to the program shows.
+    """
+    chances: list[float] = []
+    for pair in pairs:
+        rows, length = np.minimum(pair[0].shape[:2], pair[1].shape[:2])
+        old, new = (
+            np.moveaxis(each[:rows, :length].reshape(rows, length, -1)[..., :_COLUMNS], 2, 0) + 0.0
+            for each in pair
+        )
+        centre = np.median([old, new], axis=(0, 2, 3))[:, None, None]
+        tied = np.isclose(old, new, rtol=1e-5, atol=0, equal_nan=True)
+        for a, b in ((old, new), (np.abs(old - centre), np.abs(new - centre))):
+            above, below = (np.sum(each & ~tied, axis=(1, 2)) for each in (a > b, a < b))
+            share = np.nan_to_num(np.minimum(ess_mean(a), ess_mean(b)) / a[0].size) if chains else 1
+            fewer, count = (
+                np.minimum(share, 1) * each for each in (np.minimum(above, below), above + below)
+            )
+            chances += list(2 * bdtr(np.ceil(fewer), np.ceil(count).astype(int), 0.5))
+    if chances and min(chances) < _FALSE_REFUSAL / len(chances):
+        raise MismatchError(
+            "an early step now comes out differently, and by more than chance, so a distribution, "
+            "a conditional or another function has changed"
+        )
 
 
 def _platform() -> list[Any]:

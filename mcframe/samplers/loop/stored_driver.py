@@ -11,28 +11,27 @@ from typing import Any
 import attrs
 from numpy.random import Generator
 
+from mcframe.core import points
+from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Spread, Tally
+from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.runtime.progress import ProgressBar
 from mcframe.runtime.recorder import Block
-from mcframe.runtime.store import folder, generators
+from mcframe.runtime.store import files, folder, generators
 from mcframe.runtime.store.calls import Calls
-from mcframe.runtime.store.carries import CarryPacker, CarryUnpacker
-from mcframe.runtime.store.description import describe
+from mcframe.runtime.store.checkpoint import CarryPacker, CarryUnpacker, code_digest
 from mcframe.runtime.store.draws import StoreRecorder
-from mcframe.runtime.store.identity import (
-    Identity,
-    MismatchError,
-    another_run,
-    require_same_release,
-)
+from mcframe.runtime.store.identity import Identity, MismatchError
 from mcframe.runtime.store.packing import Packer, Unpacker
 from mcframe.runtime.store.program import Program
-from mcframe.runtime.store.traces import first_draws, pack_trace
+from mcframe.runtime.store.traces import pack_trace, trace_in
+from mcframe.samplers.loop.continuation import Continuation, Handover
 from mcframe.samplers.loop.driver import Driver
 from mcframe.samplers.loop.engine import Carry, Context, Engine
-from mcframe.samplers.loop.replay_check import Rehearsal
-from mcframe.samplers.loop.stopping import StoppingRule
+from mcframe.samplers.loop.replay_check import Replay
+from mcframe.samplers.loop.stopping import StoppingRule, Verdict
+from mcframe.samplers.loop.stored_rule import StoredRule
 
 INTERVAL = 2.0  # seconds between commits, while they are cheap
 _COUNTS = tuple(field.name for field in attrs.fields(Tally))
@@ -47,15 +46,22 @@ class Request:
         root: The store's folder.
         settings: The sampler's options, by name.
         seeded: Whether the user gave an `rng`.
+        sampler: The class of the sampler, which knows the options' defaults.
+        draws: The fewest that the run will take.
     """
 
     root: Path
     settings: Mapping[str, Any]
     seeded: bool
+    sampler: type | None = None
+    draws: int | None = None
 
 
-class StoredDriver(Driver[Carry]):
-    """A driver that commits as it goes, and begins where its store left off."""
+class StoredDriver(Driver[Any]):
+    """A driver that commits as it goes, and begins where its store left off.
+
+    A carry is restored only by the code that wrote it. Any other goes on by a `Continuation`.
+    """
 
     recorder: StoreRecorder
 
@@ -70,36 +76,54 @@ class StoredDriver(Driver[Carry]):
         self._due = math.inf
         self._calls = Calls(spread, self._commit_if_due)
         super().__init__(build, self._calls.spread, rng, bar)
-        self._request = request
-        self._program = Program({**request.settings, "engine": self.engine})
-        self._rehearsal = Rehearsal(self.engine, self._program, self._calls)
+        self._build, self._request = build, request
+        self._replay = Replay(self.engine, self._program_of(self.engine), self._calls)
+        self._default_until = self.engine.default_until()
         self._rehearsed: list[dict[str, Any]] = []
-        self._rule: dict[str, str] | None = None
+        self._evidence: dict[str, Any] = {}  # another release's, by which it knew the program
+        self._rule = StoredRule()
+        self._handover: Handover | None = None
+        self._inherited: Trace | None = None  # a run that another release finished
         self._shown: int | None = None
-        self._unsaved = False
-        self._torn = False
+        self._finished = False  # the store holds a finished run, and nothing has been added
+        self._frozen = False  # the store is to be left as it is
+        self._unsaved = self._torn = False
 
     @contextmanager
     def opened(self) -> Iterator[None]:
-        with super().opened(), folder.open_to_write(self._request.root) as self._writer:
+        request = self._request
+        if folder.last_commit(request.root) is None:
+            # Before any work, and so before it is known how many chains a kernel will choose.
+            size = Engine.bytes_per_draw(self.engine, None) * (request.settings.get("chains") or 1)
+            files.require_room(request.root, request.draws or 0, size)
+        with super().opened(), folder.open_to_write(request.root) as self._writer:
             self.recorder = StoreRecorder(self._writer, self.engine.axis)
             if self._writer.last is None:
                 data = bytearray()
                 empty = {"finished": False, "trace": pack_trace(self.trace(), data), "resume": None}
-                self._writer.commit(empty, data)
+                self._writer.commit(empty, data, ())
             with closing(self.recorder):
                 yield
 
     def begin(self, init: Any) -> None:
         request, start = self._request, generators.position(self.rng)
-        self._identity = Identity(request.settings, init, start, seeded=request.seeded)
-        if (last := self._writer.last) and last.get("resume"):
-            self._resume(last)
+        self._identity = Identity(
+            request.settings, request.sampler, init, start, seeded=request.seeded
+        )
+        if (last := self._writer.last) and last.manifest.get("resume"):
+            try:
+                self._resume(last, init)
+            except MismatchError as error:
+                raise InputError(
+                    f"The store at {str(last.root)!r} holds a different run, and was left "
+                    f"untouched: {error}. Run the program that wrote it, or give this one another "
+                    "folder."
+                ) from None
         self._mark()
-        self._due = time.monotonic() + INTERVAL
         if self.begun:
             return
-        self._unsaved = True
+        self._writer.require_access()
+        self._unsaved, self._due = True, time.monotonic() + INTERVAL
         try:
             carry = self.engine.begin(self.rng, init)
         except Exception:
@@ -112,18 +136,39 @@ class StoredDriver(Driver[Carry]):
             self._mark()
             self.save()
 
+    def follow(self, rule: StoppingRule) -> Verdict:
+        count = self.engine.count(self.carry)
+        # With a stopping rule, the first goal may be the release's choice and not the user's.
+        chosen = not rule.diagnostics or rule.first > self.engine.first_goal
+        stored, least = self._inherited, self._request.draws or rule.first * chosen
+        if stored is not None and self._rule.means(
+            rule, self._default_until, enough=least <= count
+        ):
+            verdict = self._rule.verdict(stored.findings, rule, max(count, self.goal))
+            self._frozen = verdict is not None
+            if verdict is not None:
+                return verdict
+        missing, size = rule.first - count, self.engine.bytes_per_draw(self.carry)
+        files.require_room(self._request.root, missing, size)
+        return super().follow(rule)
+
     def trace(self) -> Trace:
         trace = super().trace()
-        return trace if self._shown is None else first_draws(trace, self._shown)
+        return trace if self._shown is None else _first_draws(trace, self._shown)
 
     def save(self, finished: Trace | None = None) -> None:
         wanted = self._unsaved or finished is not None
-        if not wanted or self._shown is not None or self._torn:
+        if not wanted or self._frozen or self._torn:
             return
         began, self._due, self._unsaved = time.monotonic(), math.inf, False
         with self._shield:
             self._torn = True
-            self._commit(finished)
+            try:
+                self._commit(finished)
+            except files.WriteError:
+                # A finished run has nothing to lose, so its store may be read-only.
+                if not self._finished:
+                    raise
             self._torn = False
         cost = time.monotonic() - began
         # Commits take a twenty-fifth of the time; where that would make them rare, up to a fifth.
@@ -131,15 +176,25 @@ class StoredDriver(Driver[Carry]):
 
     def _first_goal(self, rule: StoppingRule) -> int:
         """Where the stored run was heading, since a look at another count could stop it there."""
-        before, self._rule = self._rule, describe({"first": rule.first, "until": rule.diagnostics})
+        same = self._rule.is_that_of(rule)
+        self._rule = StoredRule.describing(rule, self._default_until)
         if not rule.diagnostics and rule.last < min(self.goal, self.engine.count(self.carry)):
-            self._shown = rule.last
-        return min(self.goal, rule.last) if before == self._rule else rule.first
+            self._shown, self._frozen = rule.last, True
+        return min(self.goal, rule.last) if same else rule.first
 
     def _advance(self) -> None:
+        if self._due == math.inf:
+            self._writer.require_access()
+            self._finished, self._due = False, time.monotonic() + INTERVAL
+            if self._handover:
+                # Another release's draws are tied to a commit before any is written beside them.
+                self._unsaved = True
+                self.save()
         # The first unit is recorded, and the first after there are draws, which runs other code.
-        if not self._rehearsed or (len(self._rehearsed) == 1 and self.engine.count(self.carry)):
-            carry, block, record = self._rehearsal.record(self.rng, self.carry, self.goal)
+        earlier = self._handover.earlier.count if self._handover else 0
+        wanted = 1 + (self.engine.count(self.carry) > earlier)
+        if len(self._rehearsed) < wanted and not (self._handover and self.carry.inner is None):
+            carry, block, record = self._replay.record(self.rng, self.carry, self.goal)
             self._rehearsed.append(record)
         else:
             carry, block = self.engine.advance(self.rng, self.carry, self.goal)
@@ -150,7 +205,7 @@ class StoredDriver(Driver[Carry]):
             self._unsaved = True
         self._commit_if_due()
 
-    def _keep(self, carry: Carry, block: Block | None) -> None:
+    def _keep(self, carry: Any, block: Block | None) -> None:
         # If this breaks off, the draws and the carry are out of step, and must not be committed.
         self._torn = True
         super()._keep(carry, block)
@@ -168,6 +223,7 @@ class StoredDriver(Driver[Carry]):
                 self.save()
 
     def _commit(self, finished: Trace | None) -> None:
+        self._writer.require_access()
         carry = self.carry if self.begun else None
         counts = dict(zip(_COUNTS, self._counts, strict=True))
         trace = finished or Block.empty(self.engine.space).to_trace()
@@ -183,42 +239,110 @@ class StoredDriver(Driver[Carry]):
             "tally": counts,
             "calls": self._calls.save(),
             "rehearsed": self._rehearsed,
+            "positions": None if carry is None else self.engine.positions(carry),
         }
+        # Until this engine has left evidence of its own, the store is still to be taken over.
+        evidence = {} if self._rehearsed else self._evidence
         content["resume"] = {
+            "code": None if evidence else code_digest(),
             "identity": self._identity.save(),
-            "rule": self._rule,
+            "rule": self._rule.lines,
+            "default_rule": self._rule.default,
             "goal": self.goal,
             "recorded": self.recorder.save(),
-            "plain": Packer(data).pack(plain),
-            "carry": CarryPacker(data, self._program).pack(carry, "the run's state"),
+            "plain": Packer(data).pack(plain | evidence),
+            "handover": CarryPacker(data, Program({})).pack(self._handover),
+            "carry": CarryPacker(data, self._replay.program).pack(carry, "the run's state"),
         }
-        self._writer.commit(content, data)
+        self._writer.commit(content, data, self.recorder.arrays.values())
 
-    def _resume(self, manifest: folder.Manifest) -> None:
-        root, saved = self._request.root, manifest["resume"]
-        try:
-            with folder.reading(root):
-                require_same_release(root, manifest["versions"])
-                data = folder.read_state(root, manifest)
-                plain = Unpacker(data).unpack(saved["plain"])
-                if found := self._identity.adopt(saved["identity"], plain["position"]):
-                    raise MismatchError("; ".join(found))
-                carry = CarryUnpacker(data, self._program).unpack(saved["carry"])
-                self.recorder.restore(saved["recorded"])
-            self._calls.verify(plain["calls"])
-            # A kernel that changes in place cannot do an earlier unit again.
-            for record in () if "changed" in saved["identity"] else plain["rehearsed"]:
-                self._rehearsal.verify(record)
-        except MismatchError as error:
-            raise another_run(root, error) from None
-        with self._shield, folder.reading(root):
+    def _resume(self, last: folder.Commit, init: Any) -> None:
+        with files.reading(last.root):
+            saved, data = last.manifest["resume"], last.state()
+            plain, own = Unpacker(data).unpack(saved["plain"]), saved.get("code") == code_digest()
+            self._identity.adopt(saved["identity"], plain["position"], other_release=not own)
+            self._rule, self.goal = StoredRule.of(last.manifest), int(saved["goal"])
+            self._finished = last.manifest["finished"]
+        carry = (
+            self._restore(last, data, plain, init) if own else self._take_over(last, plain, init)
+        )
+        with self._shield, files.reading(last.root):
             if self._request.seeded:
                 generators.move(self.rng, plain["position"])
             else:
                 self.rng = generators.rebuild(plain["seed"], plain["position"])
-            for name in _COUNTS:
-                setattr(self.context.tally, name, plain["tally"][name])
-            self._calls.restore(plain["calls"])
-            self._rehearsed, self._rule = plain["rehearsed"], saved["rule"]
-            self.carry, self.begun, self.goal = carry, carry is not None, saved["goal"]
+            for name, fresh in zip(_COUNTS, _counts_of(Tally()), strict=True):
+                setattr(self.context.tally, name, plain["tally"].get(name, fresh))
+            self.carry, self.begun = carry, carry is not None
             self._mark()
+
+    def _restore(self, last: folder.Commit, data: bytes, plain: dict[str, Any], init: Any) -> Any:
+        """The stored carry, once the program has been seen to do what it did."""
+        saved = last.manifest["resume"]
+        with files.reading(last.root):
+            if handover := CarryUnpacker(data, Program({})).unpack(saved["handover"]):
+                self._continue(handover, trace_in(last), init)
+            carry = CarryUnpacker(data, self._replay.program).unpack(saved["carry"])
+            self.recorder.restore(last)
+        self._calls.verify(plain["calls"])
+        # A kernel that changes in place cannot do an earlier unit again.
+        for record in () if "changed" in saved["identity"] else plain["rehearsed"]:
+            self._replay.verify(record)
+        self._calls.restore(plain["calls"])
+        self._rehearsed = plain["rehearsed"]
+        return carry
+
+    def _take_over(self, last: folder.Commit, plain: dict[str, Any], init: Any) -> Any:
+        """The carry of a `Continuation`, once the program has passed the tests that still apply."""
+        stored, positions = Block.empty(self.engine.space).to_trace(), plain.get("positions")
+        settings = self._request.settings
+        target = next((each for each in settings.values() if isinstance(each, Target)), None)
+        with files.reading(last.root):
+            release = str(last.manifest["versions"]["mcframe"])
+            # With nothing recorded, a trace is at most a preview of the draws.
+            if (
+                last.manifest["resume"]["recorded"]["arrays"]
+                and 0 not in (found := trace_in(last)).shape
+            ):
+                self.recorder.restore(last, found.shape[self.engine.axis])
+                stored = found
+                if positions is None and found.dependence == "chain" and not settings["omitted"]:
+                    positions = points.take(self.recorder.last().draws, (slice(None), 0))
+        compared = self._calls.verify_across_releases(plain["calls"], target)
+        for record in plain["rehearsed"][:1]:
+            if compared == "function":
+                self._replay.verify_first_points(record)
+            elif not compared and self._identity.same_init and (recorded := self.recorder.read()):
+                self._replay.verify_first_draws(record, recorded, init)
+        self._continue(Handover.of(stored, release, positions), stored, init)
+        self._evidence = {name: plain[name] for name in ("calls", "rehearsed")}
+        self._inherited = stored if self._finished else None
+        return self.engine.begin(self.rng, init)
+
+    def _continue(self, handover: Handover, stored: Trace, init: Any) -> None:
+        earlier = handover.earlier if handover.earlier.count else None
+        self._calls.forget_functions()
+        engine = self._build(attrs.evolve(self.context, earlier=earlier))
+        self.engine, self._handover = Continuation(engine, handover, stored, init), handover
+        self._replay = Replay(self.engine, self._program_of(engine), self._calls)
+        self.recorder.seam = handover.earlier.shape[engine.axis] if earlier else None
+
+    def _program_of(self, engine: Engine[Any]) -> Program:
+        return Program({**self._request.settings, "engine": engine})
+
+
+def _first_draws(trace: Trace, count: int) -> Trace:
+    """The trace of a shorter run, where that is the start of this one; else `trace` itself."""
+    if trace.dependence == "replicates" or trace.estimates:
+        return trace
+    length = count if trace.dependence == "chain" else -(-count // trace.shape[0])
+
+    def cut(source: Any) -> Any:
+        return None if source is None else source[:, :length]
+
+    return attrs.evolve(
+        trace,
+        draws=points.map_points(cut, trace._draws),
+        log_weights=cut(trace._log_weights),
+        stats=points.map_points(cut, trace.stats.sources),
+    )

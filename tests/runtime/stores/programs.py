@@ -106,6 +106,19 @@ def tail(**options):
     return mc.RareEventSampler(st.norm(np.zeros(2)), lambda x: x.sum(axis=1), 5, **options), 2000
 
 
+def conditionals(shift=0.0):
+    blocks = {
+        "a": lambda rng, p: rng.normal(0.5 * p["b"] + shift),
+        "b": lambda rng, p: rng.normal(0.5 * p["a"]),
+    }
+    return mc.Sampler(mc.Named(a=mc.Real(), b=mc.Real()), mc.Gibbs(blocks), chains=4).burn_in(9), 60
+
+
+def walk():
+    return mc.Sampler(density(), mh(mc.RandomWalk()), chains=4)
+
+
+# A program gives its sampler, and the draws or else the options of its run.
 PROGRAMS = {
     "default": chains,
     "default with a gradient": lambda: chains(target=density(slope)),
@@ -131,6 +144,15 @@ PROGRAMS = {
     "all defaults with a gradient": lambda: (mc.Sampler(density(slope)), 8),
     "one point at a time": lambda: chains(mh(mc.RandomWalk()), ordered()),
     "thinned": lambda: (mc.Sampler(density(), mc.Slice(), chains=4).burn_in(20).thin(3), 6),
+    "conditionals": conditionals,
+    "omitting": lambda: (walk().burn_in(30).omit("z"), 10),
+    "annealed": lambda: (walk().anneal(mc.LinearCooling(3, 1), 20).burn_in(20), 10),
+    "estimating": lambda: (walk().burn_in(30).estimate(tau=mc.Mean("tau")).check(mc.Ess(1)), 20),
+    "until": lambda: (walk().burn_in(30), {"until": mc.Ess(20)}),
+    "at its limit": lambda: (walk().burn_in(30), {"until": mc.Ess(10**4), "max_draws": 30}),
+    "bare": lambda: (mc.Sampler(network()), {}),
+    "bare direct": lambda: (mc.DirectSampler(st.bernoulli(0.3)), {}),
+    "evidence rejection": lambda: (g.EvidenceRejection(network()), 200),
     "network": lambda: chains(target=network()),
     "ising": lambda: chains(target=g.Ising((4, 4), coupling=0.3)),
     "likelihood weighting": lambda: (g.LikelihoodWeighting(network()), 600),
@@ -151,4 +173,10 @@ PROGRAMS = {
 def run(name, more=1, **options):
     """Run a program from the top, for `more` times its draws."""
     sampler, draws = PROGRAMS[name]()
-    return sampler.run(more * draws, rng=1, **options)
+    if not isinstance(draws, dict):
+        return sampler.run(more * draws, rng=1, **options)
+    # A run that its rule ends is taken further by a higher limit, or else by a least count.
+    if "max_draws" in draws:
+        return sampler.run(**{**draws, "max_draws": more * draws["max_draws"]}, rng=1, **options)
+    least = {"bare": 300, "bare direct": 6000, "until": 400}[name] if more > 1 else None
+    return sampler.run(least, **draws, rng=1, **options)

@@ -1,4 +1,4 @@
-"""Write a release's stores: `python -m tests.runtime.stores.write tests/runtime/stores/VERSION`.
+"""Write a release's stores: `python -m tests.runtime.stores.write ARCHIVE [PROGRAM ...]`.
 
 Each program leaves a finished store. Asked for twice the draws, it leaves one that was interrupted
 before its first draw, and one that was interrupted later.
@@ -25,7 +25,7 @@ def digest(trace):
     return hashlib.sha256(b"".join(each.tobytes() for each in arrays)).hexdigest()[:16]
 
 
-def counted(name, store, stop=None):
+def counted(name, store, stop=None, more=1):
     """Run a program for `stop` units of work, and give the draws that it had before each."""
     (module,) = (each for key, each in sys.modules.items() if key.endswith(".stored_driver"))
     advance, counts = module.StoredDriver._advance, []
@@ -37,17 +37,17 @@ def counted(name, store, stop=None):
         advance(self)
 
     with mock.patch.object(module.StoredDriver, "_advance", breaking), suppress(KeyboardInterrupt):
-        run(name, more=1 if stop is None else 2, store=store)
+        run(name, more=more, store=store)
     return counts
 
 
 def write(folder):
-    for name in PROGRAMS:
+    for name in sys.argv[2:] or PROGRAMS:
         counts = counted(name, folder / name / "finished")
         idle = counts.count(0)
         stops = {"early": idle // 2, "midway": max(idle, (idle + len(counts)) // 2)}
         for stage, stop in stops.items():
-            counted(name, folder / name / stage, stop)
+            counted(name, folder / name / stage, stop, more=2)
     stores = sorted(folder.glob("*/*"))
     return {str(each.relative_to(folder)): digest(mc.load(each)) for each in stores}
 
