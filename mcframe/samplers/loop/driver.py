@@ -8,6 +8,7 @@ from typing import Any, Generic, Protocol
 import attrs
 from numpy.random import Generator
 
+from mcframe.core.angles import with_angles
 from mcframe.core.evaluator import Spread
 from mcframe.core.trace import Trace
 from mcframe.runtime.interrupts import Shield
@@ -117,4 +118,4 @@ class Driver(Generic[Carry]):
 
     def _trace_of(self, carry: Carry, recorded: Block | None, evaluations: int) -> Trace:
         trace = self.engine.trace(carry, recorded or Block.empty(self.engine.space))
-        return attrs.evolve(trace, evaluations=evaluations)
+        return attrs.evolve(with_angles(trace, self.engine.space), evaluations=evaluations)
