@@ -5,7 +5,7 @@ import hashlib
 import inspect
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -64,7 +64,7 @@ class Calls:
             worth_keeping = now - began > _SLOW_CALL and now - self._unit_began > _LONG_UNIT
             if worth_keeping or now - sampled > _SAMPLE_SECONDS or calls.bit_count() == 1:
                 try:
-                    samples.append(sample_of((batches, result)))
+                    samples.append(sample_of((batches, _values(result))))
                 except (ValueError, TypeError):
                     return result  # It is malformed, which the caller is about to say.
                 sampled = now
@@ -118,7 +118,8 @@ class Calls:
         """Raise a `MismatchError` if a function now differs from its saved samples."""
         for name, function in self._functions.items():
             for batches, before in saved["samples"].get(name, ()):
-                now = map_arrays(np.atleast_1d, function(*map_arrays(points.read_only, batches)))
+                result = function(*map_arrays(points.read_only, batches))
+                now = map_arrays(np.atleast_1d, _values(result))
                 _require_same(name, batches[0], arrays_in(before), arrays_in(now))
 
     def verify_across_releases(self, saved: dict[str, Any], target: Target | None) -> str:
@@ -130,14 +131,16 @@ class Calls:
         if functions := {k: each for k, each in samples.items() if k.startswith(_FUNCTION)}:
             self.verify({"samples": functions})
             return _FUNCTION
+        if target is None or not samples:
+            return ""
         for name, each in samples.items():
-            for (x, *_), result in () if "gradient" in name or not target else each:
+            for (x, *_), result in () if "gradient" in name else each:
                 # The log density comes first, whole or in parts.
                 before = points.sum_per_point(arrays_in(result)[0].astype(float))
                 if (known := before < np.inf).any():
                     x = points.take(x, known)
                     _require_same(name, x, [before[known]], [Evaluator(target).log_density(x)])
-        return "density" if samples else ""
+        return "density"
 
     def _note(self, key: str, result: Any) -> None:
         size = sum(array.nbytes for array in arrays_in(result))
@@ -154,6 +157,12 @@ def sample_of(nest: Any) -> Any:
     row_bytes = sum(array[:1].nbytes for array in found if array.ndim)
     rows = max(1, min(_SAMPLE_ROWS, _SAMPLE_BYTES // max(1, row_bytes)))
     return map_arrays(lambda array: (array[:rows] if array.ndim else array[None]).copy("K"), nest)
+
+
+def _values(result: Any) -> Any:
+    """A result without its derived values, which may be random, large or absent."""
+    has_derived = isinstance(result, tuple) and isinstance(result[-1], Mapping)
+    return result[0] if has_derived else result
 
 
 def _latest(samples: deque[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
@@ -182,7 +191,8 @@ def _require_same(name: str, x: Any, before: list[Array], now: list[Array]) -> N
         # Another machine, or another cut of the batch, may round differently.
         single = old.dtype.kind == "f" and np.array_equal(old, old.astype("f4"), equal_nan=True)
         tolerance = 1e-5 if single else 1e-8
-        same = points.all_per_point(np.isclose(new, old, tolerance, tolerance, equal_nan=True))
+        # A point at which the function failed may have been mended since.
+        same = points.all_per_point(np.isclose(new, old, tolerance, tolerance) | np.isnan(old))
         if not same.all():
             row = int(np.argmin(same))
             raise MismatchError(

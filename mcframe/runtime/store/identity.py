@@ -47,7 +47,8 @@ class Description:
 
         Another release may have had fields that are gone, and lacked ones that are left alone.
         """
-        found, settled = [], []
+        found: list[str] = []
+        settled: list[str] = []
         for label in {**stored, **self.lines}:
             there, here = stored.get(label), self.lines.get(label)
             if there != here and not label.startswith(tuple(settled)):

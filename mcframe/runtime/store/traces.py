@@ -56,7 +56,7 @@ def pack_trace(trace: Trace, data: bytearray) -> dict[str, Any]:
     def arrays(group: Any) -> list[Any]:
         return [[name, array(each)] for name, each in Arrays(group).sources.items()]
 
-    def record(value: Any, fields: dict[str, type]) -> dict[str, Any]:
+    def record(value: Any, fields: dict[str, Any]) -> dict[str, Any]:
         return {name: packer.pack(getattr(value, name)) for name in fields}
 
     return {
@@ -88,7 +88,7 @@ def trace_in(commit: folder.Commit) -> Trace:
         def arrays(group: str) -> dict[str, Any]:
             return {name: array(entry) for name, entry in packed.get(group, ())}
 
-        def record(entry: Any, fields: dict[str, type]) -> dict[str, Any]:
+        def record(entry: Any, fields: dict[str, Any]) -> dict[str, Any]:
             return {name: of_type(kind, unpack(entry[name])) for name, kind in fields.items()}
 
         return Trace(
