@@ -19,6 +19,7 @@ from mcframe.graphical.models.factors import (
     grouped,
     normalize,
 )
+from mcframe.graphical.models.model import coded
 from mcframe.graphical.models.query import Query
 
 _FLOOR = -1e6  # of a finite log message; one far below would swamp the sums that it enters
@@ -46,8 +47,8 @@ class BeliefPropagation(Iteration):
     damping: float = attrs.field(default=0.3, kw_only=True, validator=_below_one)
 
     def __attrs_post_init__(self) -> None:
-        self.model._query.refuse_if_impossible()
-        messages = _Messages(self.model._query)
+        coded(self.model).query.refuse_if_impossible()
+        messages = _Messages(coded(self.model).query)
         self._conclude(
             messages.solve(self.damping, self.tolerance, self.max_iterations),
             "Raise damping or max_iterations, or use JunctionTree or mc.Sampler.",

@@ -7,7 +7,7 @@ import attrs
 from mcframe.core.errors import warn
 from mcframe.core.types import Array
 from mcframe.core.validation import counting_from, positive
-from mcframe.graphical.models.model import Marginals, Model, as_model
+from mcframe.graphical.models.model import Marginals, Model, as_model, coded
 
 
 class Solution(NamedTuple):
@@ -40,7 +40,7 @@ class Iteration:
 
     def marginals(self) -> Marginals:
         """The approximate marginals, `{name: {state: probability}}`."""
-        return self.model._with_known(self._solution.marginals)
+        return coded(self.model).marginals(self._solution.marginals)
 
     def _conclude(self, solution: Solution, remedy: str) -> None:
         object.__setattr__(self, "_solution", solution)

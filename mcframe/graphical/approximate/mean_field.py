@@ -11,6 +11,7 @@ from mcframe.core.types import Array, Seed
 from mcframe.core.validation import as_generator, counting_from
 from mcframe.graphical.approximate.iteration import Iteration, Solution
 from mcframe.graphical.models.factors import FactorGraph, StateSlots, normalize
+from mcframe.graphical.models.model import coded
 from mcframe.graphical.sampling.starts import possible_points
 
 
@@ -34,7 +35,7 @@ class MeanField(Iteration):
     rng: Seed | None = attrs.field(default=0, kw_only=True, repr=False)
 
     def __attrs_post_init__(self) -> None:
-        ascent = _Ascent(self.model._query.graph)
+        ascent = _Ascent(coded(self.model).query.graph)
         tried = (ascent.solve(q, self.tolerance, self.max_iterations) for q in self._starts(ascent))
         self._conclude(max(tried, key=lambda each: each.log_normalizer), "Raise max_iterations.")
 
@@ -44,7 +45,7 @@ class MeanField(Iteration):
         return self._solution.log_normalizer
 
     def _starts(self, ascent: "_Ascent") -> Iterator[Array]:
-        query, slots = self.model._query, ascent.slots
+        query, slots = coded(self.model).query, ascent.slots
         uniform = not query.graph.has_zeros  # or else its bound would be -inf
         if uniform:
             yield 1 / slots.spread(slots.sizes)

@@ -7,7 +7,7 @@ from mcframe.core.memory import format_bytes, total_memory
 from mcframe.core.types import Points, Seed
 from mcframe.core.validation import as_count, as_generator
 from mcframe.graphical.exact.elimination import BYTES_PER_ENTRY, Calibrated
-from mcframe.graphical.models.model import Marginals, Model, as_model
+from mcframe.graphical.models.model import Marginals, Model, as_model, coded
 from mcframe.graphical.models.tables import require_room
 
 _SHARE_OF_MEMORY = 0.5
@@ -31,7 +31,7 @@ class JunctionTree:
     @_tree.default
     def _calibrate(self) -> Calibrated:
         room = _SHARE_OF_MEMORY * total_memory()
-        tree = self.model._query.tree(room // BYTES_PER_ENTRY)
+        tree = coded(self.model).query.tree(room // BYTES_PER_ENTRY)
         if tree is None:
             raise InputError(
                 f"The junction tree of {self.model!r} is too wide: it would need more than "
@@ -48,12 +48,12 @@ class JunctionTree:
 
     def marginals(self) -> Marginals:
         """`{name: {state: probability}}` given the evidence, for every variable."""
-        return self.model._with_known(self._tree.marginals)
+        return coded(self.model).marginals(self._tree.marginals)
 
     def draw(self, rng: Seed | None, n: int) -> Points:
         """`n` exact, independent draws given the evidence, laid out as the model's points."""
-        query, n = self.model._query, as_count(n, "n")
+        query, n = coded(self.model).query, as_count(n, "n")
         require_room(query, n)
         codes = query.blank(n)
         self._tree.sampler.fill(as_generator(rng), codes)
-        return self.model._points(codes)
+        return coded(self.model).decode(codes)

@@ -101,15 +101,11 @@ class BayesianNetwork(Model):
     def _new_query(self, known: Array, subject: str) -> DirectedQuery:
         return DirectedQuery(self._graph, known, subject, self._conditionals, self._observed)
 
-    @property
-    def _directed(self) -> DirectedQuery:
-        assert isinstance(self._query, DirectedQuery)
-        return self._query
-
     def _costly_draws(self, rng: Generator, n: int) -> Array:
+        assert isinstance(self._query, DirectedQuery)
         matches, found = Matches(), [self._query.blank(0)]
         while matches.kept < n:  # Matches gives up on evidence that is too rare
-            matches, codes, _ = matches.more(rng, self._directed)
+            matches, codes, _ = matches.more(rng, self._query)
             found.append(codes)
         return np.concatenate(found, axis=1)[:, :n]
 

@@ -2,9 +2,9 @@
 
 import functools
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -29,6 +29,24 @@ from mcframe.graphical.sampling.frequencies import frequencies, frequency_estima
 from mcframe.graphical.sampling.starts import possible_points
 
 Marginals = dict[str, dict[Any, float]]
+
+
+class Coded(NamedTuple):
+    """A model as its algorithms see it, with variables and states as numbers.
+
+    Attributes:
+        query: Its tables, given the evidence.
+        encode: The codes `(variables, n)` of a batch of points.
+        decode: The inverse of that.
+        marginals: Those of all variables by name, from those of the free ones by number.
+        settled: Gives the variables that are all but certain.
+    """
+
+    query: Query
+    encode: Callable[[Any], Array]
+    decode: Callable[[Array], Points]
+    marginals: Callable[[Mapping[int, Array]], Marginals]
+    settled: Callable[[], frozenset[str]]
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)
@@ -180,6 +198,11 @@ class Model(Distribution):
             raise query.impossible(f"it leaves {self._names[emptied]!r} no possible state")
         return query
 
+    def _coded(self) -> Coded:
+        return Coded(
+            self._query, self._codes, self._points, self._with_known, lambda: self._settled
+        )
+
     def _new_query(self, known: Array, subject: str) -> Query:
         return Query(self._graph, known, subject)
 
@@ -258,6 +281,11 @@ class Model(Distribution):
         return self._by_name({**marginals, **certain})
 
 
+def coded(model: Model) -> Coded:
+    """The way into a model for its algorithms, which takes no public name on the class."""
+    return model._coded()
+
+
 def as_model(model: Any) -> Model:
     """`model` itself, or an error that says what one is."""
     if not isinstance(model, Model):
@@ -275,4 +303,4 @@ def _(target: Model) -> Traits:
 
 @fixed_by.register
 def _(target: Model) -> frozenset[str]:
-    return target._settled
+    return coded(target).settled()

@@ -17,7 +17,8 @@ from mcframe.estimators.average import with_doubts
 from mcframe.estimators.log_normalizer import LogNormalizer
 from mcframe.estimators.weights import kish, relative_weights
 from mcframe.graphical.models.bayesian import BayesianNetwork
-from mcframe.graphical.models.query import SMALL
+from mcframe.graphical.models.model import coded
+from mcframe.graphical.models.query import SMALL, DirectedQuery
 from mcframe.graphical.models.support import ImpossibleEvidenceError
 from mcframe.graphical.sampling.matching import Matches, batch_size
 from mcframe.runtime.recorder import Block
@@ -75,15 +76,17 @@ class _Forward(Engine[Carry]):
     """Its stream holds the codes as one array `(n, variables)`, and a number for each draw."""
 
     def __init__(self, model: BayesianNetwork, context: Context) -> None:
-        self.model, self.query, self.space = model, model._directed, model.space
+        query = coded(model).query
+        assert isinstance(query, DirectedQuery)
+        self.model, self.query, self.space = model, query, model.space
         self.tally, self.earlier = context.tally, context.earlier
 
     def _row(self, codes: Array) -> dict[str, Array]:
-        return dict(self.model._points(codes.T[:, None]))
+        return dict(coded(self.model).decode(codes.T[:, None]))
 
     def _trace(self, recorded: Block, **info: Any) -> Trace:
         # These diagnostics count draws and not moves, so no tree is needed to excuse a rare state.
-        names = self.model._names
+        names = list(self.model.states)
         fixed = [names[each] for each in np.flatnonzero(self.query.known >= 0)]
         return recorded.to_trace(dependence="independent", fixed=fixed, info=info)
 

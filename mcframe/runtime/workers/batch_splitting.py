@@ -92,7 +92,8 @@ class _Shared:
         self._map = functools.partial(pool.map, parcel, method)
         self._function = function
         # Only where the cut cannot change a bit of the result may it depend on the clock.
-        self._free_cut = isinstance(parcel.owner, Target) and traits(parcel.owner).independent_rows
+        target = getattr(parcel.owner, "target", None)
+        self._free_cut = isinstance(target, Target) and traits(target).independent_rows
         self._seconds_per_row = 0.0
 
     def __call__(self, *batches: Any) -> Any:

@@ -16,8 +16,9 @@ from mcframe.runtime.recorder import Block
 from mcframe.samplers.abc.coordinates import draw_from
 from mcframe.samplers.abc.distance import Distance, robust_scale
 from mcframe.samplers.abc.final_trace import adjusted_trace, trace_doubts
-from mcframe.samplers.abc.options import AbcSampler
+from mcframe.samplers.abc.options import AbcSampler, fixed_scale
 from mcframe.samplers.abc.population import Population, Shortlist, join
+from mcframe.samplers.abc.simulator import build_simulator
 from mcframe.samplers.abc.stage import Progress, Stage
 from mcframe.samplers.loop.engine import Context, Earlier, Engine, refuse_init
 
@@ -35,10 +36,12 @@ class AbcEngine(Engine[Progress]):
         self.sampler = sampler = _following(sampler, context.earlier)
         self.space = sampler.prior.space
         self.tally = context.tally
-        self.simulator = sampler._simulator()
+        self.simulator = build_simulator(
+            sampler.simulate, sampler.summary, sampler.observed, vectorized=sampler.vectorized
+        )
         self.observed = self.simulator.observed
         self.distance = Distance(self.observed, sampler.distance)
-        self.scale = sampler._fixed_scale(self.observed)
+        self.scale = fixed_scale(sampler, self.observed)
         self.keeps_summaries = sampler.adjust or self.observed.size <= _MOST_SUMMARIES
         self._simulate = context.spread(self.simulator)
 

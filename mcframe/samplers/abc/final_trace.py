@@ -70,7 +70,8 @@ def trace_doubts(sampler: AbcSampler, carry: Progress, trace: Trace) -> list[str
     elif carry.cut_short:
         found.append(f"The tolerance stopped at {reached} to stay within {budget}. {remedy}")
     if not sampler.adjust:
-        if sampler._chooses_tolerance and info["tolerance_effect"] > _MOST_EFFECT:
+        left_open = sampler.tolerance is None and getattr(sampler, "quantile", None) is None
+        if left_open and info["tolerance_effect"] > _MOST_EFFECT:
             found.append(
                 f"The tolerance reached, {reached}, still shapes the result: a regression on the "
                 f"summaries moves a mean or an sd by {info['tolerance_effect']:.2g} sd. Pass "

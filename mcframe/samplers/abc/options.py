@@ -14,7 +14,6 @@ from mcframe.core.spaces.variables import variables_of
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array
 from mcframe.core.validation import as_count, function
-from mcframe.samplers.abc.simulator import Simulator, build_simulator
 from mcframe.samplers.loop.pipeline import Pipeline
 
 
@@ -66,30 +65,21 @@ class AbcSampler(Pipeline):
                 "Leave it out."
             )
 
-    def _simulator(self) -> Simulator:
-        return build_simulator(
-            self.simulate, self.summary, self.observed, vectorized=self.vectorized
+
+def fixed_scale(sampler: AbcSampler, observed: Array) -> Array | None:
+    """The scale `(k,)` of the summaries, or None if simulations must show it."""
+    if sampler.scale is None:
+        # A lone summary can dominate no other, so its tolerance stays in its own units.
+        unscaled = sampler.distance is not None or observed.size == 1
+        return np.ones(observed.size) if unscaled else None
+    scale = np.asarray(sampler.scale)
+    if (
+        scale.dtype.kind not in "iuf"
+        or scale.size not in (1, observed.size)
+        or not np.all((scale > 0) & (scale < np.inf))
+    ):
+        raise InputError(
+            f"scale must be a finite number above 0, or one for each of the {observed.size} "
+            f"summaries, not {sampler.scale!r}."
         )
-
-    def _fixed_scale(self, observed: Array) -> Array | None:
-        """The scale `(k,)` of the summaries, or None if simulations must show it."""
-        if self.scale is None:
-            # A lone summary can dominate no other, so its tolerance stays in its own units.
-            unscaled = self.distance is not None or observed.size == 1
-            return np.ones(observed.size) if unscaled else None
-        scale = np.asarray(self.scale)
-        if (
-            scale.dtype.kind not in "iuf"
-            or scale.size not in (1, observed.size)
-            or not np.all((scale > 0) & (scale < np.inf))
-        ):
-            raise InputError(
-                f"scale must be a finite number above 0, or one for each of the {observed.size} "
-                f"summaries, not {self.scale!r}."
-            )
-        return np.full(observed.size, scale.ravel(), dtype=float)
-
-    @property
-    def _chooses_tolerance(self) -> bool:
-        """Whether the user has left it to the sampler how near a simulation must come."""
-        return self.tolerance is None
+    return np.full(observed.size, scale.ravel(), dtype=float)

@@ -63,10 +63,6 @@ class AbcRejection(AbcSampler):
     def _engine(self, context: Context) -> AbcEngine:
         return _RejectionEngine(self, context)
 
-    @property
-    def _chooses_tolerance(self) -> bool:
-        return self.tolerance is None and self.quantile is None
-
 
 class _RejectionEngine(AbcEngine):
     """By tolerance there is one endless stage; by quantile, one for each goal."""
