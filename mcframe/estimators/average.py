@@ -23,6 +23,9 @@ from mcframe.statistics.ess import ess_mean
 from mcframe.statistics.rhat import rhat_split
 
 FEW_DRAWS = 100  # effective draws, below which an error bar is itself unreliable
+# A chain's error comes from its autocovariances at 2M + 1 lags, where M is 2 or 3 autocorrelation
+# times, and so has n / (2M + 1) degrees of freedom.
+_DRAWS_PER_FREEDOM = 5
 
 _NEVER_VARY = "The values never vary, or there are too few of them, so the error is unknown."
 _NO_ERROR = {
@@ -41,6 +44,7 @@ class Averages(NamedTuple):
     ess: Array
     freedom: Array  # the degrees of freedom of the error
     rhat: Array  # NaN unless the draws are chains
+    share: Array  # of the draws that are effective, weights aside
 
 
 def _terms(x: Array, weights: Array | None) -> Array:
@@ -88,10 +92,11 @@ def _averages(
 ) -> Averages:
     rows, size = x.shape[1], x.shape[1] * x.shape[2]
     spread = _root_sum_of_squares(influence) / np.sqrt(size - 1)
-    rhat = np.full(len(x), np.nan)
+    rhat, share = np.full(len(x), np.nan), np.ones(len(x))
     if trace.dependence == "chain":
-        freedom, rhat = ess_mean(influence), rhat_split(influence)
-        error = spread / np.sqrt(freedom)
+        effective, rhat = ess_mean(influence), rhat_split(influence)
+        error, share = spread / np.sqrt(effective), effective / size
+        freedom = effective / _DRAWS_PER_FREEDOM
     elif trace.dependence == "replicates":
         # A replicate with little of the weight says little about the error.
         useful = rows if weights is None or trace.normalized else kish(weights.sum(axis=1))
@@ -104,7 +109,7 @@ def _averages(
         error = spread / np.sqrt(size)
     if weights is not None:
         spread = _spread_under_target(x, value, influence, weights, trace)
-    return Averages(value.ravel(), error, (spread / error) ** 2, freedom, rhat)
+    return Averages(value.ravel(), error, (spread / error) ** 2, freedom, rhat, share)
 
 
 def _spread_under_target(
@@ -136,8 +141,7 @@ def average(values: Array, trace: Trace, *, bounded: bool = False) -> Estimate:
             value, influence = influence_of(x, weights, trace)
             blocks.append(_averages(x, value, influence, weights, trace))
         if weights is not None or not bounded:
-            shares = blocks[-1].freedom / x[0].size if trace.dependence == "chain" else [1] * len(x)
-            shapes += map(ruling_shape, influence, shares)
+            shapes += map(ruling_shape, influence, blocks[-1].share)
         if weights is not None and trace.normalized and not narrow:
             unsettled = np.array(shapes[-len(x) :]) > 0
             if any(led_by_weight(terms, weights) for terms in influence[unsettled]):

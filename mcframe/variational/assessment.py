@@ -9,6 +9,7 @@ from scipy.special import softmax
 from mcframe.core.results import Estimate
 from mcframe.core.types import Array
 from mcframe.core.views import View
+from mcframe.statistics import covariance_factors as roots
 from mcframe.statistics import pareto
 from mcframe.variational.gaussian import Gaussian
 
@@ -16,6 +17,7 @@ _BATCH = 500
 _FIRST = 4000
 # More draws in all, and how near the limit k must be for them to be taken.
 _MORE = ((20_000, 0.4), (100_000, 0.2))
+_NOISE = 0.1  # of k after the last of those: about two standard errors
 _EXACT = 1e-3  # log weights that span less differ only by rounding and the optimiser's tolerance
 _LEAST_ERROR = 1e-6
 
@@ -45,6 +47,19 @@ def settle_pareto_k(
         log_weights = np.concatenate([log_weights, more])
         k = pareto.pareto_k(log_weights)
     return k, log_weights
+
+
+def settle_by_curvature(k: float, root: Array) -> float:
+    """A mean-field fit's k, from the covariance factor at the mode if draws leave it in doubt.
+
+    For a Gaussian target, k is 1 less the least eigenvalue of the precision with a unit diagonal.
+    Draws approach that slowly from below: at 0.99, one estimate in a thousand is under 0.7.
+    """
+    if root.ndim == 1 or not pareto.RELIABLE - _NOISE < k <= pareto.RELIABLE:
+        return k
+    inverse = roots.invert(root)
+    least = np.linalg.svd(inverse / np.linalg.norm(inverse, axis=0), compute_uv=False)[-1]
+    return max(k, float(1 - least**2))
 
 
 def elbo_from(log_weights: Array) -> Estimate:

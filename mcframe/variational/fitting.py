@@ -26,7 +26,12 @@ from mcframe.samplers.mcmc.starts import starting_points
 from mcframe.statistics import covariance_factors as roots
 from mcframe.statistics import pareto
 from mcframe.variational.approximation import Approximation
-from mcframe.variational.assessment import elbo_from, fresh_log_weights, settle_pareto_k
+from mcframe.variational.assessment import (
+    elbo_from,
+    fresh_log_weights,
+    settle_by_curvature,
+    settle_pareto_k,
+)
 from mcframe.variational.gaussian import Gaussian
 from mcframe.variational.objective import Optimum, base_draws, maximise
 
@@ -73,6 +78,8 @@ def fit(
         gaussian = optimum.gaussian
         log_weights = fresh_log_weights(generator, judge, gaussian)
         k, log_weights = settle_pareto_k(generator, judge, gaussian, log_weights)
+        if family == "mean-field":
+            k = settle_by_curvature(k, modes[0].root)
         elbo = elbo_from(log_weights)
         doubts = _doubts(optimum, k, log_weights, family) + _missed_modes(view, gaussian, modes)
     warn_of_nans(judging.tally)

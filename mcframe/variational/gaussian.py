@@ -15,7 +15,7 @@ _MOST_POINTS = 512  # in one call of the target, which may make a row of data fo
 
 @attrs.frozen(eq=False)
 class Gaussian:
-    """The law of u = centre + Rz, for standard normal z.
+    """The distribution of u = centre + Rz, for standard normal z.
 
     Attributes:
         centre: `(d,)`.

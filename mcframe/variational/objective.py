@@ -5,12 +5,14 @@ learning rate (Giordano, Ingram and Broderick 2024).
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.core.finite_differences import slopes
 from mcframe.core.types import Array
 from mcframe.core.views import View
 from mcframe.statistics import covariance_factors as roots
@@ -127,24 +129,21 @@ class _Loss:
         # The line search cannot work with an infinite or a huge loss.
         if not gain > -_PENALTY:
             return _PENALTY, np.zeros(self.size)
-        slopes = self._slopes(u)
-        by_shift = slopes.mean(axis=0)
+        by_draw = self._slopes(u)
+        by_shift = by_draw.mean(axis=0)
         if not self.full:
             by_shift = roots.pull(self.metric, by_shift / self.frame.root)
-        by_diagonal = (slopes * z).mean(axis=0) * np.exp(log_diagonal) + 1
-        by_below = (slopes.T @ z)[self.below] / len(z) if self.full else np.empty(0)
+        by_diagonal = (by_draw * z).mean(axis=0) * np.exp(log_diagonal) + 1
+        by_below = (by_draw.T @ z)[self.below] / len(z) if self.full else np.empty(0)
         return -gain, -np.concatenate([by_shift, by_diagonal, by_below])
 
     def _slopes(self, u: Array) -> Array:
         """The density's gradient `(n, d)`, in the coordinates that the frame whitens."""
         view, root = self.view, self.frame.root
         if view.has_gradient:
-            slopes = roots.pull(root, in_batches(view.gradient, u))
+            found = roots.pull(root, in_batches(view.gradient, u))
         else:
-            slopes = np.empty_like(u)
-            for column in range(self.d):
-                step = _STEP * roots.stretch(root, np.eye(1, self.d, column))
-                both = in_batches(view.log_density, np.concatenate([u + step, u - step]))
-                above, below = np.split(both, 2)
-                slopes[:, column] = (above - below) / (2 * _STEP)
-        return np.where(np.isfinite(slopes), slopes, 0)
+            steps, along = (_STEP * root, None) if root.ndim == 1 else (_STEP, root.T)
+            found = slopes(partial(in_batches, view.log_density), u, steps, along)
+            found = found * root if root.ndim == 1 else found
+        return np.where(np.isfinite(found), found, 0)

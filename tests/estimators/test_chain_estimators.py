@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.special import ndtr, ndtri
 
 import mcframe as mc
@@ -34,12 +35,21 @@ def test_they_would_not_if_autocorrelation_were_ignored(chains):
     assert coverage(mc.Mean(), 0, traces) < 0.7
 
 
-def test_intervals_cover_on_200_metropolis_runs_of_a_skewed_target():
+def test_intervals_cover_on_400_metropolis_runs_of_a_skewed_target():
     exponential = batched(np.negative, mc.Positive())
-    draws = walk(exponential, 2.5, 800).burn_in(100).run(500, rng=0)["x"]
-    traces = [mc.Trace(x) for x in np.split(draws, 200)]
-    assert 0.90 <= coverage(mc.Mean(), 1, traces) <= 0.99
-    assert 0.90 <= coverage(mc.Quantile("x", 0.25), -np.log(0.75), traces) <= 0.99
+    draws = walk(exponential, 2.5, 1600).burn_in(100).run(500, rng=0)["x"]
+    traces = [mc.Trace(x) for x in np.split(draws, 400)]
+    low, high = np.array(stats.binom(400, 0.95).interval(1 - 1e-4)) / 400
+    assert low <= coverage(mc.Mean(), 1, traces) <= high
+    assert low <= coverage(mc.Quantile("x", 0.25), -np.log(0.75), traces) <= high
+
+
+def test_an_interval_allows_for_the_noise_of_its_own_error():
+    estimates = [mc.Mean().estimate(mc.Trace(autoregressive(s, 0.6, (4, 200)))) for s in range(400)]
+    variances = np.array([each.error for each in estimates]) ** 2
+    freedom = 2 * variances.mean() ** 2 / variances.var()
+    reach = np.median([(each.interval[1] - each.value) / each.error for each in estimates])
+    assert stats.t(2 * freedom).ppf(0.975) < reach < stats.t(freedom / 2).ppf(0.975)
 
 
 def test_an_array_gets_an_estimate_for_each_entry():

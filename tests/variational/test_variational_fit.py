@@ -7,6 +7,7 @@ from scipy import stats
 import mcframe as mc
 from mcframe.core.views import as_view
 from mcframe.variational import fit, objective
+from mcframe.variational.assessment import settle_by_curvature
 from tests import hard_targets, posteriors
 
 MEAN = np.array([1.0, -200.0, 0.003])
@@ -71,6 +72,13 @@ def test_mean_field_warns_at_a_correlation_of_099(seed):
     np.testing.assert_allclose(np.diag(q.covariance), 1 - 0.99**2, rtol=1e-3)
     assert q.pareto_k > 0.7
     assert "Pareto k" in q.elbo.warnings[0]
+
+
+def test_a_pareto_k_too_close_to_call_is_settled_by_the_correlation():
+    root = np.diag([1e-50, 1e50]) @ np.linalg.cholesky([[1, 0.99], [0.99, 1]])
+    assert settle_by_curvature(0.69, root) == pytest.approx(0.99)
+    assert settle_by_curvature(0.69, np.eye(2)) == 0.69
+    assert settle_by_curvature(0.4, root) == 0.4
 
 
 def test_the_optimiser_goes_from_the_mode_to_the_best_gaussian():

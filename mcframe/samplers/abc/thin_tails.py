@@ -75,8 +75,13 @@ class ThinTails:
         """The axis and the effective draws of a tail that matters and has too few of the draws."""
         weights, now = softmax(log_weights), self.updated(u, log_weights)
         middle, far = _outliers(u)
+        # The proposal is often narrower than the posterior, and a heavy draw that is far among
+        # its draws may lie in an ordinary tail of the posterior.
+        capped = np.minimum(weights, len(u) ** -0.5)  # Ionides (2008)
+        low, high = np.quantile(u, [0.25, 0.75], axis=0, weights=capped, method="inverted_cdf")
+        long = np.abs(np.einsum("saa->sa", now.offsets)) > _FAR * (high - low)
         found = []
-        for side, axis in zip(*np.nonzero(now.mass > _SLIGHT_MASS), strict=True):
+        for side, axis in zip(*np.nonzero(long & (now.mass > _SLIGHT_MASS)), strict=True):
             there = weights * far[side, axis]
             point = middle + now.offsets[side, axis]
             # A tail may have gone with the tolerance, but three draws there can be missed by luck.

@@ -48,4 +48,4 @@ def test_the_warning_ends_with_enough_draws_and_needs_a_tail():
     precise = mc.StandardError(mc.Mean("far"), absolute=0.5)
     trace = saturating().run(100, until=precise, max_draws=20_000, rng=0)
     assert 100 < trace.shape[1] < 20_000
-    assert "thin_tail" not in saturating(ceiling=10).run(100, rng=0).info
+    assert not any("thin_tail" in saturating(10).run(100, rng=seed).info for seed in range(20))
