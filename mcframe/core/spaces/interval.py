@@ -32,7 +32,8 @@ class _Logistic:
         return cls(low, high, high - low, float(np.log(high - low).sum()))
 
     def forward(self, u: Array) -> tuple[Array, Array]:
-        log_slopes = u - 2 * np.logaddexp(0.0, u)
+        size = np.abs(u)
+        log_slopes = -2.0 * np.log1p(np.exp(-size)) - size
         return self.place(u), np.add.reduce(log_slopes, axis=1, initial=self.log_width)
 
     def place(self, u: Array) -> Any:
@@ -43,7 +44,7 @@ class _Logistic:
 
     def pull_back(self, u: Array, gradient: Array) -> Any:
         above, below = expit(u), expit(-u)
-        return (gradient * self.width * below - 1) * above + below
+        return (gradient * self.width * below - 1.0) * above + below
 
 
 class _FromHigh(_Logistic):

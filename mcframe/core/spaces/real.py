@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from mcframe.core.points import all_per_point, rows, sum_per_point
+from mcframe.core.points import all_per_point, rows
 from mcframe.core.spaces.space import Continuous, as_shape
 from mcframe.core.types import Array
 
@@ -37,12 +37,12 @@ class Positive(Continuous):
         return all_per_point((x > 0) & (x < np.inf))
 
     def constrain(self, u: Array) -> tuple[Array, Array]:
-        shaped = u.reshape(len(u), *self.shape)
-        return np.exp(shaped), sum_per_point(shaped)
+        log_jacobian = u[:, 0] if u.shape[1] == 1 else np.add.reduce(u, axis=1)
+        return np.exp(u).reshape(len(u), *self.shape), log_jacobian
 
     def unconstrain(self, x: Array) -> Array:
         return rows(np.log(x))
 
     def pull_back(self, u: Array, gradient: Array) -> Array:
-        result: Array = gradient.reshape(u.shape) * np.exp(u) + 1
+        result: Array = gradient.reshape(u.shape) * np.exp(u) + 1.0
         return result

@@ -18,7 +18,7 @@ from mcframe.core.spaces.integer import Integer
 from mcframe.core.spaces.interval import Interval
 from mcframe.core.spaces.named import Named
 from mcframe.core.spaces.periodic import Periodic
-from mcframe.core.spaces.real import Real
+from mcframe.core.spaces.real import Positive, Real
 from mcframe.core.spaces.space import Space
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import unknown_name
@@ -38,9 +38,14 @@ def batch_of(space: Space, arrays: Mapping[str, Any]) -> Points:
 
 def contains_all(space: Space, x: Points) -> bool:
     """Whether the whole batch belongs: the usual case, which is quicker to test."""
-    if type(space) is Named:
-        return all(contains_all(part, x[name]) for name, part in space.spaces.items())
-    inside = np.isfinite(x) if type(space) is Real else space.contains(x)
+    if type(space) is Real:
+        inside = np.isfinite(x)
+    elif type(space) is Positive:
+        inside = (x > 0.0) & np.isfinite(x)
+    elif type(space) is Interval:
+        inside = (x > space.low) & (x < space.high)
+    else:
+        inside = space.contains(x)
     return bool(np.count_nonzero(inside) == inside.size)
 
 
