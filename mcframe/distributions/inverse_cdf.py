@@ -10,6 +10,7 @@ from numpy.random import Generator
 
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import call_on_batch
+from mcframe.core.returned import as_array
 from mcframe.core.spaces import Interval, Real, Space
 from mcframe.core.target import Distribution
 from mcframe.core.traits import Traits, traits
@@ -44,7 +45,7 @@ def _as_support(support: Any) -> tuple[float, float] | None:
 def _apply(given: Any, x: Array, name: str) -> Array:
     """A user's elementwise function, which is probed far beyond where it was meant for."""
     with np.errstate(all="ignore"):
-        values = np.asarray(call_on_batch(given, x))
+        values = as_array(call_on_batch(given, x), f"InverseCdf's {name}")
     if values.shape != x.shape or values.dtype.kind not in "biuf":
         raise InputError(
             f"InverseCdf's {name} returned {values.dtype} of shape {values.shape} for an array of "
@@ -169,6 +170,12 @@ class InverseCdf(Distribution):
             return invert(cdf, None, *nodes_of_cdf(cdf, *self._bounds))
 
 
+def invert_density(log_density: OnLine, low: float, high: float) -> tuple[OnLine, float]:
+    """A density's map from uniform numbers between two bounds, and the log of its integral."""
+    inverse = InverseCdf(log_density=log_density, support=(low, high))
+    return inverse.from_uniform, inverse._integrated.log_normalizer  # noqa: SLF001
+
+
 @traits.register
 def _(target: InverseCdf) -> Traits:
-    return Traits.of(target, has_density=target._log_density is not None)
+    return Traits.of(target, has_density=target._log_density is not None)  # noqa: SLF001

@@ -13,7 +13,7 @@ from mcframe.core.spaces import Integer
 from mcframe.core.traits import traits
 from mcframe.core.types import Array
 from mcframe.distributions.empirical import Empirical
-from mcframe.distributions.inverse_cdf import InverseCdf
+from mcframe.distributions.inverse_cdf import InverseCdf, invert_density
 from mcframe.distributions.numerics.inversion import bisect
 
 _TRIAL = np.array([1e-3, 0.37, 0.999])
@@ -46,8 +46,7 @@ def cut(evaluator: Evaluator, low: Any, high: Any) -> Cut | None:
         values = np.unique(distribution.values)
         return _by_list(evaluator, values[(values >= low) & (values <= high)], low, high)
     if traits(distribution).has_density and space.continuous:
-        inverse = InverseCdf(log_density=evaluator.log_density, support=(low, high))
-        return Cut(inverse.from_uniform, inverse._integrated.log_normalizer)
+        return Cut(*invert_density(evaluator.log_density, low, high))
     if isinstance(distribution, InverseCdf):
         return _by_quantiles(distribution, low, high)
     if traits(distribution).has_density and isinstance(space, Integer):

@@ -8,7 +8,7 @@ import numpy as np
 
 from mcframe.core.errors import InputError
 from mcframe.core.types import Array
-from mcframe.distributions.numerics.scan import OnLine, grid
+from mcframe.distributions.numerics.scan import OnLine, grid, unit_of
 
 RESOLUTION = 1e-10  # the error allowed in u, where floats are dense enough for it
 _ATOM, _MOST_CALLS = 1e-4, 20_000
@@ -27,7 +27,13 @@ def bisect(function: OnLine, levels: Array, left: Array, right: Array) -> Array:
 
 def nodes_of_cdf(cdf: OnLine, low: float, high: float) -> tuple[Array, Array]:
     """Points across the support and a user's CDF at them, which must rise from 0 to 1."""
-    x = grid(low, high, 20)
+
+    def log_mass(x: Array, distances: Array) -> Array:
+        # Where the CDF has not risen at all, the ties point farther out.
+        rises = np.fmax(np.diff(cdf(x)), 0)
+        return np.maximum(np.append(rises, 0), np.append(0, rises))
+
+    x = grid(low, high, 20, unit_of(log_mass, low, high))
     x = np.unique(np.append(x, [a for a in (low, 0, high) if np.isfinite(a) and low <= a <= high]))
     u = cdf(x)
     # A formula such as exp(x) / (1 + exp(x)) overflows far out, where nothing is left.
@@ -55,7 +61,7 @@ def invert(cdf: OnLine, pdf: OnLine | None, nodes: Array, below: Array) -> OnLin
     left, right = brackets(_LEVELS)
     marks = np.unique(bisect(cdf, _LEVELS, left, right))
     if pdf is None and np.max(cdf(marks) - cdf(np.nextafter(marks, -np.inf))) > _ATOM:
-        # Interpolation would smear the jumps of a discrete law.
+        # Interpolation would smear the jumps of a discrete distribution.
         return lambda u: bisect(cdf, u, *brackets(u))
     if len(marks) < 3:
         raise InputError(
@@ -92,14 +98,16 @@ def _hermite(cdf: OnLine, pdf: OnLine, marks: Array, resolution: float) -> OnLin
     from scipy.stats.sampling import NumericalInverseHermite, UNURANError
 
     calls = itertools.count()
+    # UNU.RAN has absolute limits, so it works in a unit that costs no rounding: a power of 2.
+    unit = 2.0 ** np.round(np.log2(np.median(np.diff(marks))))
 
     def one_cdf(x: float) -> float:
         if next(calls) > _MOST_CALLS:
             raise _TooManyCallsError
-        return min(1.0, max(0.0, float(cdf(np.array([x]))[0])))
+        return min(1.0, max(0.0, float(cdf(np.array([x * unit]))[0])))
 
     def one_pdf(x: float) -> float:
-        return float(np.nan_to_num(pdf(np.array([x]))[0]))
+        return float(np.nan_to_num(pdf(np.array([x * unit]))[0] * unit))
 
     try:
         with warnings.catch_warnings():
@@ -107,12 +115,12 @@ def _hermite(cdf: OnLine, pdf: OnLine, marks: Array, resolution: float) -> OnLin
             warnings.simplefilter("ignore", RuntimeWarning)
             inverse = NumericalInverseHermite(
                 SimpleNamespace(cdf=one_cdf, pdf=one_pdf),
-                domain=(marks[0], marks[-1]),
+                domain=(marks[0] / unit, marks[-1] / unit),
                 u_resolution=resolution,
-                construction_points=marks[1:-1],
+                construction_points=marks[1:-1] / unit,
                 random_state=np.random.default_rng(0),
             )
     except (UNURANError, _TooManyCallsError):
         return None
     # SciPy refuses a read-only array, so it is given a copy.
-    return lambda u: np.clip(inverse.ppf(np.array(u)), marks[0], marks[-1])
+    return lambda u: np.clip(inverse.ppf(np.array(u)) * unit, marks[0], marks[-1])

@@ -10,21 +10,52 @@ from mcframe.core.types import Array
 OnLine = Callable[[Array], Array]
 
 _MOST_PEAKS, _ZOOMS, _ZOOM_POINTS = 32, 24, 9
+# In powers of ten: the range of floats; how far from the unit a grid is dense, and how far it goes;
+# and how far out the unit is looked for, where squares do not yet overflow, and in what steps.
+_RANGE, _DENSE, _REACH, _FARTHEST, _STRIDE = 300, 12, 60, 150, 6
 _FLAT = 0.1  # a bracket is on top of its peak when the log density varies less than this in it
 
 
-def grid(low: float, high: float, per_decade: int) -> Array:
-    """Points inside (low, high), at every scale of distance from 0 and from each bound."""
+def unit_of(log_mass: Callable[[Array, Array], Array], low: float, high: float) -> float:
+    """The power of ten of the distance, from 0 or a bound, at which most of the mass lies.
+
+    `log_mass` takes sorted points and those distances. Formulas overflow far out, so it is asked
+    there only if the mass is not found nearer.
+    """
+    anchors = _anchors(low, high)
+    nearest = _REACH + np.log10(np.abs(anchors).max(initial=1.0))
+    for farthest in (nearest, max(nearest, _FARTHEST)):
+        x = _around(np.arange(-_RANGE, min(farthest, _RANGE), _STRIDE), low, high)
+        distances = np.abs(x[:, None] - anchors).min(axis=1)
+        masses = log_mass(x, distances)
+        if not np.any(masses > -np.inf):
+            return 0.0
+        # Far below the scale, rounding makes the masses tie.
+        unit = float(np.log10(distances[masses == np.nanmax(masses)].max()))
+        if unit < farthest - _DENSE:
+            break
+    return round(unit / _STRIDE) * _STRIDE
+
+
+def _anchors(low: float, high: float) -> Array:
+    return np.array([each for each in {low, 0.0, high} if np.isfinite(each)])
+
+
+def _around(powers: Array, low: float, high: float) -> Array:
+    x = np.unique(np.add.outer(_anchors(low, high), np.outer([-1, 1], 10.0**powers)))
+    return np.asarray(x[(x > low) & (x < high)])
+
+
+def grid(low: float, high: float, per_decade: int, unit: float) -> Array:
+    """Points inside (low, high), at every distance from 0 and each bound; densely near 10^unit."""
     powers = np.concatenate(
         [
-            np.linspace(-300, -12, 3 * per_decade, endpoint=False),
-            np.linspace(-12, 12, 24 * per_decade, endpoint=False),
-            np.linspace(12, 60, 3 * per_decade),
+            np.linspace(-_RANGE, unit - _DENSE, 3 * per_decade, endpoint=False),
+            unit + np.linspace(-_DENSE, _DENSE, 2 * _DENSE * per_decade, endpoint=False),
+            np.linspace(unit + _DENSE, max(unit, 0) + _REACH, 3 * per_decade),
         ]
     )
-    offsets = 10.0**powers
-    anchors = [each for each in {low, 0.0, high} if np.isfinite(each)]
-    parts = [anchor + sign * offsets for anchor in anchors for sign in (-1, 1)]
+    parts = [_around(powers[np.abs(powers) <= _RANGE], low, high)]
     if np.isfinite(high - low):
         parts.append(np.linspace(low, high, 10 * per_decade + 1))
     x = np.unique(np.concatenate(parts))
@@ -34,7 +65,8 @@ def grid(low: float, high: float, per_decade: int) -> Array:
 
 def scan(log_density: OnLine, low: float, high: float, per_decade: int) -> tuple[Array, Array]:
     """Sorted points that show every peak that a grid can find, and the log density at them."""
-    x = grid(low, high, per_decade)
+    unit = unit_of(lambda x, far: _short_of_overflow(log_density, x) + np.log(far), low, high)
+    x = grid(low, high, per_decade, unit)
     h = _short_of_overflow(log_density, x)
     if not np.any(h > -np.inf):
         if per_decade < 100:
