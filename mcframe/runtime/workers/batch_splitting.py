@@ -9,7 +9,6 @@ from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
-import numpy as np
 
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import BATCH_ADVICE
@@ -17,7 +16,7 @@ from mcframe.core.target import Target
 from mcframe.core.traits import traits
 from mcframe.core.types import Array
 from mcframe.core.validation import as_count
-from mcframe.runtime.nested_arrays import arrays_in, map_arrays
+from mcframe.runtime.nested_arrays import arrays_in, join_pieces, map_arrays
 from mcframe.runtime.workers import pools
 from mcframe.runtime.workers.pools import Parcel, Pool
 
@@ -109,7 +108,7 @@ class _Shared:
             map_arrays(functools.partial(_with_rows, end - start), result)
             for (start, end), result in zip(spans, results, strict=True)
         ]
-        return map_arrays(lambda *arrays: np.concatenate(arrays), *pieces)
+        return join_pieces(pieces)
 
     def _rounds(self, rows: int) -> int:
         """Pieces for each worker. Several keep all of them busy when points differ in cost."""
