@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from mcframe.core import points
+from mcframe.core import charts, points
 from mcframe.core.spaces import Space
 from mcframe.core.spaces.variables import batch_of, variables_of
 from mcframe.core.types import Array, Points
@@ -60,8 +60,9 @@ def adjust(
     offsets, mean = offsets[:, varies] / sd[varies], mean[varies] / sd[varies]
     centred = offsets - mean
     precision = np.linalg.pinv((weights * centred.T) @ centred, rcond=1e-10, hermitian=True)
+    centred_space = charts.centred(space, x, weights)  # no line fits a peak that is cut in two
     arrays, effect = dict(points.by_name(x)), math.nan
-    for name, part in variables_of(space).items():
+    for name, part in variables_of(centred_space).items():
         values = arrays[name]
         u = part.unconstrain(values) if part.continuous else points.rows(values).astype(float)
         # A draw that rounding has put on a bound takes no part.
