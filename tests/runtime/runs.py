@@ -53,6 +53,7 @@ def contents(trace):
         "names": trace.names,
         "dtypes": [str(array.dtype) for array in (*trace.draws.values(), *trace.stats.values())],
         "stats": dict(trace.stats),
+        "derived": dict(trace.derived),
         "log_weights": trace.log_weights,
         "kind": (trace.dependence, trace.normalized, sorted(trace.fixed)),
         "evaluations": trace.evaluations,

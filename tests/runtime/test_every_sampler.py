@@ -83,6 +83,9 @@ SAMPLERS = {
     "gibbs": lambda: chains(
         mc.Gibbs({"z": mh(mc.RandomWalk()), "tau": lambda rng, p: rng.gamma(2, size=len(p["z"]))})
     ),
+    "derived values": lambda: chains(
+        target=mc.Density(lambda p: (skewed(p), {"twice": 2 * p["z"]}), SPACE, vectorized=True)
+    ),
     "network": lambda: chains(target=network()),
     "ising": lambda: chains(target=g.Ising((4, 4), coupling=0.3)),
     "likelihood weighting": lambda: (g.LikelihoodWeighting(network()), 70_000),

@@ -34,7 +34,9 @@ def test_a_process_killed_at_random_moments_resumes_to_the_same_draws(tmp_path):
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
 def test_a_run_broken_in_every_phase_ends_as_the_unbroken_one(store, fuse, error):
-    sampler = walk(fuse(skewed)).anneal(mc.LinearCooling(3, 1), 30).burn_in(20).thin(3)
+    # A kernel that searches would take an error for an impossible point.
+    tuning = walk(fuse(skewed), mc.MetropolisHastings(Untuned()))
+    sampler = tuning.anneal(mc.LinearCooling(3, 1), 30).burn_in(20).thin(3)
     expected = sampler.run(40, rng=1)
     for after in (1, 40, 70, 60, 60):
         with fuse.blowing(after, error):

@@ -22,14 +22,14 @@ from mcframe.core.kernel import Kernel, Proposal
 from mcframe.core.version import __version__
 from mcframe.runtime.store.identity import MismatchError
 from mcframe.runtime.store.packing import Packer, Unpacker
-from mcframe.runtime.store.parts import (
+from mcframe.runtime.store.program import Program
+from mcframe.runtime.store.records import (
     fields_of,
     is_built_in,
     is_named_tuple,
     is_record,
     package_of,
 )
-from mcframe.runtime.store.program import Program
 
 _SMALL = 256  # entries, below which a copy is safer than a reference and costs nothing
 
@@ -93,9 +93,9 @@ class CarryUnpacker(Unpacker):
 
     def _other(self, kind: str, content: Any) -> Any:
         if kind == "program":
-            if (found := self._program.at(content)) is None:
+            if content not in self._program.objects:
                 raise MismatchError(f"it uses {content}, which this program lacks")
-            return found
+            return self._program.objects[content]
         if kind == "same":
             return self._objects[content]
         return self._object(content) if kind == "object" else super()._other(kind, content)

@@ -46,7 +46,7 @@ class StoreRecorder:
         self._in_flight: Future[None] | None = None
 
     def append(self, block: Block, expected: int = 0) -> None:
-        """Add a block. An array that it lacks is 0 there."""
+        """Add a block. An array that it lacks is 0 there, or NaN if it is derived."""
         given = block.arrays()
         if not self._chunk:
             size = sum(a.itemsize * np.prod(np.delete(a.shape, self.axis)) for a in given.values())
@@ -67,7 +67,7 @@ class StoreRecorder:
             if used + count == self._chunk:
                 self._wait()
                 self._in_flight = self._background.submit(self._write, self._open, self._length)
-                self._open = {key: np.zeros(a.shape, a.dtype) for key, a in self._open.items()}
+                self._open = {key: self._blank(key, each) for key, each in self.arrays.items()}
 
     def read(self, tail: Block | None = None) -> Block | None:
         """All that was appended, and `tail`, as arrays in the store; or None.
@@ -128,9 +128,14 @@ class StoreRecorder:
                 self.arrays[key] = self.arrays[key].with_chunk(number, values, last + 1)
         self._written = end
 
+    def _blank(self, key: Key, array: StoredArray) -> Array:
+        return np.full(
+            array.head(self._chunk).shape, np.nan if key[0] == "derived" else 0, array.dtype
+        )
+
     def _keep(self, key: Key, array: StoredArray, source: StoredArray | None) -> None:
-        """Make `array` the one for `key`, with the values so far of `source`, or else zeros."""
-        blank = np.zeros(array.head(self._chunk).shape, array.dtype)
+        """Make `array` the one for `key`, with the values so far of `source`, or else blank."""
+        blank = self._blank(key, array)
         self._open[key], count = blank, -(-self._length // self._chunk)
         # Full chunks that are in place, and have their checksums, need not be read.
         first = max(0, count - 1) if source is array and array.checksums is not None else 0

@@ -9,16 +9,7 @@ from numpy.random import Generator, SeedSequence
 
 from mcframe.core.errors import InputError
 
-_KINDS = {
-    kind.__name__: kind
-    for kind in (
-        np.random.PCG64,
-        np.random.PCG64DXSM,
-        np.random.MT19937,
-        np.random.Philox,
-        np.random.SFC64,
-    )
-}
+_KINDS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
 
 # The state of the stream, and the number of generators that have been spawned from it.
 Position = tuple[Any, int]
@@ -64,12 +55,14 @@ def rebuild(seed: dict[str, Any] | None, at: Position) -> Generator:
             f"The stored run draws from a {name}, which is not one of NumPy's bit generators. Pass "
             "the same rng as at its start."
         )
-    rng = Generator(_KINDS[name](SeedSequence(**seed, n_children_spawned=at[1]) if seed else 0))
+    rng = Generator(
+        getattr(np.random, name)(SeedSequence(**seed, n_children_spawned=at[1]) if seed else 0)
+    )
     move(rng, at)
     return rng
 
 
 def restart(seed: dict[str, Any] | None, at: Position) -> Generator:
     """A generator as the one at this position began, if that was made from its seed."""
-    kind = _KINDS.get(at[0]["bit_generator"], np.random.PCG64)
+    kind = getattr(np.random, at[0]["bit_generator"] if is_known(at) else "PCG64")
     return Generator(kind(SeedSequence(**seed) if seed else 0))

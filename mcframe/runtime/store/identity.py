@@ -11,7 +11,7 @@ import numpy as np
 from mcframe.core.target import Target
 from mcframe.core.types import Array
 from mcframe.runtime.store import generators
-from mcframe.runtime.store.parts import is_built_in, is_function, is_scalar, parts_of
+from mcframe.runtime.store.records import is_built_in, is_function, is_scalar, parts_of
 
 _DEPTH = 12
 _SHORT = 8  # entries, up to which a list or an array is spelled out

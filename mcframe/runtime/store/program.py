@@ -4,43 +4,34 @@ import zlib
 from collections.abc import Mapping
 from typing import Any
 
-import attrs
 import numpy as np
 
 from mcframe.core.target import Target
-from mcframe.runtime.store.parts import is_scalar, parts_of
+from mcframe.runtime.store.records import is_scalar, parts_of
 
 _MOST = 100_000  # objects that are listed
 
 
-@attrs.frozen(eq=False)
-class _Entry:
-    """An object as it was at the start. It is `constant` if it is part of a target."""
-
-    path: str
-    value: Any
-    parts: dict[str, Any] | None
-    constant: bool
-    mark: Any
-
-
 class Program:
-    """Everything that can be reached from some named roots, by its path from them.
+    """Everything that can be reached from some named roots.
 
     Attributes:
-        classes: Those of the objects.
+        objects: Each by its path from a root.
+        classes: Theirs.
     """
 
     def __init__(self, roots: Mapping[str, Any]) -> None:
-        self._by_path: dict[str, Any] = {}
-        self._entries: dict[int, _Entry] = {}
-        for path, root in roots.items():
-            self._explore(path, root)
-        self.classes = {type(entry.value) for entry in self._entries.values()}
-
-    def at(self, path: str) -> Any:
-        """The object at `path`, or None."""
-        return self._by_path.get(path)
+        self.objects: dict[str, Any] = {}
+        # The first path to each, and what it held at the start; None within a target, a constant.
+        self._known: dict[int, tuple[str, Any]] = {}
+        for name, root in roots.items():
+            for path, value, within in (queue := [(name, root, False)]):
+                self.objects[path], constant = value, within or isinstance(value, Target)
+                if id(value) not in self._known:
+                    self._known[id(value)] = path, None if constant else _contents(value)
+                    parts = (len(queue) < _MOST and parts_of(value)) or {}
+                    queue += [(path + k, v, constant) for k, v in parts.items() if not is_scalar(v)]
+        self.classes = set(map(type, self.objects.values()))
 
     def path_of(self, value: Any, checked: dict[int, bool]) -> str | None:
         """Where `value` is, if it is the program's and has not changed since the start.
@@ -48,48 +39,24 @@ class Program:
         A user's kernel need not be frozen, and may have tuned itself in place. `checked` keeps
         the verdicts for the length of one commit.
         """
-        entry = self._entries.get(id(value))
-        return entry.path if entry and self._is_unchanged(entry, checked) else None
-
-    def _explore(self, path: str, root: Any) -> None:
-        queue = [(path, root, False)]
-        for path, value, constant in queue:
-            self._by_path[path] = value
-            if id(value) in self._entries:
-                continue
-            constant = constant or isinstance(value, Target)
-            parts = parts_of(value)
-            mark = None if constant else _mark(value)
-            self._entries[id(value)] = _Entry(path, value, parts, constant, mark)
-            if parts and len(queue) < _MOST:
-                queue += [(path + k, v, constant) for k, v in parts.items() if not is_scalar(v)]
-
-    def _is_unchanged(self, entry: _Entry, checked: dict[int, bool]) -> bool:
-        key = id(entry.value)
-        if entry.constant or key in checked:
-            return checked.get(key, True)
-        checked[key] = True  # for an object that holds itself
-        before, now = entry.parts or {}, parts_of(entry.value) or {}
-        checked[key] = (
-            _mark(entry.value) == entry.mark
-            and before.keys() == now.keys()
-            and all(self._is_same(before[name], now[name], checked) for name in before)
-        )
-        return checked[key]
-
-    def _is_same(self, before: Any, now: Any, checked: dict[int, bool]) -> bool:
-        if before is not now:
-            return is_scalar(before) and type(before) is type(now) and bool(before == now)
-        entry = self._entries.get(id(now))
-        return entry is None or self._is_unchanged(entry, checked)
+        path, before = self._known.get(id(value), (None, None))
+        if before is not None and id(value) not in checked:
+            checked[id(value)] = True  # for an object that holds itself
+            known = [each for each in (parts_of(value) or {}).values() if id(each) in self._known]
+            checked[id(value)] = _contents(value) == before and all(
+                self.path_of(each, checked) for each in known
+            )
+        return path if checked.get(id(value), True) else None
 
 
-def _mark(value: Any) -> Any:
-    """What changes when an object without parts is changed in place."""
+def _contents(value: Any) -> Any:
+    """What differs once `value` itself is changed in place."""
     if isinstance(value, np.ndarray):
         return value.shape, zlib.crc32(value.tobytes())
     if isinstance(value, np.random.Generator):
         return repr(value.bit_generator.state)
     if isinstance(value, np.random.RandomState):
         return [np.asarray(each).tobytes() for each in value.get_state()]
-    return frozenset(value) if isinstance(value, set) else None
+    if isinstance(value, set):
+        return frozenset(value)
+    return {k: repr(v) if is_scalar(v) else id(v) for k, v in (parts_of(value) or {}).items()}

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from mcframe.core.errors import InputError
-from mcframe.core.points import UNNAMED, is_named
+from mcframe.core.points import UNNAMED, by_name, is_named
 from mcframe.core.results import Estimate, Finding
-from mcframe.core.trace import Arrays, Trace
+from mcframe.core.trace import Trace, sources_of
 from mcframe.runtime.store import files, folder
 from mcframe.runtime.store.arrays import StoredArray
 from mcframe.runtime.store.packing import Packer, Unpacker, of_type
@@ -47,23 +47,24 @@ def load(path: str | os.PathLike[str]) -> Trace:
 
 def pack_trace(trace: Trace, data: bytearray) -> dict[str, Any]:
     """The manifest's entry for `trace`. Its arrays come first in `data`."""
-    packer = Packer(data)
+    packer, sources = Packer(data), sources_of(trace)
 
     def array(source: Any) -> Any:
         stored = isinstance(source, StoredArray)
         return {"stored": folder.entry_for(source)} if stored else packer.pack(source)
 
     def arrays(group: Any) -> list[Any]:
-        return [[name, array(each)] for name, each in Arrays(group).sources.items()]
+        return [[name, array(each)] for name, each in group.items()]
 
     def record(value: Any, fields: dict[str, Any]) -> dict[str, Any]:
         return {name: packer.pack(getattr(value, name)) for name in fields}
 
     return {
-        "named": is_named(trace._draws),
-        "draws": arrays(trace.draws),
-        "stats": arrays(trace.stats),
-        "log_weights": array(trace._log_weights),
+        "named": is_named(sources.draws),
+        "draws": arrays(by_name(sources.draws)),
+        "stats": arrays(sources.stats),
+        "derived": arrays(sources.derived),
+        "log_weights": array(sources.log_weights),
         "dependence": trace.dependence,
         "normalized": bool(trace.normalized),
         "evaluations": int(trace.evaluations),
@@ -94,6 +95,7 @@ def trace_in(commit: folder.Commit) -> Trace:
         return Trace(
             arrays("draws") if packed["named"] else arrays("draws")[UNNAMED],
             stats=arrays("stats"),
+            derived=arrays("derived"),
             log_weights=packed["log_weights"] and array(packed["log_weights"]),
             dependence=packed["dependence"],
             normalized=packed["normalized"],

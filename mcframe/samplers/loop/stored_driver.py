@@ -15,7 +15,7 @@ from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Spread, Tally
 from mcframe.core.target import Target
-from mcframe.core.trace import Trace
+from mcframe.core.trace import Trace, map_draws
 from mcframe.runtime.progress import ProgressBar
 from mcframe.runtime.recorder import Block
 from mcframe.runtime.store import files, folder, generators
@@ -336,13 +336,4 @@ def _first_draws(trace: Trace, count: int) -> Trace:
     if trace.dependence == "replicates" or trace.estimates:
         return trace
     length = count if trace.dependence == "chain" else -(-count // trace.shape[0])
-
-    def cut(source: Any) -> Any:
-        return None if source is None else source[:, :length]
-
-    return attrs.evolve(
-        trace,
-        draws=points.map_points(cut, trace._draws),
-        log_weights=cut(trace._log_weights),
-        stats=points.map_points(cut, trace.stats.sources),
-    )
+    return map_draws(lambda source: source[:, :length], trace)

@@ -153,6 +153,9 @@ PROGRAMS = {
     "bare": lambda: (mc.Sampler(network()), {}),
     "bare direct": lambda: (mc.DirectSampler(st.bernoulli(0.3)), {}),
     "evidence rejection": lambda: (g.EvidenceRejection(network()), 200),
+    "deriving": lambda: chains(
+        mc.Slice(), mc.Density(lambda p: (skewed(p), {"twice": 2 * p["z"]}), SPACE)
+    ),
     "network": lambda: chains(target=network()),
     "ising": lambda: chains(target=g.Ising((4, 4), coupling=0.3)),
     "likelihood weighting": lambda: (g.LikelihoodWeighting(network()), 600),

@@ -43,7 +43,11 @@ def copy(unpacked, tmp_path):
 def held(trace):
     """The arrays that a longer run must begin with. A regression moves all the draws of ABC."""
     draws = {} if trace.info.get("adjusted") else dict(trace.draws)
-    return {**draws, **{f"stats {name}": each for name, each in trace.stats.items()}}
+    return {
+        **draws,
+        **trace.derived,
+        **{f"stats {name}": each for name, each in trace.stats.items()},
+    }
 
 
 @pytest.mark.parametrize("key", STORES)
