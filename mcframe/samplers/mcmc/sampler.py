@@ -128,7 +128,7 @@ class Sampler(Pipeline):
             evaluator,
             self._kernel(),
             phases,
-            chains=self.chains,
+            chains=context.earlier.shape[0] if context.earlier else self.chains,
             thin=self._thin,
             omitted=self._omitted,
         )
