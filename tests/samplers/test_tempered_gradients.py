@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import gammaln
 
 import mcframe as mc
-from mcframe.core.finite_differences import gradient_of
+from mcframe.core.prior_gradient import gradient_of
 from mcframe.core.views import Unconstrained, as_view
 from tests.chains import assert_near, batched
 
