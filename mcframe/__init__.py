@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from mcframe import plugins
+from mcframe.core.adaptive import AdaptiveKernel, AdaptiveProposal, Plan
 from mcframe.core.errors import (
     ConvergenceWarning,
     DensityWarning,
@@ -22,6 +23,7 @@ from mcframe.core.state import State, Window
 from mcframe.core.target import Distribution, Target
 from mcframe.core.trace import Trace
 from mcframe.core.version import __version__ as __version__
+from mcframe.core.views import View
 from mcframe.diagnostics.acceptance_rate import AcceptanceRate
 from mcframe.diagnostics.agreement import Agreement
 from mcframe.diagnostics.divergences import Divergences
@@ -86,6 +88,8 @@ __all__ = [
     "AbcRejection",
     "AbcSmc",
     "AcceptanceRate",
+    "AdaptiveKernel",
+    "AdaptiveProposal",
     "AdaptiveRejection",
     "Agreement",
     "BoxMuller",
@@ -130,6 +134,7 @@ __all__ = [
     "Ordered",
     "ParallelTempering",
     "ParetoK",
+    "Plan",
     "PluginWarning",
     "Positive",
     "Posterior",
@@ -157,6 +162,7 @@ __all__ = [
     "Truncated",
     "UniformOn",
     "UniformWalk",
+    "View",
     "Window",
     "chi_square",
     "diagnose",

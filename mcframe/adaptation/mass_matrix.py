@@ -1,60 +1,93 @@
-"""The metric for gradient steps, from draws and their gradients.
+"""The linear map under which a target is most nearly standard normal: HMC's mass matrix.
 
-The covariance that makes a target most nearly standard normal, by Fisher divergence, is the
-geometric mean of the draws' covariance and the inverse of the gradients' (Seyboldt, Carlson and
-Carpenter, as in nutpie). For a Gaussian it is exact even from draws that are not at equilibrium.
+By Fisher divergence, its covariance is the geometric mean of the draws' covariance and the inverse
+of their gradients' (Seyboldt, Carlson and Carpenter, as in nutpie). For a Gaussian that is exact
+even from draws that are not at equilibrium.
 """
 
 import numpy as np
 
+from mcframe.adaptation.transforms.linear import Linear
 from mcframe.core.types import Array
-from mcframe.statistics import covariance_factors as roots
 
-_DENSE_UP_TO = 1000
-
-
-def refine(root: Array, x: Array, gradients: Array) -> Array:
-    """A root of that covariance, from draws `(n, d)`. `root` is kept if they say too little."""
-    x, gradients = x - x.mean(axis=0), gradients - gradients.mean(axis=0)
-    n, dimension = x.shape
-    with np.errstate(all="ignore"):
-        scales: Array = (
-            np.einsum("ij,ij->j", x, x) / np.einsum("ij,ij->j", gradients, gradients)
-        ) ** 0.25
-    if n < 8 or not roots.is_sound(scales):
-        return root
-    if n < 2 * dimension or not 1 < dimension <= _DENSE_UP_TO:
-        return scales if root.ndim == 1 else root
-    # At equilibrium a coordinate and its own gradient have a covariance of -1. If they are also
-    # well correlated, the others add little, and a diagonal is as good and much cheaper.
-    y, by_y = x / scales, gradients * scales
-    if np.min(-np.einsum("ij,ij->j", y, by_y) / np.einsum("ij,ij->j", y, y)) > 0.6:
-        return scales
-    base = scales if root.ndim == 1 else root
-    white, pulled = roots.stretch(roots.invert(base), x), roots.pull(base, gradients)
-    spread, steepness = (each.T @ each / n for each in (white, pulled))
-    ridge = np.eye(dimension) * 1e-6 * min(np.trace(spread), np.trace(steepness)) / dimension
-    try:
-        factor = np.linalg.cholesky(spread + ridge)
-        values, axes = np.linalg.eigh(factor.T @ (steepness + ridge) @ factor)
-    except np.linalg.LinAlgError:
-        return root
-    result = roots.compose(base, factor @ axes * np.maximum(values, 1e-300) ** -0.25)
-    return result if roots.is_sound(result) else root
+_FEWEST_DRAWS = 4
+_DRAWS_PER_AXIS = 3
+_MOST_AXES = 128  # of a low-rank map, which keeps its memory and its cost linear in the dimension
+_NEGLIGIBLE = 1.2  # a stretch between this and its inverse is not worth an axis
 
 
-def widest_sd(white: Array) -> float:
-    """The largest sd, in any direction, of draws `(chains, steps, d)`.
+def fisher_divergence(z: Array, gradients: Array) -> float:
+    """E|∇log p + z|², about the mean: 0 for a standard normal, wherever the draws `(n, d)` are."""
+    return float((z + gradients).var(axis=0).sum())
 
-    The direction is found on half of the chains and measured on the others; else, in many
-    dimensions, noise alone would make it look large.
+
+def fit_diagonal(x: Array, gradients: Array) -> Linear | None:
+    """The best diagonal map, or None if draws `(n, d)` do not vary enough to show it."""
+    if len(x) < _FEWEST_DRAWS:
+        return None
+    spread, steepness = _sd(x), _sd(gradients)
+    if not np.all((spread > 0) & (spread < np.inf)):
+        return None
+    # Between walls a density can be flat, or straight.
+    flat = ~(steepness > 1e-6 / spread)
+    scales = np.sqrt(spread / np.where(flat, 1 / spread, steepness))
+    return Linear(x.mean(axis=0), scales) if np.all(scales > 0) else None
+
+
+def fit_linear(x: Array, gradients: Array) -> Linear | None:
+    """The same, with axes for correlations if they lower the divergence on draws held out.
+
+    The draws are in order of their chains, so that the two halves are independent.
     """
-    white = white - white.mean(axis=(0, 1))
-    flat = white.reshape(-1, white.shape[2])
-    first, second = flat[: len(flat) // 2], flat[len(flat) // 2 :]
-    variances = flat.var(axis=0)
-    direction = variances / (variances.max() + 1e-300)
-    for _ in range(8):
-        direction = (first @ direction) @ first
-        direction /= np.linalg.norm(direction) + 1e-300
-    return float(np.sqrt(max(np.mean((second @ direction) ** 2), variances.max())))
+    diagonal = fit_diagonal(x, gradients)
+    if diagonal is None or x.shape[1] == 1:
+        return diagonal
+    z, slopes = diagonal.pulled(x, gradients - gradients.mean(axis=0))
+    first, second = slice(len(z) // 2), slice(len(z) // 2, None)
+    basis = None
+    if _DRAWS_PER_AXIS * z.shape[1] > len(z) // 2:
+        rank = min(_MOST_AXES, len(z) // 2 // _DRAWS_PER_AXIS) // 2
+        if not rank:
+            return diagonal
+        # The widest directions show in the draws, and the narrowest in the gradients.
+        leading = [_leading_axes(each[first], rank) for each in (z, slopes)]
+        basis = np.asarray(np.linalg.qr(np.concatenate(leading).T)[0]).T
+    trial = _geometric_mean(z[second], slopes[second], basis)
+    if not len(trial.stretches) or not fisher_divergence(
+        *trial.pulled(z[first], slopes[first])
+    ) < fisher_divergence(z[first], slopes[first]):
+        return diagonal
+    best = _geometric_mean(z, slopes, None) if basis is None else trial
+    return Linear(diagonal.centre, diagonal.scales, best.axes, best.stretches)
+
+
+def _sd(x: Array) -> Array:
+    """Of each column, without squaring numbers that may be as large as 1e200."""
+    offsets = x - x.mean(axis=0)
+    unit = np.abs(offsets).max(axis=0)
+    return np.asarray(unit * (offsets / np.where(unit > 0, unit, 1)).std(axis=0))
+
+
+def _leading_axes(z: Array, rank: int, rounds: int = 3) -> Array:
+    """Nearly the first principal axes, as rows (Halko, Martinsson and Tropp 2011)."""
+    z = z - z.mean(axis=0)
+    scores = np.random.default_rng(0).standard_normal((len(z), rank))
+    for _ in range(rounds):
+        scores = np.linalg.qr(z @ (z.T @ scores))[0]
+    return np.asarray(scores.T @ z)
+
+
+def _geometric_mean(z: Array, slopes: Array, basis: Array | None) -> Linear:
+    """The best map within the span of `basis`. No covariance is formed, which keeps precision."""
+    dimension, factors = z.shape[1], []
+    for each in (z, slopes):
+        each = each - each.mean(axis=0)
+        each = each if basis is None else each @ basis.T
+        # A direction in which either does not vary, as when chains repeat, is left as it is.
+        floor = 1e-6 * np.sqrt(len(each)) * np.eye(each.shape[1])
+        factors.append(np.linalg.qr(np.concatenate([each, floor]), mode="r"))
+    _, values, turn = np.linalg.svd(factors[1] @ factors[0].T)
+    axes, stretches, _ = np.linalg.svd(factors[0].T @ turn.T / np.sqrt(values))
+    kept = np.abs(np.log(stretches)) > np.log(_NEGLIGIBLE)
+    axes = axes.T[kept] if basis is None else axes.T[kept] @ basis
+    return Linear(np.zeros(dimension), np.ones(dimension), axes, stretches[kept])

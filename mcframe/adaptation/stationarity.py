@@ -1,19 +1,15 @@
-"""Signs, in the log densities `(chains, steps)` of a stretch of burn-in, that it is not over.
+"""Signs, in a window or its log densities `(chains, steps)`, that burn-in is not over.
 
 At equilibrium the log density of a near-Gaussian target in d dimensions has an sd of √(d/2).
 """
 
 import numpy as np
 
+from mcframe.adaptation.stuck_chains import stragglers
+from mcframe.core.state import Window
 from mcframe.core.types import Array
 
-
-def stragglers(log_density: Array, dimension: int) -> Array:
-    """Which chains stayed far below the better half of the chains."""
-    best = log_density.max(axis=1)
-    spread = max(np.sqrt(dimension / 2), float(np.median(log_density.std(axis=1))))
-    result: Array = best < np.median(log_density.mean(axis=1)) - 6 * spread - 5
-    return result
+_FEWEST_CHAINS = 4  # that have a spread
 
 
 def is_climbing(log_density: Array, dimension: int) -> bool:
@@ -30,6 +26,21 @@ def is_unsettled(log_density: Array, dimension: int, *, apart: bool = False) -> 
     return is_climbing(log_density, dimension) or (
         not apart and bool(stragglers(log_density, dimension).any())
     )
+
+
+def has_settled(window: Window) -> bool:
+    """Whether a window of flat points ends with the centre, spread and density it began with."""
+    chains, _, dimension = window.position.shape
+    if is_climbing(window.stats["log_density"], dimension):
+        return False
+    if chains < _FEWEST_CHAINS:
+        return True
+    low, centre, high = np.quantile(window.position[:, [0, -1]], [0.2, 0.5, 0.8], axis=0)
+    # The largest of d errors grows as √(2 log d).
+    width, noise = high - low, (4 + np.sqrt(2 * np.log(dimension))) / np.sqrt(chains)
+    moved = np.abs(centre[1] - centre[0]) > noise * width.mean(axis=0)
+    resized = width.max(axis=0) > np.exp(noise) * width.min(axis=0)
+    return not (moved | resized).any()
 
 
 def efficiency(position: Array) -> Array:

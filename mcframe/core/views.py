@@ -1,6 +1,7 @@
 """The target as a kernel sees it: guarded, tempered, and in the coordinates it asked for."""
 
 from abc import abstractmethod
+from contextlib import AbstractContextManager
 from typing import Any
 
 import attrs
@@ -68,6 +69,13 @@ class View(Target):
         A target with no prior is all likelihood. A Jacobian is never raised.
         """
 
+    @abstractmethod
+    def probing(self) -> AbstractContextManager[None]:
+        """A context for points that no chain moves to, as in a search or a trial.
+
+        Inside it, a point at which the user's function fails is impossible, and nothing is said.
+        """
+
     def log_density_and_gradient(self, x: Points) -> tuple[Array, Points]:
         """Both at once, which for some targets costs no more than the gradient."""
         return self.log_density(x), self.gradient(x)
@@ -111,6 +119,9 @@ class Wrapping(View):
     def whole(self) -> bool:
         return self.inner.whole
 
+    def probing(self) -> AbstractContextManager[None]:
+        return self.inner.probing()
+
 
 @attrs.frozen(eq=False)
 class Guarded(View):
@@ -145,6 +156,9 @@ class Guarded(View):
     @property
     def whole(self) -> bool:
         return self.power is None
+
+    def probing(self) -> AbstractContextManager[None]:
+        return self.evaluator.tally.probing()
 
     def log_density(self, x: Points) -> Array:
         if self.power is not None:

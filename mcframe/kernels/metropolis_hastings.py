@@ -7,12 +7,14 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
+from mcframe.core.adaptive import AdaptiveKernel, AdaptiveProposal, Plan, plan_of
 from mcframe.core.errors import InputError
-from mcframe.core.kernel import Kernel, Proposal
+from mcframe.core.kernel import Proposal
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
+from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
-from mcframe.core.views import as_view
+from mcframe.core.views import View, as_view
 from mcframe.plugins.registry import resolve
 
 
@@ -27,7 +29,7 @@ def _as_proposal(proposal: Proposal | str) -> Proposal:
 
 
 @attrs.frozen
-class MetropolisHastings(Kernel):
+class MetropolisHastings(AdaptiveKernel):
     """Accept a proposed y with probability min(1, π(y) q(x|y) / (π(x) q(y|x))).
 
     Args:
@@ -55,7 +57,7 @@ class MetropolisHastings(Kernel):
         except (AttributeError, TypeError, ValueError):
             plain = False
         if not plain:
-            y, hastings = self._checked(result, state)
+            y, hastings = checked_proposal(self.proposal, result, state)
         there = as_view(target).log_density(y)
         accepted = accept(rng, there - here + hastings)
         return State(
@@ -72,33 +74,36 @@ class MetropolisHastings(Kernel):
             )
         return self if tuned is self.proposal else attrs.evolve(self, proposal=tuned)
 
-    def _checked(self, result: Any, state: State) -> tuple[Points, Any]:
-        """What the proposal returned, if it is points like the state's and their Hastings terms."""
-        name = type(self.proposal).__name__
-        if not (isinstance(result, tuple) and len(result) == 2 and result[1] is not None):
-            raise InputError(
-                f"{name}.propose must return (y, log q(x|y) - log q(y|x)). For a symmetric "
-                "proposal, the second is np.zeros(len(x))."
-            )
-        y, hastings = result
-        if points.layout(y) != points.layout(state.position):
-            raise InputError(
-                f"{name}.propose was given points of shape {points.layout(state.position)} and "
-                f"returned {points.layout(y)}. They must match."
-            )
-        if np.shape(hastings) not in (state.log_density.shape, ()):
-            raise InputError(
-                f"{name}.propose returned a Hastings term of shape {np.shape(hastings)}, not "
-                f"{state.log_density.shape}. Sum it over each point's coordinates."
-            )
-        return y, hastings
+    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
+        return plan_of(self.proposal, view, elapsed)
 
-    @property
-    def _tunes(self) -> bool:
-        return self.proposal._tunes
+    def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
+        proposal = self.proposal
+        name = (
+            proposal.report_name()
+            if isinstance(proposal, AdaptiveProposal)
+            else type(proposal).__name__
+        )
+        return {"kernel": f"MetropolisHastings({name})"}, []
 
-    def _burn_in(self) -> int:
-        return self.proposal._burn_in()
 
-    def _report(self) -> dict[str, object]:
-        return {"kernel": f"MetropolisHastings({self.proposal._name()})"}
+def checked_proposal(proposal: Proposal, result: Any, state: State) -> tuple[Points, Any]:
+    """What the proposal returned, if it is points like the state's and their Hastings terms."""
+    name = type(proposal).__name__
+    if not (isinstance(result, tuple) and len(result) == 2 and result[1] is not None):
+        raise InputError(
+            f"{name}.propose must return (y, log q(x|y) - log q(y|x)). For a symmetric "
+            "proposal, the second is np.zeros(len(x))."
+        )
+    y, hastings = result
+    if points.layout(y) != points.layout(state.position):
+        raise InputError(
+            f"{name}.propose was given points of shape {points.layout(state.position)} and "
+            f"returned {points.layout(y)}. They must match."
+        )
+    if np.shape(hastings) not in (state.log_density.shape, ()):
+        raise InputError(
+            f"{name}.propose returned a Hastings term of shape {np.shape(hastings)}, not "
+            f"{state.log_density.shape}. Sum it over each point's coordinates."
+        )
+    return y, hastings

@@ -7,10 +7,12 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.core.adaptive import AdaptiveProposal, Plan
 from mcframe.core.kernel import Proposal
 from mcframe.core.state import Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
+from mcframe.core.views import View
 from mcframe.proposals.scale import as_root, require_dimension
 from mcframe.proposals.tuned_walk import TunedWalk
 from mcframe.statistics import covariance_factors as roots
@@ -23,7 +25,7 @@ def _copied(scale: Any) -> Any:
 
 
 @attrs.frozen(eq=False)
-class RandomWalk(Proposal):
+class RandomWalk(AdaptiveProposal):
     """Add Gaussian noise in unconstrained coordinates.
 
     Args:
@@ -54,6 +56,5 @@ class RandomWalk(Proposal):
             return self
         return TunedWalk.untuned(window.position.shape[-1]).adapt(rng, target, window)
 
-    @property
-    def _tunes(self) -> bool:
-        return self.scale is None
+    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
+        return Plan(tunes=self.scale is None)

@@ -3,32 +3,23 @@
 import attrs
 import numpy as np
 from numpy.random import Generator
-from scipy.special import ndtri
 
-from mcframe.adaptation.stationarity import is_climbing, stragglers
-from mcframe.core.kernel import DEFAULT_BURN_IN, Proposal
+from mcframe.adaptation.stationarity import is_climbing
+from mcframe.adaptation.step_size import walk_factor
+from mcframe.adaptation.stuck_chains import stragglers
+from mcframe.core.adaptive import DEFAULT_BURN_IN, AdaptiveProposal, Plan
 from mcframe.core.state import Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
+from mcframe.core.views import View
 
 _HOP_EVERY = 4  # moves, under annealing
 _LONGEST_BURN_IN = 20_000
 _LARGEST_STEP = 1e100  # on an improper target, tuning would otherwise grow it until it overflows
 
 
-def resize(accepted: Array, goal: float) -> float:
-    """The factor on a walk's step that should bring its acceptance rate to `goal`.
-
-    On a Gaussian the rate is 2Φ(-c·step) (Roberts, Gelman and Gilks 1997). Far too long a step
-    does better than that formula says, so a rate near 0 calls for a deeper cut.
-    """
-    rate = (np.sum(accepted) + goal) / (np.size(accepted) + 1)
-    factor = ndtri(goal / 2) / ndtri(rate / 2) * min(1.0, 5 * rate / goal) ** 0.5
-    return float(np.clip(factor, 0.03, 10))
-
-
 @attrs.frozen(eq=False)
-class TunedWalk(Proposal):
+class TunedWalk(AdaptiveProposal):
     """What `RandomWalk()` becomes: y = x + Lz, with L lower triangular and z standard normal.
 
     As it cools, such a walk shrinks to the size of one basin. So under annealing, some moves change
@@ -62,7 +53,7 @@ class TunedWalk(Proposal):
         log_density, accepted = window.stats["log_density"], window.stats["accepted"]
         behind = stragglers(log_density, dimension)
         shape = self._reshaping(window.position[~behind], accepted[~behind])
-        size = resize(accepted[~behind], goal=0.234 + 0.21 / dimension)
+        size = walk_factor(accepted[~behind], goal=0.234 + 0.21 / dimension)
         factor = size * self.factor @ shape
         if not 1 / _LARGEST_STEP < np.abs(factor).max() < _LARGEST_STEP:
             return self
@@ -93,8 +84,8 @@ class TunedWalk(Proposal):
         result: Array = shape * np.sqrt(np.sum(np.linalg.inv(shape) ** 2) / dimension)
         return result
 
-    def _burn_in(self) -> int:
-        return self.burn_in
+    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
+        return Plan(burn_in=self.burn_in)
 
-    def _name(self) -> str:
+    def report_name(self) -> str:
         return "RandomWalk"

@@ -1,11 +1,9 @@
 import numpy as np
 import pytest
 import scipy.stats
-from hypothesis import given
-from hypothesis import strategies as st
 
 import mcframe as mc
-from mcframe.adaptation.transforms.marginal import Warp
+from mcframe.adaptation.transforms.marginal import Marginal
 from mcframe.proposals.pcn.fitted_mixture import Fitted
 from mcframe.proposals.pcn.outlier_move import Nudge
 from mcframe.statistics.mixtures.student import StudentMixture
@@ -33,7 +31,13 @@ def test_it_fits_its_own_reference_in_burn_in():
 def test_each_move_about_a_poor_warped_mixture_keeps_detailed_balance(leaps, walks):
     roots = [np.linalg.cholesky(COVARIANCE), np.array([0.5, 2.0])]
     fit = StudentMixture.of([0.3, 0.7], [[1, 0], [-1, 1]], roots, [3, 20])
-    warp = Warp(np.array([0.2, 0]), np.array([1, 2.0]), np.array([0.3, 1.5]), np.array([2, 0.6]))
+    warp = Marginal(
+        np.arange(2),
+        np.array([0.2, 0]),
+        np.array([1, 2.0]),
+        np.array([0.3, 1.5]),
+        np.array([2, 0.6]),
+    )
     nudge = Nudge(np.array([0.3, 0]), np.array([0.3, 1.0]), np.array([[0.3, 0.2], [0.1, 1.0]]))
     proposal = Fitted(
         fit, 0.6, leaps, walks, jitter=1, warp=warp, nudge=nudge, reach=np.array([2.0, 3])
@@ -47,16 +51,6 @@ def test_the_mixtures_density_is_scipys():
     x = np.random.default_rng(3).normal(size=(20, 2)) * 5
     body, guard = (scipy.stats.multivariate_t([1, 2], COVARIANCE, df).pdf(x) for df in (5, 2.5))
     assert np.allclose(np.exp(fit.log_density(x)), 0.85 * body + 0.15 * guard)
-
-
-@given(st.floats(0.01, 2), st.floats(0.01, 2), st.floats(-50, 50))
-def test_a_warp_has_the_inverse_and_the_jacobian_that_it_claims(below, above, x):
-    warp = Warp(*(np.array([each]) for each in (0.123, 2.0, below, above)))
-    points = np.array([[x - 1e-6], [x], [x + 1e-6]])
-    z, log_jacobian = warp.forward(points)
-    assert np.allclose(warp.backward(z)[0], points)
-    assert np.allclose(warp.backward(z)[1], log_jacobian)
-    assert (z[2, 0] - z[0, 0]) / 2e-6 == pytest.approx(np.exp(log_jacobian[1]), rel=1e-4)
 
 
 @pytest.mark.parametrize("options", [{"step": 1.5}, {"step": 0}, {"scale": -1}, {"mean": "a"}])

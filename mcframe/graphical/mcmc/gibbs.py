@@ -6,14 +6,16 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core import points
+from mcframe.core import adaptive, points
+from mcframe.core.adaptive import DEFAULT_CHAINS, AdaptiveKernel
 from mcframe.core.errors import InputError
-from mcframe.core.kernel import DEFAULT_CHAINS, Kernel
+from mcframe.core.kernel import Kernel
 from mcframe.core.state import State
 from mcframe.core.target import Target
+from mcframe.core.trace import Trace
 from mcframe.core.types import Points
 from mcframe.core.validation import counting_from, one_of
-from mcframe.core.views import Guarded, as_view
+from mcframe.core.views import Guarded, View, as_view
 from mcframe.graphical.mcmc.plan import Plan, plan_for
 from mcframe.graphical.models.model import Model, as_model
 from mcframe.graphical.models.query import CHEAP
@@ -26,7 +28,7 @@ _BURN_IN = 300
 
 
 @attrs.frozen
-class Gibbs(Kernel):
+class Gibbs(AdaptiveKernel):
     """Gibbs sampling on a graphical model, in blocks as large as a cheap tree allows.
 
     If the whole model fits a tree, each step is an exact, independent draw. If not, a step updates
@@ -84,21 +86,22 @@ class Gibbs(Kernel):
             model._query, self.max_entries, tempered=power is not None, reversible=scan == "random"
         )
 
-    def _chains(self, target: Target) -> int:
-        model = _unwrapped(target)[1]
-        most = _EXACT_CHAINS if "exact" in self._plan(model, self.scan).moves else DEFAULT_CHAINS
+    def plan_burn_in(self, view: View, elapsed: int) -> adaptive.Plan:
+        model = _unwrapped(view)[1]
+        exact = "exact" in self._plan(model, self.scan).moves
+        most = _EXACT_CHAINS if exact else DEFAULT_CHAINS
         affordable = 1 << (_CODES_PER_STEP // len(model._graph.sizes)).bit_length() >> 1
-        return min(most, max(_FEWEST_CHAINS, affordable))
+        chains = min(most, max(_FEWEST_CHAINS, affordable))
+        return adaptive.Plan(
+            chains=chains, burn_in=1 if exact and view.whole else _BURN_IN, tunes=False
+        )
 
-    def _burn_in(self) -> int:
-        return _BURN_IN
-
-    def _prepare(self, rng: Generator, target: Target, position: Points) -> tuple[Kernel, Points]:
-        kinds = tuple(self._plan(_unwrapped(target)[1], self.scan).moves)
+    def prepare_chains(self, rng: Generator, view: View, position: Points) -> tuple[Kernel, Points]:
+        kinds = tuple(self._plan(_unwrapped(view)[1], self.scan).moves)
         return _Planned(kinds, scan=self.scan, max_entries=self.max_entries), position
 
-    def _report(self) -> dict[str, object]:
-        return {"kernel": "graphical.Gibbs", "scan": self.scan}
+    def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
+        return {"kernel": "graphical.Gibbs", "scan": self.scan}, []
 
 
 @attrs.frozen
@@ -107,11 +110,8 @@ class _Planned(Gibbs):
 
     kinds: tuple[str, ...]
 
-    def _burn_in(self) -> int:
-        return 1 if "exact" in self.kinds else _BURN_IN
-
-    def _report(self) -> dict[str, object]:
-        return {**super()._report(), "moves": ", ".join(self.kinds)}
+    def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
+        return {**super().report_run(trace)[0], "moves": ", ".join(self.kinds)}, []
 
 
 def _unwrapped(target: Target) -> tuple[Guarded, Model]:

@@ -6,13 +6,14 @@ from typing import Any, Self
 import attrs
 from numpy.random import Generator
 
-from mcframe.core import points
+from mcframe.core import adaptive
+from mcframe.core.adaptive import AdaptiveKernel, Plan
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
-from mcframe.core.types import Array, Points
+from mcframe.core.types import Points
 from mcframe.core.views import Unconstrained, View, as_view
 from mcframe.kernels.composite import subkernels
 from mcframe.plugins.registry import resolve
@@ -35,7 +36,7 @@ def _as_kernels(kernels: Iterable[Kernel | str]) -> tuple[Kernel, ...]:
 
 
 @attrs.frozen(eq=False)
-class Combination(subkernels.Compound):
+class Combination(AdaptiveKernel):
     """Kernels that take turns. It works in unconstrained coordinates only if they all do."""
 
     kernels: tuple[Kernel, ...] = attrs.field(converter=_as_kernels)
@@ -48,15 +49,48 @@ class Combination(subkernels.Compound):
     def ensemble(self) -> bool:  # type: ignore[override]
         return any(kernel.ensemble for kernel in self.kernels)
 
+    def start(self, rng: Generator, target: Target, position: Points) -> State:
+        return State(position, subkernels.log_density_at(as_view(target), position))
+
+    def restart_chains(
+        self, rng: Generator, view: View, state: State, previous: State | None
+    ) -> State:
+        if isinstance(previous, _Handover):
+            return _Handover(state.position, state.log_density, {}, previous.kept)
+        return state
+
+    def prepare_chains(self, rng: Generator, view: View, position: Points) -> tuple[Kernel, Points]:
+        kernels = list(self.kernels)
+        for index, kernel in enumerate(self.kernels):
+            inner = self._view_of(index, view)
+            given = position if inner is view else inner.inward(position)
+            kernels[index], found = adaptive.prepared(rng, kernel, inner, given)
+            if found is not given:
+                position = found if inner is view else inner.outward(found)[0]
+        return self._of(kernels), position
+
+    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
+        return subkernels.joint_plan(self._plans(view, elapsed))
+
+    def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
+        labelled = {str(index): kernel for index, kernel in enumerate(self.kernels)}
+        choices, warnings = subkernels.joint_report(labelled, trace)
+        names = ", ".join(choices[f"{label}.kernel"] for label in labelled)
+        return {"kernel": f"{type(self).__name__}({names})", **choices}, warnings
+
     def adapt(self, rng: Generator, target: Target, window: Window) -> Self:
         view = as_view(target)
         tuned = [
             subkernels.adapted(rng, kernel, *self._seen_by(index, view, window))
-            if kernel._tunes
-            else kernel
             for index, kernel in enumerate(self.kernels)
         ]
         return self._of(tuned)
+
+    def _plans(self, view: View, elapsed: int) -> list[Plan]:
+        return [
+            adaptive.plan_of(kernel, self._view_of(index, view), elapsed)
+            for index, kernel in enumerate(self.kernels)
+        ]
 
     def _of(self, kernels: list[Kernel]) -> Self:
         same = all(new is old for new, old in zip(kernels, self.kernels, strict=True))
@@ -109,63 +143,3 @@ class Combination(subkernels.Compound):
         if kept is None:
             return State(position, log_density, after.stats)
         return _Handover(position, log_density, after.stats, kept)
-
-    def _take_over(
-        self, view: View, position: Points, log_density: Array, previous: State | None
-    ) -> State:
-        if isinstance(previous, _Handover):
-            return _Handover(position, log_density, {}, previous.kept)
-        return State(position, log_density)
-
-    @property
-    def _tunes(self) -> bool:
-        return any(kernel._tunes for kernel in self.kernels)
-
-    @property
-    def _warm_up(self) -> int:
-        """The steps that a part's hidden state needs to reach equilibrium."""
-        return max(getattr(kernel, "_warm_up", 0) for kernel in self.kernels)
-
-    def _chains(self, target: Target) -> int:
-        view = as_view(target)
-        return max(each._chains(self._view_of(i, view)) for i, each in enumerate(self.kernels))
-
-    def _burn_in(self) -> int:
-        return max(kernel._burn_in() for kernel in self.kernels)
-
-    def _window(self, elapsed: int) -> int:
-        return subkernels.longest_window(self.kernels, elapsed)
-
-    def _prepare(self, rng: Generator, target: Target, position: Points) -> tuple[Self, Points]:
-        view, kernels = as_view(target), list(self.kernels)
-        for index, kernel in enumerate(self.kernels):
-            inner = self._view_of(index, view)
-            given = points.read_only(position if inner is view else inner.inward(position))
-            kernels[index], found = kernel._prepare(rng, inner, given)
-            if found is not given:
-                position = found if inner is view else inner.outward(found)[0]
-        return self._of(kernels), position
-
-    def _regroup(self, rng: Generator, target: Target, window: Window, state: State) -> Points:
-        view = as_view(target)
-        for index, kernel in enumerate(self.kernels):
-            if type(kernel)._regroup is Kernel._regroup:
-                continue
-            inner, own = self._seen_by(index, view, window)
-            if own.stats["log_density"].shape[1] < 2:
-                continue
-            stale = self._take_over(view, state.position, state.log_density, state)
-            _, entered = self._enter(rng, index, view, stale)
-            found = kernel._regroup(rng, inner, own, entered)
-            if found is not entered.position:
-                return found if inner is view else inner.outward(found)[0]
-        return state.position
-
-    def _doubts(self, trace: Trace) -> list[str]:
-        return subkernels.doubts(((str(i), kernel) for i, kernel in enumerate(self.kernels)), trace)
-
-    def _report(self) -> dict[str, object]:
-        reports = [kernel._report() for kernel in self.kernels]
-        names = ", ".join(str(report.get("kernel")) for report in reports)
-        each = subkernels.prefixed((str(index), report) for index, report in enumerate(reports))
-        return {"kernel": f"{type(self).__name__}({names})", **each}

@@ -6,13 +6,14 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.core.adaptive import Plan
 from mcframe.core.errors import InputError
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
-from mcframe.core.views import as_view
+from mcframe.core.views import View, as_view
 from mcframe.kernels.composite.combination import Combination
-from mcframe.kernels.composite.subkernels import lone_stats
+from mcframe.kernels.composite.subkernels import joint_plan, lone_stats
 
 _MOST_STRETCH = 4  # how much longer the first windows may grow, so that rare parts can tune
 
@@ -73,14 +74,15 @@ class Mixture(Combination):
         stats["part"] = np.full(len(after.log_density), index)
         return attrs.evolve(after, stats=stats)
 
+    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
+        weights, plans = self._weights(), self._plans(view, elapsed)
+        tuning = [w for w, plan in zip(weights, plans, strict=True) if w and plan.tunes]
+        stretch = min(_MOST_STRETCH, weights.sum() / min(tuning, default=weights.sum()))
+        window = joint_plan(self._plans(view, int(elapsed / stretch))).window
+        return attrs.evolve(joint_plan(plans), window=int(stretch * window))
+
     def _weights(self) -> Array:
         return np.ones(len(self.kernels)) if self.weights is None else np.array(self.weights)
 
     def _steps_of(self, index: int, window: Window) -> Any:
         return window.stats["part"][0] == index
-
-    def _window(self, elapsed: int) -> int:
-        weights = self._weights()
-        tuning = [w for w, each in zip(weights, self.kernels, strict=True) if w and each._tunes]
-        stretch = min(_MOST_STRETCH, weights.sum() / min(tuning, default=weights.sum()))
-        return int(stretch * super()._window(int(elapsed / stretch)))

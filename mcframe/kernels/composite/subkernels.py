@@ -1,6 +1,5 @@
 """What the kernels that are made of other kernels share."""
 
-from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,32 +7,14 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core import points
+from mcframe.core import adaptive, points
+from mcframe.core.adaptive import Plan
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
-from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
-from mcframe.core.views import View, as_view
-
-
-class Compound(Kernel):
-    """A kernel made of others, which can take over from a known log density at no cost."""
-
-    @abstractmethod
-    def _take_over(
-        self, view: View, position: Points, log_density: Array, previous: State | None
-    ) -> State:
-        """The state at `position`. `previous` is the last that this kernel made, if any."""
-
-    def start(self, rng: Generator, target: Target, position: Points) -> State:
-        view = as_view(target)
-        return self._take_over(view, position, log_density_at(view, position), None)
-
-    def _restart(self, rng: Generator, target: Target, position: Points, previous: State) -> State:
-        view = as_view(target)
-        return self._take_over(view, position, log_density_at(view, position), previous)
+from mcframe.core.views import View
 
 
 def log_density_at(view: View, position: Points) -> Array:
@@ -50,14 +31,13 @@ def enter(
     previous: State | None = None,
 ) -> State:
     """`kernel`'s state where something else left the chains, evaluating no more than it must."""
-    if type(kernel).start is Kernel.start:
-        return State(position, log_density)
-    if isinstance(kernel, Compound) and type(kernel).start is Compound.start:
-        return kernel._take_over(view, position, log_density, previous)
-    position = points.read_only(position)
-    if previous is None:
-        return kernel.start(rng, view, position)
-    return kernel._restart(rng, view, position, previous)
+    return adaptive.restarted(rng, kernel, view, State(position, log_density), previous)
+
+
+def adapted(rng: Generator, kernel: Kernel, view: View, window: Window) -> Kernel:
+    """A part tuned on its window, unless it took too few steps there to learn from."""
+    few = window.stats["log_density"].shape[1] < 2
+    return kernel if few else adaptive.adapted(rng, kernel, view, window)
 
 
 def stepped(rng: Generator, kernel: Kernel, view: View, state: State) -> State:
@@ -72,24 +52,6 @@ def stepped(rng: Generator, kernel: Kernel, view: View, state: State) -> State:
             "must match."
         )
     return after
-
-
-def adapted(rng: Generator, kernel: Kernel, view: View, window: Window) -> Kernel:
-    """A part tuned on its window, unless it took too few steps there to learn from."""
-    if not kernel._tunes or window.stats["log_density"].shape[1] < 2:
-        return kernel
-    return tuned_copy(rng, kernel, view, window)
-
-
-def tuned_copy(rng: Generator, kernel: Kernel, view: View, window: Window) -> Kernel:
-    """What `kernel.adapt` returns, if that is a kernel in the same coordinates."""
-    tuned = kernel.adapt(rng, view, window)
-    if not isinstance(tuned, Kernel) or tuned.unconstrained != kernel.unconstrained:
-        raise InputError(
-            f"{type(kernel).__name__}.adapt must return a Kernel that works in the same "
-            f"coordinates, not {tuned!r}."
-        )
-    return tuned
 
 
 def back_from(view: View, before: Points, after: State, own: Points) -> tuple[Points, Array]:
@@ -154,14 +116,29 @@ def unprefixed(stats: Mapping[str, Any], label: str) -> dict[str, Any]:
     }
 
 
-def doubts(kernels: Iterable[tuple[str, Kernel]], trace: Trace) -> list[str]:
-    """What labelled parts know against a run, each judging by its own stats."""
-    found = []
-    for label, kernel in kernels:
-        found += kernel._doubts(attrs.evolve(trace, stats=unprefixed(trace.stats.sources, label)))
-    return list(dict.fromkeys(found))
+def joint_plan(plans: Sequence[Plan]) -> Plan:
+    """The plan that gives each part at least what it asks for."""
+    return Plan(
+        chains=max(plan.chains for plan in plans),
+        burn_in=max(plan.burn_in for plan in plans),
+        window=max((plan.window for plan in plans if plan.tunes), default=0),
+        tunes=any(plan.tunes for plan in plans),
+        rescue=any(plan.rescue for plan in plans),
+        warm_up=max(plan.warm_up for plan in plans),
+    )
 
 
-def longest_window(kernels: Sequence[Kernel], elapsed: int) -> int:
-    """The longest window that any part that tunes asks for."""
-    return max([kernel._window(elapsed) for kernel in kernels if kernel._tunes], default=25)
+def joint_report(
+    kernels: Mapping[str, Kernel], trace: Trace | None
+) -> tuple[dict[str, Any], list[str]]:
+    """Labelled parts' choices as `label.name`, and their warnings, each by its own stats."""
+    choices, warnings = {}, []
+    for label, kernel in kernels.items():
+        own = (
+            None
+            if trace is None
+            else attrs.evolve(trace, stats=unprefixed(trace.stats.sources, label))
+        )
+        choices[label], found = adaptive.report_of(kernel, own)
+        warnings += found
+    return prefixed(choices.items()), list(dict.fromkeys(warnings))

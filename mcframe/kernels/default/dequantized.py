@@ -7,7 +7,8 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core import points
+from mcframe.core import adaptive, points
+from mcframe.core.adaptive import AdaptiveKernel, Plan
 from mcframe.core.kernel import Kernel
 from mcframe.core.spaces import Real, Space
 from mcframe.core.spaces.variables import batch_of, variables_of
@@ -84,7 +85,7 @@ class _Steps(Wrapping):
 
 
 @attrs.frozen(eq=False)
-class Rounded(Kernel):
+class Rounded(AdaptiveKernel):
     """Spread each integer uniformly over its unit cell, step in the reals, and round back.
 
     The spreading and the rounding are exact conditional draws, so the target stays invariant.
@@ -123,15 +124,12 @@ class Rounded(Kernel):
     def _view(self, target: Target, x: Points) -> _Steps:
         return _Steps.around(as_view(target), x)
 
-    def _burn_in(self) -> int:
-        return self.kernel._burn_in()
+    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
+        return attrs.evolve(adaptive.plan_of(self.kernel, view, elapsed), rescue=False)
 
-    def _doubts(self, trace: Trace) -> list[str]:
-        return self.kernel._doubts(trace)
-
-    def _report(self) -> dict[str, object]:
-        report = self.kernel._report()
-        return {**report, "kernel": f"Rounded({report['kernel']})"}
+    def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
+        choices, warnings = adaptive.report_of(self.kernel, trace)
+        return {**choices, "kernel": f"Rounded({choices['kernel']})"}, warnings
 
 
 @attrs.frozen(eq=False)
@@ -148,11 +146,11 @@ class RoundedLeaps(Rounded):
     def adapt(self, rng: Generator, target: Target, window: Window) -> Rounded:
         return super().adapt(rng, target, window) if _is_exact(window.position) else self
 
-    def _prepare(self, rng: Generator, target: Target, position: Points) -> tuple[Kernel, Points]:
+    def prepare_chains(self, rng: Generator, view: View, position: Points) -> tuple[Kernel, Points]:
         """Let the reals suit each chain's integers, which else all follow the reals to one mode."""
-        view, arrays = as_view(target), dict(points.by_name(position))
+        arrays = dict(points.by_name(position))
         reals = tuple(name for name, part in variables_of(view.space).items() if part.continuous)
-        if not reals:
+        if not (reals and view.whole):
             return self, position
         move = read_move(reals, ForgivingSlice(), view.space)
         log_density = view.log_density(position)
@@ -163,8 +161,8 @@ class RoundedLeaps(Rounded):
     def _view(self, target: Target, x: Points) -> _Steps:
         return super()._view(target, points.map_points(np.zeros_like, x))
 
-    def _burn_in(self) -> int:
-        return 0
+    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
+        return attrs.evolve(super().plan_burn_in(view, elapsed), burn_in=0)
 
 
 def _is_exact(x: Points) -> bool:

@@ -5,7 +5,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.kernel import Kernel
+from mcframe.core.adaptive import AdaptiveKernel, Plan
 from mcframe.core.spaces import Space
 from mcframe.core.spaces.variables import batch_of, variables_of
 from mcframe.core.state import State
@@ -34,7 +34,7 @@ def ranges(space: Space) -> tuple[Array, Array]:
 
 
 @attrs.frozen(eq=False)
-class IntegerSweep(Kernel):
+class IntegerSweep(AdaptiveKernel):
     """Draw each coordinate in turn from a set of its values, in proportion to the density.
 
     The set is the whole range if that is small. Otherwise it is evenly spaced, with a stride of
@@ -64,8 +64,8 @@ class IntegerSweep(Kernel):
             first += size
         return State(_as_points(view.space, x), log_density)
 
-    def _burn_in(self) -> int:
-        return _BURN_IN
+    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
+        return Plan(burn_in=_BURN_IN, tunes=False)
 
 
 def _as_points(space: Space, x: Array) -> Points:

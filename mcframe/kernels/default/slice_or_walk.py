@@ -1,6 +1,7 @@
 """Slice sampling for a user who did not ask for it."""
 
 from contextlib import suppress
+from typing import Any
 
 import attrs
 import numpy as np
@@ -10,6 +11,7 @@ from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
+from mcframe.kernels.composite.delegate import Delegate
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
 from mcframe.kernels.slice.slice import Slice
 from mcframe.kernels.slice.stepping_out import EndlessSliceError
@@ -17,7 +19,7 @@ from mcframe.proposals.random_walk import RandomWalk
 
 
 @attrs.frozen(eq=False)
-class ForgivingSlice(Kernel):
+class ForgivingSlice(Delegate):
     """`Slice`, but where a slice has no end it takes cheap random steps and raises no error.
 
     An improper target then ends as under any default kernel: with draws, and a warning.
@@ -28,9 +30,6 @@ class ForgivingSlice(Kernel):
 
     kernel: Kernel = attrs.field(factory=Slice)
     endless: bool = False
-
-    unconstrained = True
-    reversible = True
 
     def step(self, rng: Generator, target: Target, state: State) -> State:
         if not self.endless:
@@ -48,16 +47,9 @@ class ForgivingSlice(Kernel):
         # A proper target with heavy tails may be improper while it is hot.
         return attrs.evolve(self, endless=window.temperature <= 1)
 
-    def _burn_in(self) -> int:
-        return self.kernel._burn_in()
-
-    def _doubts(self, trace: Trace) -> list[str]:
-        if not self.endless:
-            return []
-        return [
+    def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
+        improper = (
             "In burn-in, the density did not fall off however far the chains looked, so the target "
             "is improper. Give every variable a proper prior, or bounds in the space."
-        ]
-
-    def _report(self) -> dict[str, object]:
-        return self.kernel._report()
+        )
+        return super().report_run(trace)[0], [improper] * self.endless

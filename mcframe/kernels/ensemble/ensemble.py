@@ -1,24 +1,28 @@
 """What the ensemble kernels share: moving half the chains by the other half, and their burn-in."""
 
 from abc import abstractmethod
+from typing import Self
 
 import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.adaptation.stationarity import is_climbing, stragglers
+from mcframe.adaptation.stationarity import has_settled
+from mcframe.adaptation.stuck_chains import stragglers
+from mcframe.core.adaptive import DEFAULT_BURN_IN, DEFAULT_CHAINS, AdaptiveKernel, Plan
 from mcframe.core.errors import InputError
-from mcframe.core.kernel import DEFAULT_BURN_IN, DEFAULT_CHAINS, Kernel
+from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
-from mcframe.core.views import as_view
+from mcframe.core.views import View, as_view
+from mcframe.kernels.composite.delegate import Delegate
 from mcframe.kernels.metropolis_hastings import accept
 
 _MOST_GROWTH = 20  # the longest burn-in, as a multiple of the shortest
 
 
-class Ensemble(Kernel):
+class Ensemble(AdaptiveKernel):
     """Splits the chains in two at random, and moves each half by the other in turn.
 
     While one half is held still, the moves of the other are independent Metropolis-Hastings steps
@@ -57,75 +61,38 @@ class Ensemble(Kernel):
         return State(x, log_density, {"accepted": accepted})
 
     def adapt(self, rng: Generator, target: Target, window: Window) -> Kernel:
-        return _Settling(self).adapt(rng, target, window)
+        least = max(DEFAULT_BURN_IN, self._shortest_burn_in(window.position.shape[2]))
+        return _Settling(self, least, least).adapt(rng, target, window)
 
-    def _chains(self, target: Target) -> int:
-        return max(DEFAULT_CHAINS, 3 * target.space.dimension)
+    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
+        # Far from the rest, a chain is offered no move that it can take.
+        chains = max(DEFAULT_CHAINS, 3 * view.space.dimension)
+        return Plan(chains=chains, rescue=elapsed >= DEFAULT_BURN_IN // 2)
 
-    def _restart(self, rng: Generator, target: Target, position: Array, previous: State) -> State:
-        return State(position, as_view(target).log_density(position))
+    def restart_chains(
+        self, rng: Generator, view: View, state: State, previous: State | None
+    ) -> State:
+        if previous is None:
+            _require_spread(state.position, type(self).__name__)
+        return state
 
 
 @attrs.frozen(eq=False)
-class _Settling(Ensemble):
-    """The same moves, with a burn-in that lasts until well after the ensemble has settled."""
+class _Settling(Delegate):
+    """The same moves, with a burn-in that lasts `least` steps after the ensemble has settled."""
 
-    moves: Ensemble
-    burn_in: int = DEFAULT_BURN_IN
+    least: int
+    burn_in: int
 
-    def start(self, rng: Generator, target: Target, position: Array) -> State:
-        return self.moves.start(rng, target, position)
+    def adapt(self, rng: Generator, target: Target, window: Window) -> Self:
+        behind = stragglers(window.stats["log_density"], window.position.shape[2])
+        if has_settled(window) and not behind.any():
+            return self
+        wanted = min(window.elapsed + self.least, _MOST_GROWTH * self.least)
+        return attrs.evolve(self, burn_in=max(self.burn_in, wanted))
 
-    def adapt(self, rng: Generator, target: Target, window: Window) -> Kernel:
-        dimension = window.position.shape[2]
-        least = max(DEFAULT_BURN_IN, self._shortest_burn_in(dimension))
-        burn_in = max(self.burn_in, least)
-        if not _has_settled(window):
-            burn_in = max(burn_in, min(window.elapsed + least, _MOST_GROWTH * least))
-        return _Settling(self.moves, burn_in)
-
-    def _propose(self, rng: Generator, x: Array, others: Array) -> tuple[Array, Array | float]:
-        return self.moves._propose(rng, x, others)
-
-    def _shortest_burn_in(self, dimension: int) -> int:
-        return self.moves._shortest_burn_in(dimension)
-
-    def _burn_in(self) -> int:
-        return self.burn_in
-
-    def _regroup(self, rng: Generator, target: Target, window: Window, state: State) -> Array:
-        """Bring back stragglers: far from the rest, a chain is offered no move that it can take."""
-        behind = _left_behind(window) & (window.elapsed >= DEFAULT_BURN_IN // 2)
-        x = np.array(state.position)
-        if 0 < behind.sum() <= len(x) // 2:
-            # A point that another chain has since left is no duplicate, so the spread is kept.
-            y = x.copy()
-            y[behind] = window.position[
-                rng.choice(np.flatnonzero(~behind), behind.sum(), replace=False), 0
-            ]
-            better = behind & (as_view(target).log_density(y) > state.log_density)
-            x[better] = y[better]
-        return x
-
-    def _report(self) -> dict[str, object]:
-        return self.moves._report()
-
-
-def _left_behind(window: Window) -> Array:
-    return stragglers(window.stats["log_density"], window.position.shape[2])
-
-
-def _has_settled(window: Window) -> bool:
-    """Whether the window ends with the centre, spread and density that it began with."""
-    chains, _, dimension = window.position.shape
-    if _left_behind(window).any() or is_climbing(window.stats["log_density"], dimension):
-        return False
-    ends = window.position[:, [0, -1]]
-    low, centre, high = np.quantile(ends, [0.2, 0.5, 0.8], axis=0)
-    width, noise = high - low, 6 / np.sqrt(chains)
-    moved = np.abs(centre[1] - centre[0]) > noise * width.mean(axis=0)
-    resized = width.max(axis=0) > np.exp(noise) * width.min(axis=0)
-    return not (moved | resized).any()
+    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
+        return attrs.evolve(super().plan_burn_in(view, elapsed), burn_in=self.burn_in)
 
 
 def _require_spread(x: Array, name: str) -> None:

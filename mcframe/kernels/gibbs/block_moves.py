@@ -28,6 +28,11 @@ class Move(NamedTuple):
     space: Space | None  # where a kernel moves it; None for an exact conditional
     variable: str | None  # its name, if the block is exactly one variable
 
+    def view(self, joint: View, held: Mapping[str, Array]) -> View:
+        """The target as the block's kernel sees it."""
+        assert self.space is not None
+        return view_for(self.update, Conditioned(joint, self.block, self.space, held))
+
 
 def read_move(key: Key, update: Any, space: Space) -> Move:
     """The move that `key` and its update stand for on `space`."""
@@ -41,9 +46,8 @@ def by_kernel(
     rng: Generator, move: Move, view: View, arrays: dict[str, Array], log_density: Array
 ) -> tuple[dict[str, Array], Array, Mapping[str, Array]]:
     """The arrays, the joint log density and the stats after one step of a block's kernel."""
-    assert move.space is not None
     kernel, own = move.update, move.block.of(arrays)
-    inner = view_for(kernel, Conditioned(view, move.block, move.space, arrays))
+    inner = move.view(view, arrays)
     position = inner.inward(own)
     before = subkernels.enter(
         rng, kernel, inner, position, log_density + inner.outward(position)[1]

@@ -43,6 +43,10 @@ class Conditioned(Wrapping):
     def gradient(self, x: Points) -> Points:
         return self.block.of(points.by_name(self.inner.gradient(self._joint(x))))
 
+    def log_density_and_gradient(self, x: Points) -> tuple[Array, Points]:
+        log_density, gradient = self.inner.log_density_and_gradient(self._joint(x))
+        return log_density, self.block.of(points.by_name(gradient))
+
     def initial(self, rng: Generator, n: int) -> Points:
         return self.block.of(points.by_name(self.inner.initial(rng, n)))
 

@@ -8,21 +8,23 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.adaptation.stationarity import is_climbing, stragglers
-from mcframe.core import points
+from mcframe.adaptation.stationarity import is_climbing
+from mcframe.adaptation.stuck_chains import stragglers
+from mcframe.core import adaptive, points
+from mcframe.core.adaptive import DEFAULT_BURN_IN, AdaptiveKernel, Plan
 from mcframe.core.errors import InputError
-from mcframe.core.kernel import DEFAULT_BURN_IN, Kernel
+from mcframe.core.kernel import Kernel
 from mcframe.core.spaces import Space
+from mcframe.core.spaces.variables import batch_of
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import one_of
-from mcframe.core.views import View, as_view, view_for
+from mcframe.core.views import View, as_view
 from mcframe.kernels.composite import subkernels
 from mcframe.kernels.gibbs.block_moves import Move, after_conditionals, by_kernel, read_move
 from mcframe.kernels.gibbs.blocks import Key, as_key, require_coverage, title_of
-from mcframe.kernels.gibbs.conditional_view import Conditioned
 from mcframe.kernels.gibbs.exact_conditionals import warn_of_shared_noise, with_draws
 from mcframe.plugins.registry import resolve
 
@@ -30,6 +32,7 @@ Update = Kernel | Callable[[Generator, Points], Any]
 
 _PATIENCE = 3000  # sweeps of burn-in that the blocks may ask for once the joint density is steady
 _WATCHED = 150  # sweeps, after which chains that share their noise have merged
+_WINDOW = 25  # sweeps, where only exact conditionals are watched
 _VISITS = 400  # the fewest updates of each block in burn-in
 
 
@@ -64,7 +67,7 @@ def _as_update(key: Key, update: Any) -> Any:
 
 
 @attrs.frozen(eq=False)
-class Gibbs(subkernels.Compound):
+class Gibbs(AdaptiveKernel):
     """Update one block of variables at a time, given the others (Geman and Geman 1984).
 
     A kernel's stats appear under its block, as `"tau.accepted"`. `"accepted"` is the share
@@ -147,7 +150,7 @@ class Gibbs(subkernels.Compound):
             steps = window.stats["block"][0] == index if self.scan == "random" else slice(None)
             own = subkernels.window_for(window, move.title, steps, move.block.of(arrays, leading=2))
             if move.space is not None:
-                inner = view_for(move.update, Conditioned(view, move.block, move.space, last))
+                inner = move.view(view, last)
                 own = attrs.evolve(subkernels.window_within(own, inner), elapsed=sweeps)
                 blocks[move.block.key] = subkernels.adapted(rng, move.update, inner, own)
             elif self._watching and not watching:
@@ -159,8 +162,13 @@ class Gibbs(subkernels.Compound):
         patience = max(self._patience, 2 * window.elapsed if arriving else 0)
         return _TunedGibbs(blocks, patience, watching, scan=self.scan)
 
-    def _take_over(
-        self, view: View, position: Points, log_density: Array, previous: State | None
+    def start(self, rng: Generator, target: Target, position: Points) -> State:
+        view = as_view(target)
+        state = State(position, subkernels.log_density_at(view, position))
+        return self.restart_chains(rng, view, state, None)
+
+    def restart_chains(
+        self, rng: Generator, view: View, state: State, previous: State | None
     ) -> State:
         exact = [move.title for move in self._moves(view.space) if move.space is None]
         if exact and np.any(view.temperature != 1):
@@ -169,7 +177,42 @@ class Gibbs(subkernels.Compound):
                 f"temperature 1, and the target here is at {np.max(view.temperature):.3g}. Give "
                 "that block a kernel, such as mc.Slice(), or do not anneal or temper."
             )
-        return State(position, log_density)
+        return state
+
+    def prepare_chains(self, rng: Generator, view: View, position: Points) -> tuple[Kernel, Points]:
+        arrays, blocks = dict(points.by_name(position)), dict(self.blocks)
+        for move in self._moves(view.space):
+            if move.space is not None:
+                inner = move.view(view, arrays)
+                given = inner.inward(move.block.of(arrays))
+                blocks[move.block.key], found = adaptive.prepared(rng, move.update, inner, given)
+                if found is not given:
+                    arrays = with_draws(move.block, arrays, inner.outward(found)[0])
+                    position = batch_of(view.space, arrays)
+        same = all(blocks[key] is update for key, update in self.blocks.items())
+        return self if same else attrs.evolve(self, blocks=blocks), position
+
+    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
+        sweep, moves = self._steps_in_a_sweep, self._moves(view.space)
+        plans = [
+            adaptive.plan_of(move.update, move.view(view, {}), elapsed // sweep)
+            for move in moves
+            if move.space is not None
+        ]
+        plan = subkernels.joint_plan(plans or [Plan(burn_in=0, tunes=False)])
+        steps = min(max(_VISITS, plan.burn_in) * sweep, self._patience)
+        return attrs.evolve(
+            plan,
+            burn_in=max(steps, DEFAULT_BURN_IN) if len(plans) < len(moves) else steps,
+            window=sweep * (plan.window or _WINDOW),
+            tunes=plan.tunes or self._watching,
+            # What is lost to one block may be a mode of the joint density.
+            rescue=plan.rescue and len(moves) == 1,
+        )
+
+    def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
+        choices, warnings = subkernels.joint_report(self._kernels, trace)
+        return {"kernel": "Gibbs", "scan": self.scan, **choices}, warnings
 
     def _moves(self, space: Space) -> tuple[Move, ...]:
         """The blocks, read against `space`. The last space's are remembered."""
@@ -201,39 +244,6 @@ class Gibbs(subkernels.Compound):
     def _watching(self) -> bool:
         """Whether the exact conditionals are still to be checked on a window."""
         return len(self._kernels) < len(self.blocks)
-
-    @cached_property
-    def _tunes(self) -> bool:
-        return self._watching or any(kernel._tunes for kernel in self._kernels.values())
-
-    def _chains(self, target: Target) -> int:
-        view = as_view(target)
-        wanted = [
-            move.update._chains(
-                view_for(move.update, Conditioned(view, move.block, move.space, {}))
-            )
-            for move in self._moves(view.space)
-            if move.space is not None
-        ]
-        return max(wanted, default=super()._chains(target))
-
-    def _burn_in(self) -> int:
-        sweeps = max([_VISITS, *(kernel._burn_in() for kernel in self._kernels.values())])
-        steps = min(sweeps * self._steps_in_a_sweep, self._patience)
-        return max(steps, DEFAULT_BURN_IN) if len(self._kernels) < len(self.blocks) else steps
-
-    def _window(self, elapsed: int) -> int:
-        sweep = self._steps_in_a_sweep
-        return sweep * subkernels.longest_window(list(self._kernels.values()), elapsed // sweep)
-
-    def _doubts(self, trace: Trace) -> list[str]:
-        return subkernels.doubts(self._kernels.items(), trace)
-
-    def _report(self) -> dict[str, object]:
-        each = subkernels.prefixed(
-            (title, kernel._report()) for title, kernel in self._kernels.items()
-        )
-        return {"kernel": "Gibbs", "scan": self.scan, **each}
 
 
 @attrs.frozen(eq=False)

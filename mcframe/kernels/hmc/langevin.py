@@ -1,18 +1,22 @@
-"""The Metropolis-adjusted Langevin algorithm."""
+"""The Metropolis-adjusted Langevin algorithm (MALA)."""
 
 import attrs
 from attrs.validators import optional
 
 from mcframe.core.validation import positive
-from mcframe.kernels.hmc.gradient_kernel import GradientKernel, TunedGradient, acceptance_goal
+from mcframe.kernels.hmc.hamiltonian import SharedLength
+from mcframe.kernels.hmc.tuning import GradientKernel, TunedGradient, acceptance_goal
+
+_BURN_IN = 300  # single steps take longer than trajectories to forget their start
 
 
 @attrs.frozen
 class Langevin(GradientKernel):
     """Propose y = x + (ε²/2) M ∇log π(x) + ε M^½ z, and accept it by Metropolis-Hastings.
 
-    This is one leapfrog step. It needs the target's gradient. Burn-in starts the chains about the
-    target's modes, and tunes the step size ε and the metric M (Roberts and Rosenthal 1998).
+    This is MALA: one leapfrog step. It needs the target's gradient. Burn-in starts the chains
+    about the target's modes, and tunes the step size ε and the inverse mass matrix M (Roberts and
+    Rosenthal 1998).
 
     Args:
         step_size: A fixed ε in unconstrained coordinates, with M the identity.
@@ -23,5 +27,11 @@ class Langevin(GradientKernel):
     acceptance: float = attrs.field(default=0.6, kw_only=True, validator=acceptance_goal)
 
     def _untuned(self) -> TunedGradient:
-        goal = None if self.step_size else self.acceptance
-        return TunedGradient("Langevin", goal, 1, self.step_size or 0.5, burn_in=300)
+        return TunedGradient(
+            "Langevin",
+            SharedLength(1),
+            self.acceptance,
+            given_size=self.step_size,
+            tunes=self.step_size is None,
+            burn_in=_BURN_IN,
+        )

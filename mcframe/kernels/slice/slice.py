@@ -6,11 +6,14 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.adaptation.stationarity import is_climbing, stragglers
+from mcframe.adaptation.stationarity import is_climbing
+from mcframe.adaptation.stuck_chains import stragglers
 from mcframe.core import points
+from mcframe.core.adaptive import AdaptiveKernel, Plan
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
+from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.core.views import View, as_view
 from mcframe.kernels.slice.stepping_out import endless, slice_along
@@ -46,7 +49,7 @@ def sweep(rng: Generator, view: View, state: State, lines: Array, group: Any = 0
 
 
 @attrs.frozen(eq=False)
-class Slice(Kernel):
+class Slice(AdaptiveKernel):
     """Slice sampling with stepping out and shrinkage (Neal 2003), in unconstrained coordinates.
 
     A step updates every coordinate once, in random order: it draws a level under the density, and
@@ -79,16 +82,12 @@ class Slice(Kernel):
             require_dimension(self.width, x, _NAME)
         return np.full(x.shape[1], _UNTUNED_WIDTH if self.width is None else self.width)
 
-    @property
-    def _tunes(self) -> bool:
-        return self.width is None
-
-    def _burn_in(self) -> int:
-        return _BURN_IN if self._tunes else super()._burn_in()
+    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
+        return Plan(burn_in=_BURN_IN) if self.width is None else Plan(tunes=False)
 
 
 @attrs.frozen(eq=False)
-class TunedSlice(Kernel):
+class TunedSlice(AdaptiveKernel):
     """What `Slice()` becomes. `lines` is a width for each coordinate, or directions as rows."""
 
     lines: Array
@@ -133,12 +132,12 @@ class TunedSlice(Kernel):
         scale = np.abs(self.lines).max(axis=0)
         return np.asarray((x / scale) @ np.linalg.pinv(self.lines / scale))
 
-    def _burn_in(self) -> int:
-        return self.burn_in
+    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
+        return Plan(burn_in=self.burn_in)
 
-    def _report(self) -> dict[str, object]:
+    def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
         widths = np.linalg.norm(points.rows(self.lines), axis=1)
-        return {"kernel": "Slice", "widths": widths, "turned": self.lines.ndim == 2}
+        return {"kernel": "Slice", "widths": widths, "turned": self.lines.ndim == 2}, []
 
 
 def _turn(centred: Array) -> Array | None:

@@ -6,6 +6,7 @@ from typing import Any
 import attrs
 from numpy.random import Generator
 
+from mcframe.core.adaptive import AdaptiveKernel, Plan
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
@@ -14,12 +15,11 @@ from mcframe.core.types import Array, Points
 from mcframe.core.validation import as_positive, counting_from
 from mcframe.core.views import View, as_view
 from mcframe.kernels.default.discrete import discrete_kernel
-from mcframe.kernels.gibbs.conditional_view import Conditioned
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
-from mcframe.kernels.tempering.bounding_box import Fence, Fenced
+from mcframe.kernels.tempering.bounding_box import Fence
 from mcframe.kernels.tempering.ladder import geometric_ladder
 from mcframe.kernels.tempering.mode_walk import ModeWalk
-from mcframe.kernels.tempering.replica_exchange import BURN_IN, ReplicaExchange
+from mcframe.kernels.tempering.replica_exchange import ReplicaExchange
 from mcframe.kernels.tempering.replica_moves import Rungs
 from mcframe.plugins.registry import resolve
 from mcframe.proposals.random_walk import RandomWalk
@@ -39,7 +39,7 @@ def _above_one(owner: Any, field: Any, value: Any) -> None:
 
 
 @attrs.frozen(eq=False)
-class ParallelTempering(Kernel):
+class ParallelTempering(AdaptiveKernel):
     """Give each chain hotter replicas, which cross between modes and swap their way down.
 
     The replica at temperature T samples the density to the power 1 / T; of a `Posterior`, only the
@@ -67,8 +67,6 @@ class ParallelTempering(Kernel):
     )
     hottest: float | None = attrs.field(default=None, kw_only=True, validator=_above_one)
 
-    _warm_up = ReplicaExchange._warm_up
-
     @property
     def ensemble(self) -> bool:  # type: ignore[override]
         return self.kernel is not None and self.kernel.ensemble
@@ -78,50 +76,55 @@ class ParallelTempering(Kernel):
         return self.kernel is not None and self.kernel.lockstep
 
     def start(self, rng: Generator, target: Target, position: Points) -> State:
-        return self._on(target).start(rng, target, position)
+        return exchange_for(self, target).start(rng, target, position)
 
     def step(self, rng: Generator, target: Target, state: State) -> State:
-        return self._on(target).step(rng, target, state)
+        return exchange_for(self, target).step(rng, target, state)
 
     def adapt(self, rng: Generator, target: Target, window: Window) -> Kernel:
-        return self._on(target).adapt(rng, target, window)
+        return exchange_for(self, target).adapt(rng, target, window)
 
-    def _on(self, target: Target) -> ReplicaExchange:
-        """The untuned kernel for this target."""
-        view = as_view(target)
-        _require_a_fixed_target(view)
-        hottest = self.hottest or (_HOTTEST_LIKELIHOOD if view.has_prior else _HOTTEST)
-        powers = geometric_ladder(hottest, self.rungs, view.space.dimension)
-        # The moves for integers find their own scale, so one tuning serves every rung.
-        shared = self.kernel is None and not view.space.continuous
-        if shared:
-            kernels = (discrete_kernel(view.space),) * len(powers)
-        elif self.kernel is None or _is_tuned_walk(self.kernel):
-            walk = TunedWalk.untuned(view.space.dimension)
-            sizes = powers.clip(1 / _HOTTEST) ** -0.5
-            kernels = tuple(ModeWalk(TunedWalk(size * walk.factor)) for size in sizes)
-        else:
-            kernels = (self.kernel,) * len(powers)
-        rungs = Rungs(powers, kernels, Fence())
-        return ReplicaExchange(rungs, resizes=self.rungs is None, shared=shared)
+    def prepare_chains(self, rng: Generator, view: View, position: Points) -> tuple[Kernel, Points]:
+        return exchange_for(self, view).prepare_chains(rng, view, position)
 
-    def _equilibrium(
-        self, rng: Generator, target: Target, position: Points, draw: Callable[[Array], Points]
+    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
+        return exchange_for(self, view).plan_burn_in(view, elapsed)
+
+    def restart_chains(
+        self, rng: Generator, view: View, state: State, previous: State | None
     ) -> State:
-        return self._on(target)._equilibrium(rng, target, position, draw)
+        return exchange_for(self, view).restart_chains(rng, view, state, previous)
 
-    def _prepare(self, rng: Generator, target: Target, position: Points) -> tuple[Kernel, Points]:
-        return self._on(target)._prepare(rng, target, position)
 
-    def _restart(self, rng: Generator, target: Target, position: Points, previous: State) -> State:
-        return self._on(target)._restart(rng, target, position, previous)
+def exchange_for(options: ParallelTempering, target: Target) -> ReplicaExchange:
+    """The untuned kernel for this target."""
+    view = as_view(target)
+    _require_a_fixed_target(view)
+    hottest = options.hottest or (_HOTTEST_LIKELIHOOD if view.has_prior else _HOTTEST)
+    powers = geometric_ladder(hottest, options.rungs, view.space.dimension)
+    # The moves for integers find their own scale, so one tuning serves every rung.
+    shared = options.kernel is None and not view.space.continuous
+    if shared:
+        kernels = (discrete_kernel(view.space),) * len(powers)
+    elif options.kernel is None or _is_tuned_walk(options.kernel):
+        walk = TunedWalk.untuned(view.space.dimension)
+        sizes = powers.clip(1 / _HOTTEST) ** -0.5
+        kernels = tuple(ModeWalk(TunedWalk(size * walk.factor)) for size in sizes)
+    else:
+        kernels = (options.kernel,) * len(powers)
+    rungs = Rungs(powers, kernels, Fence())
+    return ReplicaExchange(rungs, resizes=options.rungs is None, shared=shared)
 
-    def _chains(self, target: Target) -> int:
-        rungs = self._on(target).rungs
-        return rungs.kernels[0]._chains(rungs.view(as_view(target), 0))
 
-    def _burn_in(self) -> int:
-        return BURN_IN
+def at_equilibrium(
+    kernel: ParallelTempering | ReplicaExchange,
+    view: View,
+    position: Points,
+    draw: Callable[[Array], Points],
+) -> State:
+    """`start`, with the replicas where `draw(powers)` gives exact draws of the tempered target."""
+    exchange = exchange_for(kernel, view) if isinstance(kernel, ParallelTempering) else kernel
+    return exchange.with_replicas(view, position, draw)
 
 
 def _is_tuned_walk(kernel: Kernel) -> bool:
@@ -132,7 +135,7 @@ def _is_tuned_walk(kernel: Kernel) -> bool:
 
 def _require_a_fixed_target(view: View) -> None:
     """Replicas that are started afresh whenever the target changes would bias the draws."""
-    if isinstance(view, Conditioned | Fenced) or getattr(view, "power", None) is not None:
+    if not view.whole:
         raise InputError(
             "ParallelTempering cannot run inside a Gibbs block, an SmcSampler or another "
             "ParallelTempering: the target keeps changing there, and its hot replicas would bias "

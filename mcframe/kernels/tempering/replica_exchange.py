@@ -8,20 +8,21 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.adaptation.stationarity import is_climbing
-from mcframe.core import points
+from mcframe.core import adaptive, points
+from mcframe.core.adaptive import DEFAULT_BURN_IN, AdaptiveKernel, Plan
 from mcframe.core.kernel import Kernel
 from mcframe.core.spaces.variables import cast
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
-from mcframe.core.views import View, as_view
+from mcframe.core.views import View, as_view, view_for
 from mcframe.kernels.composite import subkernels
 from mcframe.kernels.tempering import ladder
 from mcframe.kernels.tempering.bounding_box import Fence
 from mcframe.kernels.tempering.replica_moves import Rungs
 
-BURN_IN = 1000
+_WARM_UP = 200  # steps in which replicas that start as copies reach their own temperatures
 _LONGEST_BURN_IN = 10_000
 _TRIPS_IN_BURN_IN = 3  # of each replica, after which the start is forgotten
 _FEWEST_TRIPS = 10  # of all replicas together, in the kept draws
@@ -41,7 +42,7 @@ class Replicas(State):
 
 
 @attrs.frozen(eq=False)
-class ReplicaExchange(Kernel):
+class ReplicaExchange(AdaptiveKernel):
     """What `ParallelTempering` becomes once it has seen its target.
 
     Attributes:
@@ -55,12 +56,10 @@ class ReplicaExchange(Kernel):
     resizes: bool
     shared: bool
     recording: bool = False
-    burn_in: int = BURN_IN
+    burn_in: int = DEFAULT_BURN_IN
     tunings: int = 0
     trips: float = 0.0  # of each replica, in the burn-in so far
     swap_rates: Array | None = None
-
-    _warm_up = 200  # steps in which replicas that start as copies reach their own temperatures
 
     @property
     def ensemble(self) -> bool:  # type: ignore[override]
@@ -177,11 +176,13 @@ class ReplicaExchange(Kernel):
             tunings=np.full(chains, self.tunings),
         )
 
-    def _restart(self, rng: Generator, target: Target, position: Points, previous: State) -> State:
+    def restart_chains(
+        self, rng: Generator, view: View, state: State, previous: State | None
+    ) -> State:
+        position = state.position
         chains, size = points.count(position), len(self.rungs)
         if not isinstance(previous, Replicas) or len(previous.trips) != chains:
-            return self.start(rng, target, position)
-        view = as_view(target)
+            return self.start(rng, view, position)
         kept = np.s_[:, ladder.nearest_rungs(previous.powers[0], self.rungs.powers)]
         x = points.merge_chains(points.take(previous.replicas, kept))
         progress = {"heading": previous.heading[kept]}
@@ -194,11 +195,9 @@ class ReplicaExchange(Kernel):
         x = points.select(afresh, cold, x)
         return self._state(view, position, x, self.rungs.ledger(view, x), **progress)
 
-    def _equilibrium(
-        self, rng: Generator, target: Target, position: Points, draw: Callable[[Array], Points]
-    ) -> State:
+    def with_replicas(self, view: View, position: Points, draw: Callable[[Array], Points]) -> State:
         """`start` for the conformance kit, which can `draw` exactly at any powers."""
-        view, chains, size = as_view(target), points.count(position), len(self.rungs)
+        chains, size = points.count(position), len(self.rungs)
         x = points.take(position, np.arange(chains).repeat(size))
         rows = np.flatnonzero(np.arange(chains * size) % size)
         for _ in range(200):
@@ -210,17 +209,35 @@ class ReplicaExchange(Kernel):
         x = self.rungs.inward(view, x)
         return self._state(view, position, x, self.rungs.ledger(view, x))
 
-    def _prepare(self, rng: Generator, target: Target, position: Points) -> tuple[Kernel, Points]:
-        rungs = attrs.evolve(self.rungs, fence=self._fence(position))
+    def prepare_chains(self, rng: Generator, view: View, position: Points) -> tuple[Kernel, Points]:
+        # Every rung begins with the one kernel, which then stays shared if it never tunes.
+        rungs, first = self.rungs, self.rungs.kernels[0]
+        own = view_for(first, view.powered(1.0))
+        kernel = adaptive.prepared(rng, first, own, rungs.inward(view, position))[0]
+        kernels = tuple(kernel if each is first else each for each in rungs.kernels)
+        rungs = Rungs(rungs.powers, kernels, self._fence(position))
         return attrs.evolve(self, rungs=rungs, recording=True), position
 
-    def _burn_in(self) -> int:
-        return self.burn_in
+    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
+        inner = adaptive.plan_of(self.rungs.kernels[0], self.rungs.view(view, 0), elapsed)
+        return Plan(
+            chains=inner.chains,
+            burn_in=max(self.burn_in, min(inner.burn_in, _LONGEST_BURN_IN)),
+            window=min(200, max(15, elapsed // 6)),
+            warm_up=_WARM_UP,
+        )
 
-    def _window(self, elapsed: int) -> int:
-        return min(200, max(15, elapsed // 6))
+    def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
+        inner, warnings = adaptive.report_of(self.rungs.kernels[0], trace)
+        choices = {f"0.{name}": value for name, value in inner.items()} | {
+            "kernel": f"ParallelTempering({inner['kernel']})",
+            "temperatures": 1 / self.rungs.powers,
+        }
+        if self.swap_rates is not None:
+            choices["swap_rates"] = self.swap_rates
+        return choices, warnings + ([] if trace is None else self._too_few_trips(trace))
 
-    def _doubts(self, trace: Trace) -> list[str]:
+    def _too_few_trips(self, trace: Trace) -> list[str]:
         counts = trace.stats.get("round_trips")
         if counts is None or not counts.size or counts.max(axis=1).sum() >= _FEWEST_TRIPS:
             return []
@@ -232,12 +249,6 @@ class ReplicaExchange(Kernel):
             f"lowest swap rate is {rates[worst]:.2g}, at T = {1 / self.rungs.powers[worst]:.3g}. "
             "Run longer, or give it more rungs= or a lower hottest=."
         ]
-
-    def _report(self) -> dict[str, object]:
-        inner = self.rungs.kernels[0]._report().get("kernel")
-        report: dict[str, object]
-        report = {"kernel": f"ParallelTempering({inner})", "temperatures": 1 / self.rungs.powers}
-        return report if self.swap_rates is None else {**report, "swap_rates": self.swap_rates}
 
 
 def _by_rung(values: Any, shape: tuple[int, ...]) -> Array:

@@ -13,7 +13,7 @@ from mcframe.core.state import State
 from mcframe.core.types import Array, Points
 from mcframe.core.views import View, view_for
 from mcframe.kernels.composite import subkernels
-from mcframe.kernels.metropolis_hastings import MetropolisHastings, accept
+from mcframe.kernels.metropolis_hastings import MetropolisHastings, accept, checked_proposal
 from mcframe.kernels.slice.slice import TunedSlice, sweep
 from mcframe.kernels.tempering.bounding_box import Fence, Fenced
 from mcframe.kernels.tempering.mode_walk import ModeWalk, Walks
@@ -98,7 +98,9 @@ class Rungs:
             assert isinstance(kernel, MetropolisHastings)
             rows = slice(rung, None, len(kernels))
             own = State(points.take(x, rows), log_density[rows])
-            y, hastings[rows] = kernel._checked(kernel.proposal.propose(rng, own.position), own)
+            y, hastings[rows] = checked_proposal(
+                kernel.proposal, kernel.proposal.propose(rng, own.position), own
+            )
             proposed.append(y)
         return _interleaved(proposed), hastings
 

@@ -6,12 +6,14 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.core.adaptive import AdaptiveProposal, Plan
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Proposal
 from mcframe.core.state import Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
 from mcframe.core.validation import as_positive
+from mcframe.core.views import View
 from mcframe.proposals.pcn.fitted_mixture import Fitted
 from mcframe.proposals.scale import as_root, require_dimension
 from mcframe.statistics import covariance_factors as roots
@@ -33,7 +35,7 @@ def _as_mean(mean: Any) -> Array | None:
 
 
 @attrs.frozen(eq=False)
-class CrankNicolson(Proposal):
+class CrankNicolson(AdaptiveProposal):
     """Step toward a fresh draw from a reference q: y = m + √(1 - β²)(x - m) + β·noise.
 
     The step leaves q invariant, so the Hastings term is log q(x) - log q(y), and the closer q is
@@ -83,6 +85,9 @@ class CrankNicolson(Proposal):
         if not self._tunes:
             return self
         return Fitted.untuned(window.position.shape[-1], self.step).adapt(rng, target, window)
+
+    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
+        return Plan(tunes=self._tunes)
 
     @property
     def _tunes(self) -> bool:

@@ -5,15 +5,16 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.adaptation import stationarity
-from mcframe.adaptation.transforms.marginal import Warp, fit_warp
-from mcframe.core.kernel import DEFAULT_BURN_IN, Proposal
+from mcframe.adaptation.step_size import walk_factor
+from mcframe.adaptation.stuck_chains import stragglers
+from mcframe.adaptation.transforms.marginal import Marginal, fit_marginal
+from mcframe.core.adaptive import DEFAULT_BURN_IN, AdaptiveProposal, Plan
 from mcframe.core.state import Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
-from mcframe.core.views import as_view
+from mcframe.core.views import View, as_view
 from mcframe.proposals.pcn.outlier_move import Nudge
 from mcframe.proposals.pcn.tail_checks import lean_into_tails, longest_move, misses_a_tail
-from mcframe.proposals.tuned_walk import resize
 from mcframe.statistics import covariance_factors as roots
 from mcframe.statistics.mixtures import student_fit
 from mcframe.statistics.mixtures.student import StudentMixture, log_sum
@@ -30,7 +31,7 @@ _SPLIT_UP_TO = 24  # dimensions
 
 
 @attrs.frozen(eq=False)
-class Fitted(Proposal):
+class Fitted(AdaptiveProposal):
     """What `CrankNicolson()` becomes.
 
     A t is a Gaussian whose precision is random. A local step draws the law and the precision given
@@ -63,7 +64,7 @@ class Fitted(Proposal):
     temperature: float = 1.0
     fixed_step: bool = False
     burn_in: int = DEFAULT_BURN_IN
-    warp: Warp | None = None
+    warp: Marginal | None = None
     reach: Array | None = None
     sticky: bool = False
     nudge: Nudge | None = None
@@ -82,10 +83,10 @@ class Fitted(Proposal):
         if self.warp is None:
             y, hastings = self._move(rng, x)
         else:
-            z, log_jacobian = self.warp.forward(x)
+            z, log_jacobian = self.warp.inverse_and_jacobian(x)
             z, hastings = self._move(rng, z)
-            y, log_jacobian_there = self.warp.backward(z)
-            hastings += log_jacobian - log_jacobian_there
+            y, log_jacobian_there, _ = self.warp.forward(z)
+            hastings += log_jacobian_there - log_jacobian
         if (
             self.reach is not None
             and np.count_nonzero(near := np.abs(y - x) <= self.reach) < y.size
@@ -122,7 +123,7 @@ class Fitted(Proposal):
         fit, log_density = self.fit, window.stats["log_density"]
         behind = np.zeros(len(log_density), bool)
         if fit.size == 1:
-            behind = stationarity.stragglers(log_density, fit.dimension)
+            behind = stragglers(log_density, fit.dimension)
         if window.temperature != self.temperature:
             fit = fit.widened(np.sqrt(window.temperature / self.temperature))
         tuned = attrs.evolve(self, fit=fit, temperature=window.temperature)
@@ -152,7 +153,7 @@ class Fitted(Proposal):
         rate = float(chances(attrs.evolve(self, leaps=1.0, walks=0.0)).mean())
         step = self.step
         for _ in range(8 if rate < CLOSE else 0):
-            factor = resize(
+            factor = walk_factor(
                 chances(attrs.evolve(self, leaps=0.0, walks=0.0, jitter=0.0, step=step)),
                 _LOCAL_RATE,
             )
@@ -186,8 +187,8 @@ class Fitted(Proposal):
         warp = self._new_warp(x.reshape(-1, dimension), effective)
         heights = stationarity.spread_out(log_density, _FIT_POINTS)
         if warp is not None:
-            x, log_jacobian = warp.forward(x)
-            heights = heights - log_jacobian
+            z, log_jacobian = warp.inverse_and_jacobian(x.reshape(-1, dimension))
+            x, heights = z.reshape(x.shape), heights + log_jacobian.reshape(heights.shape)
         # Tails may only be light where the fit has shown itself to be close.
         freedom = max(10, 2 * dimension)
         if self.rate > FAIR:
@@ -210,16 +211,16 @@ class Fitted(Proposal):
             self, fit=fit, warp=warp, nudge=nudge, reach=longest_move(position, fit)
         )
 
-    def _new_warp(self, x: Array, effective: float) -> Warp | None:
+    def _new_warp(self, x: Array, effective: float) -> Marginal | None:
         fit = self.fit
         if fit.size > 1 or self.temperature != 1:
             return self.warp if self.temperature == 1 else None
         # Bending a coordinate that others follow closely would bend the ridge that they lie on.
         loose = roots.marginal_sd(fit.roots[0]) * roots.marginal_sd(fit.inverses[0]) < 3
-        return fit_warp(x, effective, loose)
+        return fit_marginal(x, effective, loose)
 
-    def _burn_in(self) -> int:
-        return self.burn_in
+    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
+        return Plan(burn_in=self.burn_in)
 
-    def _name(self) -> str:
+    def report_name(self) -> str:
         return "CrankNicolson"

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
+from mcframe.core.adaptive import report_of
 from mcframe.core.errors import SamplingError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
@@ -79,7 +80,7 @@ class ChainEngine(Engine[Chains]):
         self._thin = thin
 
     def begin(self, rng: Generator, init: Any) -> Tuning:
-        default = self.tuner.kernel._chains(self._view)
+        default = self.tuner.plan.chains
         chains = self._chains or default
         require_memory(
             64 * chains * self.evaluator.space.dimension, f"{chains:,} chains", "Run fewer."
@@ -163,7 +164,7 @@ class ChainEngine(Engine[Chains]):
         allowed = _DIVERGENCES_ALLOWED * trace.shape[0] * trace.shape[1]
         divergences = Divergences(allowed).evaluate(trace)
         found = [str(divergences)] if divergences.status == "fail" else []
-        return carry.kernel._doubts(trace) + found + _at_the_edge(self.space, trace)
+        return report_of(carry.kernel, trace)[1] + found + _at_the_edge(self.space, trace)
 
     def affordable(self, carry: Chains) -> int:
         # With long trajectories, time runs out well before memory does.
@@ -174,7 +175,7 @@ class ChainEngine(Engine[Chains]):
         if isinstance(carry, Sampling) or self.tuner.finished(carry):
             return super().status(carry, goal)
         phase = self.tuner.phases[carry.phase]
-        return phase.name, carry.elapsed, phase.length(carry.kernel)
+        return phase.name, carry.elapsed, phase.length(carry.plan)
 
     def bytes_per_draw(self, carry: Chains) -> int:
         return len(carry.state.log_density) * (
@@ -200,7 +201,7 @@ class ChainEngine(Engine[Chains]):
         return Sampling(carry.kernel, self.tuner.at_temperature(rng, carry, 1.0), self._info(carry))
 
     def _info(self, carry: Tuning) -> dict[str, Any]:
-        info = {**carry.kernel._report(), "burn_in": carry.total, "thin": self._thin}
+        info = {**report_of(carry.kernel)[0], "burn_in": carry.total, "thin": self._thin}
         return {**info, "annealing": annealing_report(carry)} if len(carry.history) else info
 
 

@@ -2,7 +2,7 @@
 
 import attrs
 
-from mcframe.core.kernel import Kernel
+from mcframe.core.adaptive import Plan
 from mcframe.core.validation import as_positive
 from mcframe.samplers.mcmc.schedules import Schedule
 
@@ -17,14 +17,14 @@ class BurnIn:
 
     name = "burn-in"
 
-    def length(self, kernel: Kernel) -> int:
-        return kernel._burn_in() if self.steps is None else self.steps
+    def length(self, plan: Plan) -> int:
+        return plan.burn_in if self.steps is None else self.steps
 
     def temperature(self, step: int) -> float:
         return 1.0
 
-    def window(self, kernel: Kernel, elapsed: int) -> int:
-        return kernel._window(elapsed)
+    def window(self, plan: Plan) -> int:
+        return plan.window
 
 
 @attrs.frozen
@@ -36,7 +36,7 @@ class Anneal:
 
     name = "annealing"
 
-    def length(self, kernel: Kernel) -> int:
+    def length(self, plan: Plan) -> int:
         return self.steps
 
     def temperature(self, step: int) -> float:
@@ -45,8 +45,8 @@ class Anneal:
             value, f"The temperature of {type(self.schedule).__name__} at step {step}"
         )
 
-    def window(self, kernel: Kernel, elapsed: int) -> int:
-        return min(_ANNEALING_WINDOW, kernel._window(elapsed))
+    def window(self, plan: Plan) -> int:
+        return min(_ANNEALING_WINDOW, plan.window)
 
 
 Phase = BurnIn | Anneal

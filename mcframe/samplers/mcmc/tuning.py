@@ -6,19 +6,20 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.stuck_chains import rescued, runaways, stragglers
 from mcframe.core import points
+from mcframe.core.adaptive import Plan, adapted, plan_of, prepared, restarted
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.types import Array, Points
 from mcframe.core.views import Guarded, View, view_for
-from mcframe.kernels.composite.subkernels import tuned_copy
+from mcframe.kernels.composite.subkernels import log_density_at
 from mcframe.samplers.mcmc.phases import Anneal, Phase
 from mcframe.samplers.mcmc.step_buffer import Steps, step_bytes
 
-_WINDOW_BYTES = 2**23  # a window is cut short rather than hold more than this
-_LOST = 10  # in log density below the best chain, beside 3 for each dimension
+_WINDOW_BYTES = 2**25  # a window is cut short rather than hold more than this
 _RECALL = 200  # steps into the burn-in after annealing, in which lost chains are brought back
 _HISTORY = 1000  # entries kept for each annealing phase
 
@@ -28,6 +29,7 @@ class Tuning:
     """The chains, part of the way through the phases."""
 
     kernel: Kernel
+    plan: Plan
     state: State
     temperature: float
     phase: int = 0
@@ -45,9 +47,10 @@ class Tuner:
 
     def __init__(self, evaluator: Evaluator, kernel: Kernel, phases: tuple[Phase, ...]) -> None:
         self.kernel = kernel
-        self.phases = tuple(phase for phase in phases if phase.length(kernel))
         self._evaluator = evaluator
         self._cold = view_for(kernel, Guarded(evaluator))
+        self.plan = plan_of(kernel, self._cold)
+        self.phases = tuple(phase for phase in phases if phase.length(self.plan))
 
     def view(self, temperature: float = 1.0) -> View:
         """The target as the kernel sees it."""
@@ -61,11 +64,12 @@ class Tuner:
         view = self.view(temperature)
         kernel, position = self.kernel, points.read_only(view.inward(start))
         if self.phases:
-            # A search visits points that no chain would, so a NaN there is no news to the user.
-            with self._evaluator.tally.ignoring_nans():
-                kernel, position = kernel._prepare(rng, view, position)
+            with view.probing():
+                kernel, position = prepared(rng, kernel, view, position)
         state = kernel.start(rng, view, points.read_only(position))
-        return Tuning(kernel, checked(state, position, kernel, "start"), temperature)
+        return Tuning(
+            kernel, plan_of(kernel, view), checked(state, position, kernel, "start"), temperature
+        )
 
     def finished(self, now: Tuning) -> bool:
         """Whether every phase has run."""
@@ -80,8 +84,8 @@ class Tuner:
         if not now.total:
             checked(state, now.state.position, kernel, "step")
         window, closes = now.window, now.closes_phase
-        if not kernel._tunes:
-            closes = now.elapsed + 1 >= phase.length(kernel)
+        if not now.plan.tunes:
+            closes = now.elapsed + 1 >= phase.length(now.plan)
         else:
             if window is None:
                 window, closes = self._open_window(now, state)
@@ -94,6 +98,7 @@ class Tuner:
         filled = 0 if window is None else now.filled + 1
         after = Tuning(
             kernel,
+            now.plan,
             state,
             temperature,
             now.phase,
@@ -109,20 +114,22 @@ class Tuner:
             if filled < window.capacity:
                 return after
             after = self._tune(rng, after, window)
-        return attrs.evolve(after, phase=now.phase + 1, elapsed=0) if closes else after
+        if not closes:
+            return after
+        plan = plan_of(after.kernel, view)
+        return attrs.evolve(after, plan=plan, phase=now.phase + 1, elapsed=0)
 
     def at_temperature(self, rng: Generator, now: Tuning, temperature: float) -> State:
         """The chains' state, started again if it was made at another temperature."""
         if temperature == now.temperature:
             return now.state
-        return now.kernel._restart(rng, self.view(temperature), now.state.position, now.state)
+        view = self.view(temperature)
+        return restarted(rng, now.kernel, view, _evaluated(view, now.state.position), now.state)
 
     def _open_window(self, now: Tuning, state: State) -> tuple[Steps, bool]:
         phase = self.phases[now.phase]
-        left = max(1, phase.length(now.kernel) - now.elapsed)
-        steps = min(
-            phase.window(now.kernel, now.elapsed), max(4, _WINDOW_BYTES // step_bytes(state))
-        )
+        left = max(1, phase.length(now.plan) - now.elapsed)
+        steps = min(phase.window(now.plan), max(4, _WINDOW_BYTES // step_bytes(state)))
         # A short remainder joins this window, so that the last one is never a stub.
         closes = left < 1.5 * steps
         return Steps.for_states_like(state, left if closes else steps), closes
@@ -131,36 +138,31 @@ class Tuner:
         view = self.view(now.temperature)
         final = now.closes_phase and now.phase == len(self.phases) - 1
         window = Window(*steps.read(now.filled), now.temperature, final, elapsed=now.elapsed)
-        kernel = tuned_copy(rng, now.kernel, view, window)
-        position = now.state.position if final else kernel._regroup(rng, view, window, now.state)
+        kernel = adapted(rng, now.kernel, view, window)
+        plan = plan_of(kernel, view, now.elapsed)
+        levels, dimension = window.stats["log_density"], view.space.dimension
+        lost = stragglers(levels, dimension) if plan.rescue else np.zeros(len(levels), bool)
         was_hot = now.temperature == 1 and now.history[:, 1].max(initial=1) > 1
-        if was_hot and not final and now.elapsed <= _RECALL:
-            position = _recalled(rng, window, position, view.space.dimension)
-        state = kernel._restart(rng, view, position, now.state)
-        return attrs.evolve(now, kernel=kernel, state=state, window=None, filled=0)
+        if was_hot and now.elapsed <= _RECALL:
+            lost |= runaways(levels, dimension)
+        state = State(now.state.position, now.state.log_density)
+        if lost.any() and not final:
+            state = _evaluated(view, rescued(rng, window, state.position, lost))
+        state = restarted(rng, kernel, view, state, now.state)
+        return attrs.evolve(now, kernel=kernel, plan=plan, state=state, window=None, filled=0)
 
     def _annealing(self, now: Tuning, state: State, temperature: float) -> tuple[float, Array]:
         """The best log density that a chain has had, and the history, with this step if due."""
         log_jacobian = self._cold.outward(state.position)[1]
         best = float(np.fmax(now.best, np.max(state.log_density - log_jacobian) * temperature))
-        steps = self.phases[now.phase].length(now.kernel)
+        steps = self.phases[now.phase].length(now.plan)
         if (steps - 1 - now.elapsed) % -(-steps // _HISTORY):
             return best, now.history
         return best, np.vstack([now.history, [now.total, temperature, best]])
 
 
-def _recalled(rng: Generator, window: Window, position: Points, dimension: int) -> Points:
-    """`position`, with each chain that ran off while it was hot put where another has been.
-
-    A heavy tail has no finite integral at a high temperature, and the way back can take for ever.
-    """
-    levels = window.stats["log_density"]
-    lost = levels.max(axis=1) < levels.mean(axis=1).max() - _LOST - 3 * dimension
-    if not lost.any():
-        return position
-    chains = rng.choice(np.flatnonzero(~lost), len(lost))
-    steps = rng.integers(levels.shape[1], size=len(lost))
-    return points.select(lost, points.take(window.position, (chains, steps)), position)
+def _evaluated(view: View, position: Points) -> State:
+    return State(position, log_density_at(view, position))
 
 
 def annealing_report(now: Tuning) -> dict[str, Array]:

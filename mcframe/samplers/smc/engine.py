@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
+from mcframe.core.adaptive import plan_of, report_of
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
 from mcframe.core.memory import require_memory
@@ -109,7 +110,7 @@ class SmcEngine(Engine[Run]):
 
     def trace(self, carry: Run, recorded: Block) -> Trace:
         info: dict[str, Any] = {
-            "kernel": self._kernel._report().get("kernel", type(self._kernel).__name__),
+            "kernel": report_of(self._kernel)[0]["kernel"],
             "particles": carry.particles,
             "powers": np.array([stage.power for stage in carry.plan]),
             "steps": np.array([stage.steps for stage in carry.plan]),
@@ -153,7 +154,7 @@ class SmcEngine(Engine[Run]):
         """The start of the pilot, or of the next wave."""
         if not carry.plan:
             wanted = max(1024, goal // 4, 16 * self.space.dimension)
-            return Gathering(1, max(min(BATCH, wanted), self._kernel._chains(self._view)))
+            return Gathering(1, max(min(BATCH, wanted), plan_of(self._kernel, self._view).chains))
         allowed = max(1, (self._context.max_draws or 2**62) // carry.particles)
         needed = min(-(-goal // carry.particles), allowed) - carry.replicates
         # An ensemble's chains see each other, and replicates must not.
@@ -176,7 +177,7 @@ class SmcEngine(Engine[Run]):
         best = max(int(np.clip(goal / steady, 10, 32)), -(-goal // _LARGEST_REPLICATE))
         near = sorted(range(max(10, best // 2), 2 * best), key=lambda count: abs(count - best))
         replicates = next((count for count in near if goal % count == 0), best)
-        least = self._kernel._chains(self._view) if self._kernel.ensemble else 2
+        least = plan_of(self._kernel, self._view).chains if self._kernel.ensemble else 2
         return max(least, -(-goal // replicates))
 
     def _follow(self, rng: Generator, carry: Run, wave: Wave) -> tuple[Run, Block | None]:

@@ -1,13 +1,16 @@
 """The moves that particles make on a continuous space when no kernel is given."""
 
+from typing import Any
+
 import attrs
 import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.kernel import Kernel
+from mcframe.core.adaptive import AdaptiveKernel
 from mcframe.core.state import State
 from mcframe.core.target import Target
+from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.core.views import View, as_view
 from mcframe.kernels.metropolis_hastings import accept
@@ -32,7 +35,7 @@ class Parted(State):
 
 
 @attrs.frozen(eq=False)
-class FittedMoves(Kernel):
+class FittedMoves(AdaptiveKernel):
     """Crank-Nicolson steps about a mixture fitted to the particles, and leaps between its parts.
 
     A mode that is narrower than the others holds next to no mass until the power is nearly 1, so
@@ -101,5 +104,5 @@ class FittedMoves(Kernel):
             [*fit.freedom[: fit.size], *[_FREEDOM] * added],
         )
 
-    def _report(self) -> dict[str, object]:
-        return {"kernel": "MetropolisHastings(CrankNicolson)"}
+    def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
+        return {"kernel": "MetropolisHastings(CrankNicolson)"}, []

@@ -4,12 +4,13 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.core.adaptive import plan_of, prepared
 from mcframe.core.errors import SamplingError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.types import Array
 from mcframe.core.views import View
-from mcframe.kernels.composite.subkernels import adapted
+from mcframe.kernels.composite.subkernels import adapted, enter
 from mcframe.samplers.mcmc.step_buffer import Steps
 from mcframe.samplers.mcmc.tuning import checked
 from mcframe.samplers.smc.decorrelation import Origin, share_moved
@@ -114,12 +115,15 @@ class Planner:
             )
         population = pilot.population.raised(rng, next_power(pilot.population))
         kernel = pilot.plan[-1].kernel if pilot.plan else self._kernel
+        if not pilot.plan:
+            first = self._view.powered(population.power)
+            kernel = prepared(rng, kernel, first, population.position)[0]
         state = population.started(rng, kernel, self._view)
         if isinstance(kernel, FittedMoves):
             if not pilot.plan:
                 kernel = kernel.aware_of_modes(self._view, pilot.population.position)
             kernel = kernel.fitted_to(rng, self._view.powered(population.power), state)
-        trial = Trial.of(kernel, state, tuning=kernel._tunes)
+        trial = Trial.of(kernel, state, tuning=plan_of(kernel, self._view).tunes)
         return attrs.evolve(pilot, population=population, trial=trial)
 
     def _tune(self, rng: Generator, pilot: Pilot, trial: Trial, steps: Steps) -> Pilot:
@@ -136,8 +140,8 @@ class Planner:
             elapsed=pilot.elapsed,
         )
         kernel = adapted(rng, trial.kernel, view, window)
-        state = kernel._restart(rng, view, trial.state.position, trial.state)
-        trial = Trial.of(kernel, state, tuning=not last and kernel._tunes)
+        state = enter(rng, kernel, view, trial.state.position, trial.state.log_density, trial.state)
+        trial = Trial.of(kernel, state, tuning=not last and plan_of(kernel, view).tunes)
         return attrs.evolve(pilot, trial=attrs.evolve(trial, windows=windows, reach=reach))
 
     def _count(self, pilot: Pilot, trial: Trial) -> Pilot:

@@ -71,7 +71,7 @@ def _plan(subject: Subject, chains: int, steps: int, whole: bool) -> Plan:
         batches = -(-max(chains, 1) // largest)
         units = -(-2 * _UNITS // batches)
         return Plan(batches, units, max(1, chains // (batches * units)), steps)
-    fewest = subject.kernel._chains(subject.view) if subject.kernel.ensemble else 8
+    fewest = subject.plan.chains if subject.kernel.ensemble else 8
     most = _LARGEST_ENSEMBLE if subject.kernel.ensemble else largest
     width = max(fewest, min(chains // _UNITS // 4 * 4, most))
     return Plan(max(_UNITS, chains // width), 1, width, steps)
@@ -83,7 +83,7 @@ def _smallest_ensemble(subject: Subject) -> int:
         with contextlib.suppress(ValueError, IndexError):
             subject.step(subject.start(subject.draw(size)))
             return size
-    return max(subject.kernel._chains(subject.view), 4 * least)
+    return max(subject.plan.chains, 4 * least)
 
 
 class _Trial:

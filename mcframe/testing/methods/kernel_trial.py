@@ -58,17 +58,17 @@ class Examiner:
         """Lines on what was tested. It raises a `Failure`, or what the kernel raises."""
         self.stage, lines, stuck = "", [], False
         subject, state = self._begin(kernel, target)
-        parts = 2 if kernel._tunes else 1
+        parts = 2 if subject.plan.tunes else 1
         try:
             lines.append(self._test(subject, state, parts))
         except Failure as failure:
-            if failure.failed != "movement" or not (kernel._tunes or self.choosing):
+            if failure.failed != "movement" or not (subject.plan.tunes or self.choosing):
                 raise
-            if not kernel._tunes:
+            if not subject.plan.tunes:
                 raise UnsuitedError("The chains do not move.") from failure
             lines.append("before tuning, the chains do not move.")
             stuck = True
-        if kernel._tunes:
+        if subject.plan.tunes:
             self.stage = ", once tuned"
             try:
                 lines.append(f"once tuned, {self._test(*self._tune(subject), parts)}")

@@ -26,9 +26,7 @@ class Pilot(NamedTuple):
 
 def first_step(subject: Subject) -> tuple[State, State]:
     """The state at exact draws, and the one after it."""
-    position = subject.draw(
-        subject.chains or max(_CHAINS, 2 * subject.kernel._chains(subject.view))
-    )
+    position = subject.draw(subject.chains or max(_CHAINS, 2 * subject.plan.chains))
     before = subject.start(position)
     if not np.allclose(flatten(position), flatten(before.position), rtol=1e-9, atol=1e-12):
         raise Failure("interface", "Its start moved a point. Only step may do that.")

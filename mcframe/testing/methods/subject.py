@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
+from mcframe.core.adaptive import Plan, plan_of
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
@@ -15,6 +16,8 @@ from mcframe.core.target import Distribution
 from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points
 from mcframe.core.views import Guarded, view_for
+from mcframe.kernels.tempering.parallel_tempering import ParallelTempering, at_equilibrium
+from mcframe.kernels.tempering.replica_exchange import ReplicaExchange
 from mcframe.samplers.mcmc.phases import BurnIn
 from mcframe.samplers.mcmc.tuning import Tuner, checked
 from mcframe.testing.fixtures.exact import Temperable
@@ -29,8 +32,8 @@ _RANKED_DRAWS = 1024
 class _ShortBurnIn(BurnIn):
     """The burn-in that the kernel asks for, cut short: a badly tuned kernel must be right too."""
 
-    def length(self, kernel: Kernel) -> int:
-        return min(kernel._burn_in(), _TUNING_STEPS)
+    def length(self, plan: Plan) -> int:
+        return min(plan.burn_in, _TUNING_STEPS)
 
 
 def _copied(state: State) -> State:
@@ -47,9 +50,8 @@ def _copied(state: State) -> State:
 class Subject:
     """A kernel on a distribution.
 
-    A kernel whose hidden state `start` leaves out of equilibrium has two private ways to say so.
-    `_equilibrium(rng, target, position, draw)` stands in for `start` where `draw(powers)` can give
-    exact draws of the tempered target. `_warm_up` is the steps that it needs elsewhere.
+    Parallel tempering's replicas are drawn exactly where the distribution allows. Any other hidden
+    state gets the warm-up that its kernel's plan asks for.
 
     Attributes:
         chains: The one size of batch that the kernel takes, if there is only one.
@@ -69,8 +71,11 @@ class Subject:
         self.rng, self.kernel, self.distribution, self.chains = rng, kernel, distribution, chains
         self.evaluator, self.steps = Evaluator(distribution), 0
         self.view = view_for(kernel, Guarded(self.evaluator))
-        self._exact = isinstance(distribution, Temperable) and hasattr(kernel, "_equilibrium")
-        needed = 0 if self._exact else getattr(kernel, "_warm_up", 0)
+        self._exact = isinstance(distribution, Temperable) and isinstance(
+            kernel, ParallelTempering | ReplicaExchange
+        )
+        self.plan = plan_of(kernel, self.view)
+        needed = 0 if self._exact else self.plan.warm_up
         self.warm_up: int = needed if warm_up is None else warm_up
         x = self.draw(_RANKED_DRAWS)
         log_density = self.view.log_density(x) if traits(distribution).has_density else None
@@ -94,7 +99,7 @@ class Subject:
         """The kernel's state at `position`."""
         kernel: Any = self.kernel
         state = (
-            kernel._equilibrium(self.rng, self.view, position, self._draw_powered)
+            at_equilibrium(kernel, self.view, position, self._draw_powered)
             if self._exact
             else kernel.start(self.rng, self.view, position)
         )
@@ -144,7 +149,7 @@ class Subject:
     def tuned(self, chains: int | None) -> Kernel:
         """The kernel after a short burn-in, as a sampler would run it."""
         tuner = Tuner(self.evaluator, self.kernel, (_ShortBurnIn(),))
-        n = chains or self.kernel._chains(self.view)
+        n = chains or self.plan.chains
         now = tuner.begin(self.rng, exact_draws(self.rng, self.distribution, n))
         while not tuner.finished(now):
             now = tuner.advance(self.rng, now)
