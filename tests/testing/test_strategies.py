@@ -43,4 +43,4 @@ mcframe.testing.assert_invariant("integer-walk", draws=1000)
 import mcframe.testing.strategies
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert result.stderr.strip().endswith('pip install "mcframe[testing]"')
+    assert result.stderr.strip().endswith("pip install hypothesis")
