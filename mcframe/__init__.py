@@ -18,7 +18,20 @@ from mcframe.core.errors import (
 )
 from mcframe.core.kernel import Kernel, Proposal
 from mcframe.core.results import Diagnostic, Estimate, Estimator, Finding
-from mcframe.core.spaces import Integer, Interval, Named, Ordered, Positive, Real, Simplex, Space
+from mcframe.core.spaces import (
+    Correlation,
+    Covariance,
+    Fixed,
+    Integer,
+    Interval,
+    Named,
+    Ordered,
+    Periodic,
+    Positive,
+    Real,
+    Simplex,
+    Space,
+)
 from mcframe.core.state import State, Window
 from mcframe.core.target import Distribution, Target
 from mcframe.core.trace import Trace
@@ -95,6 +108,8 @@ __all__ = [
     "BoxMuller",
     "ControlVariates",
     "ConvergenceWarning",
+    "Correlation",
+    "Covariance",
     "CrankNicolson",
     "Cycle",
     "Density",
@@ -110,6 +125,7 @@ __all__ = [
     "Estimate",
     "Estimator",
     "Finding",
+    "Fixed",
     "GeometricCooling",
     "Geweke",
     "Gibbs",
@@ -135,6 +151,7 @@ __all__ = [
     "ParallelTempering",
     "ParetoK",
     "Plan",
+    "Periodic",
     "PluginWarning",
     "Positive",
     "Posterior",

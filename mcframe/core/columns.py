@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from mcframe.core.angles import unwrapped
 from mcframe.core.points import labels
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
@@ -37,7 +38,7 @@ def per_column(
     all_labels: list[str] = []
     results: list[Array] = []
     for name in free_names(trace) if names is None else names:
-        values = trace[name]
+        values = unwrapped(trace, name)
         all_labels += labels(name, values.shape[2:])
         results += [statistic(block) for block in blocks_of(values)]
     if not results:

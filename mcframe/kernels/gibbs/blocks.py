@@ -9,7 +9,8 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.errors import InputError
-from mcframe.core.spaces import Integer, Interval, Named, Positive, Real, Space
+from mcframe.core.spaces import Integer, Interval, Named, Periodic, Positive, Real, Space
+from mcframe.core.spaces.periodic import entries_of
 from mcframe.core.spaces.variables import fixed_in, variables_of
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import unknown_name
@@ -86,6 +87,8 @@ class Piece:
                 np.broadcast_to(b, whole.shape)[self.index] for b in (whole.low, whole.high)
             )
             return (Integer if isinstance(whole, Integer) else Interval)(low, high, shape)
+        if isinstance(whole, Periodic):
+            return entries_of(whole, self.index)
         if np.dtype(whole.dtype).kind != "f":
             return Integer(-np.inf, np.inf, shape)
         if whole.dimension < np.prod(whole.shape):
@@ -165,13 +168,14 @@ def require_coverage(blocks: Sequence[Block], space: Space) -> None:
     counts = _coverage(piece for block in blocks for piece in block.pieces)
     missing = []
     for name, part in variables_of(space).items():
-        if fixed_in(part):
+        if not part.dimension or points.UNNAMED in fixed_in(part):
             continue
         if name not in counts:
             missing.append(name)
         elif not counts[name].all():
-            labels = points.labels(name, part.shape)
-            missing += [labels[entry] for entry in np.flatnonzero(counts[name] == 0)]
+            labels, held = points.labels("", part.shape), fixed_in(part)
+            left = (labels[entry] for entry in np.flatnonzero(counts[name] == 0))
+            missing += [name + label for label in left if points.UNNAMED + label not in held]
     if missing:
         listed = ", ".join(map(repr, missing[:10])) + (", ..." if len(missing) > 10 else "")
         raise InputError(
