@@ -114,7 +114,8 @@ class JaxDensity(Target):
 
     def _gradient_at(self, point: Any) -> Any:
         arrays = points.by_name(point)
-        free = {name: arrays[name] for name, p in variables_of(self.space).items() if p.continuous}
+        parts = variables_of(self.space).items()
+        free = {name: arrays[name] for name, p in parts if p.continuous and p.dimension}
         return _jax().grad(lambda v: self._density_at(batch_of(self.space, {**arrays, **v})))(free)
 
     def _in_pieces(self, compiled: Callable[[Points], Any], x: Points) -> Any:
