@@ -5,7 +5,7 @@ import numpy as np
 
 from mcframe.core.errors import InputError
 from mcframe.core.points import describe
-from mcframe.core.results import Diagnostic, Finding
+from mcframe.core.results import Diagnostic, Finding, objection_of
 from mcframe.core.trace import Trace
 from mcframe.diagnostics.worst import undefined
 
@@ -30,7 +30,7 @@ class Divergences(Diagnostic):
             raise InputError(f"Divergences' maximum must be 0 or more, not {self.maximum!r}.")
 
     def evaluate(self, trace: Trace) -> Finding:
-        if objection := self._objection(trace):
+        if objection := objection_of(self, trace):
             return undefined(_NAME, objection)
         if 0 in trace.shape:
             return undefined(_NAME, "There are no draws.")
@@ -48,7 +48,9 @@ class Divergences(Diagnostic):
         )
         return Finding(_NAME, count, "fail", message)
 
-    def _objection(self, trace: Trace) -> str | None:
-        if "diverging" in trace.stats:
-            return None
-        return 'Divergences needs stats["diverging"], which only gradient kernels report.'
+
+@objection_of.register
+def _(diagnostic: Divergences, trace: Trace) -> str | None:
+    if "diverging" in trace.stats:
+        return None
+    return 'Divergences needs stats["diverging"], which only gradient kernels report.'

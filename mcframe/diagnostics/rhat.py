@@ -10,7 +10,7 @@ import numpy as np
 
 from mcframe.core.columns import per_column
 from mcframe.core.errors import InputError
-from mcframe.core.results import Diagnostic, Finding
+from mcframe.core.results import Diagnostic, Finding, objection_of
 from mcframe.core.trace import Trace, as_trace
 from mcframe.core.types import Array
 from mcframe.core.validation import counting_from, one_of, positive
@@ -50,7 +50,7 @@ class RHat(Diagnostic):
 
     def evaluate(self, trace: Trace) -> Finding:
         name = f"{self.kind} R-hat"
-        if objection := self._objection(as_trace(trace, "RHat")):
+        if objection := objection_of(self, as_trace(trace, "RHat")):
             return undefined(name, objection)
         if not trace.shape[0]:
             return undefined(name, "There are no chains.")
@@ -78,12 +78,14 @@ class RHat(Diagnostic):
         divisors = [each for each in range(2, math.isqrt(chains) + 1) if chains % each == 0]
         return self.superchains or max(divisors, default=chains)
 
-    def _objection(self, trace: Trace) -> str | None:
-        chains = trace.shape[0]
-        if objection := needs_chains("RHat", trace):
-            return objection
-        if self.kind in ("classic", "nested") and chains < 2:
-            return f'The {self.kind} R-hat needs two chains or more. Use kind="rank" for one.'
-        if self.kind == "nested" and chains % self._groups(chains):
-            return f"{chains} chains do not divide into {self.superchains} superchains."
-        return None
+
+@objection_of.register
+def _(diagnostic: RHat, trace: Trace) -> str | None:
+    chains = trace.shape[0]
+    if objection := needs_chains("RHat", trace):
+        return objection
+    if diagnostic.kind in ("classic", "nested") and chains < 2:
+        return f'The {diagnostic.kind} R-hat needs two chains or more. Use kind="rank" for one.'
+    if diagnostic.kind == "nested" and chains % (diagnostic.superchains or 1):
+        return f"{chains} chains do not divide into {diagnostic.superchains} superchains."
+    return None

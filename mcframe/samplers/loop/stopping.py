@@ -8,7 +8,7 @@ import numpy as np
 
 from mcframe.core.errors import InputError
 from mcframe.core.memory import format_bytes, require_memory, total_memory
-from mcframe.core.results import Diagnostic, Finding
+from mcframe.core.results import Diagnostic, Finding, objection_of
 from mcframe.core.spaces.variables import variables_of
 from mcframe.core.trace import Trace
 from mcframe.samplers.loop.engine import Engine
@@ -64,7 +64,7 @@ class StoppingRule:
     def look(self, trace: Trace, count: int, affordable: int, *, exhausted: bool) -> Verdict:
         """Judge a run of `count` draws. The other arguments are the engine's word on its budget."""
         for diagnostic in self.diagnostics:
-            if objection := diagnostic._objection(trace):
+            if objection := objection_of(diagnostic, trace):
                 raise InputError(f"This stopping rule could never hold. {objection}")
         last = min(self.last, affordable) if self.thrifty else self.last
         findings, shortfall = [], ""
