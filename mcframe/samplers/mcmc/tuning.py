@@ -12,6 +12,7 @@ from mcframe.core.adaptive import Plan, adapted, plan_of, prepared, restarted
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
+from mcframe.core.ledger import Trail
 from mcframe.core.state import State, Window
 from mcframe.core.types import Array, Points
 from mcframe.core.views import Guarded, View, view_for
@@ -40,6 +41,7 @@ class Tuning:
     closes_phase: bool = False
     best: float = -np.inf
     history: Array = attrs.field(factory=lambda: np.empty((0, 3)))  # step, temperature, best
+    trail: Trail | None = None  # the engine's, if the density returns derived values
 
 
 class Tuner:
