@@ -91,6 +91,7 @@ from mcframe.samplers.mcmc.schedules import (
     LogarithmicCooling,
     Schedule,
 )
+from mcframe.samplers.nested import NestedSampler
 from mcframe.samplers.rare_event.sampler import RareEventSampler
 from mcframe.samplers.smc import SmcSampler
 from mcframe.targets.density import Density
@@ -147,6 +148,7 @@ __all__ = [
     "MetropolisHastings",
     "Mixture",
     "Named",
+    "NestedSampler",
     "Ordered",
     "ParallelTempering",
     "ParetoK",
