@@ -42,7 +42,7 @@ def test_errors_and_warnings_have_the_usual_bases():
 
 
 def test_a_missing_extra_gives_the_install_command():
-    with pytest.raises(ImportError, match=r'pip install not_installed_anywhere$'):
+    with pytest.raises(ImportError, match=r"pip install not_installed_anywhere$"):
         import_extra("not_installed_anywhere.pyplot", "plot")
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.random import Generator
 from scipy.special import logsumexp, softmax
 
 from mcframe.core import points
