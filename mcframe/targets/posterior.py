@@ -1,6 +1,6 @@
 """A prior times a likelihood."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import attrs
@@ -13,7 +13,7 @@ from mcframe.core.evaluator import with_derived
 from mcframe.core.prior_gradient import gradient_of
 from mcframe.core.returned import Derived, as_floats, as_values, values_and_derived
 from mcframe.core.spaces import Space
-from mcframe.core.spaces.variables import as_batch
+from mcframe.core.spaces.variables import as_batch, made_periodic
 from mcframe.core.target import Target
 from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array, Points
@@ -33,6 +33,8 @@ class Posterior(Target):
         gradient: The gradient of `log_likelihood`, laid out like its argument. The prior's is its
             own if it has one, and otherwise comes from finite differences. A subclass may instead
             define `gradient(x)`, of the log prior plus the log likelihood.
+        periodic: The names of variables that are angles: see `Periodic`. The prior of each must
+            span one period.
     """
 
     prior: Target = attrs.field(converter=as_target)
@@ -41,10 +43,16 @@ class Posterior(Target):
     _gradient: Callable[[Any], Any] | None = attrs.field(
         default=None, kw_only=True, validator=attrs.validators.optional(function)
     )
+    _periodic: Iterable[str] = attrs.field(default=(), kw_only=True, repr=False)
+    _space: Space = attrs.field(init=False, repr=False)
+
+    @_space.default
+    def _with_angles(self) -> Space:
+        return made_periodic(self.prior.space, self._periodic)
 
     @property
     def space(self) -> Space:  # type: ignore[override]
-        return self.prior.space
+        return self._space
 
     def log_density(self, x: Points) -> Array:
         result: Array = self._with_derived(x)[0]

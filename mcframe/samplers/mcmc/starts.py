@@ -12,7 +12,7 @@ from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.scipy_adapter import is_scipy
 from mcframe.core.spaces import Integer, Named, Space
-from mcframe.core.spaces.variables import as_batch, batch_of, cast, variables_of
+from mcframe.core.spaces.variables import as_batch, batch_of, cast, constants_in, variables_of
 from mcframe.core.target import Target
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import unknown_name
@@ -63,7 +63,7 @@ def _given(space: Space, init: Any, chains: int | None, default: int) -> Points:
         raise InputError(
             f"init must be a dict with a value for each of {', '.join(parts)}, not {init!r}."
         )
-    values = points.by_name(init)
+    values = {**constants_in(space), **points.by_name(init)}
     for name in values.keys() - parts.keys():
         raise unknown_name("variable in init", name, parts)
     if missing := [name for name in parts if name not in values]:
