@@ -45,6 +45,7 @@ class Tally:
         heeds_warnings: False for a function that warns wherever it is called, so that its
             warnings say nothing of a point. None until that is known.
         derived: The shape of each derived value that the density has returned.
+        anchored: Whether the user said where to start, so that probes stay within reason of that.
     """
 
     evaluations: int = 0
@@ -54,6 +55,7 @@ class Tally:
     failed_probes: int = 0
     heeds_warnings: bool | None = None
     derived: dict[str, tuple[int, ...]] = attrs.field(factory=dict)
+    anchored: bool = False
 
     def __attrs_post_init__(self) -> None:
         # These are no fields, as they are not part of what a store saves.

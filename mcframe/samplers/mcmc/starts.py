@@ -29,6 +29,7 @@ def starting_points(
     """A point of positive density for each chain. `init` may settle their number."""
     if init is None:
         return find_starts(rng, evaluator, evaluator.target, chains or default)
+    evaluator.tally.anchored = True
     if all(isinstance(each, Target) or is_scipy(each) for each in _values(init)):
         return find_starts(rng, evaluator, as_distribution(init), chains or default)
     x = _given(evaluator.space, init, chains, default)
