@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from mcframe.core.points import labels
+from mcframe.core.points import by_name, labels
 from mcframe.core.spaces import Space
 from mcframe.core.spaces.periodic import shortest, wrapped
 from mcframe.core.spaces.variables import angles_in
-from mcframe.core.trace import Arrays, Trace
+from mcframe.core.trace import Trace, sources_of
 from mcframe.core.types import Array, Quantity
 
 PERIODIC = "periodic"
@@ -35,7 +35,7 @@ def ends_of(trace: Trace, f: Quantity) -> tuple[Any, Any] | None:
     variable = name.rpartition("[")[0]
     if variable not in angles:
         return None
-    shape = Arrays(trace.draws).sources[variable].shape[2:]
+    shape = by_name(sources_of(trace).draws)[variable].shape[2:]
     known = [label.replace(" ", "") for label in labels(variable, shape)]
     entry = known.index(name.replace(" ", ""))
     low, high = (np.broadcast_to(end, shape).flat[entry] for end in angles[variable])

@@ -1,6 +1,7 @@
 """Whether estimates that should be equal are, within their errors."""
 
 import itertools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,12 +9,11 @@ import attrs
 import numpy as np
 from scipy.special import ndtri, stdtr
 
-from mcframe.core import points
 from mcframe.core.angles import as_reals
 from mcframe.core.columns import free_names
 from mcframe.core.errors import InputError
 from mcframe.core.results import Diagnostic, Estimate, Estimator, Finding, objection_of
-from mcframe.core.trace import Trace
+from mcframe.core.trace import Trace, map_draws
 from mcframe.core.types import Array
 from mcframe.core.validation import as_positive
 from mcframe.diagnostics.worst import undefined
@@ -122,19 +122,7 @@ def _(diagnostic: Agreement, trace: Trace) -> str | None:
 
 def each_chain(trace: Trace, chains: range) -> list[Trace]:
     """These chains, each as a trace of its own."""
-    if not chains:
-        return []
-    draws = points.map_points(lambda a: a.reshape(*trace.shape, *a.shape[1:]), trace.points())
-    weights, stats = trace.log_weights, dict(trace.stats)
-    return [
-        attrs.evolve(
-            trace,
-            draws=points.take(draws, rows),
-            log_weights=None if weights is None else weights[rows],
-            stats=points.take(stats, rows),
-        )
-        for rows in (slice(chain, chain + 1) for chain in chains)
-    ]
+    return [map_draws(operator.itemgetter(slice(row, row + 1)), trace) for row in chains]
 
 
 def _stacked(estimates: Sequence[Estimate]) -> Any:

@@ -5,7 +5,7 @@ import math
 import attrs
 
 from mcframe.core.results import Diagnostic, Finding, objection_of
-from mcframe.core.trace import Trace
+from mcframe.core.trace import Trace, is_weighted
 from mcframe.core.validation import positive
 from mcframe.diagnostics.worst import undefined
 from mcframe.estimators.weights import RAW_SHAPE, kish, relative_weights
@@ -61,6 +61,6 @@ class ParetoK(Diagnostic):
 
 @objection_of.register
 def _(diagnostic: ParetoK, trace: Trace) -> str | None:
-    if trace.log_weights is not None or RAW_SHAPE in trace.info:
+    if is_weighted(trace) or RAW_SHAPE in trace.info:
         return None
     return "ParetoK is for weighted draws, and this trace has no log_weights. Use Ess."

@@ -10,8 +10,7 @@ import numpy as np
 
 from mcframe.core.angles import PERIODIC
 from mcframe.core.columns import per_column
-from mcframe.core.points import labels as labels_of
-from mcframe.core.trace import Trace, UnknownNameError
+from mcframe.core.trace import Trace, UnknownNameError, labels_of
 from mcframe.core.types import Array
 from mcframe.core.validation import unknown_name
 from mcframe.diagnostics.ess import effective_size
@@ -74,11 +73,12 @@ def summary(trace: Trace) -> Summary:
     """Each coordinate's mean with its Monte Carlo error, sd, quantiles, ESS and R-hat.
 
     An angle has its circular mean, and its other numbers are of its draws laid out within half a
-    period of that.
+    period of that. Derived values follow the variables.
     """
     require_trace(trace, "summary")
     relative = attrs.evolve(trace, normalized=False)
-    labels, numbers = per_column(trace, functools.partial(_columns, trace=relative), trace.names)
+    names = (*trace.names, *trace.derived)
+    labels, numbers = per_column(trace, functools.partial(_columns, trace=relative), names)
     header = _IN_UNITS + (_FOR_CHAINS if trace.dependence == "chain" else ("ess",))
     rows = {
         label: dict(zip(header, row[:-1].tolist(), strict=True))
@@ -86,17 +86,20 @@ def summary(trace: Trace) -> Summary:
     }
     for name in trace.info.get(PERIODIC, {}).keys() & trace.names:
         mean = Mean(name).estimate(trace)
-        each = labels_of(name, np.shape(mean.value)), np.ravel(mean.value), np.ravel(mean.error)
+        each = labels_of(trace, name), np.ravel(mean.value), np.ravel(mean.error)
         for label, value, error in zip(*each, strict=True):
             rows[label] |= {"mean": float(value), "error": float(error)}
     free = {}
-    for label, row in rows.items():
-        if label in trace.fixed or label.rpartition("[")[0] in trace.fixed:
-            row |= {"mean": row["50%"], "error": 0.0, "sd": 0.0}
-        else:
-            free[label] = row
+    for name in trace.names:
+        for label in labels_of(trace, name):
+            if name in trace.fixed or label in trace.fixed:
+                rows[label] |= {"mean": rows[label]["50%"], "error": 0.0, "sd": 0.0}
+            else:
+                free[label] = rows[label]
+    # Like a stopping rule, the warnings judge the run by its variables. But a heavy tail spoils
+    # the row of a derived value however sound the run is.
     shapes = zip(labels, numbers[:, -1:], strict=True)
-    heavy = [label for label, k in shapes if label in free and value_doubts(k, trace)]
+    heavy = [label for label, k in shapes if rows[label]["sd"] > 0 and value_doubts(k, trace)]
     findings = [diagnostic.evaluate(trace) for diagnostic in trace_checks(trace)]
     failed = [finding for finding in findings if finding.status == "fail"]
     # Heavy weights make every mean heavy-tailed, and that is said once.
