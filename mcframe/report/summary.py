@@ -124,7 +124,7 @@ def _columns(block: Array, trace: Trace) -> Array:
         terms = deviations if weights is None else weights * deviations
         squares = np.einsum("kcn,kcn->k", terms, deviations)
         sd = scale * np.sqrt(squares / (size - (weights is None)))
-    shares = mean.freedom / size if trace.dependence == "chain" else np.ones(len(block))
+    shares = mean.share
     levels = np.transpose([quantiles(column, [0.05, 0.5, 0.95], weights) for column in block])
     columns = [mean.value, mean.error, sd, *levels, effective_size(block, trace)]
     if trace.dependence == "chain":
