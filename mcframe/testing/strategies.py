@@ -5,7 +5,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mcframe.core.extras import import_extra
-from mcframe.core.spaces import Integer, Interval, Named, Ordered, Positive, Real, Simplex, Space
+from mcframe.core.spaces import (
+    Correlation,
+    Covariance,
+    Fixed,
+    Integer,
+    Interval,
+    Named,
+    Ordered,
+    Periodic,
+    Positive,
+    Real,
+    Simplex,
+    Space,
+)
 from mcframe.core.spaces.space import as_space
 from mcframe.core.spaces.variables import batch_of, variables_of
 from mcframe.core.target import Distribution
@@ -47,7 +60,12 @@ def spaces(*, continuous: bool = False) -> "st.SearchStrategy[Space]":
         st.builds(Interval, lows, st.just(np.inf), shapes),
         st.builds(Interval, st.just(-np.inf), lows, shapes),
         st.integers(2, 5).map(Simplex),
-        st.integers(1, 4).map(Ordered),
+        st.builds(Ordered, st.integers(1, 4), low=lows | st.just(-np.inf)),
+        st.builds(
+            lambda low, width, shape: Periodic(low, low + width, shape), lows, widths, shapes
+        ),
+        st.integers(1, 3).map(Covariance),
+        st.integers(2, 3).map(Correlation),
     ]
     if not continuous:
         kinds.append(
@@ -55,7 +73,8 @@ def spaces(*, continuous: bool = False) -> "st.SearchStrategy[Space]":
         )
     single = st.one_of(kinds)
     named = st.dictionaries(st.sampled_from(["a", "b", "c"]), single, min_size=1)
-    return single | named.map(lambda parts: Named(**parts))
+    fixed = st.dictionaries(st.just("d"), shapes.flatmap(lambda s: _arrays(s, -5, 5)).map(Fixed))
+    return single | st.builds(lambda parts, held: Named(**parts, **held), named, fixed)
 
 
 def points(space: Space, *, n: int | None = None) -> "st.SearchStrategy[Points]":
@@ -72,7 +91,9 @@ def points(space: Space, *, n: int | None = None) -> "st.SearchStrategy[Points]"
 
 def _points_of(space: Space, n: int) -> "st.SearchStrategy[Array]":
     if space.continuous:
-        return _arrays((n, space.dimension), -8, 8).map(lambda u: space.constrain(u)[0])
+        # These maps crowd their points together sooner, to where rounding cannot part them.
+        reach = 3 if isinstance(space, Covariance | Correlation | Periodic) else 8
+        return _arrays((n, space.dimension), -reach, reach).map(lambda u: space.constrain(u)[0])
     return st.integers(0, 2**32).map(lambda seed: space.initial(np.random.default_rng(seed), n))
 
 

@@ -193,3 +193,23 @@ def test_without_matplotlib_the_error_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"mcframe\[plot\]"):
         plot.marginals(CHAINS)
+
+
+def test_a_legend_keeps_every_name_as_it_was_written():
+    trace = mc.Trace({"_cons": X[..., 0], "$a_{ or b$": X[..., 1]})
+    ax = plot.running(trace, "_cons")
+    ax.axhline(0, label="the user's")
+    plot.running(trace, {"_b": "_cons", "$a_{ or b$": "$a_{ or b$"}, ax=ax)
+    ax.figure.canvas.draw()
+    texts = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert texts == ["_cons", "_b", r"\$a_{ or b\$", "the user's"]
+
+
+def test_an_angle_is_drawn_in_one_piece():
+    trace = mc.Trace((0.1 * X) % 24, info={"periodic": {"x": (0, 24)}})
+    for ax in plot.marginals(trace):
+        assert np.ptp(ax.get_xlim()) < 2
+    for line in plot.running(trace, chains=0).lines:
+        assert np.ptp(line.get_ydata()) < 1
+    target = mc.Density(lambda x: np.cos(x * np.pi / 12).sum() * 1e3, mc.Periodic(0, 24, 2))
+    assert np.ptp(plot.path(trace, target).get_xlim()) < 2

@@ -93,6 +93,9 @@ class Correlation(_PositiveDefinite):
     def dimension(self) -> int:
         return self.size * (self.size - 1) // 2
 
+    def contains(self, x: Array) -> Array:
+        return super().contains(x) & (np.abs(_diagonal(x) - 1) < _ROUNDING).all(axis=1)
+
     def initial(self, rng: np.random.Generator, n: int) -> Array:
         # Strong partial correlations, one upon another, make a large matrix singular to rounding.
         return self.constrain(rng.uniform(-2, 2, (n, self.dimension)) / np.sqrt(self.size))[0]

@@ -83,7 +83,7 @@ def as_space(space: Any, owner: str) -> Space:
     if not isinstance(space, Space):
         raise InputError(
             f"{owner} must be a space, such as mc.Real(3) or mc.Named(mu=mc.Real(), "
-            f"tau=mc.Positive()), not {space!r}."
+            f"tau=mc.Positive(), nu=mc.Fixed(4)), not {space!r}."
         )
     return space
 
