@@ -101,7 +101,9 @@ class Pipeline(ABC):
             if store is None:
                 driver = Driver(build, pool.spread, generator, bar)
             else:
-                request = Request(as_path(store), self._settings(), seeded=rng is not None)
+                request = Request(
+                    as_path(store), self._settings(), rng is not None, type(self), draws
+                )
                 driver = StoredDriver(build, pool.spread, generator, bar, request)
             if draws is None and not diagnostics:
                 diagnostics = driver.engine.default_until()
