@@ -20,7 +20,7 @@ from mcframe.runtime.progress import ProgressBar
 from mcframe.runtime.recorder import Block
 from mcframe.runtime.store.files import WriteError
 from mcframe.runtime.store.folder import as_path
-from mcframe.runtime.store.parts import fields_of, is_built_in
+from mcframe.runtime.store.records import fields_of, is_built_in
 from mcframe.runtime.workers import Workers
 from mcframe.samplers.loop.driver import Driver
 from mcframe.samplers.loop.engine import Context, Engine
