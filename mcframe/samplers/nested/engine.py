@@ -9,6 +9,7 @@ from numpy.random import Generator
 from scipy.special import softmax
 
 from mcframe.core import points
+from mcframe.core.evaluator import Evaluator
 from mcframe.core.results import Estimate
 from mcframe.core.target_checks import probe_target
 from mcframe.core.trace import Trace
@@ -71,17 +72,16 @@ class NestedEngine(Engine[Run]):
 
     def begin(self, rng: Generator, init: Any) -> Run:
         refuse_init(init, "NestedSampler")
-        x = self.model.points(self.model.coordinates.draw(rng, 8))
-        if (inside := self.space.contains(x)).any():
-            probe_target(self.model.evaluator, points.take(x, inside))
-        return Run()
+        x = self.model.points(self.model.coordinates.draw(rng, 1000))
+        inside = np.flatnonzero(Evaluator(self.model.prior).log_density(x) > -np.inf)
+        if len(inside):
+            probe_target(self.model.evaluator, points.take(x, inside[:8]))
+        return Run(outside=1 - len(inside) / points.count(x))
 
     def advance(self, rng: Generator, carry: Run, goal: int) -> tuple[Run, Block | None]:
         levels, trial = carry.levels, carry.trial
         if levels is None:
-            levels, cloud = first_level(rng, self.model, self.live)
-            outside = float(np.mean(cloud.stats["log_prior"] == -np.inf))
-            return Run(levels, outside=outside), None
+            return attrs.evolve(carry, levels=first_level(rng, self.model, self.live)), None
         if not levels.done:
             return attrs.evolve(carry, levels=next_level(rng, self.model, levels, self.live)), None
         if trial is None:
@@ -101,7 +101,8 @@ class NestedEngine(Engine[Run]):
         return "sampling" if carry.batch else "fitting the proposal", carry.count, goal
 
     def bytes_per_draw(self, carry: Run) -> int:
-        return super().bytes_per_draw(carry) + 16
+        derived = sum(map(math.prod, self.model.evaluator.tally.derived.values()))
+        return super().bytes_per_draw(carry) + 8 * (2 + derived)
 
     def affordable(self, carry: Run) -> int:
         return _MOST_EVALUATIONS // (1 + _LENGTHS[carry.effort])
@@ -238,11 +239,11 @@ class NestedEngine(Engine[Run]):
         safe = trial.proposal.steps.fit.home
         x = self.model.points(np.where(log_weights[:, None] > -np.inf, cloud.z, safe))
         stats = {
-            "log_density": cloud.stats["log_prior"] + cloud.likelihood,
+            "log_density": cloud.log_density,
             "log_likelihood": cloud.likelihood,
         }
         rest = attrs.evolve(
             trial, cloud=trial.cloud.take(slice(most, None)), log_weights=trial.log_weights[most:]
         )
         carry = attrs.evolve(carry, trial=rest, count=carry.count + len(cloud))
-        return carry, Block(as_row(x), as_row(stats), log_weights[None])
+        return carry, Block(as_row(x), as_row(stats), log_weights[None], derived=as_row(cloud.derived))

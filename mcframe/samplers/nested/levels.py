@@ -6,7 +6,6 @@ from numpy.random import Generator
 from scipy.special import logsumexp, softmax
 
 from mcframe.core.errors import SamplingError
-from mcframe.estimators.weights import kish
 from mcframe.samplers.nested.markov_steps import Steps
 from mcframe.samplers.nested.model import LARGEST_BATCH, Cloud, Model
 from mcframe.samplers.nested.pool import Contour, Pool, evened
@@ -15,7 +14,7 @@ from mcframe.statistics.resampling import systematic
 
 _FIRST_BATCHES = 4  # of the prior, in units of the live points
 _LIVE_SHARE = 0.25  # of Z: once the live points hold less, the bulk of the posterior is behind them
-_LEAST_YIELD = 0.04  # effective live points for each draw, below which Markov steps are cheaper
+_LEAST_YIELD = 0.04  # live points for each draw, below which Markov steps are cheaper
 _MOVES, _MOST_STEPS = 5, 60  # that a chain should make, on average, to part from its copies
 # Draws that look for a way off a plateau: if it is the likelihood's top, and if it is impossible.
 _PATIENCE, _LONG_PATIENCE = 20_000, 400_000
@@ -42,10 +41,10 @@ class Levels:
     done: bool = False
 
 
-def first_level(rng: Generator, model: Model, live: int) -> tuple[Levels, Cloud]:
-    """After the first draws of the prior, which are also given."""
+def first_level(rng: Generator, model: Model, live: int) -> Levels:
+    """After the first draws of the prior."""
     cloud = model.at(model.coordinates.draw(rng, _FIRST_BATCHES * live))
-    return Levels(Pool.empty(model.dimension).added(Contour(), cloud), stalled=len(cloud)), cloud
+    return Levels(Pool.empty(model.dimension).added(Contour(), cloud), stalled=len(cloud))
 
 
 def next_level(rng: Generator, model: Model, now: Levels, live: int) -> Levels:
@@ -66,12 +65,12 @@ def next_level(rng: Generator, model: Model, now: Levels, live: int) -> Levels:
     alive = heights >= level
     if now.stages >= MOST_STAGES or softmax(pool.log_weights)[alive].sum() < _LIVE_SHARE:
         return attrs.evolve(now, done=True)
-    cloud, masses = pool.cloud.take(alive), evened(pool.log_masses[alive], live // 4)
+    cloud, masses = pool.cloud.take(alive), evened(pool.log_masses[alive], live // 2)
     now = attrs.evolve(now, level=level, stages=now.stages + 1, stalled=0)
     if len(cloud) < live // 4:
         # Too few to show a shape, so steps start from that of the whole prior, and shrink.
         prior = model.coordinates.draw(rng, live)
-        fit = Fit.to(model, Cloud(prior, model.log_prior(prior), np.zeros(live)), np.ones(live))
+        fit = Fit.to(model, Cloud(prior, model.log_prior(prior), *np.zeros((2, live))), np.ones(live))
         now = attrs.evolve(now, failed=True)
     else:
         fit = Fit.to(model, cloud, masses)
@@ -83,8 +82,7 @@ def next_level(rng: Generator, model: Model, now: Levels, live: int) -> Levels:
             now, pool=pool.pruned(level), markov_stages=now.markov_stages + 1, failed=False
         )
     new = model.at(fit.draw(rng, live), fit.floor)
-    hits = new.take(new.likelihood >= level)
-    gained = len(hits) and kish(softmax(hits.prior - fit.log_density(hits)))
+    gained = np.count_nonzero(new.likelihood >= level)
     pool = pool.added(fit, new).pruned(level)
     return attrs.evolve(now, pool=pool, failed=bool(gained < _LEAST_YIELD * live))
 

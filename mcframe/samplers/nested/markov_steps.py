@@ -48,7 +48,8 @@ class Steps:
         v += lengths[:, None] * mixture.noise(rng, components)
         there = mixture.log_terms(mixture.squares(v))
         hastings = log_sum(here) - log_sum(there) + walks * (there - here)[terms, rows]
-        return chart.outward(v), hastings + chart.log_jacobian(v) - chart.log_jacobian(u)
+        y, log_jacobian = chart.outward(v)
+        return y, hastings + log_jacobian - chart.outward(u)[1]
 
     def taken(
         self,

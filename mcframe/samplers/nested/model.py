@@ -8,12 +8,11 @@ import attrs
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.product import Product
-from mcframe.core.spaces import Space
-from mcframe.core.spaces.periodic import Periodic
+from mcframe.core.returned import Derived, joined
+from mcframe.core.spaces import Periodic, Space
 from mcframe.core.spaces.variables import cast, variables_of
 from mcframe.core.target import Distribution
 from mcframe.core.traits import traits
@@ -50,13 +49,15 @@ class Cloud:
     """Points z, `(n, d)`, with the log prior density of z and the log likelihood.
 
     Attributes:
-        stats: What a trace keeps of each point besides.
+        log_density: The posterior's, in its own coordinates.
+        derived: What the likelihood returned beside its value.
     """
 
     z: Array
     prior: Array
     likelihood: Array
-    stats: dict[str, Array] = attrs.field(factory=dict)
+    log_density: Array
+    derived: Derived = attrs.field(factory=dict)
 
     def __len__(self) -> int:
         return len(self.z)
@@ -68,8 +69,8 @@ class Cloud:
 
     def take(self, rows: Any) -> "Cloud":
         """Some of the points."""
-        stats = {name: array[rows] for name, array in self.stats.items()}
-        return Cloud(self.z[rows], self.prior[rows], self.likelihood[rows], stats)
+        derived = {name: array[rows] for name, array in self.derived.items()}
+        return Cloud(self.z[rows], self.prior[rows], self.likelihood[rows], self.log_density[rows], derived)
 
     def replaced(self, where: Array, other: "Cloud") -> "Cloud":
         """With the points of `other` in the rows that a mask picks."""
@@ -77,12 +78,11 @@ class Cloud:
 
     @staticmethod
     def joined(clouds: Sequence["Cloud"]) -> "Cloud":
-        """One after another, with the stats that they all have."""
-        columns = zip(*((each.z, each.prior, each.likelihood) for each in clouds), strict=True)
-        z, prior, likelihood = map(np.concatenate, columns)
-        names = [name for name in clouds[0].stats if all(name in each.stats for each in clouds)]
-        stats = {name: np.concatenate([each.stats[name] for each in clouds]) for name in names}
-        return Cloud(z, prior, likelihood, stats)
+        """One after another."""
+        columns = ((each.z, each.prior, each.likelihood, each.log_density) for each in clouds)
+        z, prior, likelihood, log_density = map(np.concatenate, zip(*columns, strict=True))
+        derived = joined([each.derived for each in clouds], [len(each) for each in clouds])
+        return Cloud(z, prior, likelihood, log_density, derived)
 
 
 class Model:
@@ -90,7 +90,7 @@ class Model:
 
     def __init__(self, posterior: Posterior, evaluator: Evaluator) -> None:
         assert isinstance(posterior.prior, Distribution)
-        self.evaluator, self.space = evaluator, evaluator.space
+        self.prior, self.evaluator, self.space = posterior.prior, evaluator, evaluator.space
         self.coordinates = _coordinates(posterior.prior, self.space, "its prior")
         self.dimension, self.angles = self.coordinates.dimension, self.coordinates.angles
         if not self.dimension:
@@ -109,18 +109,20 @@ class Model:
         )
 
     def at(self, z: Array, floor: float = -np.inf) -> Cloud:
-        """The cloud at `z`. Where the log prior is not above `floor`, the likelihood is taken as 0."""
+        """The cloud at `z`. Where the log prior is not above `floor`, the likelihood counts as 0."""
+        if len(z) > LARGEST_BATCH:
+            return Cloud.joined([self.at(z[:LARGEST_BATCH], floor), self.at(z[LARGEST_BATCH:], floor)])
         prior, own, likelihood = self.log_prior(z), *np.full((2, len(z)), -np.inf)
-        wanted = np.flatnonzero(prior > floor)
-        for start in range(0, len(wanted), LARGEST_BATCH):
-            rows = wanted[start : start + LARGEST_BATCH]
-            own[rows], likelihood[rows] = self.evaluator.log_parts(self.points(z[rows]))
+        derived: Derived = {}
+        if (wanted := prior > floor).any():
+            x = self.points(z[wanted])
+            with self.evaluator.ledger() as ledger:
+                own[wanted], likelihood[wanted] = self.evaluator.log_parts(x)
+            for name, values in ledger.at(x).items():
+                derived[name] = np.full((len(z), *values.shape[1:]), np.nan)
+                derived[name][wanted] = values
         likelihood[own == -np.inf] = -np.inf
-        return Cloud(z, prior, likelihood, {"log_prior": own})
-
-    def describe(self, z: Array) -> str:
-        """One point, for a message."""
-        return points.describe(self.points(z[None]), 0)
+        return Cloud(z, prior, likelihood, own + likelihood, derived)
 
     @cached_property
     def prior_integral(self) -> tuple[float, float]:

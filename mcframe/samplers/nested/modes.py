@@ -19,7 +19,7 @@ _STARTS = 32  # from the prior, and as many from the posterior
 
 
 @attrs.frozen(eq=False)
-class Charted(Wrapping):
+class InChart(Wrapping):
     """The posterior in a chart's coordinates."""
 
     inner: View
@@ -38,17 +38,17 @@ class Charted(Wrapping):
         return np.asarray(np.add(*self.log_parts(x)))
 
     def log_parts(self, x: Array) -> tuple[Array, Array]:
-        z = self.chart.outward(x)
-        prior = self.model.log_prior(z) + self.chart.log_jacobian(x)
+        z, log_jacobian = self.chart.outward(x)
+        prior = self.model.log_prior(z) + log_jacobian
         return prior, self.inner.log_parts(self.model.points(z))[1]
 
     def initial(self, rng: Generator, n: int) -> Array:
         return self.chart.inward(self.model.coordinates.draw(rng, n))
 
-    def powered(self, power: Any) -> "Charted":
+    def powered(self, power: Any) -> "InChart":
         return attrs.evolve(self, inner=self.inner.powered(power))
 
-    def select(self, rows: Any) -> "Charted":
+    def select(self, rows: Any) -> "InChart":
         return attrs.evolve(self, inner=self.inner.select(rows))
 
 
@@ -56,7 +56,7 @@ def search_pool(rng: Generator, model: Model, pool: Pool) -> tuple[Search, Fit]:
     """A search that starts from the prior and from the pool, and a component for each mode."""
     weights = evened(pool.log_weights, _STARTS)
     chart = Chart.around(model.angles, pool.cloud.z, weights)
-    view = Charted(Guarded(model.evaluator), model, chart)
+    view = InChart(Guarded(model.evaluator), model, chart)
     rows = np.union1d(systematic(rng, weights, _STARTS), np.argmax(pool.cloud.posterior))
     starts = np.vstack([chart.inward(pool.cloud.z[rows]), view.initial(rng, _STARTS)])
     search = search_modes(rng, view, starts)

@@ -58,13 +58,13 @@ class Pool:
     def empty(cls, dimension: int) -> "Pool":
         """Before any draw."""
         none = np.empty(0)
-        return cls(Cloud(np.empty((0, dimension)), none, none), none, none.astype(int), ())
+        return cls(Cloud(np.empty((0, dimension)), none, none, none), none, none.astype(int), ())
 
     def added(self, source: Source, new: Cloud) -> "Pool":
         """With one more stage."""
         stages = (*self.stages, (source, len(new)))
         old = np.logaddexp(self.log_drawn, np.log(len(new)) + source.log_density(self.cloud))
-        new = new.take(new.posterior > -np.inf)
+        new = attrs.evolve(new, derived={}).take(new.posterior > -np.inf)
         own = log_sum(np.array([np.log(n) + each.log_density(new) for each, n in stages]))
         origins = np.append(self.origins, np.full(len(new), len(self.stages)))
         return Pool(Cloud.joined([self.cloud, new]), np.append(old, own), origins, stages)
@@ -112,8 +112,9 @@ class Pool:
 
 
 def evened(log_weights: Array, fewest: int) -> Array:
-    """Weights of any sum. If they are worth less than `fewest` points, the largest are cut down."""
-    if kish(weights := np.exp(log_weights - log_weights.max())) >= fewest:
-        return np.asarray(weights)
-    cap = np.sort(log_weights)[-min(len(weights), fewest // 2)]
-    return np.asarray(np.exp(np.minimum(log_weights - cap, 0)))
+    """The weights, raised to the highest power at which they are worth `fewest` points."""
+    wanted = min(fewest, len(log_weights) / 2)
+    for power in 0.8 ** np.arange(200):
+        if kish(weights := np.exp(power * (log_weights - log_weights.max()))) >= wanted:
+            break
+    return np.asarray(np.maximum(weights, np.finfo(float).eps))

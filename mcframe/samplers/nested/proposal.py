@@ -3,8 +3,10 @@
 import attrs
 import numpy as np
 from numpy.random import Generator
-from scipy.special import ndtr, ndtri, softmax
+from scipy.special import softmax
 
+from mcframe.core.charts import centred
+from mcframe.core.spaces import Periodic, Space
 from mcframe.core.types import Array
 from mcframe.estimators.weights import kish
 from mcframe.samplers.nested.model import Cloud, Model
@@ -12,8 +14,6 @@ from mcframe.statistics.mixtures.cluster_tree import fit_cloud
 from mcframe.statistics.mixtures.student import StudentMixture, log_sum
 from mcframe.statistics.mixtures.student_fit import enriched
 
-_CUTS = np.arange(64) / 64  # the places at which an angle's circle may be opened
-_SMOOTHING = 4.0  # the concentration of the von Mises kernel that finds the emptiest of those
 _DRAWS_PER_DIMENSION = 4  # effective ones, that each component must have
 _MOST_COMPONENTS = 64
 _NEGLIGIBLE = 30.0  # log prior density below that of every fitted point
@@ -22,37 +22,38 @@ _PRIOR_SHARE, _GUARD_SHARE = 0.01, 0.08
 
 @attrs.frozen(eq=False)
 class Chart:
-    """Flat coordinates u for z: each angle's circle is opened at a cut, and stretched on the line.
+    """Flat coordinates u for z, in which each angle's circle is cut open and stretched on the line.
 
     Attributes:
         angles: Which coordinates those are.
-        cuts: One for each, in turns.
+        circles: Their space, which knows the cuts, if there are any.
     """
 
     angles: Array
-    cuts: Array
+    circles: Space | None = None
 
     @classmethod
     def around(cls, angles: Array, z: Array, weights: Array) -> "Chart":
-        """With each cut where the weighted points are scarcest."""
-        closeness = np.cos(2 * np.pi * (z[:, angles].T[:, None] - _CUTS[:, None]))
-        return cls(angles, _CUTS[np.argmin(np.exp(_SMOOTHING * closeness) @ weights, axis=1)])
+        """With each cut far from the weighted points."""
+        if not angles.any():
+            return cls(angles)
+        return cls(angles, centred(Periodic(0, 1, (int(angles.sum()),)), z[:, angles], weights))
 
     def inward(self, z: Array) -> Array:
         """The u of `z`."""
+        if self.circles is None:
+            return z
         u = z.copy()
-        u[:, self.angles] = ndtri(np.clip((z[:, self.angles] - self.cuts) % 1, 1e-16, 1 - 1e-16))
+        u[:, self.angles] = self.circles.unconstrain(z[:, self.angles])
         return u
 
-    def outward(self, u: Array) -> Array:
-        """The z of `u`."""
+    def outward(self, u: Array) -> tuple[Array, Array | float]:
+        """The z of `u`, and log |dz / du|."""
+        if self.circles is None:
+            return u, 0.0
         z = u.copy()
-        z[:, self.angles] = (ndtr(u[:, self.angles]) + self.cuts) % 1
-        return z
-
-    def log_jacobian(self, u: Array) -> Array:
-        """log |dz / du|."""
-        return np.asarray(-0.5 * (u[:, self.angles] ** 2 + np.log(2 * np.pi)).sum(axis=1))
+        z[:, self.angles], log_jacobian = self.circles.constrain(u[:, self.angles])
+        return z, log_jacobian
 
 
 @attrs.frozen(eq=False)
@@ -90,12 +91,12 @@ class Fit:
 
     def draw(self, rng: Generator, n: int) -> Array:
         """`n` independent z."""
-        return self.chart.outward(self.mixture.draw(rng, n))
+        return self.chart.outward(self.mixture.draw(rng, n))[0]
 
     def log_density(self, cloud: Cloud) -> Array:
         """The normalised log density of z."""
         u = self.chart.inward(cloud.z)
-        return np.asarray(self.mixture.log_density(u) - self.chart.log_jacobian(u))
+        return np.asarray(self.mixture.log_density(u) - self.chart.outward(u)[1])
 
 
 @attrs.frozen(eq=False)

@@ -35,7 +35,7 @@ def clusters(x: Array, weights: Array) -> list[Array]:
     """The rows of each part of the cloud that deserves a component."""
     is_new = np.concatenate([[True], (x[1:] != x[:-1]).any(axis=1)])
     held_out = np.cumsum(is_new) % 3 == 0
-    fewest = 2 * x.shape[1] + 10
+    fewest = max(2 * x.shape[1] + 10, len(x) // 200)
 
     def grow(rows: Array, depth: int) -> tuple[float, list[Array]]:
         """The best score that the held-out `rows` can be given, and the parts that give it."""
