@@ -81,3 +81,19 @@ def require_memory(size: float, what: str, remedy: str) -> None:
             f"{what} would need {format_bytes(size)}, and this process may use "
             f"{format_bytes(total)} of memory in all. {remedy}"
         )
+
+
+class OutOfMemoryError(InputError, MemoryError):
+    """An allocation that no estimate had foreseen was refused."""
+
+
+@contextlib.contextmanager
+def explaining_memory_errors(remedy: str) -> Iterator[None]:
+    """Give a `MemoryError` the limit and a remedy. It can still be caught as one."""
+    try:
+        yield
+    except MemoryError as error:
+        raise OutOfMemoryError(
+            f"The job does not fit in the {format_bytes(total_memory())} of memory that this "
+            f"process may use. {error}. {remedy}"
+        ) from error

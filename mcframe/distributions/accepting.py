@@ -23,6 +23,13 @@ _NUMBERS_AT_ONCE = 2**16
 _MOST_PROPOSALS, _MOST_NUMBERS, _PROPOSALS_PER_DRAW = 3 * 10**7, 10**9, 1000
 
 
+def draw_count(n: int, space: Space) -> int:
+    """`n`, if it is a count and so many draws fit in memory."""
+    n = as_count(n, "n")
+    require_memory(16 * n * entries(space), f"{n:,} draws", "Take fewer at a time.")
+    return n
+
+
 def entries(space: Space) -> int:
     """The numbers in one point."""
     return sum(math.prod(part.shape) for part in variables_of(space).values())
@@ -37,7 +44,7 @@ def accept(
 ) -> Points:
     """`n` accepted points, or an error as soon as it is clear that `budget` cannot give them."""
     n, rng = as_count(n, "n"), as_generator(rng)
-    require_memory(16 * n * entries(space), f"{n:,} draws", "Take fewer at a time.")
+    n = draw_count(n, space)
     usual = min(_MOST_PROPOSALS, _MOST_NUMBERS // entries(space))
     budget = budget or max(usual, _PROPOSALS_PER_DRAW * n)
     batches: list[Points] = []

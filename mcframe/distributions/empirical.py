@@ -13,7 +13,8 @@ from mcframe.core.spaces import Integer, Named, Space
 from mcframe.core.spaces.variables import fixed_in, variables_of
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
-from mcframe.core.validation import as_count, as_generator
+from mcframe.core.validation import as_generator
+from mcframe.distributions.accepting import draw_count
 from mcframe.distributions.uniforms import as_uniforms
 
 
@@ -96,7 +97,7 @@ def _keys(arrays: list[Array]) -> Array:
 
 @attrs.frozen(eq=False)
 class Empirical(Distribution):
-    """Draws from a list, with replacement: a discrete law, or the bootstrap of some data.
+    """Draws from a list, with replacement: a discrete distribution, or the bootstrap of some data.
 
     Its space is discrete, and its density is the probability of a value, over all its repeats.
 
@@ -124,11 +125,11 @@ class Empirical(Distribution):
             )
 
     def draw(self, rng: Generator, n: int) -> Points:
-        rng = as_generator(rng)
+        rng, n = as_generator(rng), draw_count(n, self.space)
         if self.weights is None:
-            rows = rng.integers(points.count(self.values), size=as_count(n, "n"))
+            rows = rng.integers(points.count(self.values), size=n)
             return points.take(self.values, rows)
-        return self.from_uniform(rng.random(as_count(n, "n")))
+        return self.from_uniform(rng.random(n))
 
     def from_uniform(self, u: Array) -> Points:
         _, rows, masses = self._distinct

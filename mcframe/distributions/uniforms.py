@@ -1,9 +1,12 @@
 """Uniform numbers, as the maps from them need them."""
 
+import math
+
 import numpy as np
 from numpy.random import Generator
 
 from mcframe.core.errors import InputError
+from mcframe.core.memory import require_memory
 from mcframe.core.types import Array
 from mcframe.core.validation import as_generator
 
@@ -12,6 +15,8 @@ SMALLEST = 2.0**-54  # half the spacing of NumPy's uniform numbers, which can be
 
 def open_uniforms(rng: Generator, shape: int | tuple[int, ...]) -> Array:
     """Uniform numbers strictly between 0 and 1, where every quantile is finite."""
+    count = math.prod(shape if isinstance(shape, tuple) else (shape,))
+    require_memory(32 * count, f"{count:,} random numbers", "Take fewer draws at a time.")
     u: Array = as_generator(rng).random(shape)
     np.maximum(u, SMALLEST, out=u)
     return u

@@ -23,8 +23,8 @@ from mcframe.finite.stationary import stationary_law
 class MarkovChain:
     """A Markov chain on finitely many states.
 
-    A law is returned as an array in the order of `states`. It may be given as that, as a dict of
-    probabilities by state, or as a single state.
+    A distribution is returned as an array in the order of `states`. It may be given as that, as a
+    dict of probabilities by state, or as a single state.
 
     Args:
         matrix: P[i, j] is the probability of going from i to j, so rows sum to 1. It may be a SciPy
@@ -135,35 +135,35 @@ class MarkovChain:
 
     @functools.cached_property
     def is_reversible(self) -> bool:
-        """Whether π[i] P[i, j] = π[j] P[j, i] for all i and j, under every stationary law π."""
+        """Whether π[i] P[i, j] = π[j] P[j, i] for all i and j, and every stationary π."""
         # A class of one or two states has no cycle to go round.
         large = (self._within(members) for members in self._classes[0] if len(members) > 2)
         return all(structure.balanced_log_law(moves) is not None for moves in large)
 
     def stationary(self) -> Array:
-        """The law π with πP = π, if there is only one."""
+        """The distribution π with πP = π, if there is only one."""
         if (count := len(self._classes[0])) > 1:
             first, second = (self.states[members[0]] for members in self._classes[0][:2])
             raise InputError(
-                f"This chain has several stationary laws, since it has {count:,} recurrent "
+                f"This chain has several stationary distributions, as it has {count:,} recurrent "
                 f"classes: {first!r} and {second!r}, for example, never reach each other. "
                 "stationary_laws() lists them all."
             )
         return np.asarray(self._laws[0].copy())
 
     def stationary_laws(self) -> Array:
-        """A row for each of the `recurrent_classes`. Every stationary law is a mixture of these."""
+        """A row for each of the `recurrent_classes`. Their mixtures are all that are stationary."""
         return self._laws.copy()
 
     def distribution(self, initial: Any, steps: int) -> Array:
-        """The law after `steps` steps from `initial`."""
+        """The distribution after `steps` steps from `initial`."""
         law = self._names.law(initial, "initial")
         return evolution.evolved(law, self.matrix, as_count(steps, "steps"))
 
     def gains_and_losses(self, law: Any) -> tuple[Array, Array]:
         """The master equation: in one step, each state's probability changes by gain - loss.
 
-        Under the law p, state j gains Σ p[i] P[i, j] and loses Σ p[j] P[j, i], over i ≠ j.
+        Under the distribution p, state j gains Σ p[i] P[i, j] and loses Σ p[j] P[j, i], over i ≠ j.
         """
         p = self._names.law(law, "law")
         return self._moves.T @ p, p * self._moves.sum(axis=1)
@@ -212,8 +212,8 @@ class MarkovChain:
         tolerance, stationary = as_positive(tolerance, "tolerance"), self.stationary()
         if self.period > 1:
             raise InputError(
-                f"This chain has period {self.period}, so its law cycles and it has no mixing "
-                "time. The lazy chain, with the matrix (I + P) / 2, has one."
+                f"This chain has period {self.period}, so its distribution cycles and it has no "
+                "mixing time. The lazy chain, with the matrix (I + P) / 2, has one."
             )
         return evolution.time_to_mix(self._starts(initial), self.matrix, stationary, tolerance)
 
@@ -222,7 +222,7 @@ class MarkovChain:
     ) -> Array:
         """The states visited, `start` included: `(steps + 1,)`, or `(chains, steps + 1)`.
 
-        `start` is a state, or a law to draw it from.
+        `start` is a state, or a distribution to draw it from.
         """
         generator, steps = as_generator(rng), as_count(steps, "steps")
         n = 1 if chains is None else as_count(chains, "chains", 1)
@@ -242,7 +242,9 @@ class MarkovChain:
     @functools.cached_property
     def _laws(self) -> Array:
         shape = len(self._classes[0]), len(self.states)
-        require_memory(16 * math.prod(shape), f"{shape[0]:,} laws", "Solve one class at a time.")
+        require_memory(
+            16 * math.prod(shape), f"{shape[0]:,} distributions", "Solve one class at a time."
+        )
         laws = np.zeros(shape)
         for law, members in zip(laws, self._classes[0], strict=True):
             law[members] = stationary_law(self._within(members)) if len(members) > 1 else 1

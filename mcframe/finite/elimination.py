@@ -1,4 +1,4 @@
-"""The stationary law by the elimination of Grassmann, Taksar and Heyman (1985).
+"""The stationary distribution by the elimination of Grassmann, Taksar and Heyman (1985).
 
 Taking a state out of a chain hands its traffic on to where it would have gone next. The
 probability of leaving a state is found as a sum, never as 1 minus that of staying. Nothing is
@@ -21,7 +21,7 @@ _TINY = 1e-280  # below this, a probability may have lost terms to underflow
 
 
 class _Block(NamedTuple):
-    """What recovers the law of some states from that of the states that outlasted them."""
+    """What recovers the distribution of some states from that of the states that outlasted them."""
 
     states: Array  # those taken out, and then those that were left
     rates: Array  # [i, j]: from i into j as j was taken out; on the diagonal, minus that out of j

@@ -1,4 +1,4 @@
-"""How a law moves with time, and how long it takes to become stationary."""
+"""How a distribution moves with time, and how long it takes to become stationary."""
 
 import numpy as np
 from scipy import sparse
@@ -14,23 +14,23 @@ _MOST_DOUBLINGS = 1100  # 2 to this power is beyond the inverse of the smallest 
 
 
 def total_variation(laws: Array, other: Array) -> float:
-    """The largest total variation distance from `other`, of one law or a row of `laws`."""
+    """The largest total variation distance from `other`, of one distribution or a row of `laws`."""
     return float(np.abs(laws - other).sum(axis=-1).max() / 2)
 
 
 def every_start(matrix: Matrix) -> Array:
-    """The laws that start at each state, as rows."""
+    """The distributions that start at each state, as rows."""
     n = matrix.shape[0]
     if not _can_square(matrix):
         raise InputError(
             f"Following every start of this sparse chain of {n:,} states would take a dense "
-            "matrix. Pass initial, a state or a law to start from."
+            "matrix. Pass initial, a state or a distribution to start from."
         )
     return np.eye(n)
 
 
 def evolved(laws: Array, matrix: Matrix, steps: int) -> Array:
-    """A law, or rows of laws, times the matrix to the power `steps`."""
+    """A distribution, or rows of distributions, times the matrix to the power `steps`."""
     n = matrix.shape[0]
     work = steps * (laws.size // n * matrix.size + _CALL)
     # A matrix product does each multiplication some ten times faster than a step does.

@@ -1,4 +1,4 @@
-"""The stationary law by iteration, for sparse chains in which elimination would fill in."""
+"""The stationary distribution by iteration, for sparse chains that elimination would fill in."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""The names of a chain's states, and the laws that are given in terms of them."""
+"""The names of a chain's states, and the distributions that are given in terms of them."""
 
 import collections
 import contextlib

@@ -1,4 +1,4 @@
-"""The stationary law of an irreducible chain, by whichever method suits its graph."""
+"""The stationary distribution of an irreducible chain, by whichever method suits its graph."""
 
 import numpy as np
 from scipy.special import softmax
@@ -36,8 +36,8 @@ def _log_law(moves: Sparse) -> Array:
         pieces = dissect(moves, min(_WIDE, int(np.sqrt(total_memory() / 1000))))
     if pieces is None:
         raise SamplingError(
-            f"The stationary law could not be found to within {AGREEMENT}: {n:,} of the states mix "
-            "too slowly for iteration, and are too interconnected for elimination. Merge states "
-            "into a smaller chain, or study its slowly connected parts one at a time."
+            f"The stationary distribution could not be found to within {AGREEMENT}: {n:,} of the "
+            "states mix too slowly for iteration, and are too interconnected for elimination. "
+            "Merge states into a smaller chain, or study its slowly connected parts one at a time."
         )
     return eliminated_log_law(moves, pieces)

@@ -11,7 +11,8 @@ from mcframe.core.spaces import Space
 from mcframe.core.target import Distribution
 from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array, Points
-from mcframe.core.validation import as_count, as_generator
+from mcframe.core.validation import as_generator
+from mcframe.distributions.accepting import draw_count
 from mcframe.statistics import covariance_factors as roots
 from mcframe.variational.gaussian import Gaussian
 
@@ -55,7 +56,7 @@ class Approximation(Distribution):
         return np.asarray(root @ root.T)
 
     def draw(self, rng: Generator, n: int) -> Points:
-        shape = as_count(n, "n"), self.space.dimension
+        shape = draw_count(n, self.space), self.space.dimension
         return self._from_normal(as_generator(rng).standard_normal(shape))
 
     def from_uniform(self, u: Array) -> Points:

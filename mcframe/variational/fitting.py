@@ -12,7 +12,7 @@ from mcframe.core import points
 from mcframe.core.conversion import as_target
 from mcframe.core.errors import InputError, warn
 from mcframe.core.evaluator import Evaluator
-from mcframe.core.memory import require_memory
+from mcframe.core.memory import explaining_memory_errors, require_memory
 from mcframe.core.spaces.variables import variables_of
 from mcframe.core.target import Target
 from mcframe.core.target_checks import probe_target
@@ -70,7 +70,7 @@ def fit(
     # NaNs at the search's wild points are no news, so the fit is judged by an evaluator of its own.
     searching, judging = Evaluator(target), Evaluator(target)
     view, judge = Unconstrained(Guarded(searching)), Unconstrained(Guarded(judging))
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), explaining_memory_errors("Fit fewer dimensions."):
         starts = starting_points(generator, searching, init, None, _STARTS)
         probe_target(searching, starts)
         modes = find_modes(view, view.inward(starts))

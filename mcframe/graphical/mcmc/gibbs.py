@@ -15,11 +15,10 @@ from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Points
 from mcframe.core.validation import counting_from, one_of
-from mcframe.core.views import Guarded, View, as_view
+from mcframe.core.views import Guarded, View, Wrapping, as_view
 from mcframe.graphical.mcmc.plan import Plan, plan_for
-from mcframe.graphical.models.model import Model, as_model
+from mcframe.graphical.models.model import Coded, Model, as_model, coded
 from mcframe.graphical.models.query import CHEAP
-from mcframe.kernels.tempering.bounding_box import Fenced
 
 _EXACT_CHAINS = 128  # independent draws need no burn-in, so more chains cost nothing extra
 _FEWEST_CHAINS = 4
@@ -55,49 +54,51 @@ class Gibbs(AdaptiveKernel):
         return self.scan == "random"
 
     def step(self, rng: Generator, target: Target, state: State) -> State:
-        if not isinstance(target, Fenced):
-            return self._move(rng, target, state, self.scan)
-        # Refusing the steps that leave the fence is right only if they are reversible.
-        after = self._move(rng, target, state, "random")
-        allowed = (target.fence.wall(after.position) == 0) | np.logical_not(target.hot)
+        view, model = _unwrapped(target)
+        if not isinstance(target, Wrapping):
+            return self._move(rng, view, coded(model), state, self.scan)
+        # The wrapper changes the density, so a reversible move is a Metropolis proposal for it.
+        moved = self._move(rng, view, coded(model), state, "random")
+        log_density = target.log_density(moved.position)
+        gain = log_density - moved.log_density + view.log_density(state.position)
+        accepted = gain - state.log_density > -rng.standard_exponential(len(gain))
         return State(
-            points.select(allowed, after.position, state.position),
-            np.where(allowed, after.log_density, state.log_density),
+            points.select(accepted, moved.position, state.position),
+            np.where(accepted, log_density, state.log_density),
         )
 
-    def _move(self, rng: Generator, target: Target, state: State, scan: str) -> State:
-        view, model = _unwrapped(target)
+    def _move(self, rng: Generator, view: Guarded, model: Coded, state: State, scan: str) -> State:
         power = _power(view)
         plan = self._plan(model, scan, power)
-        codes = model._codes(state.position)
+        codes = model.encode(state.position)
         moves = [move for kind in plan.moves.values() for move in kind]
         if scan == "random" and moves:
             moves = [moves[each] for each in rng.integers(len(moves), size=len(moves))]
         for move in moves:
             move(rng, codes, power)
         if plan.collapsed:
-            model._query.complete(rng, codes)
+            model.query.complete(rng, codes)
         view.evaluator.tally.evaluations += codes.shape[1]
         log_density = plan.log_density(codes)
-        return State(model._points(codes), log_density if power is None else log_density * power)
+        return State(model.decode(codes), log_density if power is None else log_density * power)
 
-    def _plan(self, model: Model, scan: str, power: Any = None) -> Plan:
+    def _plan(self, model: Coded, scan: str, power: Any = None) -> Plan:
         return plan_for(
-            model._query, self.max_entries, tempered=power is not None, reversible=scan == "random"
+            model.query, self.max_entries, tempered=power is not None, reversible=scan == "random"
         )
 
     def plan_burn_in(self, view: View, elapsed: int) -> adaptive.Plan:
-        model = _unwrapped(view)[1]
+        model = coded(_unwrapped(view)[1])
         exact = "exact" in self._plan(model, self.scan).moves
         most = _EXACT_CHAINS if exact else DEFAULT_CHAINS
-        affordable = 1 << (_CODES_PER_STEP // len(model._graph.sizes)).bit_length() >> 1
+        affordable = 1 << (_CODES_PER_STEP // len(model.query.known)).bit_length() >> 1
         chains = min(most, max(_FEWEST_CHAINS, affordable))
         return adaptive.Plan(
             chains=chains, burn_in=1 if exact and view.whole else _BURN_IN, tunes=False
         )
 
     def prepare_chains(self, rng: Generator, view: View, position: Points) -> tuple[Kernel, Points]:
-        kinds = tuple(self._plan(_unwrapped(view)[1], self.scan).moves)
+        kinds = tuple(self._plan(coded(_unwrapped(view)[1]), self.scan).moves)
         return _Planned(kinds, scan=self.scan, max_entries=self.max_entries), position
 
     def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
@@ -115,7 +116,9 @@ class _Planned(Gibbs):
 
 
 def _unwrapped(target: Target) -> tuple[Guarded, Model]:
-    view = target.inner if isinstance(target, Fenced) else as_view(target)
+    view = as_view(target)
+    while isinstance(view, Wrapping) and view.space is view.inner.space:
+        view = view.inner
     if not isinstance(view, Guarded):
         raise InputError(
             "graphical.Gibbs updates a whole network, so it cannot be one block of mc.Gibbs. Give "

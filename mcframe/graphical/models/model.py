@@ -283,7 +283,7 @@ class Model(Distribution):
 
 def coded(model: Model) -> Coded:
     """The way into a model for its algorithms, which takes no public name on the class."""
-    return model._coded()
+    return model._coded()  # noqa: SLF001
 
 
 def as_model(model: Any) -> Model:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.errors import InputError
+from mcframe.core.returned import as_array
 from mcframe.core.types import Array
 
 _MAD_TO_SD = 1.4826  # so that a normal summary's scale is its standard deviation
@@ -33,7 +34,8 @@ class Distance:
 
     def _call(self, function: Callable[[Array, Array], Any], summaries: Array) -> Array:
         n, shape = len(summaries), self.observed.shape
-        result = np.asarray(function(summaries.reshape(n, *shape), points.read_only(self.observed)))
+        returned = function(summaries.reshape(n, *shape), points.read_only(self.observed))
+        result = as_array(returned, "The distance")
         if result.shape not in ((n,), (n, 1)) or result.dtype.kind not in "biuf":
             raise InputError(
                 f"distance returned {result.dtype} of shape {result.shape}. It is given simulated "

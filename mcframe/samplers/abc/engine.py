@@ -12,6 +12,7 @@ from mcframe.core import points
 from mcframe.core.errors import SamplingError
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
+from mcframe.distributions.accepting import entries
 from mcframe.runtime.recorder import Block
 from mcframe.samplers.abc.coordinates import draw_from
 from mcframe.samplers.abc.distance import Distance, robust_scale
@@ -23,6 +24,7 @@ from mcframe.samplers.abc.stage import Progress, Stage
 from mcframe.samplers.loop.engine import Context, Earlier, Engine, refuse_init
 
 PILOT = 1024  # simulations, from which the summaries' scales are taken
+_MOST_NUMBERS = 2**24  # in the points of one batch
 _MOST_SUMMARIES = 100  # that a trace keeps for each draw, unless the adjustment needs them
 _USABLE = 100  # draws within the tolerance, which are worth more than many beyond it
 _PATIENCE = 10_000  # simulations, after which a simulator that has only failed is given up
@@ -96,6 +98,7 @@ class AbcEngine(Engine[Progress]):
         """Simulate one batch."""
         stage = carry.stage
         most = int(min(carry.budget - carry.simulations, stage.limit - stage.simulations))
+        most = min(most, max(1, _MOST_NUMBERS // entries(self.space)))
         groups, size = self.simulator.layout(_batch_size(stage), most)
         n = groups * size
         x, u = self.propose(rng, stage, n)

@@ -11,6 +11,7 @@ from numpy.random import Generator
 from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import call_on_batch
+from mcframe.core.returned import as_array
 from mcframe.core.types import Array, Points
 from mcframe.targets.one_point import for_each_point
 
@@ -82,7 +83,9 @@ class Simulator:
     def _in_turn(self, rng: Generator, x: Points) -> Array:
         sets = for_each_point(
             # A simulator may fill the same array every time, so the result is copied.
-            lambda point: points.map_points(np.array, self.simulate(rng, point)),
+            lambda point: points.map_points(
+                np.array, _as_arrays(self.simulate(rng, point), "simulate's result")
+            ),
             x,
         )
         if self.summary is not None and not self.summary_vectorized:
@@ -171,7 +174,9 @@ def _takes_batches(summary: Callable[[Any], Any], data: Any, *, must: bool) -> b
 
 def _as_arrays(data: Any, what: str) -> Any:
     try:
-        return points.map_points(np.asarray, data)
+        return points.map_points(lambda each: as_array(each, what), data)
+    except InputError:
+        raise
     except ValueError as error:
         raise InputError(
             f"{what} must be an array, or a dict of arrays by name, not {data!r:.200}. For data "

@@ -10,6 +10,7 @@ from numpy.random import Generator
 
 from mcframe.core import points
 from mcframe.core.errors import SamplingError
+from mcframe.core.memory import require_memory
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import as_count
@@ -64,8 +65,12 @@ class AbcSmc(AbcSampler):
 class _SmcEngine(AbcEngine):
     def __init__(self, sampler: AbcSmc, context: Context) -> None:
         super().__init__(sampler, context)
+        d = self.space.dimension
+        self.particles = sampler.particles or max(500, 100 * d)
+        # A particle is held in several forms, and the proposal has a matrix for each of its parts.
+        size = 64 * (self.particles * (d + self.observed.size) + d**2)
+        require_memory(size, f"{self.particles:,} particles of dimension {d:,}", "Use fewer.")
         self.prior = FlatPrior(sampler.prior)
-        self.particles = sampler.particles or max(500, 100 * self.space.dimension)
         self.is_open = self.sampler.tolerance is None
         self.target = self.sampler.tolerance or 0.0
         self.rescales = self.is_open and self.scale is None and self.keeps_summaries

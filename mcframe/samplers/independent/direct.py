@@ -11,6 +11,7 @@ from numpy.random import Generator
 from mcframe.core import points
 from mcframe.core.conversion import as_distribution
 from mcframe.core.errors import InputError
+from mcframe.core.memory import require_memory
 from mcframe.core.spaces.variables import cast
 from mcframe.core.target import Distribution
 from mcframe.core.trace import Trace
@@ -153,6 +154,8 @@ class _Even(Engine[_Rows]):
                 f"Sobol points have at most {_SOBOL_DIMENSIONS:,} dimensions, and a draw takes "
                 f'{self.distribution.uniforms:,}. Use points="latin".'
             )
+        size = self.replicates * self.bytes_per_draw(_Rows())
+        require_memory(size, f"{self.replicates:,} replicates", "Use fewer; 16 are enough.")
         return _Rows()
 
     def advance(self, rng: Generator, carry: _Rows, goal: int) -> tuple[_Rows, Block]:

@@ -28,7 +28,8 @@ class Stream:
         self, rng: Generator, draw: Callable[[Generator, int], Points], space: Space, most: int
     ) -> tuple["Stream", Points]:
         """At least one draw and at most `most`, with the stream after them."""
-        largest = max(_FIRST_BATCH, min(_LARGEST_BATCH, _MOST_NUMBERS // entries(space)))
+        fit = _MOST_NUMBERS / entries(space)
+        largest = int(max(1, min(_FIRST_BATCH, _FIRST_BATCH * fit), min(_LARGEST_BATCH, fit)))
         x = self.spare
         if x is None:
             x = draw(rng, min(max(self.count, _FIRST_BATCH), largest))

@@ -279,3 +279,15 @@ def test_only_smc_needs_the_priors_density():
     )
     with pytest.raises(mc.InputError, match="use AbcRejection"):
         mc.AbcSmc(Prior(), simulate, OBSERVED).run(10, rng=1)
+
+
+@pytest.mark.parametrize("vectorized", [True, False])
+def test_a_masked_simulation_is_a_failed_one(vectorized):
+    def simulate(rng, p):
+        return np.ma.masked_array(np.atleast_1d(p), np.atleast_1d(p) < 0)
+
+    sampler = mc.AbcRejection(
+        stats.norm(), simulate, 0.0 if vectorized else [0.0], tolerance=1, vectorized=vectorized
+    )
+    with pytest.warns(mc.DensityWarning):
+        assert sampler.run(50, rng=1)["x"].min() > 0
