@@ -8,6 +8,7 @@ import mcframe as mc
 from mcframe import graphical as g
 from mcframe.core.views import as_view
 from mcframe.graphical.mcmc.plan import plan_for
+from mcframe.kernels.tempering.bounding_box import Fence, Fenced
 from mcframe.testing import check_kernel
 from tests.graphical.networks import (
     YES_NO,
@@ -67,6 +68,17 @@ def test_a_tempered_target_is_kept_at_each_chains_own_power(model):
     for half, power in enumerate(powers):
         part = {name: codes[half * n :][:n] for name, codes in moved.items()}
         assert_drawn_from(powered(model, power), part)
+
+
+def test_a_view_that_rules_points_out_is_kept():
+    model = sprinkler()
+    name, states = next(iter(model.states.items()))
+    inside = model.given({name: states[0]})
+    view = Fenced(as_view(model), Fence({name: 0.0}, {name: 0.5}))
+    start = inside.draw(1, 8000)
+    moved = stepped(g.Gibbs(), view, start)
+    assert any((moved[each] != start[each]).any() for each in start)
+    assert_drawn_from(inside, moved)
 
 
 @pytest.mark.parametrize("power", [None, 0.4])
