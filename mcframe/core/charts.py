@@ -14,11 +14,12 @@ from numpy.random import Generator
 from mcframe.core import points
 from mcframe.core.spaces import Periodic, Space
 from mcframe.core.spaces.periodic import Turned, wrapped
-from mcframe.core.spaces.variables import angles_in, with_variables
+from mcframe.core.spaces.variables import angles_in, batch_of, with_variables
 from mcframe.core.types import Array, Points
 from mcframe.core.views import View, Wrapping
 
 _CUTS = 32  # tried round the circle
+_SCAN = 16  # values of each angle in a first guess
 _POINTS = 512  # enough to judge them by
 # A new cut costs a new tuning. It must halve the variance of the unconstrained coordinate, which
 # is 1 for a uniform angle; and below this variance the old map is as good as linear anyway.
@@ -45,19 +46,43 @@ def centred(space: Space, x: Points, weights: Array | None = None) -> Space:
     return with_variables(space, turned) if worthwhile else space
 
 
+def scanned(view: View, x: Points) -> Space:
+    """A first guess, for when the points `x` are only starts. `view` is in its own coordinates.
+
+    From the best start, each angle in turn goes round its circle, and is cut opposite its best
+    value. That is cheap beside a search among the 2ᵏ pieces of a peak that k cuts pass through.
+    """
+    if not (angles := angles_in(view.space)):
+        return view.space
+    with view.probing():
+        best = points.take(x, np.full(_SCAN, view.log_density(x).argmax()))
+        arrays = dict(points.by_name(best))  # copies, which are written to
+        for name, part in angles.items():
+            values = points.rows(arrays[name])
+            arrays[name] = values.reshape(_SCAN, *part.shape)
+            ends = (np.broadcast_to(end, part.shape).flat for end in (part.low, part.high))
+            for entry, (low, high) in enumerate(zip(*ends, strict=True)):
+                turns = values[0, entry] + (high - low) * np.arange(_SCAN) / _SCAN
+                values[:, entry] = wrapped(turns, low, high)
+                heights = view.log_density(batch_of(view.space, arrays))
+                values[:, entry] = values[heights.argmax(), entry]
+    turned = {name: _about(part, arrays[name][0]) for name, part in angles.items()}
+    return with_variables(view.space, turned)
+
+
+def _about(part: Periodic, centre: Array) -> Turned:
+    return Turned(part.low, part.high, part.shape, centre=np.array(centre))
+
+
 def _best_cut(part: Periodic, x: Array) -> tuple[Turned, Array]:
     """The turned space, and the variance of each unconstrained coordinate in it."""
-
-    def about(centre: Array) -> Turned:
-        return Turned(part.low, part.high, part.shape, centre=np.asarray(centre))
-
     period = np.broadcast_to(part.high - part.low, part.shape)
     centres = wrapped(
         x[0] + np.multiply.outer(np.arange(_CUTS) / _CUTS, period), part.low, part.high
     )
-    variances = np.array([about(centre).unconstrain(x).var(axis=0) for centre in centres])
+    variances = np.array([_about(part, centre).unconstrain(x).var(axis=0) for centre in centres])
     best = variances.argmin(axis=0).reshape(1, *part.shape)
-    return about(np.take_along_axis(centres, best, axis=0)[0]), variances.min(axis=0)
+    return _about(part, np.take_along_axis(centres, best, axis=0)[0]), variances.min(axis=0)
 
 
 @attrs.frozen(eq=False)

@@ -130,9 +130,6 @@ class Diagnostic(ABC):
     def evaluate(self, trace: Trace) -> Finding:
         """The verdict on `trace`."""
 
-    def _objection(self, trace: Trace) -> str | None:
-        return objection_of(self, trace)
-
 
 @functools.singledispatch
 def objection_of(diagnostic: Diagnostic, trace: Trace) -> str | None:

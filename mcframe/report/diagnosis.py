@@ -3,7 +3,7 @@
 import html
 from collections.abc import Iterable
 
-from mcframe.core.results import Diagnostic, Finding
+from mcframe.core.results import Diagnostic, Finding, objection_of
 from mcframe.core.trace import Trace, as_trace
 from mcframe.diagnostics.acceptance_rate import AcceptanceRate
 from mcframe.diagnostics.divergences import Divergences
@@ -35,7 +35,9 @@ class Diagnosis(tuple[Finding, ...]):
 def trace_checks(trace: Trace) -> Iterable[Diagnostic]:
     """The diagnostics of a trace as a whole that apply to this one."""
     for_chains = (AcceptanceRate(0.01),) if trace.dependence == "chain" else ()
-    return [each for each in (*for_chains, Divergences(), ParetoK()) if not each._objection(trace)]
+    return [
+        each for each in (*for_chains, Divergences(), ParetoK()) if not objection_of(each, trace)
+    ]
 
 
 def diagnose(trace: Trace) -> Diagnosis:

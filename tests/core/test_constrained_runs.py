@@ -127,6 +127,12 @@ def test_init_may_leave_out_what_is_fixed_and_a_store_keeps_it(init, tmp_path):
     assert mc.load(tmp_path).fixed == {"sigma", "count"}
 
 
+@pytest.mark.parametrize("free", [stats.binom(3, 0.5), stats.poisson(1.5)])
+def test_integers_are_sampled_beside_nothing_but_fixed_variables(free):
+    trace = mc.Sampler({"k": free, "c": 2.0}).burn_in(50).run(100, rng=5)
+    assert_near(mc.Mean("k").estimate(trace), 1.5)
+
+
 def test_init_may_not_move_what_is_fixed():
     with pytest.raises(mc.InputError, match="sigma=3"):
         mc.Sampler(POSTERIOR).run(init={"mu": 0, "sigma": 3})
