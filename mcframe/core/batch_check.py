@@ -63,17 +63,16 @@ def _is_of_one_point(function: Callable[[Points], Any], x: Points, values: Array
 
     order = np.arange(len(rows))
     with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-        together = on(order)
-        if same(together, expected) or not same(together, on(order)):
+        alone = np.concatenate([on([row]) for row in order])
+        if same(alone, expected) or not same(together := on(order), on(order)):
             return False  # It keeps the rows apart, or is random.
         bare = np.array([on(row) for row in order])
         if bare.shape != expected.shape or same(bare, expected):
             return False
-        # A statistic of the draws, as in x - x.mean(axis=0), is meant. It is blind to their
-        # order, and on a bare point it is either constant or reads the wrong axis.
+        # A statistic of the draws, as in x - x.mean(axis=0), is meant. It is blind to their order,
+        # and on a bare point it is either one constant or reads another axis.
         rolled = np.roll(order, 1)
         if not same(on(rolled), together[rolled]):
             return True
-        alone = np.concatenate([on([row]) for row in order])
-        return same(alone, bare) and not same(bare, bare[rolled])
+        return same(alone, bare) and not same(bare, np.full_like(bare, bare.flat[0]))
     return False

@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from mcframe.core import points
+from mcframe.core.coarse_values import ABSURD, highest_levels, stand_ins
 from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.ledger import Ledger
 from mcframe.core.probing import in_pieces
@@ -22,8 +23,6 @@ from mcframe.core.types import Array, Points
 # Takes a function of one or more batches, and gives one that may share their rows among workers.
 Spread = Callable[[Callable[..., Any]], Callable[..., Any]]
 
-# Below this, doubles cannot tell log densities that differ by 1: it is a way to say "impossible".
-ABSURD = -(2.0**53)
 POINT_NOTE = "mcframe: raised at the point"
 BOUNDS_ADVICE = (
     "If that point is impossible, declare the bounds in the space, as with mc.Positive() or "
@@ -45,6 +44,8 @@ class Tally:
         heeds_warnings: False for a function that warns wherever it is called, so that its
             warnings say nothing of a point. None until that is known.
         derived: The shape of each derived value that the density has returned.
+        stand_ins: The absurd numbers, such as -1e100, by which it is seen to mean -inf.
+        levels: Its highest values, for as long as all have been large and coarsely rounded.
         anchored: Whether the user said where to start, so that probes stay within reason of that.
     """
 
@@ -55,6 +56,8 @@ class Tally:
     failed_probes: int = 0
     heeds_warnings: bool | None = None
     derived: dict[str, tuple[int, ...]] = attrs.field(factory=dict)
+    stand_ins: tuple[float, ...] = ()
+    levels: tuple[float, ...] | None = ()
     anchored: bool = False
 
     def __attrs_post_init__(self) -> None:
@@ -83,8 +86,6 @@ class Tally:
             yield
         finally:
             self.is_probing = before
-
-    ignoring_nans = probing
 
 
 def call_on_batch(function: Callable[[Points], Any], x: Points, advice: str = "") -> Any:
@@ -211,6 +212,9 @@ class Evaluator:
 
     def log_density(self, x: Points) -> Array:
         """The log density `(n,)`; `-inf` outside the space."""
+        if self._log_parts is not None:
+            prior, likelihood = self.log_parts(x)
+            return prior + likelihood
         return self._evaluate(self._log_density, x, ())
 
     def log_parts(self, x: Points) -> tuple[Array, Array]:
@@ -267,7 +271,19 @@ class Evaluator:
             self.note_derived(x, values, derived)
         if np.count_nonzero(values < np.inf) < values.size:
             self._mend(values, x)
+        own = values[:, -1] if tail else values  # The prior's digits would hide the user's.
+        if np.count_nonzero(absurd := own <= ABSURD) and own[absurd].max() > -np.inf:
+            self._read_stand_ins(own, x)
+        if self.tally.levels is not None and self.space.continuous:
+            self.tally.levels = highest_levels(self.tally.levels, own)
         return values
+
+    def _read_stand_ins(self, values: Array, x: Points) -> None:
+        tally = self.tally
+        values[np.isin(values, tally.stand_ins)] = -np.inf
+        if new := [level for level in stand_ins(values, x) if level <= ABSURD]:
+            tally.stand_ins = (*tally.stand_ins, *new)
+            values[np.isin(values, new)] = -np.inf
 
     def note_derived(self, x: Points, values: Array, derived: Derived) -> None:
         """Learn what the density returns beside its `values`, and enter it in the open ledgers."""

@@ -7,7 +7,9 @@ from numpy.random import Generator
 
 from mcframe.core import points
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import BATCH_ADVICE, Evaluator
+from mcframe.core.evaluator import Evaluator
+from mcframe.core.finite_differences import either_side
+from mcframe.core.returned import BATCH_ADVICE
 from mcframe.core.spaces import Interval, Positive, Real, Space
 from mcframe.core.spaces.variables import variables_of
 from mcframe.core.traits import traits
@@ -20,11 +22,15 @@ class _Precision(NamedTuple):
 
     epsilon: float
     tolerance: float  # of a finite difference, relative to the slope
-    steps: tuple[float, ...]  # tried in turn, as the target's scale is unknown
+    steps: tuple[float, ...]  # tried in turn, as shares of a coordinate's size
 
 
-_DOUBLE = _Precision(2.0**-52, 1e-3, (1e-5, 1e-7, 1e-3, 1e-9, 1e-11, 1e-1))
+_DOUBLE = _Precision(2.0**-52, 1e-3, (1e-5, 1e-7, 1e-3, 1e-9, 1e-11, 1e-1, 1e-13))
 _SINGLE = _Precision(2.0**-23, 1e-2, (1e-3, 1e-2, 1e-4, 1e-5, 1e-7, 1e-1))
+
+_NEAR = 1e-2  # how far made-up points lie from a start, as a share of its size
+_AT_ZERO = 1e-2  # the size that a coordinate is taken to have if every start has it at 0
+_WIDENINGS = 6  # each by a factor of 10
 
 
 def _precision(values: Array) -> _Precision:
@@ -43,8 +49,7 @@ def probe_target(evaluator: Evaluator, start: Points) -> None:
     x = _near(np.random.default_rng(0), target.space, start)
     with evaluator.tally.probing():
         if wants_rows:
-            probe_rows(evaluator, x)
-            _probe_rows_far_apart(evaluator, x)
+            _probe_rows_apart(evaluator, x)
         if wants_gradient:
             probe_gradient(evaluator, x)
 
@@ -54,25 +59,39 @@ def _near(rng: Generator, space: Space, start: Points) -> Points:
     x = points.take(start, np.arange(5) % points.count(start))
     if space.continuous:
         u = space.unconstrain(x)
-        others = space.constrain(u + 1e-2 * rng.standard_normal(u.shape) * (np.abs(u) + 1e-2))[0]
+        others = space.constrain(u + _NEAR * rng.standard_normal(u.shape) * _sizes(space, u))[0]
     else:
         others = space.initial(rng, 5)
     return points.concatenate([others, points.take(x, slice(2))])
 
 
-def _probe_rows_far_apart(evaluator: Evaluator, x: Points) -> None:
-    """Points that nearly coincide have the same density however their rows are mixed."""
-    space = evaluator.space
-    if not space.continuous or np.ptp(u := space.unconstrain(x), axis=0).min() > 0.1:
-        return
-    far = space.constrain(u + np.random.default_rng(0).uniform(-1, 1, u.shape))[0]
-    probe_rows(evaluator, far)
+def _sizes(space: Space, u: Array) -> Array:
+    """Each coordinate's size, which is all that is known of its scale."""
+    parts = variables_of(space).values()
+    has_units = np.repeat([isinstance(p, Real) for p in parts], [p.dimension for p in parts])
+    sizes = np.abs(u).max(axis=0)
+    # The others are logarithms and the like.
+    return np.where(has_units, np.where(sizes > 0, sizes, _AT_ZERO), np.maximum(sizes, 1))
 
 
-def probe_rows(evaluator: Evaluator, x: Points) -> None:
+def _probe_rows_apart(evaluator: Evaluator, x: Points) -> None:
+    """Points of nearly one density have it however their rows are mixed, so spread them."""
+    space, values = evaluator.space, evaluator.log_density(x)
+    for _ in range(_WIDENINGS if space.continuous else 0):
+        if not (np.isfinite(values).all() and np.ptp(values) < 1):
+            break
+        u = space.unconstrain(x)
+        wider = space.constrain(u[-1] + 10 * (u - u[-1]))[0]
+        if np.isfinite(there := evaluator.log_density(wider)).sum() < 2:
+            break
+        x, values = wider, there
+    probe_rows(evaluator, x, values)
+
+
+def probe_rows(evaluator: Evaluator, x: Points, whole: Array | None = None) -> None:
     """A point's density must not depend on the batch that it comes in."""
     name = type(evaluator.target).__name__
-    whole = evaluator.log_density(x)
+    whole = evaluator.log_density(x) if whole is None else whole
     last = len(whole) - 1
     finite = whole[np.isfinite(whole)]
     # A large constant in the density must not hide a difference that is large beside its range.
@@ -108,9 +127,9 @@ def probe_gradient(evaluator: Evaluator, x: Points) -> None:
     if not len(possible):
         return
     u = view.inward(points.take(x, possible))
-    claimed = view.gradient(u)
+    claimed, sizes = view.gradient(u), _sizes(evaluator.space, u)
     for row in range(min(2, len(u))):
-        column, measured = _disagreement(view, u[row], claimed[row], _precision(values))
+        column, measured = _disagreement(view, u[row], sizes, claimed[row], _precision(values))
         if column is not None:
             raise InputError(
                 f"The gradient of {type(evaluator.target).__name__} disagrees with its log density "
@@ -123,37 +142,28 @@ def probe_gradient(evaluator: Evaluator, x: Points) -> None:
 
 
 def _disagreement(
-    view: Unconstrained, u: Array, claimed: Array, precision: _Precision
+    view: Unconstrained, u: Array, sizes: Array, claimed: Array, precision: _Precision
 ) -> tuple[int | None, float]:
-    """A coordinate in which no step size confirms the gradient, and the slope measured there."""
-    doubtful, measured = np.arange(len(u)), np.full(len(u), np.nan)
-    for size in precision.steps:
-        step = size * np.maximum(1.0, np.abs(u[doubtful]))
-        above, below = (_shifted(view, u, doubtful, sign * step) for sign in (1, -1))
-        slope = (above - below) / (2 * step)
-        rounding = 4 * precision.epsilon * (np.abs(above) + np.abs(below) + 1) / step
-        allowed = precision.tolerance * np.abs(slope) + 1e-9
-        # Only the usual step may plead rounding error: at a tiny one, that would excuse anything.
-        allowed += (size >= precision.steps[0]) * rounding
-        agrees = np.abs(slope - claimed[doubtful]) <= allowed
-        first = np.isfinite(slope) & np.isnan(measured[doubtful])
-        measured[doubtful[first]] = slope[first]
-        doubtful = doubtful[~(agrees & np.isfinite(slope))]
-        if not len(doubtful):
+    """A coordinate in which no step confirms the gradient and two agree on another slope."""
+    doubtful = np.arange(len(u))
+    slopes, roundings = np.full((2, len(precision.steps), len(u)), np.nan)
+    for share, slope, rounding in zip(precision.steps, slopes, roundings, strict=True):
+        step = share * sizes[doubtful]
+        (above,), (below,) = either_side(view.log_density, u[None], step, doubtful)
+        slope[doubtful] = np.where(np.isfinite(above + below), above - below, np.nan) / (2 * step)
+        rounding[doubtful] = precision.epsilon * (np.abs(above) + np.abs(below) + 1) / step
+        agrees = np.abs(slope - claimed) <= precision.tolerance * np.abs(slope)
+        if not len(doubtful := doubtful[~agrees[doubtful]]):
             break
-    wrong = doubtful[np.isfinite(measured[doubtful])]
-    return (int(wrong[0]), float(measured[wrong[0]])) if len(wrong) else (None, np.nan)
-
-
-def _shifted(view: Unconstrained, u: Array, columns: Array, steps: Array) -> Array:
-    """The log density with one coordinate moved at a time, in batches of bounded size."""
-    values = []
-    for start in range(0, len(columns), 256):
-        chosen = slice(start, start + 256)
-        batch = np.tile(u, (len(columns[chosen]), 1))
-        batch[np.arange(len(batch)), columns[chosen]] += steps[chosen]
-        values.append(view.log_density(batch))
-    return np.concatenate(values)
+    for column in doubtful:
+        found, rounding = slopes[:, column], roundings[:, column]
+        gap = np.abs(found - claimed[column]) if np.isfinite(claimed[column]) else np.inf
+        # What each pair of steps leaves in doubt: their difference, and their rounding.
+        doubt = np.abs(found - found[:, None]) + np.maximum(rounding, rounding[:, None])
+        np.fill_diagonal(doubt, np.inf)
+        if (sure := (4 * doubt < gap).any(axis=0)).any():
+            return int(column), float(found[np.argmax(sure)])
+    return None, np.nan
 
 
 def _coordinate(space: Space, column: int) -> str:

@@ -198,9 +198,6 @@ class Trace:
         draws = self._arrays if points.is_named(self._draws) else self[points.UNNAMED]
         return points.read_only(points.merge_chains(draws))
 
-    def _labels(self, name: str) -> list[str]:
-        return labels_of(self, name)
-
     def evaluate(self, f: Quantity = None) -> Array:
         """The values `(chains, draws, ...)` of a name, a label like `"z[3]"`, or a function.
 

@@ -9,7 +9,6 @@ from numpy.random import Generator
 
 from mcframe.core import points
 from mcframe.core.conversion import as_target
-from mcframe.core.evaluator import with_derived
 from mcframe.core.prior_gradient import gradient_of
 from mcframe.core.returned import Derived, as_floats, as_values, values_and_derived
 from mcframe.core.spaces import Space
@@ -55,7 +54,7 @@ class Posterior(Target):
         return self._space
 
     def log_density(self, x: Points) -> Array:
-        result: Array = self._with_derived(x)[0]
+        result: Array = self._log_parts(x)[0].sum(axis=1)
         return result
 
     def gradient(self, x: Points) -> Points:
@@ -69,10 +68,6 @@ class Posterior(Target):
 
     def initial(self, rng: Generator, n: int) -> Points:
         return self.prior.initial(rng, n)
-
-    def _with_derived(self, x: Points) -> tuple[Array, Derived]:
-        parts, derived = self._log_parts(x)
-        return parts.sum(axis=1), derived
 
     def _log_parts(self, x: Points) -> tuple[Array, Derived]:
         n = points.count(x)
@@ -98,23 +93,15 @@ class Posterior(Target):
         return values_and_derived(self.log_likelihood(x), (points.count(x),), "the likelihood")
 
 
-def _splits(target: Posterior) -> bool:
-    """A subclass that changes the density no longer splits into a prior and a likelihood."""
-    return type(target).log_density is Posterior.log_density
-
-
 @traits.register
 def _(target: Posterior) -> Traits:
+    # A subclass that changes the density no longer splits into a prior and a likelihood.
+    splits = type(target).log_density is Posterior.log_density
     overrides = type(target).gradient is not Posterior.gradient
     return Traits.of(
         target,
         has_gradient=overrides or target._gradient is not None,
         independent_rows=not target.vectorized and traits(target.prior).independent_rows,
-        log_parts=target._log_parts if _splits(target) else None,
+        log_parts=target._log_parts if splits else None,
         prior_gradient=target._prior_gradient,
     )
-
-
-@with_derived.register
-def _(target: Posterior) -> Callable[[Points], Any]:
-    return target._with_derived if _splits(target) else target.log_density

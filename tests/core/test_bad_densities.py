@@ -155,3 +155,20 @@ def test_a_target_needs_a_space():
 
     with pytest.raises(mc.InputError, match=r"Spaceless\.space must be a space"):
         mc.Sampler(Spaceless())
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e-12, 1e30, 1e100])
+@pytest.mark.parametrize("centre", [1, 1e7])
+def test_the_checks_of_a_target_are_as_sharp_at_any_scale(scale, centre):
+    def check(fn, gradient=None):
+        init = scale * (centre + np.array([0.3, -0.2]))
+        walk(batched(fn, gradient=gradient), scale).burn_in(0).run(1, rng=0, init=init)
+
+    def waves(x):
+        return np.cos(x / scale - centre).sum(axis=1)
+
+    check(waves, lambda x: -np.sin(x / scale - centre) / scale)
+    with pytest.raises(mc.InputError, match="disagrees"):
+        check(waves, lambda x: -1.1 * np.sin(x / scale - centre) / scale)
+    with pytest.raises(mc.InputError, match="mixes the rows"):
+        check(lambda x: waves(x) + waves(x)[0])

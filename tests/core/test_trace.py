@@ -62,3 +62,51 @@ def test_a_function_must_give_a_row_for_each_point():
         mc.Trace(GRID).evaluate(lambda x: x[0])
     with pytest.raises(mc.InputError, match="Say which"):
         mc.Trace({"a": GRID, "b": GRID}).evaluate()
+
+
+VECTORS = mc.Trace(np.random.default_rng(1).normal([1, 5, 9], size=(2, 50, 3)))
+BY_NAME = mc.Trace({"z": VECTORS["x"], "a": VECTORS["x[0]"]})
+
+
+@pytest.mark.parametrize(
+    ("trace", "f"),
+    [
+        (VECTORS, lambda x: x / x.sum()),
+        (VECTORS, lambda x: x - x[0]),
+        (VECTORS, lambda x: x[::-1]),
+        (VECTORS, lambda x: x / np.linalg.norm(x)),
+        (VECTORS, lambda x: x - x.mean()),
+        (VECTORS, lambda x: 1e-80 * np.roll(x, 1)),
+        (VECTORS, lambda x: x == x.max()),
+        (BY_NAME, lambda p: p["a"] * p["z"].sum()),
+        (BY_NAME, lambda p: p["z"].max() > 9 * p["a"]),
+    ],
+)
+def test_a_function_of_one_point_gets_a_warning_with_the_batch_form(trace, f):
+    with pytest.warns(UserWarning, match=r"batch form.*x\[:, 0\]"):
+        trace.evaluate(f)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("trace", "f"),
+    [
+        (VECTORS, np.exp),
+        (VECTORS, lambda x: x / x.sum(axis=-1, keepdims=True)),
+        (VECTORS, lambda x: x.astype("f4") @ np.ones((3, 3), "f4")),
+        (VECTORS, lambda x: (x - x.mean(axis=0)) ** 2),
+        (VECTORS, lambda x: x[:, 0] > np.median(x[:, 0])),
+        (VECTORS, lambda x: x * np.arange(100)[:, None]),
+        (VECTORS, np.random.default_rng(1).normal),
+        (BY_NAME, lambda p: (p["a"] - p["a"].mean()) / p["a"].std()),
+        (BY_NAME, lambda p: p["a"] * (p["a"] - p["a"].mean())),
+        (BY_NAME, lambda p: np.cumsum(p["a"])),
+    ],
+)
+def test_a_function_of_a_batch_gets_none(trace, f):
+    assert trace.evaluate(f).shape[:2] == trace.shape
+
+
+def test_a_function_of_one_point_that_raises_gets_the_batch_form_in_a_note():
+    with pytest.raises(TypeError, match="batch form"):
+        VECTORS.evaluate(lambda x: float(x[0]))

@@ -76,6 +76,8 @@ def test_a_start_of_zero_density_names_its_chain():
         (lambda x: np.abs(x - 300) < 5, mc.Real()),
         (lambda x: np.abs(x).max(axis=1) < 1e-3, mc.Real(5)),
         (lambda x: (x > 0).all(axis=1), mc.Real(40)),
+        (lambda x: (x[:, 0] > 1e25) & (x[:, 0] < 1e35) & (np.abs(x[:, 1]) < 3), mc.Real(2)),
+        (lambda x: (x > 1e-80) & (x < 1e-79), mc.Real()),
         (lambda x: x > 500, mc.Integer(0, np.inf)),
         (
             lambda p: (p["k"] < -500) & (p["x"] > 50),

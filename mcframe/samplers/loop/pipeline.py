@@ -9,6 +9,7 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
+from mcframe.core.coarse_values import coarseness
 from mcframe.core.errors import DensityWarning, InputError, Interrupted, warn
 from mcframe.core.evaluator import Tally
 from mcframe.core.results import Diagnostic, Estimate, Estimator
@@ -175,6 +176,8 @@ class Pipeline(ABC):
         )
         driver.save(result)
         warn_of_nans(driver.context.tally)
+        if coarse := coarseness(driver.context.tally.levels, failed=bool(verdict.shortfall)):
+            warn(coarse)
         if verdict.shortfall:
             unmet = [str(finding) for finding in verdict.findings if not finding.ok]
             warn("\n".join([verdict.shortfall, *unmet]))

@@ -96,7 +96,7 @@ class ChainEngine(Engine[Chains]):
             advance = self._freeze if self.tuner.finished(carry) else self.tuner.advance
             with self.evaluator.ledger() as ledger:
                 tuned = advance(rng, carry)
-            return self._with_trail(tuned, getattr(carry, "trail", None), ledger), None
+            return self._with_trail(tuned, carry.trail, ledger), None
         state, steps, buffer, filled = carry.state, carry.steps, carry.buffer, carry.filled
         trail = carry.trail
         # Exact conditionals alone are so quick that this loop's own cost would show.

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
+from mcframe.core.coarse_values import stand_in_advice, stand_ins
 from mcframe.core.conversion import as_distribution
 from mcframe.core.errors import InputError, SamplingError
-from mcframe.core.evaluator import Evaluator
+from mcframe.core.evaluator import Evaluator, Tally
 from mcframe.core.scipy_adapter import is_scipy
 from mcframe.core.spaces import Integer, Named, Space
 from mcframe.core.spaces.variables import as_batch, batch_of, cast, constants_in, variables_of
@@ -21,6 +22,7 @@ _TRIES = 1200
 _TRIES_ONCE_FOUND = 30  # after which the chains that are left start beside those that were found
 _TRIES_TO_FAIL = 5  # after which a function that only fails is taken to have a bug
 _SCALES = (1.0, 0.1, 10.0, 1.0, 0.01, 100.0, 3.0, 1e-4, 1e3, 0.3, 30.0, 1e4, 1e-8, 1e6)
+_DECADES = 100  # either side of 1, over which scales are drawn where those common ones fail
 
 
 def starting_points(
@@ -36,8 +38,11 @@ def starting_points(
     _refuse(x, ~evaluator.space.contains(x), repr(evaluator.space))
     x = cast(evaluator.space, x)
     # The probe learns what a good point's warnings are. Where it fails, the user must hear why.
-    if not _possible(evaluator, x).all():
-        _refuse(x, ~_plainly_possible(evaluator, x), "the support: its density is 0 or NaN")
+    with evaluator.tally.probing():
+        possible = _possible(evaluator, x)
+    if not possible.all():
+        given = "".join(f", or its log is {level:g}" for level in evaluator.tally.stand_ins)
+        _refuse(x, ~_possible(evaluator, x), f"the support: its density is 0 or NaN{given}")
     return x
 
 
@@ -87,79 +92,105 @@ def _given(space: Space, init: Any, chains: int | None, default: int) -> Points:
 
 
 def _possible(evaluator: Evaluator, x: Points) -> Array:
-    with evaluator.tally.probing():
-        return _plainly_possible(evaluator, x)
-
-
-def _plainly_possible(evaluator: Evaluator, x: Points) -> Array:
     if evaluator.traits.has_density:
         return evaluator.log_density(x) > -np.inf
     return evaluator.space.contains(x)
 
 
-def find_starts(rng: Generator, evaluator: Evaluator, source: Target, n: int) -> Points:
-    """`n` points of positive density, from `source.initial` if that finds any.
+class _Judge:
+    """Tells which candidates can be starts. They are probes, so their failures are forgiven.
 
-    They are probes. But a function that has failed at some and worked at none is likely to have a
-    bug, so it is then called where it failed, for the user to see its exception.
+    Attributes:
+        suspect: The first batch in which the function failed.
+        plateaus: Numbers such as -99999, which may stand for "impossible" or be a constant.
     """
-    space, tally = evaluator.space, evaluator.tally
-    suspect: Points = None
 
-    def impossible(y: Points) -> Array:
-        nonlocal suspect
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator = evaluator
+        self.suspect: Points = None
+        self.plateaus: set[float] = set()
+
+    def unfit(self, x: Points) -> Array:
+        evaluator, tally = self._evaluator, self._evaluator.tally
+        if not evaluator.traits.has_density:
+            return ~evaluator.space.contains(x)
         failures = tally.failed_probes
-        found = _possible(evaluator, y)
-        if suspect is None and tally.failed_probes > failures:
-            suspect = y
-        return ~found
+        with tally.probing():
+            prior, likelihood = evaluator.log_parts(x)
+        if self.suspect is None and tally.failed_probes > failures:
+            self.suspect = x
+        if evaluator.space.continuous:
+            self.plateaus.update(stand_ins(likelihood, x))
+        return np.asarray((prior + likelihood == -np.inf) | np.isin(likelihood, [*self.plateaus]))
 
-    def draw(count: int) -> Points:
-        return as_batch(
-            space, source.initial(rng, count), count, f"{type(source).__name__}.initial"
-        )
 
-    x = draw(n)
-    lost = impossible(x)
-    for attempt in range(_TRIES):
+def find_starts(rng: Generator, evaluator: Evaluator, source: Target, n: int) -> Points:
+    """`n` points of positive density, from `source.initial` if that finds any."""
+    space, judge = evaluator.space, _Judge(evaluator)
+
+    def draw(count: int, attempt: int) -> Points:
+        """From the source and at another scale, in turn."""
+        if not attempt % 2:
+            name = f"{type(source).__name__}.initial"
+            return as_batch(space, source.initial(rng, count), count, name)
+        turn, place = divmod(attempt // 2, len(_SCALES))
+        return _at_scale(rng, space, count, None if turn % 2 else _SCALES[place])
+
+    first = x = draw(n, 0)
+    lost, lucky = judge.unfit(x), 0
+    for attempt in range(1, _TRIES):
         if not lost.any():
             break
         rows = np.flatnonzero(lost)
-        if attempt >= _TRIES_ONCE_FOUND and not lost.all():
-            found = points.take(x, rng.choice(np.flatnonzero(~lost), len(rows)))
-            y = _scatter(rng, space, found, 0.5 ** (attempt % 40))
-        elif attempt % 2:
-            y = _at_scale(rng, space, len(rows), _SCALES[attempt // 2 % len(_SCALES)])
+        if lost.all():
+            if judge.suspect is not None and attempt % _TRIES_ONCE_FOUND == _TRIES_TO_FAIL:
+                _possible(evaluator, judge.suspect)  # for the user to see its exception
+            y, lucky = draw(n, attempt), attempt
+        elif (beyond := attempt - lucky - _TRIES_ONCE_FOUND) <= 0:
+            y = draw(len(rows), lucky)
         else:
-            y = draw(len(rows))
+            found = points.take(x, rng.choice(np.flatnonzero(~lost), len(rows)))
+            y = _scatter(rng, space, found, 0.5 ** (beyond % 40))
         x = points.put(x, rows, y)
-        lost[rows] = impossible(y)
-        if suspect is not None and lost.all() and attempt % _TRIES_ONCE_FOUND == _TRIES_TO_FAIL:
-            _plainly_possible(evaluator, suspect)
+        lost[rows] = judge.unfit(y)
+    if lost.all() and judge.plateaus and _possible(evaluator, first).all():
+        return cast(space, first)
     if lost.any():
-        chain = int(np.argmax(lost))
-        nans = f" It was NaN at {tally.failed_probes:,} points." if tally.failed_probes else ""
-        raise SamplingError(
-            f"No start was found for chain {chain} in {_TRIES:,} tries: the density was 0 at each, "
-            f"such as {points.describe(x, chain)}.{nans} Pass init=, a point inside the "
-            "support, or declare the bounds in the space."
-        )
+        raise _no_start(evaluator.tally, first, int(np.argmax(lost)), judge.plateaus)
     return cast(space, x)
 
 
-def _scatter(rng: Generator, space: Space, x: Points, size: float) -> Points:
+def _no_start(tally: Tally, x: Points, chain: int, plateaus: set[float]) -> SamplingError:
+    opening = f"No start was found for chain {chain} in {_TRIES:,} tries"
+    for level in (*tally.stand_ins, *plateaus):
+        return SamplingError(f"{opening}. {stand_in_advice(level)}")
+    nans = f" It was NaN or +inf at {tally.failed_probes:,} points." if tally.failed_probes else ""
+    return SamplingError(
+        f"{opening}: the density was 0 at each, such as {points.describe(x, chain)}.{nans} Pass "
+        "init=, a point inside the support, or declare the bounds in the space."
+    )
+
+
+def _scatter(rng: Generator, space: Space, x: Points, share: float) -> Points:
     if not space.continuous:
         return x
     u = space.unconstrain(x)
-    return space.constrain(u + size * rng.standard_normal(u.shape))[0]
+    return space.constrain(u * (1 + share * rng.standard_normal(u.shape)))[0]
 
 
-def _at_scale(rng: Generator, space: Space, n: int, scale: float) -> Points:
+def _at_scale(rng: Generator, space: Space, n: int, scale: float | None) -> Points:
+    """Points of about this size; with None, of any size in some of their coordinates."""
     if isinstance(space, Named) and not space.continuous:
         return {name: _at_scale(rng, part, n, scale) for name, part in space.spaces.items()}
     if not (space.continuous or isinstance(space, Integer)):
         return space.initial(rng, n)
-    u = scale * rng.uniform(-2, 2, (n, space.dimension))
+    u = rng.uniform(-2, 2, (n, space.dimension))
+    if scale is None:
+        # Integers end near 1e18, and a point's coordinates share a size or have the usual one.
+        decades = rng.uniform(-1, 1, (n, 1)) * (18 if isinstance(space, Integer) else _DECADES)
+        u *= 10 ** (decades * (rng.random(u.shape) < rng.choice([0.5, 1], (n, 1))))
+    else:
+        u *= scale
     # A support such as x > 0 in many dimensions is never hit by signs drawn one at a time.
     sign = rng.integers(-1, 2, (n, 1))
     u = np.where(sign == 0, u, sign * np.abs(u))
