@@ -12,6 +12,7 @@ import numpy as np
 from mcframe.core.coarse_values import coarseness
 from mcframe.core.errors import DensityWarning, InputError, Interrupted, warn
 from mcframe.core.evaluator import Tally
+from mcframe.core.memory import explaining_memory_errors
 from mcframe.core.results import Diagnostic, Estimate, Estimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Seed
@@ -86,7 +87,7 @@ class Pipeline(ABC):
             store: A folder that keeps the run as it goes, and from which it resumes. The trace
                 then reads its arrays from there.
             workers: The number of processes that evaluate the user's function.
-            executor: A `concurrent.futures.Executor` or a Dask `Client` to use for that instead.
+            executor: A pool with a `map` method, or a Dask `Client`, to use for that instead.
             progress: Whether to show a bar. By default, on a terminal or a notebook.
         """
         draws = None if draws is None else as_count(draws, "draws", 1)
@@ -109,7 +110,8 @@ class Pipeline(ABC):
             if draws is None and not diagnostics:
                 diagnostics = driver.engine.default_until()
             self._check_names(driver, diagnostics)
-            with driver.opened(), _rescuing(driver):
+            remedy = "Use fewer draws, chains or dimensions, or pass store=."
+            with explaining_memory_errors(remedy), driver.opened(), _rescuing(driver):
                 # Wild proposals overflow as a matter of course. A NaN that results is counted.
                 with np.errstate(all="ignore"):
                     driver.begin(init)
