@@ -57,3 +57,8 @@ def test_an_array_held_twice_is_stored_once():
 def test_an_array_of_objects_is_never_unpacked():
     with pytest.raises(ValueError, match="object"):
         Unpacker(bytes(8)).unpack({"array": {"at": 0, "dtype": "O", "shape": [1]}})
+
+
+def test_bytes_that_are_no_characters_are_not_unpacked_as_text():
+    with pytest.raises(ValueError, match="not text"):
+        Unpacker(b"\xff" * 4).unpack({"scalar": {"at": 0, "dtype": "<U1", "shape": []}})

@@ -38,7 +38,9 @@ def test_a_run_broken_in_every_phase_ends_as_the_unbroken_one(store, fuse, error
     tuning = walk(fuse(skewed), mc.MetropolisHastings(Untuned()))
     sampler = tuning.anneal(mc.LinearCooling(3, 1), 30).burn_in(20).thin(3)
     expected = sampler.run(40, rng=1)
-    for after in (1, 40, 70, 60, 60):
+    with fuse.blowing(2):
+        sampler.run(40, rng=1, store=store)
+    for after in (40, 70, 60, 60):
         with fuse.blowing(after, error):
             sampler.run(40, rng=1, store=store)
     assert 0 < mc.load(store).shape[1] < 40

@@ -198,6 +198,27 @@ def test_a_manifest_cannot_ask_for_more_memory_than_it_takes(store, entries):
     refused(store, lambda: mc.load(store), "damaged")
 
 
+@pytest.mark.parametrize("key", ["platform", "generator", "samples", "entropy", "uinteger"])
+def test_a_manifest_that_lacks_what_resuming_reads_is_reported(store, key):
+    rewrite(store, lambda text: text.replace(f'"{key}"', '"other"'))
+    refused(store, lambda: walk().run(30, store=store), "damaged")
+
+
+def test_a_manifest_that_gives_another_length_of_chunk_is_reported(store):
+    rewrite(store, lambda text: text.replace('"chunk": ', '"chunk": 99999999'))
+    refused(store, lambda: walk().run(30, store=store), "other chunks")
+
+
+def test_a_seed_cannot_be_a_huge_range(store):
+    rewrite(store, lambda text: text.replace('"entropy", 1]', f'"entropy", {json.dumps(HUGE)}]'))
+    refused(store, lambda: walk().run(30, store=store), "damaged")
+
+
+def test_the_users_own_error_is_not_taken_for_damage(store):
+    with pytest.raises(KeyError, match="misspelt"):
+        walk(lambda p: p["misspelt"]).run(30, store=store)
+
+
 def test_a_second_writer_is_refused_while_the_first_goes_on(tmp_path):
     errors = []
 

@@ -3,6 +3,7 @@
 Zarr's own reader would take a lost chunk for zeros, and its writer does not wait for the disk.
 """
 
+import contextlib
 import json
 import math
 import shutil
@@ -15,7 +16,6 @@ import attrs
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from mcframe.core.errors import InputError
 from mcframe.core.extras import import_extra
 from mcframe.core.memory import require_memory
 from mcframe.core.types import Array
@@ -78,25 +78,32 @@ class StoredArray(NDArrayOperatorsMixin):
         checksums = (*(self.checksums or ())[:number], self._checksum(values, used))
         return attrs.evolve(self.head(end), written=end, checksums=checksums)
 
+    def chunk_length(self) -> int:
+        """The length of each chunk, from metadata that must be this array's."""
+        with self._reading(self.root / self.path / METADATA) as content:
+            found = json.loads(content)
+            if found["attributes"]["run"] != self.run:
+                raise ValueError("it belongs to another run")
+            chunk = int(found["chunk_grid"]["configuration"]["chunk_shape"][self.axis])
+            # The shape may be a later commit's. Format 1 has no names, and other words for codecs.
+            free = ["shape"] + ["dimension_names", "codecs"] * ("dimension_names" not in found)
+            if any(found[k] != v for k, v in self._metadata(chunk).items() if k not in free):
+                raise ValueError("it describes another array")
+        self._require_memory(self.head(chunk).shape)
+        return chunk
+
     def chunks(self, first: int = 0) -> Iterator[Array]:
         """The whole chunks that `shape` reaches into, from the one numbered `first`."""
-        file = self.root / self.path / METADATA
-        try:
-            chunk = self._chunk_length(json.loads(file.read_bytes()))
-            shape = self.head(chunk).shape
-            self._require_memory(shape)
-            for number in range(first, -(-self.shape[self.axis] // chunk)):
-                file, values = self._file(number), np.zeros(shape, self.dtype.newbyteorder("<"))
-                if values.size:
-                    _codec().decode(file.read_bytes(), values)
-                found = self._checksum(values, self.written - number * chunk)
-                if self.checksums is not None and found != self.checksums[number]:
-                    raise ValueError("it is not the chunk that was committed")
-                yield values
-        except InputError:
-            raise
-        except files.MALFORMED as error:
-            raise files.damaged(self.root, f"{file.relative_to(self.root)}: {error}") from error
+        chunk, codec = self.chunk_length(), _codec()
+        for number in range(first, -(-self.shape[self.axis] // chunk)):
+            values = np.zeros(self.head(chunk).shape, self.dtype.newbyteorder("<"))
+            if values.size:
+                with self._reading(self._file(number)) as content:
+                    codec.decode(content, values)
+                    found = self._checksum(values, self.written - number * chunk)
+                    if self.checksums is not None and found != self.checksums[number]:
+                        raise ValueError("it is not the chunk that was committed")
+            yield values
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         self._require_memory(self.shape)
@@ -164,15 +171,16 @@ class StoredArray(NDArrayOperatorsMixin):
             "dimension_names": [f"{name}_byte"] if group == STATE else ["chain", "draw", *own],
         }
 
-    def _chunk_length(self, found: dict[str, Any]) -> int:
-        """The length of a chunk, from metadata that must be this array's."""
-        if found["attributes"]["run"] != self.run:
-            raise ValueError("it belongs to another run")
-        chunk = int(found["chunk_grid"]["configuration"]["chunk_shape"][self.axis])
-        # The shape may be a later commit's. Format 1 has no names, and spells the codecs its way.
-        free = ("shape",) if "dimension_names" in found else ("shape", "dimension_names", "codecs")
-        if chunk < 1 or any(
-            found[k] != v for k, v in self._metadata(chunk).items() if k not in free
-        ):
-            raise ValueError("it describes another array")
-        return chunk
+    @contextlib.contextmanager
+    def _reading(self, file: Path) -> Iterator[bytes]:
+        try:
+            yield file.read_bytes()
+        except (
+            OSError,
+            ValueError,
+            LookupError,
+            TypeError,
+            ArithmeticError,
+            RuntimeError,
+        ) as error:
+            raise files.damaged(self.root, f"{file.relative_to(self.root)}: {error}") from error

@@ -108,6 +108,8 @@ class StoreRecorder:
         self._ahead = saved["ahead"] if length is None else 0
         for group, name, entry in saved["arrays"]:
             found = commit.array(entry)
+            if (found.axis, found.chunk_length()) != (self.axis, self._chunk):
+                raise ValueError(f"{found.path} is cut into other chunks")
             found = found if length is None else found.head(length)
             self._length = self._written = found.shape[self.axis]
             self._keep((group, name), found, found)

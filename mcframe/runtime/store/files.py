@@ -4,24 +4,17 @@ import contextlib
 import os
 import shutil
 import sys
+import traceback
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from mcframe.core.errors import InputError, SamplingError
+from mcframe.core.errors import Error, InputError, SamplingError
 from mcframe.core.memory import format_bytes
 
 PARTIAL = ".partial"
-# What reading a file that is not as it was written may raise.
-MALFORMED = (
-    OSError,
-    ValueError,
-    LookupError,
-    TypeError,
-    AttributeError,
-    ArithmeticError,
-    RuntimeError,
-)
+_MALFORMED = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
+_LIBRARIES = {"mcframe", "numpy", "scipy", "attr", *sys.stdlib_module_names}
 _locks: set[IO[bytes]] = set()
 
 
@@ -43,12 +36,16 @@ def damaged(path: Path, problem: object) -> DamagedStoreError:
 
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Report a manifest that does not hold what it should as damage."""
+    """Report a manifest that does not hold what it should as damage. A user's error is theirs."""
     try:
         yield
-    except InputError:
+    except Error:
         raise
-    except MALFORMED as error:
+    except _MALFORMED as error:
+        frames = traceback.walk_tb(error.__traceback__)
+        packages = {frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames}
+        if packages - _LIBRARIES:
+            raise
         raise damaged(path, f"{type(error).__name__}: {error}") from error
 
 

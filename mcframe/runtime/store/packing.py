@@ -1,6 +1,7 @@
 """Plain data as JSON, with the bytes of its arrays set apart."""
 
 import math
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,12 +12,13 @@ from mcframe.runtime.memory_layout import compact_strides, with_strides
 
 _KINDS = "biufcSU"  # of dtype: none can hold an object
 _EXACT = 2**53  # JSON readers round larger integers
+_LONGEST_RANGE = 64  # a longer one is spelled out, so that a few bytes cannot fill the memory
 _COLLECTIONS: dict[str, Callable[[Any], Any]] = {"tuple": tuple, "set": set, "frozenset": frozenset}
 _SPANS: dict[str, Callable[..., Any]] = {"slice": slice, "range": range}
 
 
 def of_type(kind: type, value: Any) -> Any:
-    """`value`, which a well-formed store has of this type. A range, say, could fill the memory."""
+    """`value`, which a well-formed store has of this type."""
     if not isinstance(value, kind):
         raise TypeError(f"it holds a {type(value).__name__} in place of a {kind.__name__}")
     return value
@@ -55,6 +57,8 @@ class Packer:
             return items if kind is list else {kind.__name__: items}
         if kind is dict:
             return self._mapping(value, where)
+        if kind is range and len(value) > _LONGEST_RANGE:
+            return self.pack(tuple(value), where)
         if kind in (slice, range):
             return {kind.__name__: self.pack([value.start, value.stop, value.step], where)}
         if kind is complex:
@@ -103,18 +107,21 @@ class Unpacker:
             return packed
         ((kind, content),) = packed.items()
         if kind in _COLLECTIONS:
-            return _COLLECTIONS[kind](self.unpack(of_type(list, content)))
+            return _COLLECTIONS[kind](self.unpack(content))
         if kind in _SPANS:
-            return _SPANS[kind](*self.unpack(of_type(list, content)))
+            span = _SPANS[kind](*self.unpack(content))
+            if kind == "range" and len(span) > _LONGEST_RANGE:
+                raise ValueError(f"it holds {span}")
+            return span
         match kind:
             case "int":
                 return int(content, 16)
             case "float":
                 return float(content)
             case "complex":
-                return complex(*self.unpack(of_type(list, content)))
+                return complex(*self.unpack(content))
             case "dict":
-                return dict(self.unpack(of_type(list, pair)) for pair in of_type(list, content))
+                return dict(self.unpack(content))
             case "array":
                 return self._array(content)
             case "scalar":
@@ -134,8 +141,9 @@ class Unpacker:
         if at not in self._arrays:
             values = np.frombuffer(self._data, dtype, size, at).reshape(shape)
             self._left -= values.nbytes
-            if self._left < 0:
-                raise ValueError("its arrays overlap")
+            text = values.reshape(-1).view(f"{dtype.str[0]}u4") if dtype.kind == "U" else 0
+            if self._left < 0 or np.max(text) > sys.maxunicode:
+                raise ValueError("its arrays overlap, or hold what is not text")
             self._arrays[at] = with_strides(values, entry.get("strides"))
             self._arrays[at].setflags(write=not entry.get("read_only"))
         return self._arrays[at]

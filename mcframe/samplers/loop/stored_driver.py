@@ -112,7 +112,8 @@ class StoredDriver(Driver[Any]):
         )
         if (last := self._writer.last) and last.manifest.get("resume"):
             try:
-                self._resume(last, init)
+                with files.reading(last.root):
+                    self._resume(last, init)
             except MismatchError as error:
                 raise InputError(
                     f"The store at {str(last.root)!r} holds a different run, and was left "
@@ -257,16 +258,15 @@ class StoredDriver(Driver[Any]):
         self._writer.commit(content, data, self.recorder.arrays.values())
 
     def _resume(self, last: folder.Commit, init: Any) -> None:
-        with files.reading(last.root):
-            saved, data = last.manifest["resume"], last.state()
-            plain, own = Unpacker(data).unpack(saved["plain"]), saved.get("code") == code_digest()
-            self._identity.adopt(saved["identity"], plain["position"], other_release=not own)
-            self._rule, self.goal = StoredRule.of(last.manifest), int(saved["goal"])
-            self._finished = last.manifest["finished"]
+        saved, data = last.manifest["resume"], last.state()
+        plain, own = Unpacker(data).unpack(saved["plain"]), saved.get("code") == code_digest()
+        self._identity.adopt(saved["identity"], plain["position"], other_release=not own)
+        self._rule, self.goal = StoredRule.of(last.manifest), int(saved["goal"])
+        self._finished = last.manifest["finished"]
         carry = (
             self._restore(last, data, plain, init) if own else self._take_over(last, plain, init)
         )
-        with self._shield, files.reading(last.root):
+        with self._shield:
             if self._request.seeded:
                 generators.move(self.rng, plain["position"])
             else:
@@ -279,11 +279,10 @@ class StoredDriver(Driver[Any]):
     def _restore(self, last: folder.Commit, data: bytes, plain: dict[str, Any], init: Any) -> Any:
         """The stored carry, once the program has been seen to do what it did."""
         saved = last.manifest["resume"]
-        with files.reading(last.root):
-            if handover := CarryUnpacker(data, Program({})).unpack(saved["handover"]):
-                self._continue(handover, trace_in(last), init)
-            carry = CarryUnpacker(data, self._replay.program).unpack(saved["carry"])
-            self.recorder.restore(last)
+        if handover := CarryUnpacker(data, Program({})).unpack(saved["handover"]):
+            self._continue(handover, trace_in(last), init)
+        carry = CarryUnpacker(data, self._replay.program).unpack(saved["carry"])
+        self.recorder.restore(last)
         self._calls.verify(plain["calls"])
         # A kernel that changes in place cannot do an earlier unit again.
         for record in () if "changed" in saved["identity"] else plain["rehearsed"]:
@@ -297,17 +296,16 @@ class StoredDriver(Driver[Any]):
         stored, positions = Block.empty(self.engine.space).to_trace(), plain.get("positions")
         settings = self._request.settings
         target = next((each for each in settings.values() if isinstance(each, Target)), None)
-        with files.reading(last.root):
-            release = str(last.manifest["versions"]["mcframe"])
-            # With nothing recorded, a trace is at most a preview of the draws.
-            if (
-                last.manifest["resume"]["recorded"]["arrays"]
-                and 0 not in (found := trace_in(last)).shape
-            ):
-                self.recorder.restore(last, found.shape[self.engine.axis])
-                stored = found
-                if positions is None and found.dependence == "chain" and not settings["omitted"]:
-                    positions = points.take(self.recorder.last().draws, (slice(None), 0))
+        release = str(last.manifest["versions"]["mcframe"])
+        # With nothing recorded, a trace is at most a preview of the draws.
+        if (
+            last.manifest["resume"]["recorded"]["arrays"]
+            and 0 not in (found := trace_in(last)).shape
+        ):
+            self.recorder.restore(last, found.shape[self.engine.axis])
+            stored = found
+            if positions is None and found.dependence == "chain" and not settings["omitted"]:
+                positions = points.take(self.recorder.last().draws, (slice(None), 0))
         compared = self._calls.verify_across_releases(plain["calls"], target)
         for record in plain["rehearsed"][:1]:
             if compared == "function":
