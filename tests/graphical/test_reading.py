@@ -190,6 +190,7 @@ def test_files_that_are_not_text(read, tmp_path):
         read(bytes(range(128, 256)))
     with pytest.raises(mc.InputError, match="encoding="):
         read(BIF.encode().replace(b"yes", b"s\xed"))
+    assert "âge" in read(BIF.encode() + b"// s\xed").states
     with pytest.raises(FileNotFoundError, match=r"absent\.bif"):
         g.read(tmp_path / "absent.bif")
 

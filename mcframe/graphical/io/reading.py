@@ -51,7 +51,16 @@ def read(
     if first.startswith("<"):
         raise scanner.error("This is XML. Save the network as plain BIF, or as UAI.")
     named_uai = ".uai" in Path(name.lower()).suffixes and first not in ("network", "variable")
-    return parse_uai(scanner) if first in KINDS or named_uai else parse_bif(scanner)
+    if first in KINDS or named_uai:
+        return parse_uai(scanner)
+    network = parse_bif(scanner)
+    for variable, states in network.states.items():
+        if garbled := [each for each in (variable, *states) if "\ufffd" in each]:
+            raise InputError(
+                f"{name} has the name {garbled[0]!r:.80}, which is not UTF-8 though other parts "
+                "of the file are. Save it as UTF-8, or pass encoding=."
+            )
+    return network
 
 
 class UnreadableFileError(InputError, OSError):
@@ -96,7 +105,9 @@ def _at_most(file: io.BufferedIOBase, name: str, most: int) -> bytearray:
 
 def _decode(data: bytearray, name: str, encoding: str | None) -> str:
     try:
-        text = data.decode(encoding or _encoding_of(data))
+        # Stray bytes among UTF-8 do no harm in a comment. In a name, `read` refuses them.
+        found = encoding or _encoding_of(data)
+        text = data.decode(found, "replace" if found == "utf-8" and not encoding else "strict")
     except (LookupError, UnicodeError) as error:
         raise InputError(
             f"{name} cannot be read as text, and may be cut or not a BIF or UAI file: {error}. "
@@ -114,5 +125,4 @@ def _encoding_of(data: bytearray) -> str:
     # Both formats begin in ASCII, which in UTF-16 has a zero in every other byte.
     if b"\0" in data[:2]:
         return "utf-16-be" if data[0] == 0 else "utf-16-le"
-    # A file that is UTF-8 in part is damaged, and any other reading would garble its names.
     return "cp1252" if data.decode("utf-8", "ignore").isascii() else "utf-8"
