@@ -9,6 +9,7 @@ from numpy.random import Generator
 from scipy.special import chdtri, softmax
 
 from mcframe.core import points
+from mcframe.core.charts import Charted, scanned
 from mcframe.core.conversion import as_target
 from mcframe.core.errors import InputError, warn
 from mcframe.core.evaluator import Evaluator
@@ -69,10 +70,11 @@ def fit(
     generator = as_generator(rng)
     # NaNs at the search's wild points are no news, so the fit is judged by an evaluator of its own.
     searching, judging = Evaluator(target), Evaluator(target)
-    view, judge = Unconstrained(Guarded(searching)), Unconstrained(Guarded(judging))
     with np.errstate(all="ignore"), explaining_memory_errors("Fit fewer dimensions."):
         starts = starting_points(generator, searching, init, None, _STARTS)
         probe_target(searching, starts)
+        space = scanned(Guarded(searching), starts)
+        view, judge = (Unconstrained(Charted(Guarded(e), space)) for e in (searching, judging))
         modes = find_modes(view, view.inward(starts))
         optimum = _optimise(generator, view, modes[0], family)
         gaussian = optimum.gaussian
@@ -86,7 +88,7 @@ def fit(
     if doubts:
         warn("\n".join(["The variational fit cannot be trusted.", *doubts]))
     return Approximation(
-        target.space,
+        space,
         gaussian,
         family=family,
         elbo=attrs.evolve(elbo, warnings=doubts),
