@@ -10,7 +10,7 @@ from distributed import Client
 import mcframe as mc
 from tests.benchmarks.measure import median_times, peak_memory, table, timed, versions
 from tests.runtime.cluster import local_cluster
-from tests.runtime.killing import kill_and_resume
+from tests.runtime.killing import RUNS, kill_and_resume
 
 CHAINS, DIMENSION = 32, 10
 
@@ -34,16 +34,15 @@ def sampler(seconds, *, vectorized, dimension=DIMENSION):
 
 
 def kills(folder):
-    outcome = kill_and_resume(folder, kills=100, seed=0)
+    outcomes = {name: kill_and_resume(folder, 100, 0, name) for name in RUNS}
     print("## Kills\n")
     print(
         "A process that commits many times a second gets `SIGKILL` at a random moment, and is "
         "started again. After each kill the store must open, hold the start of the unbroken run, "
         "and hold no less than just before the kill. The benchmark fails at the first loss."
     )
-    header = ["kills", "in burn-in", "in sampling", "runs finished", "with the unbroken run's bits"]
-    total = outcome.in_burn_in + outcome.in_sampling
-    print(table(header, [[total, *outcome, outcome.runs]]))
+    header = ["sampler", "kills before any draw", "kills later", "runs ended with the same bits"]
+    print(table(header, [[name, *outcome] for name, outcome in outcomes.items()]))
 
 
 def store_cost(folder):

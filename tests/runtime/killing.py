@@ -2,19 +2,35 @@
 
 import multiprocessing
 import time
+import warnings
 from typing import NamedTuple
 
 import numpy as np
+import scipy.stats
 
 import mcframe as mc
 from mcframe.samplers.loop import stored_driver
 from tests.runtime.runs import assert_same, skewed, walk
 
-DRAWS = 120
+
+def _posterior(function):
+    prior = {"z": scipy.stats.norm([0, 0], 2), "tau": scipy.stats.expon()}
+    return mc.Posterior(prior, function, vectorized=True)
+
+
+# The sampler of a function, and its draws.
+RUNS = {
+    "chains": (walk, 120),
+    "SMC": (lambda function: mc.SmcSampler(_posterior(function), particles=1000, steps=3), 30_000),
+    "nested sampling": (
+        lambda function: mc.NestedSampler(_posterior(function), live_points=100),
+        100_000,
+    ),
+}
 
 
 class Outcome(NamedTuple):
-    in_burn_in: int
+    before_draws: int
     in_sampling: int
     runs: int
 
@@ -24,11 +40,17 @@ def _slow(p):
     return skewed(p)
 
 
-def _run(store, started):
+def _run(name, function=skewed, store=None):
+    build, draws = RUNS[name]
+    with warnings.catch_warnings(action="ignore", category=mc.ConvergenceWarning):
+        return build(function).run(draws, rng=1, store=store)
+
+
+def _victim(name, store, started):
     # With commits this close together, many kills land inside one.
     stored_driver.INTERVAL = 0.02
     started.send(True)
-    walk(_slow).run(DRAWS, rng=1, store=store)
+    _run(name, _slow, store)
 
 
 def _committed(store, expected):
@@ -36,24 +58,24 @@ def _committed(store, expected):
     if not (store / "zarr.json").exists():
         return 0, 0
     trace = mc.load(store)
-    draws = trace.shape[1]
-    for name in trace.names if draws else ():
-        np.testing.assert_array_equal(trace[name], expected[name][:, :draws])
-    return trace.evaluations, draws
+    rows, length = trace.shape
+    for name in trace.names if length else ():
+        np.testing.assert_array_equal(trace[name], expected[name][:rows, :length])
+    return trace.evaluations, rows * length
 
 
-def kill_and_resume(folder, kills, seed):
+def kill_and_resume(folder, kills, seed, name="chains"):
     """SIGKILL runs `kills` times. Raises if a commit is lost, or a run ends with other bits."""
     # Forking from a server that has the libraries loaded gives a real process in milliseconds.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([__name__, "mcframe.samplers.mcmc.sampler", "zarr"])
-    rng, expected = np.random.default_rng(seed), walk().run(DRAWS, rng=1)
+    context.set_forkserver_preload([__name__, "zarr"])
+    rng, expected = np.random.default_rng(seed), _run(name)
     phases, runs, reach = [], 0, 0.3
     for _ in range(20 * kills):
-        store = folder / f"{runs}.zarr"
+        store = folder / f"{name} {runs}.zarr"
         first = _committed(store, expected)
         receiver, sender = context.Pipe(duplex=False)
-        process = context.Process(target=_run, args=(store, sender))
+        process = context.Process(target=_victim, args=(name, store, sender))
         process.start()
         try:
             assert receiver.poll(60)
@@ -70,7 +92,7 @@ def kill_and_resume(folder, kills, seed):
         if process.exitcode:
             phases.append(after[1] > 0)
         if not process.exitcode or len(phases) == kills:
-            assert_same(walk().run(DRAWS, rng=1, store=store), expected)
+            assert_same(_run(name, store=store), expected)
             runs += 1
         if len(phases) == kills:
             return Outcome(kills - sum(phases), sum(phases), runs)

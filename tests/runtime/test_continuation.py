@@ -54,6 +54,7 @@ KNOWN = {
     "importance": (mc.ImportanceSampler(conjugate()), 2000, mc.LogNormalizer().estimate, EVIDENCE),
     "halton": (mc.DirectSampler(st.gamma(3), points="halton"), 500, MEAN, 3),
     "smc": (mc.SmcSampler(conjugate()), 1000, own("log_evidence"), EVIDENCE),
+    "nested": (mc.NestedSampler(conjugate(), live_points=100), 1000, own("log_evidence"), EVIDENCE),
     "abc": (abc(mc.AbcRejection, quantile=0.02), 500, MEAN, 0.8),
     "abc smc": (abc(mc.AbcSmc, particles=200), 500, MEAN, 0.8),
     "cross-entropy": (

@@ -29,7 +29,7 @@ def fuse():
 
 def test_a_process_killed_at_random_moments_resumes_to_the_same_draws(tmp_path):
     outcome = kill_and_resume(tmp_path, kills=8, seed=0)
-    assert outcome.in_burn_in + outcome.in_sampling == 8
+    assert outcome.before_draws + outcome.in_sampling == 8
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])

@@ -92,7 +92,7 @@ class Identity:
     def __init__(
         self,
         settings: Mapping[str, Any],
-        sampler: type | None,
+        sampler: type,
         init: Any,
         start: generators.Position,
         *,

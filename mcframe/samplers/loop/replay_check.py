@@ -157,7 +157,7 @@ def _require_same_law(pairs: Iterable[tuple[Array, Array]], *, chains: bool = Fa
             for each in pair
         )
         centre = np.median([old, new], axis=(0, 2, 3))[:, None, None]
-        tied = np.isclose(old, new, rtol=1e-5, atol=0, equal_nan=True)
+        tied = np.isclose(old, new, rtol=1e-5, atol=1e-300, equal_nan=True)
         for a, b in ((old, new), (np.abs(old - centre), np.abs(new - centre))):
             above, below = (np.sum(each & ~tied, axis=(1, 2)) for each in (a > b, a < b))
             share = np.nan_to_num(np.minimum(ess_mean(a), ess_mean(b)) / a[0].size) if chains else 1

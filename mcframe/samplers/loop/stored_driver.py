@@ -53,8 +53,8 @@ class Request:
     root: Path
     settings: Mapping[str, Any]
     seeded: bool
-    sampler: type | None = None
-    draws: int | None = None
+    sampler: type
+    draws: int | None
 
 
 class StoredDriver(Driver[Any]):
@@ -139,12 +139,8 @@ class StoredDriver(Driver[Any]):
 
     def follow(self, rule: StoppingRule) -> Verdict:
         count = self.engine.count(self.carry)
-        # With a stopping rule, the first goal may be the release's choice and not the user's.
-        chosen = not rule.diagnostics or rule.first > self.engine.first_goal
-        stored, least = self._inherited, self._request.draws or rule.first * chosen
-        if stored is not None and self._rule.means(
-            rule, self._default_until, enough=least <= count
-        ):
+        stored, enough = self._inherited, (self._request.draws or 0) <= count
+        if stored is not None and self._rule.means(rule, self._default_until, enough=enough):
             verdict = self._rule.verdict(stored.findings, rule, max(count, self.goal))
             self._frozen = verdict is not None
             if verdict is not None:

@@ -167,6 +167,7 @@ PROGRAMS = {
     "fitted importance": lambda: (mc.ImportanceSampler(density()), 500),
     "rare event": tail,
     "smc": lambda: (mc.SmcSampler(posterior(), particles=40, steps=2), 160),
+    "nested": lambda: (mc.NestedSampler(posterior(), live_points=100), 300),
     "abc by tolerance": lambda: (abc(mc.AbcRejection, tolerance=0.1, adjust=True), 300),
     "abc by quantile": lambda: (abc(mc.AbcRejection, quantile=0.01), 300),
     "abc smc": lambda: (abc(mc.AbcSmc, tolerance=0.2, particles=100), 200),

@@ -12,6 +12,7 @@ import scipy.stats as st
 
 import mcframe as mc
 from mcframe import graphical as g
+from mcframe.samplers.loop import stored_driver
 from tests.runtime.runs import assert_same, files_of
 from tests.runtime.stores import programs
 from tests.runtime.stores.programs import run
@@ -33,6 +34,11 @@ def unpacked(tmp_path_factory):
         with tarfile.open(path.with_suffix(".tar.xz")) as archive:
             archive.extractall(folder / path.stem, filter="data")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def _the_code_has_changed_since(monkeypatch):
+    monkeypatch.setattr(stored_driver, "code_digest", lambda: "later")
 
 
 @pytest.fixture
