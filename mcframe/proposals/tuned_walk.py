@@ -8,6 +8,7 @@ from mcframe.adaptation.stationarity import is_climbing
 from mcframe.adaptation.step_size import walk_factor
 from mcframe.adaptation.stuck_chains import stragglers
 from mcframe.core.adaptive import DEFAULT_BURN_IN, AdaptiveProposal, Plan
+from mcframe.core.memory import require_memory
 from mcframe.core.state import Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
@@ -35,6 +36,8 @@ class TunedWalk(AdaptiveProposal):
     @classmethod
     def untuned(cls, dimension: int) -> "TunedWalk":
         """The walk to begin with."""
+        what = f"A covariance in {dimension:,} dimensions"
+        require_memory(48 * dimension**2, what, "Give RandomWalk a scale, or use a gradient.")
         return cls(np.eye(dimension) / np.sqrt(dimension), max(DEFAULT_BURN_IN, 50 * dimension))
 
     def propose(self, rng: Generator, x: Array) -> tuple[Array, Array]:

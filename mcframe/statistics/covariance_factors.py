@@ -5,6 +5,7 @@ Roots are multiplied and never squared, so scales that differ by 10⁸ keep thei
 
 import numpy as np
 
+from mcframe.core.memory import require_memory
 from mcframe.core.types import Array
 
 
@@ -39,6 +40,9 @@ def compose(root: Array, inner: Array) -> Array:
 
 def dense(root: Array) -> Array:
     """R as a matrix."""
+    if root.ndim == 1:
+        what = f"A matrix in {len(root):,} dimensions"
+        require_memory(32 * len(root) ** 2, what, "Choose a kernel that needs none, as NoUTurn().")
     return np.diag(root) if root.ndim == 1 else root
 
 
