@@ -1,7 +1,6 @@
 """Slopes of a batch function, by finite differences."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -70,10 +69,3 @@ def slopes(
         above, below, span = shifted_values(function, x, steps, along), values[:, None], steps
     with np.errstate(invalid="ignore", over="ignore"):
         return np.asarray((above - below) / span)
-
-
-def gradient_of(target: Any, x: Any) -> Any:
-    """See `prior_gradient`."""
-    from mcframe.core import prior_gradient
-
-    return prior_gradient.gradient_of(target, x)

@@ -111,6 +111,24 @@ class Circular(Wrapped):
         return np.asarray((x + half) % (2 * half) - half)
 
 
+class Stable(Univariate):
+    """`levy_stable` with α = 1, whose draws, `pdf` and `cdf` SciPy moves by 2β scale log(scale) / π
+    in its S1 form, and whose `logpdf` and `ppf` it does not."""
+
+    def _quantile(self, u: Array) -> Any:
+        return self.source.ppf(u) + self._shift()
+
+    def _log_terms(self, x: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(self.source.pdf(x)))
+
+    def _shift(self) -> Any:
+        assert self.family
+        (alpha, beta), scale = self.family.shapes, self.family.scale
+        moved = (alpha == 1) & (self.source.parameterization == "S1")
+        return moved * 2 * beta * scale * np.log(scale) / np.pi
+
+
 class NewStyle(Univariate):
     """A random variable of SciPy 1.15 and later, such as `scipy.stats.Normal()`."""
 
@@ -193,6 +211,8 @@ def adapt_scipy(source: Any) -> Distribution:
         if family and family.name == "vonmises":
             half = np.pi * family.scale[()]
             return Circular(source, Interval(-half, half, space.shape))
+        if family and family.name == "levy_stable" and np.any(family.shapes[0] == 1):
+            return Stable(source, space)
         wraps = family and family.name in ("vonmises_line", "wrapcauchy")
         return (Wrapped if wraps else Univariate)(source, space)
     return _multivariate(source)

@@ -10,7 +10,7 @@ from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import call_on_batch
 from mcframe.core.product import Product
-from mcframe.core.scipy_adapter import Circular, Normal, Univariate
+from mcframe.core.scipy_adapter import Circular, Normal, Stable, Univariate
 from mcframe.core.spaces.variables import as_batch, variables_of
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
@@ -59,7 +59,7 @@ def map_normals(distribution: Distribution, z: Array) -> Points:
     if isinstance(distribution, Normal):
         directions, variances, _ = np.linalg.svd(distribution.source.cov, hermitian=True)
         return distribution.source.mean + (z * np.sqrt(variances)) @ directions.T
-    if isinstance(distribution, Circular):
+    if isinstance(distribution, Circular | Stable):
         return map_uniforms(distribution, ndtr(z))
     if isinstance(distribution, Univariate) and distribution.space.continuous:
         _, inverse_cdf, _, inverse_survival = tail_functions(distribution)

@@ -163,6 +163,16 @@ def test_circular_families_conform(source):
     assert Drawn.space.contains(as_distribution(source).from_uniform(u)).all()
 
 
+def test_a_skewed_stable_distribution_of_index_1_has_one_location():
+    source = stats.levy_stable(1, 0.8, loc=1, scale=5)
+    stable = as_distribution(source)
+    middle = stable.from_uniform(np.array([[0.5]]))
+    below = np.count_nonzero(stable.draw(np.random.default_rng(0), 4000) < middle)
+    assert stats.binomtest(below, 4000).pvalue > 1e-4
+    slope = np.diff(source.cdf(middle + np.array([-0.05, 0.05]))) / 0.1
+    assert np.exp(stable.log_density(middle)) == pytest.approx(slope, rel=1e-3)
+
+
 def test_a_subclass_that_changes_logpdf_is_heeded():
     class Doubled(type(stats.norm)):
         def logpdf(self, x, *args, **kwds):
