@@ -69,6 +69,11 @@ class View(Target):
         A target with no prior is all likelihood. A Jacobian is never raised.
         """
 
+    @property
+    @abstractmethod
+    def has_init(self) -> bool:
+        """Whether the user gave `init`, within reason of which a search must stay."""
+
     @abstractmethod
     def probing(self) -> AbstractContextManager[None]:
         """A context for points that no chain moves to, as in a search or a trial.
@@ -119,6 +124,10 @@ class Wrapping(View):
     def whole(self) -> bool:
         return self.inner.whole
 
+    @property
+    def has_init(self) -> bool:
+        return self.inner.has_init
+
     def probing(self) -> AbstractContextManager[None]:
         return self.inner.probing()
 
@@ -156,6 +165,10 @@ class Guarded(View):
     @property
     def whole(self) -> bool:
         return self.power is None
+
+    @property
+    def has_init(self) -> bool:
+        return self.evaluator.tally.anchored
 
     def probing(self) -> AbstractContextManager[None]:
         return self.evaluator.tally.probing()
