@@ -23,6 +23,11 @@ class Traits:
         independent_rows: True if that holds by construction, so that a run need not test it.
         log_parts: Gives the log prior and the log likelihood, as the columns of an array `(n, 2)`.
         prior_gradient: The gradient of the first of those.
+        with_gradient: Gives the log density and its gradient for the price of the gradient: an
+            array `(n, 1 + width)` as in `mcframe.core.tables`, or that and the derived values.
+        with_unconstrained_gradient: The same in unconstrained coordinates, with the Jacobian. It
+            takes any point, and gives `-inf` and NaN at one that maps outside the space.
+        survives_fork: Whether it can be evaluated in a forked process.
     """
 
     has_density: bool
@@ -30,6 +35,9 @@ class Traits:
     independent_rows: bool = False
     log_parts: Callable[[Points], Array] | None = None
     prior_gradient: Callable[[Points], Points] | None = None
+    with_gradient: Callable[[Points], Any] | None = None
+    with_unconstrained_gradient: Callable[[Array], Any] | None = None
+    survives_fork: bool = True
 
     @classmethod
     def of(cls, target: Target, **known: Any) -> "Traits":
