@@ -106,6 +106,10 @@ class Engine(ABC, Generic[Carry]):
         """Where the chains are, in the target's space: the `init` of a later release's engine."""
         return None
 
+    def disowns(self, drawn: Block, info: Mapping[str, Any]) -> str:
+        """How some draws of another release, with its `info`, show another program, if they do."""
+        return ""
+
     def exhausted(self, carry: Carry) -> bool:
         """Whether a budget of the engine's own has run out, which ends the run."""
         return False

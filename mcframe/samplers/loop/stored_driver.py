@@ -299,9 +299,11 @@ class StoredDriver(Driver[Any]):
             and 0 not in (found := trace_in(last)).shape
         ):
             self.recorder.restore(last, found.shape[self.engine.axis])
-            stored = found
+            stored, ends = found, self.recorder.last()
+            if difference := self.engine.disowns(ends, found.info):
+                raise MismatchError(difference)
             if positions is None and found.dependence == "chain" and not settings["omitted"]:
-                positions = points.take(self.recorder.last().draws, (slice(None), 0))
+                positions = points.take(ends.draws, (slice(None), 0))
         compared = self._calls.verify_across_releases(plain["calls"], target)
         for record in plain["rehearsed"][:1]:
             if compared == "function":

@@ -144,6 +144,10 @@ OTHERS = {
     "0.1.0/rare event": (changed("rare event", distribution=st.norm([0, 0.1])), "chance"),
     "0.1.0/abc smc": (changed("abc smc", prior=st.norm(0.1, 2)), "chance"),
     "0.1.0/abc by quantile": (changed("abc by quantile", summary=lambda y: y[:, 0]), "simulator"),
+    "0.1.0/abc by tolerance": (
+        changed("abc by tolerance", distance=lambda y, observed: 2 * abs(y - observed)),
+        "distance",
+    ),
     "0.1.0-rules/conditionals": (lambda: programs.conditionals(0.01)[0], "chance"),
 }
 
