@@ -73,7 +73,7 @@ class Continuation(Engine[Sequel]):
         self._stored = attrs.evolve(stored, estimates=estimates, findings=())
         self.space, self.axis = engine.space, engine.axis
         self.first_goal, self.most_draws = engine.first_goal, engine.most_draws
-        self._earlier = handover.earlier.count
+        self.safeguards, self._earlier = engine.safeguards, handover.earlier.count
 
     def begin(self, rng: Generator, init: Any) -> Sequel:
         return Sequel()

@@ -49,12 +49,14 @@ class Context:
         spread: Wraps each costly function of the user's, once, so that workers can share it.
         max_draws: The user's limit, which rounding up to whole replicates should not pass.
         earlier: The draws that this engine's will follow, if there are any.
+        goal: The effective draws that the run is for, if it is its stopping rule that says so.
     """
 
     tally: Tally = attrs.field(factory=Tally)
     spread: Spread = in_process
     max_draws: int | None = None
     earlier: Earlier | None = None
+    goal: float | None = None
 
     def at_limit(self, count: int, step: int) -> bool:
         """Whether there are draws, and `step` more would pass the user's limit."""
@@ -75,12 +77,14 @@ class Engine(ABC, Generic[Carry]):
         axis: 1 if more draws lengthen a trace's rows, or 0 if they add rows (replicates).
         first_goal: The draws to take before a stopping rule is first tried.
         most_draws: The default `max_draws`, if memory allows.
+        safeguards: Diagnostics that must hold beside a stopping rule's own.
     """
 
     space: Space
     axis = 1
     first_goal = 4096
     most_draws = 10**7
+    safeguards: tuple[Diagnostic, ...] = ()
 
     @abstractmethod
     def begin(self, rng: Generator, init: Any) -> Carry:
