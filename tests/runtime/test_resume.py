@@ -84,6 +84,16 @@ def test_a_stopping_rule_looks_at_the_same_counts_after_a_break(store, fuse):
     assert_same(sampler.run(**options, store=store), expected)
 
 
+@pytest.mark.filterwarnings("ignore::mcframe.core.errors.ConvergenceWarning")
+def test_the_default_sampler_is_extended_toward_another_goal(store):
+    sampler = mc.Sampler(walk().target)
+    first = np.array(sampler.run(until=mc.Ess(100), rng=1, store=store)["z"])
+    length = first.shape[1]
+    sampler.run(until=mc.Ess(10**5), max_draws=length + 5, rng=1, store=store)
+    trace = sampler.run(length + 9, rng=1, store=store)
+    np.testing.assert_array_equal(trace["z"][:, :-9], first)
+
+
 def test_more_draws_extend_a_finished_run_and_fewer_leave_it_whole(store):
     walk().run(20, rng=1, store=store)
     assert_same(walk().run(50, rng=1, store=store), walk().run(50, rng=1))

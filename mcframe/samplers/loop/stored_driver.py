@@ -147,7 +147,9 @@ class StoredDriver(Driver[Any]):
                 return verdict
         missing, size = rule.first - count, self.engine.bytes_per_draw(self.carry)
         files.require_room(self._request.root, missing, size)
-        return super().follow(rule)
+        verdict = super().follow(rule)
+        self._rule = attrs.evolve(self._rule, judged=len(verdict.findings))
+        return verdict
 
     def trace(self) -> Trace:
         trace = super().trace()
@@ -245,6 +247,7 @@ class StoredDriver(Driver[Any]):
             "identity": self._identity.save(),
             "rule": self._rule.lines,
             "default_rule": self._rule.default,
+            "judged": self._rule.judged,
             "goal": self.goal,
             "recorded": self.recorder.save(),
             "plain": Packer(data).pack(plain | evidence),

@@ -20,10 +20,12 @@ class StoredRule:
     Attributes:
         lines: Its first goal and its diagnostics, or None before the run had a rule.
         default: Whether those were what a bare `run()` meant.
+        judged: How many of a finished run's first findings are its own.
     """
 
     lines: Mapping[str, str] | None = None
     default: bool = False
+    judged: int = 0
 
     @classmethod
     def describing(cls, rule: StoppingRule, default: Sequence[Diagnostic]) -> Self:
@@ -33,11 +35,12 @@ class StoredRule:
 
     @classmethod
     def of(cls, manifest: Mapping[str, Any]) -> Self:
-        """The rule in a manifest. Format 1 does not say whether it was the default of its day."""
+        """The rule in a manifest. Format 1 has only its lines, from which the rest follows."""
         saved, chains = manifest["resume"], manifest["trace"]["dependence"] == "chain"
         rule = cls(saved["rule"] and dict(saved["rule"]))
         default = rule.has_diagnostics((Ess(4000), RHat(1.01)) if chains else (Ess(4000),))
-        return cls(rule.lines, saved.get("default_rule", default))
+        judged = sum(bool(re.fullmatch(r"until\[\d+]", label)) for label in rule.lines or ())
+        return cls(rule.lines, saved.get("default_rule", default), int(saved.get("judged", judged)))
 
     def has_diagnostics(self, diagnostics: Sequence[Diagnostic]) -> bool:
         """Whether it has these, and no others."""
@@ -64,9 +67,7 @@ class StoredRule:
         self, findings: Sequence[Finding], rule: StoppingRule, limit: int
     ) -> Verdict | None:
         """How the run ended; None if it fell short, and `rule` now allows more than `limit`."""
-        own = tuple(
-            findings[: sum(bool(re.fullmatch(r"until\[\d+]", k)) for k in self.lines or ())]
-        )
+        own = tuple(findings[: self.judged])
         if all(each.ok for each in own):
             return Verdict(own)
         if rule.last > limit and not rule.thrifty:
