@@ -231,7 +231,7 @@ class Sources(NamedTuple):
 def sources_of(trace: Trace) -> Sources:
     """See `Sources`."""
     draws = Arrays(trace.draws).sources
-    given, log_weights = trace._draws, trace._log_weights
+    given, log_weights = trace._draws, trace._log_weights  # noqa: SLF001
     own = draws if points.is_named(given) else draws[points.UNNAMED]
     return Sources(own, log_weights, trace.stats.sources, trace.derived.sources)
 

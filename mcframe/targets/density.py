@@ -57,11 +57,12 @@ class Density(Target):
 
 @traits.register
 def _(target: Density) -> Traits:
-    has_gradient = target._gradient is not None or type(target).gradient is not Density.gradient
+    given = target._gradient is not None  # noqa: SLF001
+    has_gradient = given or type(target).gradient is not Density.gradient
     return Traits.of(target, has_gradient=has_gradient, independent_rows=not target.vectorized)
 
 
 @with_derived.register
 def _(target: Density) -> Callable[[Points], Any]:
     own = type(target).log_density is Density.log_density
-    return target._with_derived if own else target.log_density
+    return target._with_derived if own else target.log_density  # noqa: SLF001

@@ -100,8 +100,8 @@ def _(target: Posterior) -> Traits:
     overrides = type(target).gradient is not Posterior.gradient
     return Traits.of(
         target,
-        has_gradient=overrides or target._gradient is not None,
+        has_gradient=overrides or target._gradient is not None,  # noqa: SLF001
         independent_rows=not target.vectorized and traits(target.prior).independent_rows,
-        log_parts=target._log_parts if splits else None,
-        prior_gradient=target._prior_gradient,
+        log_parts=target._log_parts if splits else None,  # noqa: SLF001
+        prior_gradient=target._prior_gradient,  # noqa: SLF001
     )
