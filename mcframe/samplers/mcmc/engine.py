@@ -174,8 +174,10 @@ class ChainEngine(Engine[Chains]):
     def status(self, carry: Chains, goal: int) -> tuple[str, int, int]:
         if isinstance(carry, Sampling) or self.tuner.finished(carry):
             return super().status(carry, goal)
-        phase = self.tuner.phases[carry.phase]
-        return phase.name, carry.elapsed, phase.length(carry.plan)
+        # The draws count too, so that the time left is that of the run.
+        phases = self.tuner.phases[carry.phase :]
+        steps = sum(phase.length(carry.plan) for phase in phases) + goal * self._thin
+        return phases[0].name, carry.elapsed, steps
 
     def bytes_per_draw(self, carry: Chains) -> int:
         return len(carry.state.log_density) * (
