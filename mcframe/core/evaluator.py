@@ -16,6 +16,7 @@ from mcframe.core.probing import in_pieces
 from mcframe.core.returned import BATCH_ADVICE as BATCH_ADVICE
 from mcframe.core.returned import Derived, as_floats, concatenated, joined, values_and_derived
 from mcframe.core.spaces.variables import as_batch, contains_all, variables_of
+from mcframe.core.tables import from_columns, width_of
 from mcframe.core.target import Target
 from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points
@@ -146,6 +147,8 @@ class Functions:
     target: Target
     density: Callable[[Points], Any]
     parts: Any
+    joint: Any = None
+    unconstrained: Any = None
 
     def log_density(self, x: Points, heed: Array | None = None) -> tuple[Array, Derived]:
         """The log density `(n,)` and the derived values."""
@@ -165,6 +168,16 @@ class Functions:
             lambda y: _as_gradient(target, target.gradient(y), y, source), x, heed=heed[0]
         )
         return points.concatenate([blank(y) if each is None else each for y, each in pieces])
+
+    def with_gradient(self, x: Points, heed: Array | None = None) -> tuple[Array, Derived]:
+        """See `Traits`."""
+        return self._values(self.joint, x, (1 + width_of(self.target.space),), heed)
+
+    def with_unconstrained_gradient(
+        self, u: Array, heed: Array | None = None
+    ) -> tuple[Array, Derived]:
+        """See `Traits`."""
+        return self._values(self.unconstrained, u, (1 + u.shape[1],), heed)
 
     def _values(
         self, function: Any, x: Points, tail: tuple[int, ...], heed: Array | None
@@ -199,10 +212,13 @@ class Evaluator:
         self.tally = Tally() if tally is None else tally
         self._name = type(target).__name__
         self.traits = offered = traits(target)
-        own = Functions(target, with_derived(target), offered.log_parts)
+        joint, unconstrained = offered.with_gradient, offered.with_unconstrained_gradient
+        own = Functions(target, with_derived(target), offered.log_parts, joint, unconstrained)
         self._log_density = spread(own.log_density)
         self._log_parts = offered.log_parts and spread(own.log_parts)
         self._gradient = spread(own.gradient) if offered.has_gradient else own.gradient
+        self._joint = joint and spread(own.with_gradient)
+        self._unconstrained = unconstrained and spread(own.with_unconstrained_gradient)
         self.tally.awaits_density = offered.has_density
         self.ledgers: list[Ledger] = []
 
@@ -235,6 +251,42 @@ class Evaluator:
         gradient = self._gradient(x, np.full(n, tally.heeds_warnings is True))
         tally.count_nans(points.differ(gradient, gradient), x)
         return gradient
+
+    def log_density_and_gradient(self, x: Points) -> tuple[Array, Points]:
+        """Both, from one call where the target offers that."""
+        if self.traits.with_gradient is None or not contains_all(self.space, x):
+            return self.log_density(x), self.gradient(x)
+        values, gradient = self._both(self._joint, x, lambda: x)
+        return values, from_columns(self.space, gradient)
+
+    def unconstrained(self, u: Array) -> tuple[Array, Array]:
+        """Both in unconstrained coordinates, for a target with `with_unconstrained_gradient`."""
+        return self._both(self._unconstrained, u, lambda: self.space.constrain(u)[0])
+
+    def unconstrained_gradient(self, u: Array) -> Array:
+        """The second of those alone."""
+        return self._sloped(self._unconstrained, u)[0][:, 1:].copy()
+
+    def _sloped(self, function: Any, x: Points) -> tuple[Array, Derived]:
+        n, tally = points.count(x), self.tally
+        tally.gradients += n
+        result: tuple[Array, Derived] = (
+            function(x, np.full(n, False)) if tally.is_probing and n else function(x)
+        )
+        return result
+
+    def _both(self, function: Any, x: Points, own: Callable[[], Points]) -> tuple[Array, Array]:
+        """`own` gives `x` in the space's coordinates, which are seldom needed."""
+        (table, derived), tally = self._sloped(function, x), self.tally
+        values = table[:, 0].copy()
+        tally.evaluations += len(values)
+        if derived or tally.derived or tally.awaits_density:
+            self.note_derived(own(), values, derived)
+        if np.count_nonzero(values < np.inf) < values.size:
+            if tally.is_probing:
+                values[values == np.inf] = np.nan
+            self._mend(values, own())
+        return values, table[:, 1:].copy()
 
     def prior_gradient(self, x: Points) -> Points:
         """The same for the log prior alone, which is taken to be cheap and is not counted."""

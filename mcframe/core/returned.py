@@ -84,7 +84,7 @@ def values_and_derived(result: Any, shape: tuple[int, ...], owner: str) -> tuple
     source, n = f"The log density of {owner}", shape[0]
     if _is_per_point(result, n):
         return stacked([of_one_point(each, source) for each in result])
-    result, extras = _split(result)
+    result, extras = value_and_extras(result)
     values = _with_rows(as_floats(result, source), n)
     if values.shape != shape:
         raise InputError(f"{source} returned shape {values.shape} for {n} points. {BATCH_ADVICE}")
@@ -114,7 +114,7 @@ def _with_rows(array: Array, n: int) -> Array:
     return array[None] if n == 1 and not array.ndim else array
 
 
-def _split(result: Any) -> tuple[Any, dict[str, Any]]:
+def value_and_extras(result: Any) -> tuple[Any, dict[str, Any]]:
     """The value and the named extras of `value`, `(value, {...})` or `(value, blob, ...)`."""
     if not isinstance(result, tuple) or not result:
         return result, {}
@@ -142,7 +142,7 @@ def _as_derived(name: Any, value: Any) -> Array:
 
 def of_one_point(result: Any, source: str) -> tuple[float, Derived]:
     """What a log density returned for one point. At an impossible one, extras may be anything."""
-    result, extras = _split(result)
+    result, extras = value_and_extras(result)
     if not isinstance(result, float):
         array = as_floats(result, source)
         if array.size != 1:

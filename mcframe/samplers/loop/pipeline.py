@@ -14,6 +14,7 @@ from mcframe.core.errors import DensityWarning, InputError, Interrupted, warn
 from mcframe.core.evaluator import Tally
 from mcframe.core.memory import explaining_memory_errors
 from mcframe.core.results import Diagnostic, Estimate, Estimator
+from mcframe.core.runs import begin_run
 from mcframe.core.trace import Trace
 from mcframe.core.types import Seed
 from mcframe.core.validation import as_count, as_generator
@@ -94,6 +95,7 @@ class Pipeline(ABC):
         max_draws = None if max_draws is None else as_count(max_draws, "max_draws", draws or 1)
         diagnostics = () if until is None else _as_diagnostics(until)
         generator = as_generator(rng)
+        begin_run()
 
         def build(context: Context) -> Engine[Any]:
             return self._engine(attrs.evolve(context, max_draws=max_draws))

@@ -8,6 +8,7 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.evaluator import Evaluator
+from mcframe.core.target import Target
 from mcframe.core.types import Array, Points
 
 
@@ -33,6 +34,13 @@ class BestSeen(Evaluator):
 
     point: Points = None
     value = -np.inf
+
+    def __init__(self, target: Target) -> None:
+        super().__init__(target)
+        # Every density must pass through `_call`.
+        self.traits = attrs.evolve(
+            self.traits, with_gradient=None, with_unconstrained_gradient=None
+        )
 
     def _call(self, function: Any, x: Points, tail: tuple[int, ...]) -> Array:
         values = super()._call(function, x, tail)
