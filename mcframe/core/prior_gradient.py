@@ -69,7 +69,7 @@ def _by_variable(target: Target, arrays: Points, name: str) -> Array:
     rates = np.stack(moves, axis=1).reshape(*u.shape, -1) / (2 * _STEP)
     lengths = np.linalg.norm(rates, axis=2)
     directions = np.nan_to_num(rates / lengths[:, :, None], posinf=0, neginf=0)
-    return np.einsum("nij,nj->ni", np.linalg.pinv(directions), by_u / lengths).reshape(x.shape)
+    return np.reshape(np.einsum("nij,nj->ni", np.linalg.pinv(directions), by_u / lengths), x.shape)
 
 
 def _in_any_units(log_density: Callable[[Array], Array], u: Array) -> Array:

@@ -120,7 +120,7 @@ class Stable(Univariate):
 
     def _log_terms(self, x: Array) -> Array:
         with np.errstate(divide="ignore"):
-            return np.asarray(np.log(self.source.pdf(x)))
+            return np.reshape(np.log(self.source.pdf(x)), np.shape(x))
 
     def _shift(self) -> Any:
         assert self.family

@@ -63,9 +63,8 @@ class ProgressBar:
             warnings.simplefilter("ignore")
             from tqdm.auto import tqdm
 
-        text = ", ".join(
-            filter(None, [left is not None and f"{tqdm.format_interval(left)} left", remark])
-        )
+        time_left = "" if left is None else f"{tqdm.format_interval(left)} left"
+        text = ", ".join(filter(None, [time_left, remark]))
         if self._bar is None:
             self._bar = tqdm(
                 desc=self._phase,

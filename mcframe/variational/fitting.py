@@ -1,6 +1,7 @@
 """Fitting a Gaussian to a target by maximising the evidence lower bound."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -158,7 +159,7 @@ def _doubts(optimum: Optimum, k: float, log_weights: Array, family: str) -> list
     return found
 
 
-def _missed_modes(view: View, gaussian: Gaussian, modes: list[Mode]) -> list[str]:
+def _missed_modes(view: View, gaussian: Gaussian, modes: Sequence[Mode]) -> list[str]:
     """Modes that q never draws near, and which the Pareto k therefore cannot see."""
     z = gaussian.standardise(np.array([mode.centre for mode in modes]))
     far = np.vecdot(z, z) > chdtri(z.shape[1], 1e-4)

@@ -31,7 +31,7 @@ def nodes_of_cdf(cdf: OnLine, low: float, high: float) -> tuple[Array, Array]:
     def log_mass(x: Array, distances: Array) -> Array:
         # Where the CDF has not risen at all, the ties point farther out.
         rises = np.fmax(np.diff(cdf(x)), 0)
-        return np.maximum(np.append(rises, 0), np.append(0, rises))
+        return np.asarray(np.maximum(np.append(rises, 0), np.append(0, rises)))
 
     x = grid(low, high, 20, unit_of(log_mass, low, high))
     x = np.unique(np.append(x, [a for a in (low, 0, high) if np.isfinite(a) and low <= a <= high]))
