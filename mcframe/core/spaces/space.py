@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core import points
 from mcframe.core.errors import InputError
+from mcframe.core.finite_differences import slopes
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import as_count
+
+_STEP = 1e-6  # about the cube root of the rounding error, which suits a central difference
 
 
 class Space(ABC):
@@ -55,14 +57,15 @@ class Space(ABC):
 
         By default the map is differentiated by central differences.
         """
-        result = np.empty_like(u)
-        for column in range(u.shape[1]):
-            step = np.zeros_like(u)
-            step[:, column] = 1e-6 * np.maximum(1.0, np.abs(u[:, column]))
-            (above, log_above), (below, log_below) = map(self.constrain, (u + step, u - step))
-            change = points.sum_per_point((above - below) * gradient) + log_above - log_below
-            result[:, column] = change / (2 * step[:, column])
-        return result
+        x = self.constrain(u)[0]
+
+        def rise(shifted: Array) -> Array:
+            y, log_jacobian = self.constrain(shifted)
+            terms = (np.reshape(y, (-1, *x.shape)) - x) * gradient
+            return np.asarray(terms.reshape(len(shifted), -1).sum(axis=1) + log_jacobian)
+
+        # It is the map that is differenced, not the density, and a map bends on a scale of 1.
+        return slopes(rise, u, _STEP * np.hypot(1.0, u))
 
 
 class Continuous(Space):
