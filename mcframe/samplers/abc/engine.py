@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -166,6 +167,13 @@ class AbcEngine(Engine[Progress]):
 
     def count(self, carry: Progress) -> int:
         return carry.count
+
+    def disowns(self, drawn: Block, info: Mapping[str, Any]) -> str:
+        if "summaries" not in drawn.stats:
+            return ""
+        there = drawn.stats["distance"][0]
+        here = self.distance(drawn.stats["summaries"][0], info["scale"])
+        return "" if np.allclose(here, there) else f"a distance is {there} there and {here} here"
 
     def exhausted(self, carry: Progress) -> bool:
         return carry.spent
