@@ -15,6 +15,7 @@ from mcframe.core.conversion import as_target
 from mcframe.core.errors import InputError, warn
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.memory import explaining_memory_errors, require_memory
+from mcframe.core.runs import begin_run
 from mcframe.core.spaces.variables import variables_of
 from mcframe.core.target import Target
 from mcframe.core.target_checks import probe_target
@@ -66,6 +67,7 @@ def fit(
     Returns:
         A normalised distribution on the target's space, with `.elbo` and `.pareto_k`.
     """
+    begin_run()
     target = as_target(target)
     _check(target, family)
     generator = as_generator(rng)

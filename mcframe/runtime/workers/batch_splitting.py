@@ -9,7 +9,6 @@ from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
-
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import BATCH_ADVICE
 from mcframe.core.target import Target
@@ -29,6 +28,7 @@ class Workers:
 
     def __init__(self, workers: int | None, executor: Any) -> None:
         self._pool = _pool(workers, executor)
+        self._forks = _forks(executor)
         self._parcels: dict[int, Parcel] = {}
 
     def spread(self, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -41,6 +41,13 @@ class Workers:
             name = getattr(function, "__name__", "")
             if getattr(function.__self__, name, None) == function:
                 owner, method = function.__self__, name  # type: ignore[assignment]
+        target = getattr(owner, "target", None)
+        if self._forks and isinstance(target, Target) and not traits(target).survives_fork:
+            raise InputError(
+                f"A {type(target).__name__} would hang in this executor, whose workers are forked. "
+                'Give the pool the start method "spawn", as in ProcessPoolExecutor(mp_context='
+                'multiprocessing.get_context("spawn")), or pass workers=n instead.'
+            )
         parcel = self._parcels.setdefault(id(owner), Parcel(owner))
         return _Shared(self._pool, parcel, method, function)
 
@@ -74,6 +81,13 @@ def _pool(workers: int | None, executor: Any) -> Pool | None:
         f"concurrent.futures.Executor or a Dask Client, not {executor!r}. For processes on this "
         "machine, pass workers=n."
     )
+
+
+def _forks(executor: Any) -> bool:
+    """Whether it is a pool of the standard library's, or one built on those, that forks."""
+    context = getattr(executor, "_mp_context", None) or getattr(executor, "_ctx", None)
+    threads = _is(executor, "multiprocessing.pool", "ThreadPool")
+    return not threads and getattr(context, "_name", None) == "fork"
 
 
 def _is(executor: Any, module: str, name: str) -> bool:
