@@ -173,7 +173,8 @@ class AbcEngine(Engine[Progress]):
             return ""
         there = drawn.stats["distance"][0]
         here = self.distance(drawn.stats["summaries"][0], info["scale"])
-        return "" if np.allclose(here, there) else f"a distance is {there} there and {here} here"
+        same = np.allclose(here, there, atol=0)
+        return "" if same else f"a distance is {there} there and {here} here"
 
     def exhausted(self, carry: Progress) -> bool:
         return carry.spent
