@@ -33,7 +33,7 @@ class Steps:
     def propose(self, rng: Generator, z: Array) -> tuple[Array, Array]:
         """New points, and the Hastings term for a density of z."""
         mixture, chart, (n, dimension) = self.fit.mixture, self.fit.chart, z.shape
-        u, rows = chart.inward(z), np.arange(n)
+        (u, log_slope), rows = chart.inward(z), np.arange(n)
         squares = mixture.squares(u)
         here = mixture.log_terms(squares)
         terms = np.argmax(here + rng.gumbel(size=here.shape), axis=0)
@@ -49,7 +49,7 @@ class Steps:
         there = mixture.log_terms(mixture.squares(v))
         hastings = log_sum(here) - log_sum(there) + walks * (there - here)[terms, rows]
         y, log_jacobian = chart.outward(v)
-        return y, hastings + log_jacobian - chart.outward(u)[1]
+        return y, hastings + log_jacobian - log_slope
 
     def taken(
         self,

@@ -43,7 +43,7 @@ class InChart(Wrapping):
         return prior, self.inner.log_parts(self.model.points(z))[1]
 
     def initial(self, rng: Generator, n: int) -> Array:
-        return self.chart.inward(self.model.coordinates.draw(rng, n))
+        return self.chart.inward(self.model.coordinates.draw(rng, n))[0]
 
     def powered(self, power: Any) -> "InChart":
         return attrs.evolve(self, inner=self.inner.powered(power))
@@ -58,6 +58,6 @@ def search_pool(rng: Generator, model: Model, pool: Pool) -> tuple[Search, Fit]:
     chart = Chart.around(model.angles, pool.cloud.z, weights)
     view = InChart(Guarded(model.evaluator), model, chart)
     rows = np.union1d(systematic(rng, weights, _STARTS), np.argmax(pool.cloud.posterior))
-    starts = np.vstack([chart.inward(pool.cloud.z[rows]), view.initial(rng, _STARTS)])
+    starts = np.vstack([chart.inward(pool.cloud.z[rows])[0], view.initial(rng, _STARTS)])
     search = search_modes(rng, view, starts)
     return search, Fit(search.mixture(), chart)

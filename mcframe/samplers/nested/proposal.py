@@ -5,14 +5,17 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import softmax
 
+from mcframe.adaptation.transforms.marginal import Marginal, fit_marginal
 from mcframe.core.charts import centred
 from mcframe.core.spaces import Periodic, Space
 from mcframe.core.types import Array
 from mcframe.estimators.weights import kish
 from mcframe.samplers.nested.model import Cloud, Model
+from mcframe.samplers.nested.straightening import Straightening, fit_straightening
 from mcframe.statistics.mixtures.cluster_tree import fit_cloud
 from mcframe.statistics.mixtures.student import StudentMixture, log_sum
 from mcframe.statistics.mixtures.student_fit import enriched
+from mcframe.statistics.resampling import systematic
 
 _DRAWS_PER_DIMENSION = 4  # effective ones, that each component must have
 _MOST_COMPONENTS = 64
@@ -22,38 +25,60 @@ _PRIOR_SHARE, _GUARD_SHARE = 0.01, 0.08
 
 @attrs.frozen(eq=False)
 class Chart:
-    """Flat coordinates u for z, in which each angle's circle is cut open and stretched on the line.
+    """Flat coordinates u for z, by up to three maps. Both ways it also gives log |dz / du|.
 
     Attributes:
-        angles: Which coordinates those are.
-        circles: Their space, which knows the cuts, if there are any.
+        angles: Which coordinates are angles.
+        circles: Their space, which cuts each circle open and stretches it over the line.
+        straightening: Takes the bends out.
+        marginal: Then takes the skew and the tails out of each coordinate.
     """
 
     angles: Array
     circles: Space | None = None
+    straightening: Straightening | None = None
+    marginal: Marginal | None = None
 
     @classmethod
     def around(cls, angles: Array, z: Array, weights: Array) -> "Chart":
-        """With each cut far from the weighted points."""
+        """With only the cuts, each far from the weighted points."""
         if not angles.any():
             return cls(angles)
         return cls(angles, centred(Periodic(0, 1, (int(angles.sum()),)), z[:, angles], weights))
 
-    def inward(self, z: Array) -> Array:
-        """The u of `z`."""
-        if self.circles is None:
-            return z
-        u = z.copy()
-        u[:, self.angles] = self.circles.unconstrain(z[:, self.angles])
-        return u
+    def straightened(self, rng: Generator, z: Array, weights: Array) -> "Chart":
+        """With the other two maps as well."""
+        chart = attrs.evolve(self, straightening=fit_straightening(self.inward(z)[0], weights))
+        u = chart.inward(z[systematic(rng, weights, len(z))])[0]
+        marginal = fit_marginal(u, kish(weights), np.ones(z.shape[1], dtype=bool))
+        return attrs.evolve(chart, marginal=marginal)
 
-    def outward(self, u: Array) -> tuple[Array, Array | float]:
-        """The z of `u`, and log |dz / du|."""
-        if self.circles is None:
-            return u, 0.0
-        z = u.copy()
-        z[:, self.angles], log_jacobian = self.circles.constrain(u[:, self.angles])
-        return z, log_jacobian
+    def inward(self, z: Array) -> tuple[Array, Array]:
+        """The u of `z`."""
+        u, total = z.copy(), np.zeros(len(z))
+        if self.circles:
+            u[:, self.angles] = self.circles.unconstrain(z[:, self.angles])
+            total += self.circles.constrain(u[:, self.angles])[1]
+        if self.straightening:
+            u, log_jacobian = self.straightening.inward(u)
+            total += log_jacobian
+        if self.marginal:
+            u, log_jacobian = self.marginal.inverse_and_jacobian(u)
+            total += log_jacobian
+        return u, total
+
+    def outward(self, u: Array) -> tuple[Array, Array]:
+        """The z of `u`."""
+        z, total = u.copy(), np.zeros(len(u))
+        if self.marginal:
+            z, total, _ = self.marginal.forward(z)
+        if self.straightening:
+            z, log_jacobian = self.straightening.outward(z)
+            total += log_jacobian
+        if self.circles:
+            z[:, self.angles], log_jacobian = self.circles.constrain(z[:, self.angles])
+            total += log_jacobian
+        return z, total
 
 
 @attrs.frozen(eq=False)
@@ -72,10 +97,10 @@ class Fit:
     home: Array | None = None
 
     @classmethod
-    def to(cls, model: Model, cloud: Cloud, weights: Array) -> "Fit":
+    def to(cls, model: Model, cloud: Cloud, weights: Array, chart: Chart | None = None) -> "Fit":
         """With as many components as help to predict points that are held out."""
-        chart, effective = Chart.around(model.angles, cloud.z, weights), kish(weights)
-        u, pairs = chart.inward(cloud.z), len(cloud) // 2
+        chart, effective = chart or Chart.around(model.angles, cloud.z, weights), kish(weights)
+        u, pairs = chart.inward(cloud.z)[0], len(cloud) // 2
         mixture = fit_cloud(u, effective, weights=weights)
         halves, masses = (np.stack([a[: 2 * pairs : 2], a[1::2]]) for a in (u, weights))
         most = min(_MOST_COMPONENTS, effective / (_DRAWS_PER_DIMENSION * (model.dimension + 4)))
@@ -95,8 +120,8 @@ class Fit:
 
     def log_density(self, cloud: Cloud) -> Array:
         """The normalised log density of z."""
-        u = self.chart.inward(cloud.z)
-        return np.asarray(self.mixture.log_density(u) - self.chart.outward(u)[1])
+        u, log_jacobian = self.chart.inward(cloud.z)
+        return np.asarray(np.fmax(self.mixture.log_density(u) - log_jacobian, -np.inf))
 
 
 @attrs.frozen(eq=False)

@@ -54,11 +54,15 @@ class Trial:
     ) -> "Trial":
         """With a new fit to the pool."""
         cloud, weights = pool.posterior_sample(rng, _FITTED_PER_LIVE * live, live // 4)
-        fit = Fit.to(model, cloud, weights)
+        fits = [Fit.to(model, cloud, weights)]
+        if like is not None:
+            chart = fits[0].chart.straightened(rng, cloud.z, weights)
+            fits.append(Fit.to(model, cloud, weights, chart))
+            fits.sort(key=lambda fit: -weights @ fit.log_density(cloud))
         earlier = [each for each in pool.fits if each not in modes]
         earlier = earlier[:: -max(1, -(-len(earlier) // _GUARDS))]
-        blend = Blend.of([fit, *modes, *earlier], cloud, weights)
-        proposal = Proposal(blend, Steps(fit, like.steps.size if like else 1.0), length)
+        blend = Blend.of([*fits, *modes, *earlier], cloud, weights)
+        proposal = Proposal(blend, Steps(fits[0], like.steps.size if like else 1.0), length)
         return cls(proposal, *proposal.draw(rng, model, 2 * live))
 
     def extended(self, rng: Generator, model: Model, n: int) -> "Trial":
