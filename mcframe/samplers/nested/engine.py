@@ -31,6 +31,8 @@ _GOOD_ENOUGH = 0.5  # effective draws for each draw
 _LEARNING = 0.4  # the evaluations spent on refitting, as a share of those that the draws would take
 _MOST_LEARNING = 200  # and in units of the live points, after which the draws are annealed
 _LENGTHS = (0, 8, 32)  # of the annealing, tried in turn
+_CHECKING = 0.2  # the same for the check
+_MARGIN = 1.1  # on the draws that are forecast, as the run's own rule aims a little past them
 _MOST_SEARCHES = 4
 _RULING = 0.2  # the share of Z with which one point shows a mode that was missed
 _MOST_EVALUATIONS = 2 * 10**6  # for the draws, by default
@@ -43,6 +45,7 @@ class Run:
     Attributes:
         modes: The mixture of each search.
         spent: The evaluations of the trials that were given up.
+        first_evidence: log Z by the levels alone.
         last: The proposal of the latest of those.
         effort: The place in `_LENGTHS` of the next.
         batch: The size of a batch, once the trial's proposal is final; until then 0.
@@ -56,6 +59,7 @@ class Run:
     trial: Trial | None = None
     trials: int = 0
     spent: int = 0
+    first_evidence: float = 0.0
     last: Proposal | None = None
     effort: int = 0
     batch: int = 0
@@ -163,13 +167,15 @@ class NestedEngine(Engine[Run]):
     def _prepare(self, rng: Generator, carry: Run, levels: Levels) -> Run:
         """Search, if that has not been done or one point outweighs the rest; or begin a trial."""
         pool = levels.pool
+        if not (carry.modes or carry.trials):
+            carry = attrs.evolve(carry, first_evidence=pool.log_evidence)
         surprised = softmax(pool.log_weights).max() > _RULING
         if self.space.continuous and (
             not carry.modes or (surprised and len(carry.modes) < _MOST_SEARCHES)
         ):
             search, fit = search_pool(rng, self.model, pool)
             pool = pool.added(fit, self.model.at(fit.draw(rng, self.live)))
-            levels = attrs.evolve(levels, pool=pool, done=False, failed=False)
+            levels = attrs.evolve(levels, pool=pool, done=False, rate=1.0)
             return attrs.evolve(carry, levels=levels, search=search, modes=(*carry.modes, fit))
         trial = Trial.begun(
             rng, self.model, pool, list(carry.modes), self.live, carry.last, _LENGTHS[carry.effort]
@@ -189,7 +195,11 @@ class NestedEngine(Engine[Run]):
                 return attrs.evolve(carry, trial=self._longer(rng, trial))
             return self._given_up(carry, levels, trial, None)
         if trial.missed is None:
-            trial, chains, steps = trial.checked(rng, self.model)
+            # Levels that lost part of the mass that is now known may have lost more.
+            lost = -math.expm1(min(0, carry.first_evidence - trial.log_evidence))
+            budget = _CHECKING * (carry.spent + planned * each)
+            budget += lost**2 * self.model.evaluator.tally.evaluations
+            trial, chains, steps = trial.checked(rng, self.model, budget)
             hopeless = planned > _MOST_EVALUATIONS / each / 4
             if (trial.missed or hopeless) and (may_refit or may_anneal):
                 before = self.model.evaluator.tally.evaluations
@@ -203,8 +213,10 @@ class NestedEngine(Engine[Run]):
                 trial = attrs.evolve(trial, proposal=attrs.evolve(trial.proposal, steps=steps))
                 return self._given_up(carry, levels, trial, chains)
             return attrs.evolve(carry, trial=trial)
-        if trial.effective < 0.75 * WANTED and made * each < _MOST_EVALUATIONS / 8:
+        if trial.effective < WANTED and made * each < _MOST_EVALUATIONS / 8:
             return attrs.evolve(carry, trial=self._longer(rng, trial))
+        if trial.heavy_tailed and may_refit and each == 1:
+            return self._given_up(carry, levels, trial, None)
         imprecise = softmax(trial.log_weights) @ self.model.coordinates.imprecise(trial.cloud.z)
         # The pool has done its work, and a store need not keep it.
         levels = attrs.evolve(levels, pool=levels.pool.empty(self.model.dimension))
@@ -216,7 +228,9 @@ class NestedEngine(Engine[Run]):
         return max(self.live, min(int(WANTED / 10 / trial.efficiency), LARGEST_BATCH))
 
     def _longer(self, rng: Generator, trial: Trial) -> Trial:
-        n = min(2 * self._batch(trial), max(len(trial.cloud) // 2, 2 * self.live))
+        made = len(trial.cloud)
+        needed = int(_MARGIN * WANTED / trial.efficiency) - made
+        n = max(self.live, min(needed, max(made // 2, 2 * self.live), 2 * LARGEST_BATCH))
         return trial.extended(rng, self.model, n)
 
     def _given_up(self, carry: Run, levels: Levels, trial: Trial, chains: Any) -> Run:
@@ -246,4 +260,6 @@ class NestedEngine(Engine[Run]):
             trial, cloud=trial.cloud.take(slice(most, None)), log_weights=trial.log_weights[most:]
         )
         carry = attrs.evolve(carry, trial=rest, count=carry.count + len(cloud))
-        return carry, Block(as_row(x), as_row(stats), log_weights[None], derived=as_row(cloud.derived))
+        return carry, Block(
+            as_row(x), as_row(stats), log_weights[None], derived=as_row(cloud.derived)
+        )

@@ -6,6 +6,7 @@ from numpy.random import Generator
 from scipy.special import logsumexp, softmax
 
 from mcframe.core.errors import SamplingError
+from mcframe.estimators.weights import kish
 from mcframe.samplers.nested.markov_steps import Steps
 from mcframe.samplers.nested.model import LARGEST_BATCH, Cloud, Model
 from mcframe.samplers.nested.pool import Contour, Pool, evened
@@ -14,7 +15,11 @@ from mcframe.statistics.resampling import systematic
 
 _FIRST_BATCHES = 4  # of the prior, in units of the live points
 _LIVE_SHARE = 0.25  # of Z: once the live points hold less, the bulk of the posterior is behind them
-_LEAST_YIELD = 0.04  # live points for each draw, below which Markov steps are cheaper
+# Live points whose prior masses leave less than this share effective show that the mixtures are
+# losing part of the region. The level then waits for more of them, up to a few times as many.
+_EVEN, _MOST_LIVE = 0.3, 3
+_GOOD_RATE = 0.3  # of live points among the draws, below which fits take more care
+_LEAST_RATE = 0.03  # and below which Markov steps are cheaper
 _MOVES, _MOST_STEPS = 5, 60  # that a chain should make, on average, to part from its copies
 # Draws that look for a way off a plateau: if it is the likelihood's top, and if it is impossible.
 _PATIENCE, _LONG_PATIENCE = 20_000, 400_000
@@ -27,7 +32,7 @@ class Levels:
 
     Attributes:
         level: The log likelihood that the live points of the last stage reached.
-        failed: Whether that stage's mixture yielded too few points as high.
+        rate: The share of that stage's draws that were as high.
         stalled: The draws since the level last rose.
         done: Whether there is no more to gain by raising it.
     """
@@ -36,7 +41,7 @@ class Levels:
     level: float = -np.inf
     stages: int = 0
     markov_stages: int = 0
-    failed: bool = False
+    rate: float = 1.0
     stalled: int = 0
     done: bool = False
 
@@ -65,26 +70,40 @@ def next_level(rng: Generator, model: Model, now: Levels, live: int) -> Levels:
     alive = heights >= level
     if now.stages >= MOST_STAGES or softmax(pool.log_weights)[alive].sum() < _LIVE_SHARE:
         return attrs.evolve(now, done=True)
-    cloud, masses = pool.cloud.take(alive), evened(pool.log_masses[alive], live // 2)
+    if uneven := kish(softmax(pool.log_masses[alive])) < _EVEN * live < len(above):
+        level = min(level, max(now.level, _even_level(pool, live)))
+        alive = heights >= level
+    cloud, masses = pool.cloud.take(alive), evened(pool.log_masses[alive], int(_EVEN * live / 2))
     now = attrs.evolve(now, level=level, stages=now.stages + 1, stalled=0)
     if len(cloud) < live // 4:
         # Too few to show a shape, so steps start from that of the whole prior, and shrink.
         prior = model.coordinates.draw(rng, live)
-        fit = Fit.to(model, Cloud(prior, model.log_prior(prior), *np.zeros((2, live))), np.ones(live))
-        now = attrs.evolve(now, failed=True)
+        fit = Fit.to(
+            model, Cloud(prior, model.log_prior(prior), *np.zeros((2, live))), np.ones(live)
+        )
+        now = attrs.evolve(now, rate=0.0)
+    elif uneven or now.rate < _GOOD_RATE:
+        fit = Fit.both(rng, model, cloud, masses)[0]
     else:
         fit = Fit.to(model, cloud, masses)
-    if now.failed:
+    if now.rate < _LEAST_RATE:
         contour = Contour(level, 0, float(logsumexp(pool.log_masses[alive])))
         chains = cloud.take(systematic(rng, masses, live))
         pool = pool.added(contour, spread(rng, model, Steps(fit), chains, contour))
         return attrs.evolve(
-            now, pool=pool.pruned(level), markov_stages=now.markov_stages + 1, failed=False
+            now, pool=pool.pruned(level), markov_stages=now.markov_stages + 1, rate=_LEAST_RATE
         )
-    new = model.at(fit.draw(rng, live), fit.floor)
-    gained = np.count_nonzero(new.likelihood >= level)
-    pool = pool.added(fit, new).pruned(level)
-    return attrs.evolve(now, pool=pool, failed=bool(gained < _LEAST_YIELD * live))
+    new = model.at(fit.draw(rng, int(live * np.clip(_GOOD_RATE / now.rate, 1, 4))), fit.floor)
+    rate = float(np.mean(new.likelihood >= level))
+    return attrs.evolve(now, pool=pool.added(fit, new).pruned(level), rate=rate)
+
+
+def _even_level(pool: Pool, live: int) -> float:
+    """The highest level at which the live points are worth enough, within a few times as many."""
+    rows = np.argsort(-pool.cloud.likelihood)[: _MOST_LIVE * live]
+    masses = softmax(pool.log_masses[rows])
+    enough = masses.cumsum() ** 2 > _EVEN * live * (masses**2).cumsum()
+    return float(pool.cloud.likelihood[rows[enough.argmax() if enough.any() else -1]])
 
 
 def spread(rng: Generator, model: Model, steps: Steps, chains: Cloud, target: Contour) -> Cloud:

@@ -70,7 +70,9 @@ class Cloud:
     def take(self, rows: Any) -> "Cloud":
         """Some of the points."""
         derived = {name: array[rows] for name, array in self.derived.items()}
-        return Cloud(self.z[rows], self.prior[rows], self.likelihood[rows], self.log_density[rows], derived)
+        return Cloud(
+            self.z[rows], self.prior[rows], self.likelihood[rows], self.log_density[rows], derived
+        )
 
     def replaced(self, where: Array, other: "Cloud") -> "Cloud":
         """With the points of `other` in the rows that a mask picks."""
@@ -111,7 +113,9 @@ class Model:
     def at(self, z: Array, floor: float = -np.inf) -> Cloud:
         """The cloud at `z`. Where the log prior is not above `floor`, the likelihood counts as 0."""
         if len(z) > LARGEST_BATCH:
-            return Cloud.joined([self.at(z[:LARGEST_BATCH], floor), self.at(z[LARGEST_BATCH:], floor)])
+            return Cloud.joined(
+                [self.at(z[:LARGEST_BATCH], floor), self.at(z[LARGEST_BATCH:], floor)]
+            )
         prior, own, likelihood = self.log_prior(z), *np.full((2, len(z)), -np.inf)
         derived: Derived = {}
         if (wanted := prior > floor).any():

@@ -114,6 +114,16 @@ class Fit:
             mixture, chart, float(cloud.prior.min()) - _NEGLIGIBLE, cloud.z[weights.argmax()]
         )
 
+    @classmethod
+    def both(cls, rng: Generator, model: Model, cloud: Cloud, weights: Array) -> list["Fit"]:
+        """A plain fit, which suits separate modes, and a straightened one: the closer first."""
+        plain = cls.to(model, cloud, weights)
+        fits = [
+            plain,
+            cls.to(model, cloud, weights, plain.chart.straightened(rng, cloud.z, weights)),
+        ]
+        return sorted(fits, key=lambda fit: -weights @ fit.log_density(cloud))
+
     def draw(self, rng: Generator, n: int) -> Array:
         """`n` independent z."""
         return self.chart.outward(self.mixture.draw(rng, n))[0]

@@ -130,10 +130,14 @@ class _Regressions:
         chosen = list(given)
         for _ in range(_MOST_TERMS):
             fitted = _solve(gram[np.ix_(chosen, chosen)], gram[chosen])
-            left = square - products[chosen] @ _solve(gram[np.ix_(chosen, chosen)], products[chosen])
+            left = square - products[chosen] @ _solve(
+                gram[np.ix_(chosen, chosen)], products[chosen]
+            )
             variances = gram.diagonal() - np.vecdot(fitted, gram[chosen], axis=0)
             new = allowed & (variances > 1e-6 * gram.diagonal())
-            explained = (products - products[chosen] @ fitted) ** 2 / np.where(new, variances, np.inf)
+            explained = (products - products[chosen] @ fitted) ** 2 / np.where(
+                new, variances, np.inf
+            )
             if not explained.max() > 2 * self.least * left > 0:
                 break
             chosen.append(int(np.argmax(explained)))

@@ -10,6 +10,7 @@ from numpy.random import Generator
 from scipy.special import logsumexp, softmax
 
 from mcframe.core.types import Array
+from mcframe.estimators.tails import ruling_shape
 from mcframe.estimators.weights import kish
 from mcframe.samplers.nested.markov_steps import Proposal, Steps
 from mcframe.samplers.nested.model import Cloud, Model
@@ -21,11 +22,9 @@ WANTED = 4000  # effective draws, for which the effort is planned
 _FITTED_PER_LIVE = 8  # points that a fit to the posterior uses
 _GUARDS = 12  # earlier fits that a blend draws on
 _CHAINS = 400
-_STEPS = 1.5  # of the check, for each draw that an effective one takes
-_FEWEST_STEPS, _MOST_STEPS = 3, 40
+_FEWEST_STEPS, _MOST_STEPS = 3, 100
 _HEAVY = 0.01  # the share of Z from which one draw's weight would outdo the planned error
 _MISSED = 0.007  # the share of the chains that may lie where draws would be so heavy
-_DRIFT = 4.0  # standard errors
 
 
 @attrs.frozen(eq=False)
@@ -54,11 +53,7 @@ class Trial:
     ) -> "Trial":
         """With a new fit to the pool."""
         cloud, weights = pool.posterior_sample(rng, _FITTED_PER_LIVE * live, live // 4)
-        fits = [Fit.to(model, cloud, weights)]
-        if like is not None:
-            chart = fits[0].chart.straightened(rng, cloud.z, weights)
-            fits.append(Fit.to(model, cloud, weights, chart))
-            fits.sort(key=lambda fit: -weights @ fit.log_density(cloud))
+        fits = Fit.both(rng, model, cloud, weights)
         earlier = [each for each in pool.fits if each not in modes]
         earlier = earlier[:: -max(1, -(-len(earlier) // _GUARDS))]
         blend = Blend.of([*fits, *modes, *earlier], cloud, weights)
@@ -80,6 +75,11 @@ class Trial:
         return kish(np.exp(self.log_weights - self.log_weights.max()))
 
     @property
+    def heavy_tailed(self) -> bool:
+        """Whether a few weights rule their variance."""
+        return ruling_shape(softmax(self.log_weights)) > 0.5
+
+    @property
     def efficiency(self) -> float:
         """That, for each draw."""
         return max(self.effective, 1) / len(self.cloud)
@@ -98,12 +98,11 @@ class Trial:
         """The rows of `n` equally weighted draws."""
         return systematic(rng, softmax(self.log_weights), n)
 
-    def checked(self, rng: Generator, model: Model) -> tuple["Trial", Cloud, Steps]:
-        """With the verdict of the check; the points that its chains reached; and their steps."""
-        rows, steps, target = self.resampled(rng, _CHAINS), self.proposal.steps, self.posterior
-        chains, cost = self.cloud.take(rows), (1 + self.proposal.length) / self.efficiency
-        for _ in range(int(np.clip(_STEPS * cost, _FEWEST_STEPS, _MOST_STEPS))):
-            chains, moved = steps.taken(rng, model, chains, target.log_density)
+    def checked(self, rng: Generator, model: Model, budget: float) -> tuple["Trial", Cloud, Steps]:
+        """With the verdict of a check of about `budget` evaluations; its chains; and their steps."""
+        chains, steps = self.cloud.take(self.resampled(rng, _CHAINS)), self.proposal.steps
+        for _ in range(int(np.clip(budget / _CHAINS, _FEWEST_STEPS, _MOST_STEPS))):
+            chains, moved = steps.taken(rng, model, chains, self.posterior.log_density)
             steps = steps.tuned(moved)
         log_weights = self.proposal.log_weights(rng, model, chains)
         heavy = self.log_evidence + np.log(_HEAVY * WANTED / self.efficiency)
