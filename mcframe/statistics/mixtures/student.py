@@ -146,7 +146,10 @@ class StudentMixture:
 
     def noise(self, rng: Generator, components: Array) -> Array:
         """A centred Gaussian draw with the scale matrix of each of `components`."""
-        z = rng.standard_normal((len(components), self.dimension))
+        return self.stretch(components, rng.standard_normal((len(components), self.dimension)))
+
+    def stretch(self, components: Array, z: Array) -> Array:
+        """Each row of `z` times the root of its component."""
         if self.size == 1:
             return roots.stretch(self.roots[0], z)
         if self.roots.ndim == 2:
