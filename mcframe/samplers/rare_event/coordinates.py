@@ -11,6 +11,7 @@ from numpy.random import Generator
 from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator, Tally, call_on_batch
+from mcframe.core.returned import as_array
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
 from mcframe.core.views import Guarded, Unconstrained
@@ -27,7 +28,7 @@ class Score:
     def __call__(self, x: Points) -> Array:
         n = points.count(x)
         self.tally.evaluations += n
-        values = np.asarray(call_on_batch(self.function, x))
+        values = as_array(call_on_batch(self.function, x), "The score")
         if values.shape != (n,) or values.dtype.kind not in "biuf":
             raise InputError(
                 f"The score returned {values.dtype} of shape {values.shape} for a batch of {n} "
