@@ -30,9 +30,10 @@ class _PositiveDefinite(Continuous):
         with np.errstate(all="ignore"):
             sd = np.sqrt(_diagonal(x))
             correlation = x / sd[:, :, None] / sd[:, None, :]
-            inside: Array = (np.abs(correlation - correlation.mT) < _ROUNDING).all(axis=(1, 2))
+            symmetric = (np.abs(correlation - correlation.mT) < _ROUNDING).all(axis=(1, 2))
         # The margin lets the user's own factorisation succeed at every point of the space.
-        return inside & (_cholesky(correlation - _ROUNDING * np.eye(self.size))[:, -1, -1] > 0)
+        root = _cholesky(correlation - _ROUNDING * np.eye(self.size))
+        return np.asarray(symmetric & (root[:, -1, -1] > 0))
 
 
 @attrs.frozen
@@ -94,7 +95,8 @@ class Correlation(_PositiveDefinite):
         return self.size * (self.size - 1) // 2
 
     def contains(self, x: Array) -> Array:
-        return super().contains(x) & (np.abs(_diagonal(x) - 1) < _ROUNDING).all(axis=1)
+        unit = (np.abs(_diagonal(x) - 1) < _ROUNDING).all(axis=1)
+        return np.asarray(unit & super().contains(x))
 
     def initial(self, rng: np.random.Generator, n: int) -> Array:
         # Strong partial correlations, one upon another, make a large matrix singular to rounding.

@@ -33,7 +33,7 @@ class Fixed(Continuous):
 
     @property
     def shape(self) -> tuple[int, ...]:  # type: ignore[override]
-        return np.shape(self.value)
+        return tuple(np.shape(self.value))
 
     @property
     def dtype(self) -> Any:

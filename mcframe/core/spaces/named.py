@@ -120,7 +120,9 @@ class _Layout(NamedTuple):
     @classmethod
     def of(cls, variables: Iterable[tuple[str, Space, slice]]) -> "_Layout":
         boxes: list[tuple[str, int | slice, tuple[int, ...]]] = []
-        others, columns, ends, kinds = [], [], [np.empty((2, 0))], []
+        columns: list[int] = []
+        kinds: list[type] = []
+        others, ends = [], [np.empty((2, 0))]
         for name, space, own in variables:
             if type(space) not in (Real, Positive, Interval):
                 others.append((name, space, own))
