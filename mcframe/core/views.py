@@ -203,6 +203,16 @@ class Guarded(View):
             self.evaluator.prior_gradient(x),
         )
 
+    def log_density_and_gradient(self, x: Points) -> tuple[Array, Points]:
+        if self.power is None and self.heat == 1:
+            return self.evaluator.log_density_and_gradient(x)
+        if self.evaluator.traits.with_gradient is None or self.has_prior:
+            return self.log_density(x), self.gradient(x)
+        values, gradient = self.evaluator.log_density_and_gradient(x)
+        power = (1 if self.power is None else self._power_for(len(values))) / self.heat
+        np.multiply(power, values, out=values, where=values > -np.inf)
+        return values, points.map_points(lambda array: (array.T * power).T, gradient)
+
     def initial(self, rng: Generator, n: int) -> Points:
         return self.evaluator.target.initial(rng, n)
 
@@ -229,6 +239,7 @@ class Unconstrained(Wrapping):
     inner: View
     space: Space = attrs.field()
     _same: bool = attrs.field()
+    _direct: Evaluator | None = attrs.field(init=False)
 
     @space.default
     def _flat(self) -> Space:
@@ -239,6 +250,14 @@ class Unconstrained(Wrapping):
     @_same.default
     def _already_flat(self) -> bool:
         return self.inner.space == self.space
+
+    @_direct.default
+    def _evaluator_with_maps(self) -> Evaluator | None:
+        """The evaluator, if nothing lies between and its target applies the maps itself."""
+        inner = self.inner
+        if type(inner) is Guarded and inner.power is None and inner.heat == 1:
+            return inner.evaluator if inner.evaluator.traits.with_unconstrained_gradient else None
+        return None
 
     def log_density(self, x: Array) -> Array:
         if self._same:
@@ -252,11 +271,15 @@ class Unconstrained(Wrapping):
         return _add(prior, log_jacobian), likelihood
 
     def gradient(self, x: Array) -> Any:
+        if self._direct:
+            return self._direct.unconstrained_gradient(x)
         if self._same:
             return self.inner.gradient(x)
         return self.inner.space.pull_back(x, self.inner.gradient(self.outward(x)[0]))
 
     def log_density_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        if self._direct:
+            return self._direct.unconstrained(x)
         if self._same:
             return self.inner.log_density_and_gradient(x)
         own, log_jacobian = self.outward(x)

@@ -1,10 +1,15 @@
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
 import mcframe as mc
+from mcframe.core.views import Unconstrained, as_view
 
 jax = pytest.importorskip("jax")
 jnp = jax.numpy
+batches = pytest.importorskip("mcframe.targets.jax.batches")
 
 CENTRE = np.array([1 + 1e-12, -2.0])  # single precision cannot hold the first
 
@@ -23,12 +28,12 @@ def test_it_works_in_double_precision_and_leaves_jax_in_single():
     assert quadratic(jnp.ones(2)).dtype == np.float32
 
 
-def test_batches_of_any_size_share_a_few_compilations():
+def test_batches_of_any_size_share_one_compilation():
     traced = []
     target = mc.JaxDensity(lambda x: traced.append(x) or 3 * x, mc.Real())
     for n in [*range(70), 255, 256, 257, 2000]:
         np.testing.assert_array_equal(target.log_density(np.arange(n)), 3.0 * np.arange(n))
-    assert len(traced) <= 5
+    assert len(traced) == 1
 
 
 def test_the_gradient_is_laid_out_like_a_named_point():
@@ -79,3 +84,127 @@ def test_a_function_with_no_derivative_is_sampled_without_one():
 def test_a_function_that_will_not_do_is_refused(fn, advice):
     with pytest.raises(mc.InputError, match=advice):
         mc.Sampler(mc.JaxDensity(fn, mc.Real(2))).run(10, rng=0)
+
+
+EVERY_MAP = {
+    "r": mc.Real(2),
+    "p": mc.Positive(),
+    "f": mc.Fixed(3),
+    "i": mc.Interval([0, -1, -5], [1, 1, -1e-3]),
+    "h": mc.Interval([2, -np.inf], [np.inf, 2]),
+}
+
+
+def ripples(p):
+    return sum(jnp.sin((k + 1) * each).sum() for k, each in enumerate(p.values()))
+
+
+@pytest.mark.parametrize("more", [{}, {"s": mc.Simplex(3)}])
+def test_one_call_gives_what_the_spaces_own_maps_give(more):
+    target = mc.JaxDensity(ripples, mc.Named(**EVERY_MAP, **more))
+    view = Unconstrained(as_view(target))
+    u = np.random.default_rng(0).normal(0, 2, (11, target.space.dimension))
+    u[0] = 0
+    x, log_jacobian = target.space.constrain(u)
+    values, gradient = view.log_density_and_gradient(u)
+    assert view.inner.evaluator.tally.gradients == len(u)
+    np.testing.assert_allclose(values, target.log_density(x) + log_jacobian, atol=1e-9)
+    np.testing.assert_allclose(gradient, target.space.pull_back(u, target.gradient(x)), atol=1e-8)
+    np.testing.assert_array_equal(view.gradient(u), gradient)
+    if not more:
+        hot = view.powered(np.linspace(0, 1, len(u)))
+        values, gradient = hot.log_density_and_gradient(u)
+        np.testing.assert_allclose(values, hot.log_density(u), atol=1e-9)
+        np.testing.assert_allclose(gradient, hot.gradient(u), atol=1e-9)
+        u[1:5, 2:4] = [[800, 0], [-800, 0], [0, 37], [np.nan, 0]]
+        values, gradient = view.log_density_and_gradient(u)
+        assert (values[1:5] == -np.inf).all()
+        assert np.isnan(gradient[1:5]).all()
+        assert np.isfinite(values[5:]).all()
+
+
+def test_a_point_has_the_same_bits_in_any_batch_and_on_any_thread(monkeypatch):
+    design = np.random.default_rng(0).normal(size=(300, 7))
+    target = mc.JaxDensity(lambda b: -jnp.logaddexp(0, design @ b).sum(), mc.Real(7))
+    x = np.random.default_rng(1).normal(size=(700, 7))
+    whole = target.gradient(x)
+    monkeypatch.setattr("mcframe.targets.jax.batches._WORTH_A_THREAD", 1e-12)
+    for rows in (slice(3, 4), slice(5, 18), slice(1, 700)):
+        np.testing.assert_array_equal(target.gradient(x[rows]), whole[rows])
+
+
+def test_each_run_sees_the_current_data_and_compiles_only_if_they_changed(monkeypatch):
+    data, compiled = {"y": np.ones(4), "shift": 0.0}, []
+    monkeypatch.setattr(
+        batches, "_compile", lambda *a, real=batches._compile: compiled.append(a) or real(*a)
+    )
+    inner = mc.JaxDensity(lambda m: -jnp.sum((data["y"] + data["shift"] - m) ** 2), mc.Real())
+    wrapped = mc.Density(inner.log_density, inner.space, vectorized=True)
+
+    def centre(target):
+        sampler = mc.Sampler(target, mc.MetropolisHastings(mc.RandomWalk(1.0))).burn_in(100)
+        return round(sampler.run(50, rng=1)["x"].mean())
+
+    assert centre(inner) == centre(inner) == 1
+    before = len(compiled)
+    data["y"] = np.ones(4)
+    assert centre(inner) == 1
+    assert len(compiled) == before
+    data["y"] += 3
+    assert centre(inner) == 4
+    data["shift"] = 2.0
+    assert centre(wrapped) == 6
+
+
+def test_derived_values_belong_to_the_draws():
+    def log_density(p):
+        return jnp.log(p["r"]) - p["r"], {"powers": p["r"] ** jnp.arange(3), "big": p["r"] > 1}
+
+    target = mc.JaxDensity(log_density, mc.Named(r=mc.Positive()))
+    trace = mc.Sampler(target, mc.Hamiltonian(step_size=0.5, steps=3)).burn_in(2).run(9, rng=0)
+    np.testing.assert_allclose(trace.derived["powers"], trace["r"][..., None] ** np.arange(3))
+    np.testing.assert_array_equal(trace.derived["big"], trace["r"] > 1)
+
+
+def test_a_store_and_workers_change_no_bit(tmp_path):
+    pytest.importorskip("zarr")
+    target = mc.JaxDensity(lambda r: jnp.log(r).sum() - r.sum(), mc.Positive(2))
+    sampler = mc.Sampler(target, mc.Hamiltonian(step_size=0.5, steps=3)).burn_in(2)
+    plain = sampler.run(9, rng=0)["x"]
+    sampler.run(4, rng=0, store=tmp_path / "run")
+    np.testing.assert_array_equal(sampler.run(9, rng=0, store=tmp_path / "run")["x"], plain)
+    with ThreadPoolExecutor(3) as threads:
+        np.testing.assert_array_equal(sampler.run(9, rng=0, executor=threads)["x"], plain)
+
+
+def test_a_subclass_that_changes_the_density_is_heeded():
+    class Doubled(mc.JaxDensity):
+        def log_density(self, x):
+            return 2 * super().log_density(x)
+
+        def gradient(self, x):
+            return 2 * super().gradient(x)
+
+    view = Unconstrained(as_view(Doubled(lambda x: -(x**2).sum(), mc.Real(1))))
+    assert [each.item() for each in view.log_density_and_gradient(np.ones((1, 1)))] == [-2, -4]
+
+
+def test_callbacks_and_linear_algebra_work():
+    def log_density(x):
+        called = jax.pure_callback(
+            np.sin, jax.ShapeDtypeStruct((), np.float64), x[0], vmap_method="expand_dims"
+        )
+        return called + jnp.linalg.cholesky(jnp.diag(jnp.exp(x)))[1, 1]
+
+    x = np.array([[0.3, 0.4]])
+    values = mc.JaxDensity(log_density, mc.Real(2)).log_density(x)
+    np.testing.assert_allclose(values, np.sin(0.3) + np.exp(0.2), 1e-14)
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork")
+def test_a_forking_pool_is_refused_with_the_remedy():
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool,
+        pytest.raises(mc.InputError, match="spawn"),
+    ):
+        mc.Sampler(mc.JaxDensity(quadratic, mc.Real(2))).run(5, executor=pool)

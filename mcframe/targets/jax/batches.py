@@ -1,0 +1,118 @@
+"""A JAX function of one row, compiled once for batches of any size.
+
+The compiled loop takes the rows in blocks, and stops after the last. A row is therefore rounded in
+the same way whatever batch it is in, and however that is cut among threads or workers.
+"""
+
+import functools
+import multiprocessing
+import os
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from mcframe.core.types import Array
+
+_BLOCK = 8  # rows: the doubles in the widest vector register
+_ALIGNMENT = 64  # bytes
+_NUMBERS_PER_CALL = 2048  # copying as many is cheap beside the cost of a call
+_FEWEST_ROWS, _MOST_ROWS = 32, 512  # that one call can take
+_WORTH_A_THREAD = 150e-6  # seconds of work: a few times what it costs to hand work over
+
+
+class Batched:
+    """`function`, which maps a vector of `width` doubles to another, for an array of such rows."""
+
+    def __init__(self, function: Callable[[Any], Any], width: int) -> None:
+        self._width = width
+        rows = _NUMBERS_PER_CALL // max(1, width) // _BLOCK * _BLOCK
+        self._capacity = min(max(rows, _FEWEST_ROWS), _MOST_ROWS)
+        self._seconds_per_row, self._local = 0.0, threading.local()
+        with jax.enable_x64(True):
+            self._compiled = _compile(function, self._capacity, width)
+
+    def __call__(self, rows: Array) -> Array:
+        n = len(rows)
+        if n * self._seconds_per_row < 2 * _WORTH_A_THREAD:
+            return self._in_turn(rows)
+        threads = min(_cores(), int(n * self._seconds_per_row / _WORTH_A_THREAD))
+        size = -(-n // (threads * _BLOCK)) * _BLOCK
+        rest = [_helpers().submit(self._in_turn, rows[i : i + size]) for i in range(size, n, size)]
+        return np.concatenate([self._in_turn(rows[:size]), *(each.result() for each in rest)])
+
+    def _in_turn(self, rows: Array) -> Array:
+        n, capacity = len(rows), self._capacity
+        if n > capacity:
+            starts = range(0, n, capacity)
+            return np.concatenate([self._in_turn(rows[i : i + capacity]) for i in starts])
+        # Each argument costs as much as a small model, so the count rides in an extra row.
+        if (table := getattr(self._local, "table", None)) is None:
+            table = self._local.table = _aligned(capacity + 1, self._width or 1)
+        table[:n, : self._width], table[-1, 0] = rows, n
+        if n % _BLOCK:  # A point is repeated, so that the function is never called outside.
+            table[n : n + -n % _BLOCK] = table[0]
+        began = time.perf_counter()
+        with jax.enable_x64(True):
+            result = np.asarray(self._compiled(table))[:n]
+        if n >= _BLOCK:  # The quickest call is the one that nothing interrupted.
+            seconds = (time.perf_counter() - began) / n
+            self._seconds_per_row = min(seconds, 1.1 * self._seconds_per_row or seconds / 8)
+        return result
+
+
+def _aligned(rows: int, columns: int) -> Array:
+    """An array that XLA can read in place. Any other it would copy, on another thread."""
+    memory = np.zeros(rows * columns + _ALIGNMENT // 8)
+    start = -memory.ctypes.data % _ALIGNMENT // 8
+    return memory[start : start + rows * columns].reshape(rows, columns)
+
+
+def _compile(function: Callable[[Any], Any], capacity: int, width: int) -> Any:
+    block = jax.jit(jax.vmap(function))
+
+    def loop(table: Any) -> Any:
+        def step(index: Any, results: Any) -> Any:
+            rows = lax.dynamic_slice_in_dim(table, index * _BLOCK, _BLOCK)[:, :width]
+            return lax.dynamic_update_slice_in_dim(results, block(rows), index * _BLOCK, 0)
+
+        columns = jax.eval_shape(block, table[:_BLOCK, :width]).shape[1]
+        blocks = (table[-1, 0].astype(np.int64) + _BLOCK - 1) // _BLOCK
+        return lax.fori_loop(0, blocks, step, jax.numpy.zeros((capacity, columns)))
+
+    place = jax.sharding.SingleDeviceSharding(_device())
+    lowered = jax.jit(loop, in_shardings=place, out_shardings=place).lower(
+        jax.ShapeDtypeStruct((capacity + 1, width or 1), np.float64)
+    )
+    return lowered.compile()
+
+
+@functools.cache
+def _device() -> Any:
+    """A device that computes in the calling thread: JAX's own spends 50 µs on handing over."""
+    if jax.default_backend() == "cpu":
+        try:
+            from jaxlib.xla_client import make_cpu_client
+
+            return make_cpu_client(asynchronous=False).devices()[0]
+        except (ImportError, TypeError):  # jaxlib does not promise to keep that function.
+            pass
+    return jax.local_devices()[0]
+
+
+@functools.cache
+def _cores() -> int:
+    """Those that this process may use. A worker leaves the others to its fellows."""
+    if multiprocessing.parent_process() is not None or _device().platform != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _helpers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_cores(), thread_name_prefix="mcframe-jax")

@@ -1,0 +1,57 @@
+"""The commonest spaces' maps from unconstrained coordinates, in JAX, for one point."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcframe.core.spaces import Fixed, Interval, Positive, Real, Space
+from mcframe.core.spaces.variables import variables_of
+
+# NumPy's map rounds differently, and must not put on a bound what is inside here.
+_MARGIN = 4 * np.finfo(float).eps
+
+
+def has_map(space: Space) -> bool:
+    """Whether `constrain` knows every variable."""
+    return all(
+        type(part) in (Real, Positive, Fixed)
+        or (type(part) is Interval and np.ptp(np.isfinite(_bounds(part)).sum(axis=0)) == 0)
+        for part in variables_of(space).values()
+    )
+
+
+def constrain(space: Space, u: Any) -> tuple[dict[str, Any], Any, Any]:
+    """The variables, log |dx/du|, and whether they are inside the space."""
+    x, log_jacobian, inside, start = {}, 0.0, jnp.isfinite(u).all(), 0
+    for name, part in variables_of(space).items():
+        own, start = u[start : start + part.dimension], start + part.dimension
+        if isinstance(part, Fixed):
+            x[name] = jnp.asarray(part.value, part.dtype)
+            continue
+        low, high = _bounds(part)
+        if np.isfinite([low, high]).any():
+            own, log_slopes = _between(low, high, own)
+            log_jacobian += log_slopes.sum()
+            gaps = np.nan_to_num(_MARGIN * np.abs([low, high]), posinf=0)
+            inside &= ((own > low + gaps[0]) & (own < high - gaps[1])).all()
+        x[name] = own.reshape(part.shape)
+    return x, log_jacobian, inside
+
+
+def _bounds(space: Space) -> Any:
+    low = getattr(space, "low", 0.0 if isinstance(space, Positive) else -np.inf)
+    sides = low, getattr(space, "high", np.inf)
+    return np.array([np.broadcast_to(side, space.shape).ravel() for side in sides], dtype=float)
+
+
+def _between(low: Any, high: Any, u: Any) -> tuple[Any, Any]:
+    if not np.isfinite(width := high - low).all():
+        rising = low > -np.inf
+        return np.where(rising, low, high) + np.where(rising, 1.0, -1.0) * jnp.exp(u), u
+    # x is measured from the nearest of the bounds and their middle, where floats may be dense.
+    gap = width * jax.nn.sigmoid(-jnp.abs(u))
+    middle = (low + high + width * jnp.tanh(u / 2)) / 2
+    x = jnp.where(u < -1, low + gap, jnp.where(u > 1, high - gap, middle))
+    return x, np.log(width) - jnp.abs(u) - 2 * jnp.log1p(jnp.exp(-jnp.abs(u)))

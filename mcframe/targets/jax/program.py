@@ -1,0 +1,193 @@
+"""One version of a user's JAX function: its operations, and a copy of the data that it read."""
+
+import functools
+import hashlib
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+
+from mcframe.core import points
+from mcframe.core.errors import InputError
+from mcframe.core.returned import Derived, value_and_extras
+from mcframe.core.spaces import Space
+from mcframe.core.spaces.variables import batch_of, variables_of
+from mcframe.core.tables import as_columns, from_columns, width_of
+from mcframe.core.types import Array, Points
+from mcframe.targets.jax import maps
+from mcframe.targets.jax.batches import Batched
+
+_NUMBERS = jax.Array, np.ndarray, np.number, np.bool_, float, int
+
+
+class Program:
+    """Traces `fn` once, and compiles all else from that record, each part when it is first used.
+
+    Attributes:
+        digest: The same for two programs only if they compute the same.
+        has_map: Whether it offers `with_unconstrained_gradient`.
+    """
+
+    def __init__(self, fn: Callable[[Any], Any], space: Space) -> None:
+        self._space, self._variables = space, variables_of(space)
+        self._width = width_of(space)
+        self.has_map = maps.has_map(space)
+        names: list[str] = []
+
+        def traced(*arrays: Any) -> list[Any]:
+            point = batch_of(space, dict(zip(self._variables, arrays, strict=True)))
+            value, derived = _checked(fn, point)
+            names.extend(derived)
+            return [value, *derived.values()]
+
+        with jax.enable_x64(True):
+            record = jax.make_jaxpr(traced)(
+                *(jax.ShapeDtypeStruct(p.shape, p.dtype) for p in self._variables.values())
+            )
+        constants = [
+            each if isinstance(each, jax.Array) else np.array(each) for each in record.consts
+        ]
+        self._function = jaxpr_as_fun(ClosedJaxpr(record.jaxpr, constants))
+        self._derived = {k: v.shape for k, v in zip(names, record.out_avals[1:], strict=True)}
+        digest = hashlib.sha256(f"{names}{record}".encode())
+        for each in _data_in(record):
+            digest.update(np.ascontiguousarray(each))
+        self.digest = digest.digest()
+
+    @functools.cached_property
+    def differentiable(self) -> bool:
+        """Whether JAX can take the gradient."""
+        try:
+            with jax.enable_x64(True):
+                jax.eval_shape(self._sloped_row, jax.ShapeDtypeStruct((self._width,), np.float64))
+        except Exception:  # JAX has no one kind of error for a missing derivative.
+            return False
+        return any(part.continuous for part in self._variables.values())
+
+    def log_density(self, x: Points) -> tuple[Array, Derived]:
+        """The values `(n,)` and the derived values."""
+        table, derived = self._split(self._plain(as_columns(self._space, x)), 1)
+        return table[:, 0].copy(), derived
+
+    def with_gradient(self, x: Points) -> tuple[Array, Derived]:
+        """See `Traits.with_gradient`."""
+        return self._split(self._sloped(as_columns(self._space, x)), 1 + self._width)
+
+    def with_unconstrained_gradient(self, u: Array) -> tuple[Array, Derived]:
+        """See `Traits.with_unconstrained_gradient`."""
+        return self._split(self._unconstrained(u), 1 + u.shape[1])
+
+    @functools.cached_property
+    def _plain(self) -> Batched:
+        return Batched(lambda row: _joined(*self._at(self._point(row))), self._width)
+
+    @functools.cached_property
+    def _sloped(self) -> Batched:
+        return Batched(self._sloped_row, self._width)
+
+    @functools.cached_property
+    def _unconstrained(self) -> Batched:
+        return Batched(self._unconstrained_row, self._space.dimension)
+
+    def _at(self, arrays: dict[str, Any]) -> tuple[Any, list[Any]]:
+        value, *derived = self._function(*arrays.values())
+        return value, derived
+
+    def _point(self, row: Any) -> dict[str, Any]:
+        arrays = points.by_name(from_columns(self._space, row[None]))
+        point = {name: arrays[name][0].astype(p.dtype) for name, p in self._variables.items()}
+        held = [name for name, p in self._variables.items() if not (p.continuous and p.dimension)]
+        return point | {name: jax.lax.stop_gradient(point[name]) for name in held}
+
+    def _sloped_row(self, row: Any) -> Any:
+        both = jax.value_and_grad(lambda row: self._at(self._point(row)), has_aux=True)
+        (value, derived), gradient = both(row)
+        return _joined(value, [gradient, *derived])
+
+    def _unconstrained_row(self, u: Any) -> Any:
+        def density(u: Any) -> tuple[Any, Any]:
+            x, log_jacobian, inside = maps.constrain(self._space, u)
+            value, derived = self._at(x)
+            return value + log_jacobian, (inside, derived)
+
+        (value, (inside, derived)), gradient = jax.value_and_grad(density, has_aux=True)(u)
+        gradient = jnp.where(inside, gradient, np.nan)
+        return _joined(jnp.where(inside, value, -np.inf), [gradient, *derived])
+
+    def _split(self, table: Array, first: int) -> tuple[Array, Derived]:
+        if not self._derived:
+            return table, {}
+        ends = list(itertools.accumulate(map(math.prod, self._derived.values()), initial=first))
+        return table[:, :first], {
+            name: table[:, start:end].reshape(len(table), *shape)
+            for (name, shape), start, end in zip(
+                self._derived.items(), ends, ends[1:], strict=False
+            )
+        }
+
+
+def _joined(value: Any, arrays: list[Any]) -> Any:
+    return jnp.concatenate([value[None], *(each.ravel() for each in arrays)])
+
+
+def _checked(fn: Callable[[Any], Any], point: Any) -> tuple[Any, dict[str, Any]]:
+    """`fn(point)` as a double and named arrays of doubles."""
+    try:
+        value, extras = value_and_extras(fn(point))
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise InputError(
+            f"JAX cannot compile the function of this JaxDensity ({type(error).__name__}). "
+            "Write it with jax.numpy for numpy and math, and jnp.where for `if` and for masks; "
+            "or use mc.Density, which takes any Python function."
+        ) from error
+    if not isinstance(value, _NUMBERS):
+        raise InputError(
+            f"The function of a JaxDensity must return a number, not {value!r:.80}. Is a "
+            "return statement missing?"
+        )
+    if np.size(value) != 1:
+        raise InputError(
+            f"The function of a JaxDensity returned shape {np.shape(value)} for one point, and "
+            "must return one number. Sum over the coordinates."
+        )
+    derived = {name: _as_derived(name, each) for name, each in extras.items()}
+    return jnp.asarray(value, dtype=np.float64).reshape(()), derived
+
+
+def _as_derived(name: Any, value: Any) -> Any:
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        array = jnp.empty(0)
+    if not isinstance(name, str) or jnp.iscomplexobj(array) or not array.size:
+        raise InputError(
+            f"The function of a JaxDensity returned the derived value {name!r} as {value!r:.80}. "
+            "Each must be a real number or an array of them, under a name that is text."
+        )
+    return array.astype(np.float64)
+
+
+def _data_in(part: Any) -> Iterator[Any]:
+    """Every constant of a traced function, also those of the functions inside it."""
+    if isinstance(part, ClosedJaxpr):
+        yield from map(_as_numbers, part.consts)
+        yield from _data_in(part.jaxpr)
+    elif isinstance(part, Jaxpr):
+        yield from _data_in(part.outvars)
+        for equation in part.eqns:
+            yield from _data_in([*equation.invars, *equation.params.values()])
+    elif isinstance(part, Literal):
+        yield _as_numbers(part.val)
+    elif isinstance(part, list | tuple):
+        for each in part:
+            yield from _data_in(each)
+
+
+def _as_numbers(constant: Any) -> Array:
+    is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(constant) if is_key else constant)
