@@ -1,137 +1,273 @@
-"""Climbing to one mode: L-BFGS, preconditioned by a Hessian that is measured again now and then.
+"""Climbing from many points at once: Newton steps, with L-BFGS steps between where those pay.
 
 SciPy's optimisers ask for one point at a time, and are not built for `-inf` or for unknown scales.
+
+A climb watches the mass about it as well as its height, as Pathfinder does (Zhang, Carpenter,
+Gelman and Vehtari 2022). Down the neck of a hierarchical model the density rises without end while
+the mass falls, so a climb that has long gained no mass stops, and reports where it had the most.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import attrs
 import numpy as np
+from numpy.random import Generator
 
 from mcframe.core.types import Array
-from mcframe.mode_search.landscape import Landscape
-from mcframe.statistics import covariance_factors as roots
+from mcframe.mode_search.curvature import Metric, curvature, gradient, probed_diagonal, step_in_sds
+from mcframe.mode_search.landscape import ENDLESS, Landscape
 
-_ROUNDS = 60
-_RESCUES = 8
-_MULTIPLES = np.array([0.25, 0.5, 1.0, 2.0, 4.0])
-_HOPS = np.array([0.02, 0.1, 0.4, 1.0, 2.5])
-_LOG_REACH = 4.0  # the longest move in a coordinate that is a logarithm
+DENSE_UP_TO = 300  # dimensions in which a whole Hessian is measured
+_NEWTON_UP_TO = 8  # and those in which it is cheap enough for every step
+_MOST_STEPS = 60
+_HELD = 10  # steps, at most, in which only the plain coordinates move
+_MEMORY = 8  # pairs that L-BFGS keeps
+_MULTIPLES = np.array([0.1, 0.4, 1.0, 2.5])  # of a Newton step, tried together
+_MAPPED_REACH = 3.0  # the longest first move in a mapped coordinate
+_STALLED = 0.01  # a gain in height that is not worth another step
 
 
 class Summit(NamedTuple):
-    """Where a climb ended."""
+    """Where a climb ended, or the best place on its way."""
 
     point: Array
     height: float
-    root: Array
-    regular: bool  # a smooth maximum, where the root is that of Laplace's approximation
-    path: list[tuple[Array, float]]
+    metric: Metric  # of this one point
+    log_mass: float  # the height plus the log of a volume; only good for ranking
+    regular: bool = False  # a smooth maximum, where the metric is that of Laplace's approximation
 
 
-class Climb:
-    """One ascent. Moves are kept short until longer ones have been seen to pay."""
+class Ascent(NamedTuple):
+    """A finished climb."""
 
-    def __init__(self, landscape: Landscape, x: Array, height: float) -> None:
-        self.landscape, self.x, self.height = landscape, x, height
-        self.reach = np.where(landscape.logarithmic, _LOG_REACH, np.maximum(4, np.abs(x)))
-
-    def run(self, is_known: Callable[[Array, float], bool]) -> Summit | None:
-        """The summit, or None once `is_known` says that the way leads to one already found."""
-        land = self.landscape
-        root, path, rescues, regular = np.ones(land.dimension), [], 0, False
-        # As many cheap steps as cost about one Hessian.
-        steps = int(np.clip(land.dimension // 3, 2, 30))
-        for _ in range(_ROUNDS):
-            path.append((self.x, self.height))
-            root, slope, concave, accurate = land.curvature(self.x, self.height, root)
-            regular = bool(concave and slope @ slope < 0.1)
-            if concave:
-                plain = np.where(land.logarithmic, 0, 8 * roots.marginal_sd(root))
-                self.reach = np.maximum(self.reach, plain)
-            if regular and accurate:
-                self._move(roots.stretch(root, slope))
-                break
-            self._quasi_newton(root, slope, steps)
-            if is_known(self.x, self.height):
-                return None
-            if self.height - path[-1][1] < 0.01 and not regular and (accurate or not concave):
-                rescues += 1
-                middle, root = land.extent(
-                    self.x, self.height, np.maximum(roots.marginal_sd(root), 1e-8)
-                )
-                if rescues > _RESCUES or self._move(middle - self.x) < 0.1:
-                    break
-            if np.abs(self.x[land.logarithmic]).max(initial=0) > 100 or np.abs(self.x).max() > 1e30:
-                break
-        return Summit(self.x, self.height, root, regular, path)
-
-    def _quasi_newton(self, root: Array, slope: Array, steps: int) -> None:
-        inverse = roots.invert(root)
-        pairs: list[tuple[Array, Array]] = []
-        for step in range(steps):
-            before = self.x
-            if (
-                self._move(roots.stretch(root, _direction(slope, pairs))) < 1e-3
-                or step == steps - 1
-            ):
-                return
-            after = self.landscape.slope(self.x, self.height, root)
-            moved, change = roots.stretch(inverse, self.x - before), slope - after
-            if moved @ change > 1e-10 * np.linalg.norm(moved) * np.linalg.norm(change):
-                pairs.append((moved, change))
-            slope = after
-
-    def _move(self, direction: Array) -> float:
-        """Go to the best of several points along `direction`, and give the gain."""
-        longest = 1 / max(np.max(np.abs(direction) / self.reach), 1e-300)
-        lengths = _MULTIPLES * min(1.0, longest / _MULTIPLES[-1])
-        best, top = 0.0, self.height
-        for _ in range(6):
-            heights = self.landscape.heights(self.x + lengths[:, None] * direction)
-            index = int(np.argmax(heights))
-            if heights[index] > top:
-                best, top = float(lengths[index]), float(heights[index])
-            if best == 0:
-                lengths = lengths[0] * (_MULTIPLES / 8) ** 1.5
-            elif best == lengths[-1] and best < 0.5 * longest:
-                lengths = np.unique(np.minimum(best * 8 * _MULTIPLES, longest))
-            else:
-                break
-        if best >= 0.5 * longest:
-            binding = np.abs(best * direction) > 0.1 * self.reach
-            self.reach = np.where(
-                binding & ~self.landscape.logarithmic, 16 * self.reach, self.reach
-            )
-        gain = top - self.height
-        if gain > 0:
-            self.x, self.height = self.x + best * direction, top
-        return gain
+    start: int
+    top: Summit | None  # None if the density has no top that way
+    fullest: Summit  # the point of the path with the most mass about it
+    finished: bool  # False if it ran out of steps
 
 
-def hop(landscape: Landscape, x: Array, heights: Array, root: Array) -> tuple[Array, Array]:
-    """One step uphill from each of several points at once, in the metric of `root`."""
-    if not len(x):
-        return x, heights
-    direction = roots.stretch(root, landscape.rough_slopes(x, heights, root))
-    longest = _LOG_REACH / (np.abs(direction * landscape.logarithmic).max(axis=1) + 1e-300)
-    lengths = _HOPS * np.minimum(1, longest / _HOPS[-1])[:, None]
-    trials = x[:, None] + lengths[..., None] * direction[:, None]
-    reached = landscape.heights(trials.reshape(-1, x.shape[1])).reshape(lengths.shape)
-    best = np.arange(len(x)), reached.argmax(axis=1)
-    better = reached[best] > heights
-    return np.where(better[:, None], trials[best], x), np.where(better, reached[best], heights)
+@attrs.define
+class _Climbers:
+    """The climbs that are still going. Each array has a row for each."""
+
+    start: Array
+    x: Array
+    height: Array
+    reach: Array  # the longest move to try in each coordinate, which grows as it is seen to pay
+    fullest: Array  # a point, its widths, its height and its log mass, side by side
+    stalls: Array
+    walled: Array
+    metric: Metric
+    pairs: list[tuple[Array, Array]] = attrs.field(factory=list)  # moves, and falls of the gradient
+    last: tuple[Array, Array] | None = None  # the point and gradient before the last move
+
+    def keep(self, rows: Array) -> "_Climbers":
+        *arrays, metric, pairs, last = attrs.astuple(self, recurse=False)
+        return _Climbers(
+            *(array[rows] for array in arrays),  # type: ignore[call-arg]
+            metric=metric.take(rows),
+            pairs=[(moved[rows], fall[rows]) for moved, fall in pairs],
+            last=last and (last[0][rows], last[1][rows]),
+        )
 
 
-def _direction(slope: Array, pairs: list[tuple[Array, Array]]) -> Array:
-    """The L-BFGS two-loop recursion (Nocedal 1980)."""
-    direction, factors = slope.copy(), []
-    for moved, change in reversed(pairs):
-        factors.append(moved @ direction / (moved @ change))
-        direction -= factors[-1] * change
-    if pairs:
-        moved, change = pairs[-1]
-        direction *= moved @ change / (change @ change)
-    for (moved, change), factor in zip(pairs, reversed(factors), strict=True):
-        direction += moved * (factor - change @ direction / (moved @ change))
-    return direction
+def climb(
+    rng: Generator,
+    land: Landscape,
+    x: Array,
+    heights: Array,
+    metric: Metric,
+    *,
+    reach: Array,
+    most: int,
+    borrowed: int = 0,
+    floor: float = -np.inf,
+    arrived: Callable[[Array, Array, Array], Array] | None = None,
+) -> list[Ascent]:
+    """The climbs from `x` `(n, d)`, but for those that were given up.
+
+    Args:
+        rng: The generator.
+        land: The log density.
+        x: The starts.
+        heights: The log density there.
+        metric: A guess at the scales there.
+        reach: A move in each coordinate that is surely not absurd.
+        most: How many climbs go on once a Hessian is due: those with the most mass, or the highest.
+        borrowed: How many steps to take in `metric` before measuring it anew. From far away, those
+            in one mode's metric land on any other mode of a like shape.
+        floor: A climb is given up if at its pace it cannot reach this height.
+        arrived: Given the numbers, points and heights of climbs, says which need go no further. It
+            is asked after the borrowed steps, and then ever more rarely.
+    """
+    n, d = x.shape
+    reach = np.tile(np.where(land.mapped, _MAPPED_REACH, reach), (n, 1))
+    origins = np.column_stack([x, metric.widths(), heights, np.full(n, -np.inf)])
+    now = _Climbers(
+        np.arange(n), x, heights, reach, origins.copy(), np.zeros(n, int), np.zeros(n, bool), metric
+    )
+    # A Hessian is measured when the cheaper steps since the last have cost about as much.
+    period = 1 if d <= _NEWTON_UP_TO else d // (6 if land.view.has_gradient else 3)
+    due = borrowed if metric.is_dense else period - 1
+    # Scales collapse while the effects that they govern are still far out, so at first they wait.
+    mixed = land.mapped.any() and not land.mapped.all()
+    held = _HELD if mixed and period > 1 and not borrowed else 0
+    due += held
+    done: list[Ascent] = []
+    steps = max(_MOST_STEPS, 4 * period) if d <= DENSE_UP_TO else 3 * _MOST_STEPS // 2
+    for step in range(steps):
+        newton = step >= due and d <= DENSE_UP_TO
+        if newton and len(now.x) > most:
+            now = now.keep(np.lexsort((-now.height, -now.fullest[:, -1]))[:most])
+        regular = np.zeros(len(now.x), bool)
+        if newton:
+            direction, regular, rough = _newton(land, now)
+            due = step + period
+        else:
+            slope = _slope(rng, land, now, measure=step >= borrowed)
+            direction = _quasi_newton(now, slope * ~land.mapped if step < held else slope)
+            rough = regular
+        measured = newton or not (now.metric.is_dense or step < borrowed)
+        if measured:
+            _watch_mass(land, now)
+        gain = _move(land, now, direction, ~regular)
+        stalled = gain < _STALLED
+        if step < held and (step + 1 == held or gain.max() < 1):
+            due, held, now.pairs, now.last = due - held + step + 1, 0, [], None
+        elif stalled.all() and step + 1 >= borrowed:
+            due = step + 1
+        if newton or d > DENSE_UP_TO:
+            now.stalls = np.where(stalled, now.stalls + 2 - rough, 0)
+        finished = regular | (now.stalls >= 4)
+        # A narrow mode stands above a wide one of equal mass by a few nats for each dimension.
+        necked = (now.height - gain > now.fullest[:, -2] + 30 + 2 * d) & measured
+        # An improper density can gain mass for ever, and then no place is better than the start.
+        endless = ~(np.abs(now.x).max(axis=1) < ENDLESS)
+        now.fullest[endless], necked = origins[now.start[endless]], necked | endless
+        ended = finished | necked | (step == steps - 1)
+        done += [
+            _ascent(now, row, regular=regular[row], necked=necked[row], finished=finished[row])
+            for row in np.flatnonzero(ended)
+        ]
+        going = ~ended & (now.height + (gain + _STALLED) * (steps - step) / 3 > floor)
+        going |= ~ended & (step < borrowed + 2)
+        if arrived and step + 1 >= borrowed and (step + 1).bit_count() == 1 and going.any():
+            going[going] = ~arrived(now.start[going], now.x[going], now.height[going])
+        if not going.any():
+            break
+        now = now if going.all() else now.keep(going)
+    return done
+
+
+def _newton(land: Landscape, now: _Climbers) -> tuple[Array, Array, Array]:
+    """Measure H. Gives the step, who is at a smooth top, and whose H may be measured better."""
+    guess = now.metric.dense()
+    if now.walled.any():
+        # Only along the coordinates can those that a wall blocks be told from the rest.
+        axes = Metric.diagonal(guess.widths()).dense()
+        guess = Metric(*np.where(now.walled[:, None, None], axes, guess))
+    now.metric, slope, concave, accurate, now.walled = curvature(land, now.x, now.height, guess)
+    now.pairs, now.last = [], (now.x, now.metric.push(slope))
+    longest = now.metric.longest(now.reach)
+    # An axis along which the density is nearly straight must not set the length of the whole step.
+    direction = now.metric.stretch(
+        np.where(concave[:, None], slope, np.clip(slope, -4 * longest, 4 * longest))
+    )
+    regular = concave & accurate & (np.vecdot(slope, slope) < 0.1)
+    return direction, regular, concave | now.walled
+
+
+def _slope(rng: Generator, land: Landscape, now: _Climbers, *, measure: bool) -> Array:
+    """The gradient. A diagonal metric is measured afresh on the way."""
+    if now.metric.is_dense or not measure:
+        return gradient(land, now.x, now.height, now.metric)
+    if land.view.has_gradient:
+        now.metric, slope = probed_diagonal(rng, land, now.x, now.metric)
+        return slope
+    now.metric, slope, *_ = curvature(land, now.x, now.height, now.metric)
+    return now.metric.push(slope)
+
+
+def _quasi_newton(now: _Climbers, slope: Array) -> Array:
+    """The step of L-BFGS (Nocedal 1980), which starts from the metric."""
+    if now.last is not None:
+        now.pairs = [*now.pairs[1 - _MEMORY :], (now.x - now.last[0], now.last[1] - slope)]
+    now.last = now.x, slope
+    direction, factors, size = slope, [], np.ones(len(slope))
+    bends = [np.vecdot(moved, fall) for moved, fall in now.pairs]
+    weights = [np.where(bend > 0, 1 / bend, 0) for bend in bends]
+    for (moved, fall), weight in zip(now.pairs[::-1], weights[::-1], strict=True):
+        factors.append(weight * np.vecdot(moved, direction))
+        direction = direction - factors[-1][:, None] * fall
+    if now.pairs:
+        fall = now.metric.pull(now.pairs[-1][1])
+        size = np.where(bends[-1] > 0, bends[-1] / np.vecdot(fall, fall), 1)
+    direction = size[:, None] * now.metric.stretch(now.metric.pull(direction))
+    for (moved, fall), weight, factor in zip(now.pairs, weights, factors[::-1], strict=True):
+        direction = direction + moved * (factor - weight * np.vecdot(fall, direction))[:, None]
+    return np.asarray(direction)
+
+
+def _watch_mass(land: Landscape, now: _Climbers) -> None:
+    """Note where each climb has had the most mass about it."""
+    assert now.last is not None
+    widths = 1 / np.hypot(1 / now.metric.widths(), now.last[1])
+    tried = np.maximum(widths, step_in_sds(now.height)[:, None] * now.metric.widths())
+    now.reach = np.maximum(now.reach, np.where(land.mapped, 0, 4 * tried))
+    mass = now.height + np.log(widths).sum(axis=1)
+    # The volume is rough, so a point that is far higher must have clearly more mass.
+    fuller = mass - now.fullest[:, -1] > 0.1 * (now.height - now.fullest[:, -2])
+    now.fullest[fuller] = np.column_stack([now.x, widths, now.height, mass])[fuller]
+
+
+def _move(land: Landscape, now: _Climbers, direction: Array, persistent: Array) -> Array:
+    """Take each climb to the best of several points along its direction, and give the gains.
+
+    The `persistent` ones try longer or shorter moves if the best is at either end.
+    """
+    direction = np.where(np.isfinite(direction), direction, 0)
+    longest = 1 / np.abs(direction / now.reach).max(axis=1)
+    lengths = _MULTIPLES * np.minimum(1, longest)[:, None]
+    lengths = np.minimum(lengths, longest[:, None])
+    gentle = np.abs(direction / now.reach)[:, land.mapped].max(axis=1, initial=0) * longest > 0.1
+    best, top, rows = np.zeros(len(now.x)), now.height.copy(), np.flatnonzero(longest < np.inf)
+    lengths, powers = lengths[rows], np.arange(1, len(_MULTIPLES) + 1) / len(_MULTIPLES)
+    for attempt in range(10):
+        heights = land.heights(now.x[rows, None] + lengths[..., None] * direction[rows, None])
+        chosen = np.arange(len(rows)), heights.argmax(axis=1)
+        better = heights[chosen] > top[rows]
+        best[rows[better]], top[rows[better]] = lengths[chosen][better], heights[chosen][better]
+        reached = best[rows]
+        further, nearer = (
+            (reached == lengths[:, -1]) & (reached != 1),
+            (reached == 0) & (attempt < 2),
+        )
+        # Up to the length of the whole step, a move that keeps paying is lengthened ever faster.
+        leap = np.clip(1 / reached, 4, np.where(gentle[rows], 4, 4.0 ** (2 ** max(0, attempt - 1))))
+        longer = reached[:, None] * leap[:, None] ** powers
+        shorter = lengths[:, :1] * 200.0 ** -powers[::-1]
+        again = (further | nearer) & persistent[rows]
+        rows, lengths = rows[again], np.where(further[:, None], longer, shorter)[again]
+        if not len(rows):
+            break
+    offsets, gain = best[:, None] * direction, top - now.height
+    now.reach = np.where(land.mapped, now.reach, np.maximum(now.reach, 2 * np.abs(offsets)))
+    now.x, now.height = now.x + offsets, top
+    return np.asarray(gain)
+
+
+def _ascent(now: _Climbers, row: int, *, regular: bool, necked: bool, finished: bool) -> Ascent:
+    point, widths = now.fullest[row, :-2].reshape(2, -1).copy()
+    fullest = Summit(
+        point, now.fullest[row, -2], Metric.diagonal(widths[None]), now.fullest[row, -1]
+    )
+    metric, height = now.metric.take(np.array([row])), now.height[row]
+    mass = height + np.log(metric.widths()).sum()
+    # A top that is deep in a neck, far above the mass, is as good as none.
+    if necked or (mass < fullest.log_mass and height > fullest.height + 10 + len(point) / 2):
+        return Ascent(now.start[row], None, fullest, True)
+    if regular:
+        mass = height + np.linalg.slogdet(metric.root[0])[1]
+    top = Summit(now.x[row].copy(), height, metric, mass, regular)
+    return Ascent(now.start[row], top, fullest, finished)

@@ -10,6 +10,10 @@ from mcframe.statistics import covariance_factors as roots
 from mcframe.statistics.mixtures.student import StudentMixture
 
 _EVEN_SHARE = 0.15  # the masses are rough, so this much weight is spread evenly over the modes
+_HIGHER = 1.0  # above the highest peak, and so on another
+_SURPRISING = 9.0  # the log of an importance weight, against tails this heavy, that is no chance
+_HEAVY = 4
+_LEADS = 3
 
 
 @attrs.frozen(eq=False)
@@ -45,11 +49,27 @@ class Search:
         has_top: False if the density rose without end down a neck. The first mode is then only a
             moderate point on the way there.
         settled: Whether the search ran out of new peaks before it ran out of budget.
+        peaks: How many it reached, with or without mass.
+        tried: The starts that it followed to a peak, or gave up.
+        unseen: The Good-Turing estimate of the chance that one more would reach a new high peak.
+        evaluations: Of the density or its gradient.
+        ceiling: The highest log density that is accounted for; infinite if that cannot be said.
+        false_leads: How often `revise` has found nothing.
+        effort: As it was asked for, which `revise` keeps to.
+        starts: Likewise.
     """
 
     modes: tuple[Mode, ...]
-    has_top: bool = True
-    settled: bool = True
+    has_top: bool
+    settled: bool
+    peaks: int
+    tried: int
+    unseen: float
+    evaluations: int
+    ceiling: float
+    effort: float
+    starts: Array
+    false_leads: int = 0
 
     def mixture(self, freedom: float | None = None) -> StudentMixture:
         """A Student t at each mode: by default, with tails a little heavier than a Gaussian's."""
@@ -63,30 +83,50 @@ class Search:
         )
 
     def scatter(self, rng: Generator, view: View, n: int) -> Array:
-        """Starts for `n` chains. Every mode gets some, so chains that cannot cross will disagree."""
+        """Starts for `n` chains. Each mode gets some, so chains that cannot cross disagree."""
         fit = self.mixture()
         homes = fit.weights.cumsum()[:-1].searchsorted((np.arange(n) + 0.5) / n)
         x = np.array([self.modes[home].peak for home in homes])
         # A point where the density is far lower than a Gaussian's would be is drawn again, closer.
-        floors = view.log_density(fit.centres) - 2 * fit.dimension - 10
-        waiting = np.arange(n)
-        for attempt in range(20):
-            y = fit.centres[homes[waiting]] + 0.7**attempt * fit.noise(rng, homes[waiting])
-            good = view.log_density(y) > floors[homes[waiting]]
-            x[waiting[good]], waiting = y[good], waiting[~good]
-            if not len(waiting):
-                break
+        with view.probing():
+            floors = view.log_density(fit.centres) - 2 * fit.dimension - 10
+            waiting = np.arange(n)
+            for attempt in range(20):
+                y = fit.centres[homes[waiting]] + 0.7**attempt * fit.noise(rng, homes[waiting])
+                good = view.log_density(y) > floors[homes[waiting]]
+                x[waiting[good]], waiting = y[good], waiting[~good]
+                if not len(waiting):
+                    break
         return x
 
+    def leads(self, x: Array, heights: Array) -> Array:
+        """The rows of the few points that most suggest mass which the modes do not account for."""
+        if self.ceiling == np.inf or not len(x):
+            return np.empty(0, int)
+        with np.errstate(all="ignore"):
+            surprise = heights - self.mixture(_HEAVY).log_density(x) - self.modes[0].log_mass
+        surprise = np.where(heights > self.ceiling + _HIGHER, np.inf, surprise)
+        rows = np.lexsort((-heights, -surprise))[:_LEADS]
+        return rows[surprise[rows] > _SURPRISING]
+
     def info(self) -> dict[str, object]:
-        """Entries for `trace.info`."""
-        return {"modes": len(self.modes)}
+        """Entries for `trace.info`: what was found, and how far that can be trusted."""
+        verdict = "settled" if self.settled else "still finding peaks"
+        return {
+            "modes": len(self.modes),
+            "search": verdict if self.has_top or not self.settled else "no top",
+            "search_starts": self.tried,
+            "search_peaks": self.peaks,
+            "search_unseen": self.unseen,
+            "search_evaluations": self.evaluations,
+        }
 
     def warnings(self) -> list[str]:
         """Why the modes cannot be trusted to be all."""
         if self.settled:
             return []
         return [
-            f"The search stopped at {len(self.modes)} modes and was still finding more, so some "
-            "mass may have been missed. Use ParallelTempering or SmcSampler."
+            f"The search for modes reached {self.peaks:,} peaks from {self.tried:,} starts and was "
+            "still finding more, so some mass may have been missed. Narrow the prior or bounds, "
+            "or compare runs of ParallelTempering or NestedSampler with several seeds."
         ]

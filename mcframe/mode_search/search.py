@@ -1,199 +1,293 @@
-"""The search for every mode that matters.
+"""The search for every mode that matters, which spends by the evidence of ruggedness.
 
-A climb is costly, so most starts are only screened: if the density rises all along the straight
-line from a start to a known mode, the start is taken to belong to it. Some first take two Newton
-steps with that mode's Hessian, which from far away land on any other mode of a like shape.
+1. It climbs from the best start.
+2. It takes a look round: from the other starts, from far away, along each axis and across bounds.
+   A start from which the density rises all the way to a known peak needs no climb, so one smooth
+   peak is cheap.
+3. If that shows a second peak, it goes on by a global method. Starts are bred from the peaks and
+   from the prior, and the most promising are climbed, in ever larger rounds.
+4. It stops when none of the highest peaks has been reached only once, or the best has been reached
+   many times, or its budget is spent.
 """
 
+import attrs
 import numpy as np
 from numpy.random import Generator
+from scipy.special import softmax
 
 from mcframe.core.types import Array
 from mcframe.core.views import View
-from mcframe.mode_search.climb import Climb, Summit, hop
+from mcframe.mode_search.climb import DENSE_UP_TO, Ascent, Summit, climb
+from mcframe.mode_search.curvature import Metric
 from mcframe.mode_search.landscape import Landscape
+from mcframe.mode_search.laplace import approximate, halo
 from mcframe.mode_search.modes import Mode, Search
+from mcframe.mode_search.peaks import NEGLIGIBLE, Peaks
+from mcframe.mode_search.seeds import Seeds
 from mcframe.statistics import covariance_factors as roots
 
-_MOST_MODES = 32
-_HOP_BUDGET = 100  # evaluations for the gradients of one round of hops
-_IDLE_ROUNDS = 4
-_NEGLIGIBLE = 14.0  # log mass below the best mode's
-_ALONG = np.array([0, 0.02, 0.1, 0.22, 0.38, 0.55, 0.72, 0.87])
-_SPREADS = np.array([20.0, 8.0, 3.0])
+# These six are for an effort of 1.
+_LOOKED_AT = 24  # starts in the look round, and as many again from far away
+_LOOK_COST = 64  # evaluations for one slope of each of its climbs
+_FIRST_ROUND = 12  # climbs of the global method
+_FEWEST_STARTS = 100  # that it must try, if a second peak has mass
+_ENOUGH_RETURNS = 20  # to the best peak, which is then taken to be the best there is
+_BUDGET = 400_000  # evaluations
+
+_NO_KIN = np.full(2, -1)
+_LARGEST_ROUND, _LARGEST_BROOD = 256, 48
+_MOST_MODES = 64
+_RARE = 0.04  # the chance that one more start reaches a new peak, however low
+_SURE = 3  # times that each mode must have been reached, to be believed once the budget is spent
+_MOST_FALSE_LEADS = 4  # after which a run's own points are no longer followed up
+
+
+def search_modes(
+    rng: Generator, view: View, starts: Array, *, effort: float = 1.0, budget: int | None = None
+) -> Search:
+    """The modes of an unconstrained view, searched for from `starts` `(n, d)` of positive density.
+
+    `effort` scales what is spent: 1 suits a bare run, 1/4 a small goal and 4 the evidence. No
+    round of the global method begins after `budget` evaluations, which by default suits the effort.
+    """
+    with view.probing(), np.errstate(all="ignore"):
+        starts = rng.permutation(np.asarray(starts, dtype=float))[: round(64 * max(1, effort))]
+        searcher = _Searcher(rng, view, starts, effort)
+        searcher.begin()
+        return searcher.finish(budget)
+
+
+def revise(rng: Generator, view: View, search: Search, x: Array, heights: Array) -> Search:
+    """The search, taken further if a run's own points `(n, d)` show mass that it missed.
+
+    It costs nothing unless a point is above every known peak, or far above the modes' mixture.
+    If nothing new comes of that, the result has the very same `modes`.
+    """
+    leads = search.leads(x, heights) if search.false_leads < _MOST_FALSE_LEADS else []
+    if not len(leads):
+        return search
+    with view.probing(), np.errstate(all="ignore"):
+        searcher = _Searcher(rng, view, search.starts, search.effort)
+        if searcher.resume(search.modes, x[leads], heights[leads]):
+            found = searcher.finish()
+        else:
+            found = attrs.evolve(search, false_leads=search.false_leads + 1, tried=0)
+    return attrs.evolve(
+        found,
+        ceiling=max(search.ceiling, heights.max(), searcher.peaks.heights.max()),
+        tried=search.tried + searcher.tried,
+        evaluations=search.evaluations + searcher.land.spent,
+    )
 
 
 def find_modes(view: View, starts: Array) -> tuple[Mode, ...]:
-    """The modes of an unconstrained view that can be reached from `starts`, the heaviest first."""
+    """The modes alone, the heaviest first, as a function of the starts."""
     return search_modes(np.random.default_rng(0), view, starts).modes
 
 
-def search_modes(rng: Generator, view: View, starts: Array, *, screened: int = 32) -> Search:
-    """Climb from the best start, and then from any that a valley parts from every known mode."""
-    with np.errstate(all="ignore"):
-        return _Searcher(Landscape(view)).search(np.asarray(starts, dtype=float), screened)
-
-
 class _Searcher:
-    def __init__(self, landscape: Landscape) -> None:
-        self.landscape = landscape
-        self.modes: list[Mode] = []
-        # The search is a function of its starts alone, so it needs none of the run's randomness.
-        self.rng = np.random.default_rng(0)
+    def __init__(self, rng: Generator, view: View, starts: Array, effort: float) -> None:
+        self.rng, self.effort, self.land = rng, effort, Landscape(view)
+        self.starts, self.peaks = starts, Peaks(self.land)
+        self.seeds: Seeds | None = None  # None if only one climb can be afforded, or makes sense
+        self.before_neck: Summit | None = None  # the point with the most mass on the way to one
+        self.before_peak: dict[int, Summit] = {}
+        self.looked_beside: set[int] = set()
+        self.tried = self.rounds = 0
 
-    def search(self, starts: Array, screened: int) -> Search:
-        land = self.landscape
-        starts = np.unique(starts, axis=0)
-        heights = land.heights(starts)
-        best = int(np.argmax(heights))
-        self._climb(starts[best], float(heights[best]))
-        starts = self.rng.permutation(starts)[:screened]
-        x = np.concatenate([self._far(starts), starts])
-        self._follow(*self._suspects(x, self.modes[0], max(5, _HOP_BUDGET // land.dimension)))
-        # A target that has shown two modes may well have more, so it is searched much harder.
-        idle = 0
-        while len(self._weighty()) > 1 and idle < _IDLE_ROUNDS and len(self.modes) < _MOST_MODES:
-            known = self._weighty()
-            mode = known[self.rng.integers(len(known))]
-            self._follow(
-                *self._suspects(self._around(known), mode, 4 * _HOP_BUDGET // land.dimension + 8)
-            )
-            idle = 0 if set(self._weighty()) - set(known) else idle + 1
-        return Search(tuple(self._weighty()), settled=len(self.modes) < _MOST_MODES)
-
-    def _follow(self, x: Array, heights: Array) -> None:
-        """Climb from suspects, the highest first, until several in a row add nothing."""
-        dimension = self.landscape.dimension
-        patience = limit = 6 if dimension <= 4 else 3 if dimension <= 12 else 2
-        while len(x) and patience and len(self.modes) < _MOST_MODES:
-            best = int(np.argmax(heights))
-            mode = self._climb(x[best], float(heights[best]))
-            x, heights = np.delete(x, best, axis=0), np.delete(heights, best)
-            patience = limit if mode in self._weighty() else patience - 1
-            if mode is not None:
-                apart = self._profiles(x, heights, [mode] * len(x))[2].any(axis=1)
-                x, heights = x[apart], heights[apart]
-
-    def _weighty(self) -> list[Mode]:
-        first, *others = sorted(self.modes, key=lambda mode: -mode.log_mass)
-        return [first, *(mode for mode in others if mode.log_mass > first.log_mass - _NEGLIGIBLE)]
-
-    def _far(self, starts: Array) -> Array:
-        """Starts well beyond the first mode, in opposite pairs: in its units, and the user's."""
-        mode, logarithmic = self.modes[0], self.landscape.logarithmic
-        z = self.rng.uniform(-1, 1, (2, 8, len(mode.peak))) * np.resize(_SPREADS, 8)[:, None]
-        own, users = (
-            roots.stretch(mode.root, 3 * z[0]),
-            z[1] * np.maximum(1, roots.marginal_sd(mode.root)),
-        )
-        mirrored = 2 * (starts.mean(axis=0) - mode.peak)
-        offsets = np.stack([own, -own, users, -users], axis=1).reshape(-1, len(mode.peak))
-        offsets = np.vstack([mirrored, offsets])
-        return np.asarray(mode.peak + np.where(logarithmic, np.clip(offsets, -3, 3), offsets))
-
-    def _around(self, known: list[Mode]) -> Array:
-        """Starts about the known modes, as far out as those are from each other."""
-        peaks = np.array([mode.peak for mode in known])
-        sd = np.mean([roots.marginal_sd(mode.root) for mode in known], axis=0)
-        spread = np.max(np.ptp(peaks, axis=0) / sd) * sd * np.resize([0.5, 1.0, 2.0], (96, 1))
-        spread = np.where(self.landscape.logarithmic, np.minimum(spread, 3), spread)
-        return np.asarray(
-            self.rng.choice(peaks, 96) + spread * self.rng.uniform(-1, 1, spread.shape)
-        )
-
-    def _suspects(self, x: Array, mode: Mode, hops: int) -> tuple[Array, Array]:
-        """The starts that no known mode explains, the first `hops` after a short ascent.
-
-        A bump on the way from one of them to a known mode is a suspect too.
-        """
-        heights = self.landscape.heights(x)
+    def begin(self) -> None:
+        """The first climbs, and the look round."""
+        land, d = self.land, self.land.dimension
+        x = self.starts[: self._scaled(_LOOKED_AT, 8)]
+        x = x[:1] if (x == x[0]).all() else np.vstack([np.median(x, axis=0), x])
+        heights = land.heights(x)
+        order = np.argsort(-heights)
+        if d > 8 and heights[0] > -np.inf:
+            # In many dimensions the highest start is the one with the most extreme scales.
+            order = np.append(0, order[order != 0])
+        x, heights = x[order], heights[order]
+        # Any guess at the scales will do, but a short first step asks for no absurd point.
+        spread, size = x.std(axis=0), np.abs(x[0])
+        widths = np.where(spread > 1e-12 * size, spread, np.where(size > 0, 1e-3 * size, 1e-3))
+        guess = Metric.diagonal(np.tile(widths, (len(x), 1)))
+        # With a gradient, a few climbs cost little more than one until a Hessian is due.
+        n = min(len(x), 4 if land.view.has_gradient and d <= DENSE_UP_TO else 1)
+        self._climb(x[:n], heights[:n], guess.take(np.arange(n)), most=n if d <= 12 else 1)
+        if not self.peaks and n == 1 < len(x) and d <= DENSE_UP_TO / 10:
+            # One neck may be bad luck, as where a mixture's component shrinks onto a datum.
+            n = min(len(x), 3)
+            self._climb(x[1:n], heights[1:n], guess.take(np.arange(1, n)), most=2)
+        if d > DENSE_UP_TO or self._is_topless():
+            return
+        self.seeds = Seeds(self.rng, self.peaks, self.starts)
+        hops = self._scaled(min(8, _LOOK_COST / d), 2)
+        far = self.seeds.far(self._scaled(_LOOKED_AT, 8))
+        x, heights = np.vstack([far, x[n:]]), np.append(land.heights(far), heights[n:])
         x, heights = x[heights > -np.inf], heights[heights > -np.inf]
-        for _ in range(2):
-            x[:hops], heights[:hops] = hop(self.landscape, x[:hops], heights[:hops], mode.root)
-        lines, profiles, falls = self._profiles(x, heights, self._nearest(x, 0))
-        rows = np.flatnonzero(falls.any(axis=1))
-        tops = np.where(falls, profiles, -np.inf)[rows].argmax(axis=1)
-        bumps = rows[tops > 0], tops[tops > 0]
-        return self._unexplained(
-            np.vstack([x[rows], lines[bumps]]), np.append(heights[rows], profiles[bumps])
-        )
+        # The line from a start to a known peak can pass another by, so some are climbed regardless.
+        doubtful, tops = self._unexplained(x[hops:], heights[hops:], hops)
+        x, heights = np.vstack([x[:hops], doubtful]), np.append(heights[:hops], tops)
+        self._follow(x, heights, most=-(-hops // 2))
+        self._look_beside()
 
-    def _unexplained(self, x: Array, heights: Array) -> tuple[Array, Array]:
-        """The points that a valley parts from each of the modes nearest to them."""
-        for rank in range(min(3, len(self.modes))):
-            apart = self._profiles(x, heights, self._nearest(x, rank))[2].any(axis=1)
-            x, heights = x[apart], heights[apart]
-        return x, heights
+    def resume(self, modes: tuple[Mode, ...], x: Array, heights: Array) -> bool:
+        """Climb from points that `modes` do not account for, and tell whether that found mass."""
+        for mode in modes:
+            metric = Metric(mode.root[None], roots.invert(mode.root)[None])
+            mass = mode.log_mass - self.land.dimension / 2 * np.log(2 * np.pi)
+            self.peaks.add(Summit(mode.peak, mode.log_density, metric, mass, True), _NO_KIN)
+        known, masses = len(self.peaks), self.peaks.masses.copy()
+        x, heights = self._unexplained(x, heights, len(x))
+        self._follow(x, heights, most=len(x))
+        self.seeds = Seeds(self.rng, self.peaks, self.starts)
+        risen = self.peaks.masses.max() > masses.max() + NEGLIGIBLE / 2
+        return bool(risen or self.peaks.weighty(NEGLIGIBLE / 2).max() >= known)
 
-    def _nearest(self, x: Array, rank: int) -> list[Mode]:
-        gaps = [(((x - m.peak) / roots.marginal_sd(m.root)) ** 2).sum(axis=1) for m in self.modes]
-        return [self.modes[index] for index in np.argsort(gaps, axis=0)[rank]]
-
-    def _profiles(self, x: Array, heights: Array, ends: list[Mode]) -> tuple[Array, Array, Array]:
-        """Points on the line from each x to its mode, their heights, and where those then fall."""
-        peaks = np.reshape([mode.peak for mode in ends], x.shape)
-        lines = x[:, None] + _ALONG[:, None] * (peaks - x)[:, None]
-        along = self.landscape.heights(lines[:, 1:].reshape(-1, x.shape[1])).reshape(
-            len(x), len(_ALONG) - 1
-        )
-        here = np.column_stack([heights, along])
-        after = np.column_stack([along, [mode.log_density for mode in ends]])
-        return lines, here, after < here - 0.02 - 1e-9 * np.abs(here)
-
-    def _is_known(self, x: Array, height: float) -> bool:
-        return not len(self._unexplained(x[None], np.array([height]))[0])
-
-    def _climb(self, x: Array, height: float) -> Mode | None:
-        summit = Climb(self.landscape, x, height).run(self._is_known)
-        if summit is None:
-            return None
-        mode = self._approximate(summit)
-        # A ridge that has no top, such as a funnel's neck, ends each climb somewhere else.
-        for known in self.modes:
-            gaps = (
-                roots.stretch(roots.invert(m.root), mode.centre - known.centre)
-                for m in (mode, known)
+    def finish(self, budget: int | None = None) -> Search:
+        """The global method if it is called for, and then the modes."""
+        size, peaks = self._scaled(_FIRST_ROUND, 4), self.peaks
+        while self._is_open() and self.land.spent < (budget or _BUDGET * self.effort):
+            self._round(size)
+            self._look_beside()
+            size = min(size * 3 // 2, _LARGEST_ROUND, max(4, 2**21 // self.land.dimension**3))
+        modes, has_top = self._modes()
+        heavy = peaks.weighty(np.log(100))
+        believed = not self._is_open() or peaks.visits[heavy].min() >= _SURE
+        return Search(
+            tuple(modes),
+            has_top=has_top,
+            settled=bool(
+                believed and softmax(peaks.masses[peaks.ranked()])[_MOST_MODES:].sum() < 0.01
             )
-            if max(gap @ gap for gap in gaps) < 4:
-                return None
-        self.modes.append(mode)
-        return mode
-
-    def _approximate(self, summit: Summit) -> Mode:
-        """Laplace's approximation or, where that is poor, the best box along the way to it.
-
-        The mode of a hierarchical model can lie far from its mass, which the climb passes through
-        (Zhang, Carpenter, Gelman and Vehtari 2022, Pathfinder).
-        """
-        land = self.landscape
-        z = self.rng.standard_normal((32, land.dimension))
-        base = 0.5 * np.vecdot(z, z) + 0.5 * land.dimension * np.log(2 * np.pi)
-
-        def scored(centre: Array, root: Array) -> tuple[Mode, float]:
-            log_weights = np.sort(
-                land.heights(centre + roots.stretch(root, z)) + base
-            ) + roots.log_det(root)
-            possible = log_weights[log_weights > -np.inf]
-            mass = (
-                possible[3 * len(possible) // 4] + np.log(len(possible) / len(z))
-                if len(possible)
-                else -np.inf
-            )
-            mode = Mode(centre, root, summit.height, float(mass), summit.point)
-            return mode, float(log_weights[24] - log_weights[8])
-
-        laplace, scatter = scored(summit.point, summit.root)
-        if summit.regular and scatter < 1 + 0.1 * np.sqrt(land.dimension):
-            return laplace
-        hopeless = (
-            self.modes and summit.height < self._weighty()[0].log_density - 50 - 10 * land.dimension
+            if peaks
+            else True,
+            peaks=len(peaks),
+            tried=self.tried,
+            unseen=peaks.unseen() if len(peaks) > 1 else 1 / (1 + self.tried),
+            evaluations=self.land.spent,
+            ceiling=peaks.heights.max(initial=-np.inf) if has_top and self.seeds else np.inf,
+            effort=self.effort,
+            starts=self.starts if self.seeds else self.starts[:0],
         )
-        candidates = [laplace]
-        stops = [
-            (summit.point, summit.height),
-            *(summit.path[i] for i in (0, 1, 3) if i < len(summit.path)),
-        ]
-        for point, height in [] if hopeless else stops:
-            middle, half = land.extent(point, height, np.ones(land.dimension))
-            candidates.append(scored(middle, half / np.sqrt(2))[0])
-        return max(candidates, key=lambda mode: mode.log_mass)
+
+    def _scaled(self, amount: float, least: int) -> int:
+        return max(least, round(amount * self.effort))
+
+    def _is_open(self) -> bool:
+        """Whether a peak that matters may well be still unseen."""
+        peaks, weighty = self.peaks, self.peaks.weighty(NEGLIGIBLE / 2)
+        if len(peaks) < 2 or self.seeds is None:
+            return False
+        fewest = self._scaled(_FEWEST_STARTS, 0) + 8 * len(weighty) if len(weighty) > 1 else 0
+        if not self.rounds or self.tried < fewest:
+            return True
+        returns = peaks.visits[weighty]
+        enough = returns[0] >= _ENOUGH_RETURNS * np.sqrt(self.effort) and returns.min() > 1
+        return peaks.unseen() > 0 and not (enough and peaks.singletons() < _RARE * self.tried)
+
+    def _is_topless(self) -> bool:
+        best = self.peaks.masses.max(initial=-np.inf)
+        return self.before_neck is not None and not best > self.before_neck.log_mass - 3
+
+    def _round(self, size: int) -> None:
+        """Breed starts, and climb from the best of each brood that is off its parent's slopes."""
+        assert self.seeds is not None
+        peaks, brood = self.peaks, min(4 + 2 * len(self.peaks), _LARGEST_BROOD)
+        if not self.rounds:
+            # The look round favoured the first peak, so its count says little.
+            peaks.visits = np.minimum(peaks.visits, 1)
+        x, kin = self.seeds.bred(size * brood)
+        heights, parents = self.land.heights(x), kin[:, 0]
+        # A Gaussian about the parent explains a point that is not far higher than it predicts.
+        squares = (((x - peaks.points[parents]) / peaks.sds[parents]) ** 2).sum(axis=1)
+        novel = (parents < 0) | (squares > 16 + 8 * (peaks.heights[parents] - heights))
+        scores = np.where(novel, heights, -np.inf).reshape(size, brood)
+        # A narrow peak is low from most of its basin, so some starts are taken as they come.
+        scores[: size // 4, 2:] = -np.inf
+        rows = scores.argmax(axis=1) + brood * np.arange(size)
+        rows = rows[scores.ravel()[rows] > -np.inf]
+        self._follow(x[rows], heights[rows], most=size, kin=kin[rows])
+        self.tried, self.rounds = self.tried + size - len(rows), self.rounds + 1
+
+    def _look_beside(self) -> None:
+        assert self.seeds is not None
+        looks = self._scaled(min(6, 2 * _LOOK_COST / self.land.dimension), 3)
+        while new := [
+            p for p in self.peaks.weighty(NEGLIGIBLE / 2)[:4] if p not in self.looked_beside
+        ]:
+            self.looked_beside.update(new)
+            x = np.vstack([self.seeds.beside(peak, looks) for peak in new])
+            x, heights = self._unexplained(x, self.land.heights(x), most := 4 * len(new))
+            self._follow(x, heights, most=most)
+
+    def _unexplained(self, x: Array, heights: Array, most: int) -> tuple[Array, Array]:
+        """The highest of the points, or of bumps near them, that lead to no known peak."""
+        homes, x, heights = self.peaks.homes(x[heights > -np.inf], heights[heights > -np.inf])
+        self.tried += int(np.count_nonzero(homes >= 0))
+        self.peaks.visit(homes, _NO_KIN)
+        rows = np.flatnonzero(homes < 0)
+        rows = rows[np.argsort(-heights[rows])[:most]]
+        return x[rows], heights[rows]
+
+    def _follow(self, x: Array, heights: Array, *, most: int, kin: Array = _NO_KIN) -> None:
+        """Climb from starts, at first in the metric of the nearest peak."""
+        if len(x):
+            metric = self.peaks.metrics(self.peaks.nearest(x)[:, 0])
+            self._climb(x, heights, metric, most=most, kin=kin)
+
+    def _climb(
+        self, x: Array, heights: Array, metric: Metric, *, most: int, kin: Array = _NO_KIN
+    ) -> None:
+        peaks, kin = self.peaks, np.broadcast_to(kin, (len(x), 2))
+
+        def arrived(numbers: Array, x: Array, heights: Array) -> Array:
+            # From far below, a line can rise all the way to a peak that the climb would not reach.
+            near = heights > peaks.heights[peaks.nearest(x)[:, 0]] - 20 - 3 * x.shape[1]
+            homes = np.full(len(x), -1)
+            homes[near] = peaks.homes(x[near], heights[near])[0]
+            peaks.visit(homes, kin[numbers])
+            return np.asarray(homes >= 0)
+
+        self.tried += len(x)
+        ascents = climb(
+            self.rng,
+            self.land,
+            x,
+            heights,
+            metric,
+            reach=np.maximum(2 * np.ptp(self.starts, axis=0), metric.widths().min(axis=0)),
+            most=most,
+            borrowed=2 if peaks else 0,
+            floor=peaks.floor(),
+            arrived=arrived if peaks else None,
+        )
+        for ascent in ascents:
+            self._record(ascent, kin[ascent.start])
+
+    def _record(self, ascent: Ascent, kin: Array) -> None:
+        top, peaks = ascent.top, self.peaks
+        if top is None:
+            if self.before_neck is None or ascent.fullest.log_mass > self.before_neck.log_mass:
+                self.before_neck = ascent.fullest
+        elif ascent.finished or not top.log_mass < peaks.masses.max(initial=-np.inf):
+            peaks.add(top, kin)
+            self.before_peak.setdefault(len(peaks) - 1, ascent.fullest)
+
+    def _modes(self) -> tuple[list[Mode], bool]:
+        """A Gaussian for each peak with mass, and whether the heaviest has a top."""
+        rng, land, peaks = self.rng, self.land, self.peaks
+        chosen = peaks.weighty(NEGLIGIBLE + 6)[: _MOST_MODES + 16]
+        # Where there are several, the way to one may have led through another.
+        ways = self.before_peak if len(chosen) == 1 else {}
+        modes = [approximate(rng, land, peaks.summits[peak], ways.get(peak)) for peak in chosen]
+        modes.sort(key=lambda mode: -mode.log_mass)
+        if self.before_neck is not None:
+            moderate = approximate(rng, land, None, self.before_neck)
+            if not modes or moderate.log_mass > modes[0].log_mass + 3:
+                return [moderate], False
+        wide = halo(rng, land, modes[0], 4 if land.has_init else 8) if self.seeds else None
+        widest = max(roots.log_det(mode.root) for mode in modes)
+        if wide and roots.log_det(wide.root) > widest + land.dimension:
+            modes = sorted([*modes, wide], key=lambda mode: -mode.log_mass)
+        least = modes[0].log_mass - NEGLIGIBLE
+        return [mode for mode in modes[:_MOST_MODES] if not mode.log_mass < least], True

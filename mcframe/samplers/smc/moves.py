@@ -21,7 +21,6 @@ from mcframe.statistics.mixtures.cluster_tree import fit_cloud
 from mcframe.statistics.mixtures.student import StudentMixture
 
 _TRIAL = 256  # particles on which the size of the moves is tried
-_SCREENED = 1024  # draws from the prior that are tested for lying on the slopes of a new mode
 _SEARCHED_UP_TO = 100  # dimensions; a climb costs their square
 _NEGLIGIBLE = 8.0  # log mass below the best mode's
 _SHARE, _FREEDOM = 0.25, 10  # of the parts at modes: their weight beside the fit's, and their tails
@@ -71,7 +70,7 @@ class FittedMoves(AdaptiveKernel):
         """With the weighty modes that can be climbed to from `starts`."""
         if starts.shape[1] > _SEARCHED_UP_TO:
             return self
-        found = search_modes(np.random.default_rng(0), posterior, starts, screened=_SCREENED).modes
+        found = search_modes(np.random.default_rng(0), posterior, starts).modes
         modes = tuple(mode for mode in found if mode.log_mass > found[0].log_mass - _NEGLIGIBLE)
         return attrs.evolve(self, modes=modes)
 

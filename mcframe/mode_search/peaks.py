@@ -1,0 +1,128 @@
+"""The peaks that a search has found, and the chance that it has missed one.
+
+That is a question of unseen species. The share of climbs that ended on a peak seen only once
+estimates the chance that the next finds a new one (Good 1953; Boender and Rinnooy Kan 1987). Only a
+high peak would matter, so the estimate is taken over the highest.
+"""
+
+import numpy as np
+
+from mcframe.core.types import Array
+from mcframe.mode_search.climb import Summit
+from mcframe.mode_search.curvature import Metric
+from mcframe.mode_search.landscape import Landscape
+
+NEGLIGIBLE = 14.0  # log mass below the best peak's
+_CONTENDERS = 16  # peaks that stand for the high ones, however little mass they have
+_NEIGHBOURS = 2  # peaks that a point is tested for belonging to
+_SHALLOW = 0.3  # a dip that does not make two peaks of one
+
+
+class Peaks:
+    """Distinct summits, and how often each was reached from a start that owed nothing to it."""
+
+    def __init__(self, land: Landscape) -> None:
+        self.land = land
+        self.summits: list[Summit] = []
+        self.points = self.sds = np.empty((0, land.dimension))
+        self.heights = self.masses = self.visits = np.empty(0)
+
+    def __len__(self) -> int:
+        return len(self.summits)
+
+    def ranked(self) -> Array:
+        """The peaks' numbers, the heaviest first."""
+        return np.argsort(-self.masses, kind="stable")
+
+    def weighty(self, within: float = NEGLIGIBLE) -> Array:
+        """Those of them whose log mass is `within` that of the heaviest."""
+        ranked = self.ranked()
+        return ranked[~(self.masses[ranked] < self.masses.max(initial=-np.inf) - within)]
+
+    def contenders(self) -> Array:
+        """The peaks of which a missed one would be the like."""
+        return self.ranked()[: max(_CONTENDERS, len(self.weighty(NEGLIGIBLE / 2)))]
+
+    def floor(self) -> float:
+        """The height below which a new peak would be no contender."""
+        return (
+            -np.inf if len(self) < _CONTENDERS else float(self.heights[self.contenders()].min() - 2)
+        )
+
+    def unseen(self) -> float:
+        """The Good-Turing estimate of the chance that the next high peak reached is a new one."""
+        visits = self.visits[self.contenders()]
+        return float(np.count_nonzero(visits <= 1) / max(1, visits.sum()))
+
+    def metrics(self, peaks: Array) -> Metric:
+        """Those of the given peaks, as one batch."""
+        each = [self.summits[peak].metric for peak in peaks]
+        if any(metric.is_dense for metric in each):
+            each = [metric.dense() for metric in each]
+        return Metric(*(np.concatenate(arrays) for arrays in zip(*each, strict=True)))
+
+    def nearest(self, x: Array) -> Array:
+        """For each point, the peaks that are fewest of their own sds away, `(n, k)`."""
+        gaps = np.zeros((len(x), len(self)))
+        for start in range(0, len(self), most := max(1, 2**20 // max(1, x.size))):
+            z = (x[:, None] - self.points[start : start + most]) / self.sds[start : start + most]
+            gaps[:, start : start + most] = np.vecdot(z, z)
+        return np.argsort(gaps, axis=1)[:, :_NEIGHBOURS]
+
+    def homes(self, x: Array, heights: Array, depth: float = 0.02) -> tuple[Array, Array, Array]:
+        """The peak that each point rises to along a straight line, or -1 if there is none.
+
+        Also, in place of the points and their heights, those of the highest bumps on the lines.
+        """
+        homes, bumps, tops = np.full(len(x), -1), x.copy(), heights.copy()
+        for peaks in self.nearest(x).T:
+            rows = np.flatnonzero((homes < 0) & (heights < self.heights[peaks] + _SHALLOW))
+            peaks = peaks[rows]
+            apart, bump, top = self.land.bumps(
+                x[rows], heights[rows], self.points[peaks], self.heights[peaks], depth
+            )
+            homes[rows[~apart]] = peaks[~apart]
+            higher = apart & (top > tops[rows])
+            bumps[rows[higher]], tops[rows[higher]] = bump[higher], top[higher]
+        return homes, bumps, tops
+
+    def visit(self, homes: Array, kin: Array) -> None:
+        """Count arrivals, but not those of starts that were bred from the same peak."""
+        np.add.at(self.visits, homes[(homes >= 0) & (homes[:, None] != kin).all(axis=1)], 1)
+
+    def singletons(self) -> int:
+        """How many peaks have been reached only once."""
+        return int(np.count_nonzero(self.visits <= 1))
+
+    def add(self, summit: Summit, kin: Array) -> None:
+        """Count the end of a climb, as a new peak unless it is a known one."""
+        home = self._same(summit)
+        if home is None:
+            home = len(self)
+            self.summits.append(summit)
+            self.points, self.sds = (np.vstack([a, summit.point]) for a in (self.points, self.sds))
+            self.heights, self.masses, self.visits = (
+                np.append(a, 0.0) for a in (self.heights, self.masses, self.visits)
+            )
+        elif summit.height < self.heights[home] + _SHALLOW:
+            summit = self.summits[home]
+        root = summit.metric.root[0]
+        self.summits[home], self.points[home] = summit, summit.point
+        self.sds[home] = np.linalg.norm(root, axis=1) if root.ndim == 2 else root
+        self.heights[home], self.masses[home] = summit.height, summit.log_mass
+        self.visits[home] += home not in kin
+
+    def _same(self, summit: Summit) -> int | None:
+        for peak in self.nearest(summit.point[None])[0]:
+            known, gap = self.summits[peak], summit.point - self.points[peak]
+            squares = max(float((each.metric.whiten(gap) ** 2).sum()) for each in (summit, known))
+            if squares < 1:
+                return int(peak)
+            if summit.regular and known.regular and squares > 100:
+                continue
+            # Climbs along a ridge or a plateau end at different points of what is one peak.
+            low, high = sorted((summit, known), key=lambda each: each.height)
+            ends = (np.array([value]) for value in (*low[:2], *high[:2]))
+            if not self.land.bumps(*ends, _SHALLOW)[0][0]:  # type: ignore[call-arg]
+                return int(peak)
+        return None
