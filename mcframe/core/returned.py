@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mcframe.core.coarse_values import ABSURD
 from mcframe.core.errors import InputError
 from mcframe.core.types import Array
 
@@ -152,7 +153,7 @@ def of_one_point(result: Any, source: str) -> tuple[float, Derived]:
                 "vectorized=True. Derived values follow the number in a tuple."
             )
         result = array.item()
-    if extras and result > -np.inf:
+    if extras and result > ABSURD:
         return result, {name: _as_derived(name, each) for name, each in extras.items()}
     return result, {}
 

@@ -67,3 +67,24 @@ def test_a_batched_likelihood_that_sums_over_the_batch_is_refused():
     posterior = mc.Posterior(stats.norm(), lambda x: -np.sum(x**2), vectorized=True)
     with pytest.raises(mc.InputError, match="the likelihood returned shape"):
         walk(posterior).run(5, rng=0)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_posterior_adds_the_priors_gradient_to_the_likelihoods(vectorized):
+    prior = {"rate": stats.gamma(3), "z": stats.norm(np.ones(2), 1e-3)}
+    posterior = mc.Posterior(prior, log_density, gradient=gradient, vectorized=vectorized)
+    x = {"rate": np.array([0.5, 4.0]), "z": 1 + 1e-3 * np.array([[1.0, -2.0], [0.5, 3.0]])}
+    found = posterior.gradient(x)
+    np.testing.assert_allclose(found["rate"], 2 / x["rate"] - 2, rtol=1e-6)
+    np.testing.assert_allclose(found["z"], (1 - x["z"]) / 1e-6 - x["z"], rtol=1e-6)
+
+
+def test_a_posteriors_gradient_is_checked_and_serves_hmc():
+    def run(slope):
+        prior = {"rate": stats.gamma(3), "z": stats.norm(np.ones(2))}
+        posterior = mc.Posterior(prior, log_density, gradient=slope, vectorized=True)
+        return mc.Sampler(posterior, mc.Hamiltonian(), chains=16).burn_in(100).run(150, rng=1)
+
+    assert_near(mc.Mean("rate").estimate(run(gradient)), 1.5)
+    with pytest.raises(mc.InputError, match="disagrees"):
+        run(lambda p: {**gradient(p), "z": 1 - 2 * p["z"]})

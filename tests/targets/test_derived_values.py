@@ -11,6 +11,7 @@ from scipy import stats
 import mcframe as mc
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.ledger import Evaluated
+from tests.runtime.runs import Fuse
 
 SPACE = mc.Named(mu=mc.Real(2), tau=mc.Positive())
 PRIOR = {"mu": stats.norm(np.zeros(2), 3), "tau": stats.expon()}
@@ -101,7 +102,7 @@ def test_a_chain_that_stays_keeps_the_value_of_the_call_that_brought_it(space):
 
 
 @pytest.mark.parametrize(
-    "impossible", [-np.inf, (-np.inf, None), (-np.inf, None, 0), (-np.inf, "no")]
+    "impossible", [-np.inf, (-np.inf, None), (-1e100, None, 0), (-np.inf, "no")]
 )
 @pytest.mark.parametrize("threads", [0, 4])
 def test_an_impossible_point_may_return_anything_beside(impossible, threads):
@@ -189,3 +190,24 @@ def test_a_point_is_found_after_a_round_trip_and_one_never_met_is_evaluated(scal
     assert evaluator.tally.evaluations == 50
     near = x * (1 + 1e-9)
     assert np.array_equal(ledger.at(near, Evaluated(rounded, derived))["blob_0"], near[:, 0])
+
+
+@pytest.mark.parametrize("kernel", ["walk", "tempering"])
+@pytest.mark.parametrize("after", [30, 70])
+def test_a_broken_run_resumes_with_the_same_values_and_evaluations(kernel, after, tmp_path):
+    fuse = Fuse()
+    target = mc.Density(fuse(with_blobs), SPACE, vectorized=True)
+    sampler = mc.Sampler(target, KERNELS[kernel](), chains=4).burn_in(40)
+    whole = sampler.run(60, rng=1)
+    with fuse.blowing(fuse.calls - 100 + after):
+        sampler.run(60, rng=1, store=tmp_path / "run")
+    resumed = sampler.run(60, rng=1, store=tmp_path / "run")
+    assert resumed.evaluations == whole.evaluations
+    assert np.array_equal(mc.load(tmp_path / "run")["scaled"], whole["scaled"])
+
+
+def test_they_reach_arviz():
+    pytest.importorskip("arviz")
+    trace = mc.Sampler(Subclass(), walk(), chains=4).burn_in(0).run(10, rng=1)
+    posterior = mc.to_arviz(trace, dims={"scaled": ["axis"]}).posterior
+    assert np.array_equal(posterior["scaled"].sel(axis=1), trace["scaled[1]"])
