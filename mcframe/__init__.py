@@ -68,6 +68,7 @@ from mcframe.kernels.gibbs.gibbs import Gibbs
 from mcframe.kernels.hmc.hamiltonian import Hamiltonian
 from mcframe.kernels.hmc.langevin import Langevin
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
+from mcframe.kernels.reparameterized import Reparameterized
 from mcframe.kernels.slice.slice import Slice
 from mcframe.kernels.tempering.parallel_tempering import ParallelTempering
 from mcframe.plugins import hookimpl
@@ -166,6 +167,7 @@ __all__ = [
     "RareEventSampler",
     "Real",
     "Rejection",
+    "Reparameterized",
     "Sampler",
     "SamplingError",
     "Schedule",

@@ -25,7 +25,7 @@ def fit_diagonal(x: Array, gradients: Array) -> Linear | None:
     """The best diagonal map, or None if draws `(n, d)` do not vary enough to show it."""
     if len(x) < _FEWEST_DRAWS:
         return None
-    spread, steepness = _sd(x), _sd(gradients)
+    spread, steepness = sd_of(x), sd_of(gradients)
     if not np.all((spread > 0) & (spread < np.inf)):
         return None
     # Between walls a density can be flat, or straight.
@@ -61,8 +61,8 @@ def fit_linear(x: Array, gradients: Array) -> Linear | None:
     return Linear(diagonal.centre, diagonal.scales, best.axes, best.stretches)
 
 
-def _sd(x: Array) -> Array:
-    """Of each column, without squaring numbers that may be as large as 1e200."""
+def sd_of(x: Array) -> Array:
+    """The sd of each column, without squaring numbers that may be as large as 1e200."""
     offsets = x - x.mean(axis=0)
     unit = np.abs(offsets).max(axis=0)
     return np.asarray(unit * (offsets / np.where(unit > 0, unit, 1)).std(axis=0))

@@ -1,6 +1,7 @@
 """The kernel for a sampler that is given none."""
 
 from mcframe.core.kernel import Kernel
+from mcframe.core.memory import require_memory
 from mcframe.core.spaces import Space
 from mcframe.kernels.default.continuous import Automatic
 from mcframe.kernels.default.discrete import discrete_kernel
@@ -8,4 +9,6 @@ from mcframe.kernels.default.discrete import discrete_kernel
 
 def kernel_for(space: Space) -> Kernel:
     """The default kernel on `space`."""
+    size = space.dimension
+    require_memory(256 * size, f"Chains of {size:,} coordinates", "Sample a smaller model.")
     return Automatic() if space.continuous else discrete_kernel(space)

@@ -1,34 +1,44 @@
-"""The default kernel on continuous spaces: it picks and tunes public kernels, by counts alone.
+"""The default kernel on continuous spaces. It chooses by counts alone, and never by the clock.
 
-1. It finds the modes, and starts the chains about them.
-2. It takes pCN steps about a mixture that it fits to the chains.
-3. If those are inefficient and the target has a gradient, it takes HMC steps instead.
+1. It searches for modes, and starts the chains about them.
+2. It takes pCN steps about a mixture that it fits to the chains, for as long as those do well.
+3. Otherwise, with a gradient, it takes HMC steps in learned coordinates.
+4. With no gradient, it looks for funnels, and goes on with pCN steps in coordinates that have none.
 """
 
 from typing import Any, Self
 
 import attrs
+import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.coordinates import scales_in
 from mcframe.adaptation.transforms.linear import Linear
+from mcframe.adaptation.transforms.transform import Composed, Transformed
 from mcframe.core import adaptive
 from mcframe.core.adaptive import Plan
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
-from mcframe.core.types import Points
+from mcframe.core.types import Array
 from mcframe.core.views import View, as_view
+from mcframe.kernels.composite.cycle import Cycle
 from mcframe.kernels.composite.delegate import Delegate
 from mcframe.kernels.default.fitted_steps import CHAINS, FittedSteps
 from mcframe.kernels.hmc.hamiltonian import SharedLength
-from mcframe.kernels.hmc.tuning import TunedGradient
+from mcframe.kernels.hmc.tuning import TunedGradient, chains_for
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
+from mcframe.kernels.reparameterized import InCoordinates
 from mcframe.mode_search import Search, search_modes
 from mcframe.proposals.pcn.crank_nicolson import CrankNicolson
-from mcframe.proposals.pcn.fitted_mixture import CLOSE
+from mcframe.statistics.mixtures.student import StudentMixture
 
-_POOR = 0.15  # effective draws for each evaluation, which HMC should beat
+_ACCEPTANCE = 0.85  # of HMC: above the usual 0.8, for a margin against divergences
+_CLOSE_FIT = 0.6  # the acceptance rate of independent draws, at which HMC could do no better
+_POOR = 0.15  # effective draws for each evaluation, below which other steps are tried
+_FAIR_TRIAL = 24  # steps of pCN before they are judged
+_DIFFERENCED_UP_TO = 200  # dimensions; finding funnels with no gradient costs their square
 
 
 @attrs.frozen(eq=False)
@@ -38,50 +48,80 @@ class Automatic(Delegate):
     Attributes:
         search: What the search for modes found, once it has run.
         since: The step of burn-in at which `kernel` took over.
+        review: The step at which pCN steps are next judged.
     """
 
     kernel: Kernel = attrs.field(factory=lambda: MetropolisHastings(CrankNicolson()))
     search: Search | None = None
     since: int = 0
+    review: int = _FAIR_TRIAL
 
     lockstep = True
 
-    def prepare_chains(self, rng: Generator, view: View, position: Points) -> tuple[Kernel, Points]:
+    def prepare_chains(self, rng: Generator, view: View, position: Array) -> tuple[Kernel, Array]:
         if not view.whole:
             return self, position
         search = search_modes(rng, view, position)
         position = search.scatter(rng, view, len(position))
-        return Automatic(FittedSteps.about(rng, view, search.mixture(), position), search), position
+        found = attrs.evolve(self, search=search, review=_FAIR_TRIAL * search.has_top)
+        if search.has_top or not view.has_gradient:
+            steps = FittedSteps.about(rng, view, search.mixture(), position)
+            if not view.has_gradient or len(search.modes) > 1 or steps.fitted.rate >= _CLOSE_FIT:
+                return attrs.evolve(found, kernel=steps), position
+        return attrs.evolve(found, kernel=found.hamiltonian(rng, view, position)), position
 
     def adapt(self, rng: Generator, target: Target, window: Window) -> Self:
-        view, own = (
-            as_view(target),
-            attrs.evolve(window, elapsed=max(0, window.elapsed - self.since)),
+        view, elapsed = as_view(target), max(0, window.elapsed - self.since)
+        steps = adaptive.adapted(rng, self.kernel, view, attrs.evolve(window, elapsed=elapsed))
+        due = window.elapsed >= self.review and window.temperature == 1 and not window.final
+        if not (due and isinstance(steps, FittedSteps) and steps.efficiency < _POOR):
+            return attrs.evolve(self, kernel=steps)
+        if view.has_gradient:
+            kernel = self.hamiltonian(rng, view, window.position[:, -1])
+            # Only independent draws from the mixture cross between modes.
+            kernel = kernel if self._is_unimodal else Cycle([kernel, steps])
+        elif (kernel := self._without_funnels(rng, view, window)) is None:
+            return attrs.evolve(self, kernel=steps, review=4 * window.elapsed)
+        return attrs.evolve(self, kernel=kernel, since=window.elapsed)
+
+    def hamiltonian(self, rng: Generator, view: View, position: Array) -> Any:
+        """HMC, to begin with in the coordinates that whiten the heaviest mode."""
+        assert self.search is not None
+        mode, alone = self.search.modes[0], self._is_unimodal
+        untuned = TunedGradient(
+            "Hamiltonian", SharedLength(), _ACCEPTANCE, learns_mass=False, single_mode=alone
         )
-        kernel = adaptive.adapted(rng, self.kernel, view, own)
-        if (
-            isinstance(kernel, FittedSteps)
-            and view.has_gradient
-            and not window.final
-            and window.temperature == 1
-            and window.elapsed >= 24
-            and kernel.efficiency < _POOR
-            and kernel.fitted.rate < CLOSE
-        ):
-            fit = kernel.fitted.fit
-            gradient = TunedGradient("Hamiltonian", SharedLength(), 0.85, single_mode=fit.size == 1)
-            mass = Linear.of(fit.centres[0], fit.roots[0])
-            kernel = gradient.with_mass(rng, view, window.position[:, -1], mass)
-            return attrs.evolve(self, kernel=kernel, since=window.elapsed)
-        return attrs.evolve(self, kernel=kernel)
+        transform = Composed((Linear.of(mode.centre, mode.root),))
+        white, identity = Transformed(view, transform), Linear.identity(position.shape[1])
+        tried = untuned.with_mass(rng, white, white.inward(position), identity)
+        return InCoordinates(tried, untuned, transform, rescue=alone)
+
+    def _without_funnels(self, rng: Generator, view: View, window: Window) -> Any:
+        """pCN steps in coordinates with no funnel, or None if none is found."""
+        dimension = view.space.dimension
+        if dimension > _DIFFERENCED_UP_TO or not self._is_unimodal:
+            return None
+        learned = InCoordinates(self.kernel, self.kernel, rescue=True).relearned(rng, view, window)
+        if not scales_in(learned.transform.layers):
+            return None
+        white = Transformed(view, learned.transform)
+        normal = StudentMixture.of(
+            [1], np.zeros((1, dimension)), [np.ones(dimension)], 4 * dimension
+        )
+        with view.probing():
+            steps = FittedSteps.about(rng, white, normal, white.inward(window.position[:, -1]))
+        return attrs.evolve(learned, kernel=steps, untuned=steps, burn_in=0)
+
+    @property
+    def _is_unimodal(self) -> bool:
+        return self.search is not None and len(self.search.modes) == 1
 
     def plan_burn_in(self, view: View, elapsed: int) -> Plan:
         if self.search is None:
-            return Plan(chains=CHAINS)
+            return Plan(chains=chains_for(view.space.dimension) if view.has_gradient else CHAINS)
         plan = super().plan_burn_in(view, max(0, elapsed - self.since))
         # A chain in a wide, low mode would pass for a straggler.
-        alone = len(self.search.modes) == 1
-        return attrs.evolve(plan, burn_in=self.since + plan.burn_in, rescue=alone)
+        return attrs.evolve(plan, burn_in=self.since + plan.burn_in, rescue=self._is_unimodal)
 
     def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
         choices, warnings = super().report_run(trace)

@@ -149,7 +149,8 @@ class RoundedLeaps(Rounded):
     def prepare_chains(self, rng: Generator, view: View, position: Points) -> tuple[Kernel, Points]:
         """Let the reals suit each chain's integers, which else all follow the reals to one mode."""
         arrays = dict(points.by_name(position))
-        reals = tuple(name for name, part in variables_of(view.space).items() if part.continuous)
+        parts = variables_of(view.space).items()
+        reals = tuple(name for name, part in parts if part.continuous and part.dimension)
         if not (reals and view.whole):
             return self, position
         move = read_move(reals, ForgivingSlice(), view.space)

@@ -26,7 +26,7 @@ def discrete_kernel(space: Space) -> Kernel:
     Last, all variables leap at once by a mixture fitted in burn-in, which crosses between modes
     where an integer and a real hold each other in place.
     """
-    variables = variables_of(space)
+    variables = {name: part for name, part in variables_of(space).items() if part.dimension}
     for part in variables.values():
         if not (part.continuous or isinstance(part, Integer)):
             raise InputError(

@@ -26,11 +26,17 @@ from mcframe.core.views import View, as_view
 from mcframe.kernels.hmc.leapfrog import Dynamics, GradientState, Trajectories
 from mcframe.mode_search import search_modes
 
-SHORTEST_BURN_IN, _LONGEST_BURN_IN = 60, 1500
+SHORTEST_BURN_IN, _LONGEST_BURN_IN = 100, 1500
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 5, 40
 _FIRST_STEPS, _MOST_STEPS = 16, 1024  # leapfrog steps in a trajectory
 _TRIAL_STEPS, _MOST_TRIALS = 6, 40
+_SMALL, _FEW_CHAINS = 256, 16  # dimensions; chains that still tune at full speed
 _MUCH = 1.5  # a change by this factor in what is tuned shows that tuning is not over
+
+
+def chains_for(dimension: int) -> int:
+    """Enough to hide Python's own cost. Each must pay for its burn-in, so large models get few."""
+    return DEFAULT_CHAINS if dimension <= _SMALL else _FEW_CHAINS
 
 
 def acceptance_goal(owner: Any, field: Any, value: float) -> None:
@@ -124,10 +130,10 @@ class TunedGradient(AdaptiveKernel):
             # Early trajectories are kept short, as they serve only to find the mass and its shape.
             most_steps=min(_MOST_STEPS, max(dynamics.most_steps, 2 * window.elapsed)),
         )
-        slowness = min(8, -(-DEFAULT_CHAINS // len(last)))
+        slowness = min(8, -(-_FEW_CHAINS // len(last)))
         burn_in = max(self.burn_in, slowness * SHORTEST_BURN_IN)
         if goal != self.goal or behind.any() or _is_changing(before, dynamics, window):
-            wanted = window.elapsed * 5 // 4 + slowness * SHORTEST_BURN_IN // 2
+            wanted = window.elapsed * 5 // 4 + slowness * _LONGEST_WINDOW
             burn_in = max(burn_in, min(wanted, _LONGEST_BURN_IN))
         if window.final:
             dynamics = attrs.evolve(dynamics, most_steps=_MOST_STEPS, fall=0.0)
@@ -139,7 +145,8 @@ class TunedGradient(AdaptiveKernel):
         window = max(
             _SHORTEST_WINDOW * self.slowness, min(elapsed // 3, _LONGEST_WINDOW * self.slowness)
         )
-        return Plan(burn_in=self.burn_in, window=window, rescue=self.single_mode)
+        chains = chains_for(view.space.dimension)
+        return Plan(chains=chains, burn_in=self.burn_in, window=window, rescue=self.single_mode)
 
     def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
         if self.dynamics is None and self.given_size is None:
@@ -169,7 +176,7 @@ class TunedGradient(AdaptiveKernel):
         state = self.start(rng, view, x)
         # From z on a standard normal, where the gradient is -z, the fall is |z|²/2.
         slopes = dynamics.mass.pull(state.gradient)
-        fall = float(np.nan_to_num(np.quantile(np.vecdot(slopes, slopes), 0.9), posinf=0))
+        fall = float(np.nan_to_num(np.vecdot(slopes, slopes).max(), posinf=0))
         dynamics, grew = attrs.evolve(dynamics, fall=fall), True
         for _ in range(_MOST_TRIALS):
             short = attrs.evolve(dynamics, most_steps=_TRIAL_STEPS)
@@ -185,7 +192,7 @@ class TunedGradient(AdaptiveKernel):
     def _meets_sharp_curves(self, window: Window) -> bool:
         """Whether trajectories diverge although, in settled chains, the step size does well."""
         return bool(
-            window.elapsed > SHORTEST_BURN_IN // 2
+            window.elapsed > _LONGEST_WINDOW
             and window.stats["diverging"].any()
             and window.stats["acceptance_rate"].mean() > self.goal - 0.1
             and not stationarity.is_unsettled(window.stats["log_density"], window.position.shape[2])

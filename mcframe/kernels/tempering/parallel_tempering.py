@@ -9,6 +9,7 @@ from numpy.random import Generator
 from mcframe.core.adaptive import AdaptiveKernel, Plan
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
+from mcframe.core.memory import require_memory
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array, Points
@@ -100,6 +101,10 @@ def exchange_for(options: ParallelTempering, target: Target) -> ReplicaExchange:
     """The untuned kernel for this target."""
     view = as_view(target)
     _require_a_fixed_target(view)
+    if options.rungs:
+        # Each has a kernel of its own, and a replica of each chain.
+        size = options.rungs * (2**12 + 2**11 * view.space.dimension)
+        require_memory(size, f"{options.rungs:,} rungs", "Use fewer, or leave rungs out.")
     hottest = options.hottest or (_HOTTEST_LIKELIHOOD if view.has_prior else _HOTTEST)
     powers = geometric_ladder(hottest, options.rungs, view.space.dimension)
     # The moves for integers find their own scale, so one tuning serves every rung.

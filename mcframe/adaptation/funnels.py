@@ -1,0 +1,223 @@
+"""Finding a model's scale parameters and their effects, from differences of its gradient alone.
+
+The Hessian of a density with normal effects is -(A + wB). So it is measured at two values of the
+scale, which gives A and B with no noise, wherever the chains have or have not been.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from scipy import linalg
+
+from mcframe.adaptation.transforms.hierarchical import LINKS, Hierarchical, Scale
+from mcframe.core.types import Array
+from mcframe.core.views import View
+
+_DIRECTIONS = 8  # over which the screening for scales is averaged
+_MOST_SCALES = 12
+_LEAST_SWAY = 0.3  # of the log determinant of the precision, over one sd of a scale
+_LEAST_CHANGE = 0.2  # of an effect's precision over the range of a scale, if its law is inexact
+_LEVELS = np.array([0.01, 0.05, 0.2, 0.5, 0.8, 0.95, 0.99])  # quantiles at which a scale is probed
+_EXACT = 1e-4  # the relative misfit of an exact law, by rounding
+# Of an sd, a variance, a precision or their like, by its natural or its decimal logarithm.
+_EXPONENTS = np.array([0.5, 1, 2, 4, np.log(10), 2 * np.log(10)])
+_EXPLAINED = 0.8  # the share of its prior precision that a parent owes to its children
+_LEAST_COUPLING = 0.02  # the share of a coordinate's precision that the effects account for
+_BLOCK = 256  # rows of a Hessian held at once, and so the most effects that may be correlated
+_MOST_COUPLINGS = 2**20
+
+
+class Funnel(NamedTuple):
+    """A scale parameter, and the coordinates whose precision it sets."""
+
+    scale: Scale
+    affected: Array  # a mask
+    levels: Array  # the scale's coordinate at `_LEVELS`
+
+    @property
+    def exact(self) -> bool:
+        """Whether the precision is linear in the weight, to within rounding."""
+        return self.scale.link != "saturating"
+
+    @property
+    def depth(self) -> float:
+        """How far the log of the weight ranges."""
+        return float(np.ptp(np.log(self.scale.weight(self.levels)[0])))
+
+
+class Prober:
+    """Measures curvature about the mean of draws `(n, d)`, in units of their conditional sds."""
+
+    def __init__(self, rng: Generator, view: View, x: Array, gradients: Array) -> None:
+        self.rng, self.view, self.x = rng, view, x
+        self.centre, self.spread = x.mean(axis=0), np.abs(x - x.mean(axis=0)).mean(axis=0)
+        steepness = np.median(np.abs(gradients - np.median(gradients, axis=0)), axis=0)
+        self.unit = self.spread / np.maximum(1, 1.5 * steepness * self.spread)
+        self.cost = 0
+
+    def funnels(self, eligible: Array) -> list[Funnel]:
+        """Those of the `eligible` coordinates, a mask, that are scales: the largest first."""
+        found = (self.funnel(each) for each in self._suspects(eligible))
+        kept: list[Funnel] = []
+        for funnel in sorted(filter(None, found), key=lambda f: (not f.exact, -f.affected.sum())):
+            # An effect has sway over its own scale. A second scale has it over the same effects.
+            above = [each.affected for each in kept if each.affected[funnel.scale.column]]
+            if all(np.count_nonzero(each & funnel.affected) > 1 for each in above):
+                kept.append(funnel)
+        return kept
+
+    def _suspects(self, eligible: Array) -> Array:
+        """The coordinates with most sway over the others' curvature, by third differences."""
+        steps = self.rng.choice([-1.0, 1.0], (_DIRECTIONS, len(self.unit))) * self.unit
+        slopes = self._slopes(self.centre + np.vstack([steps, -steps, 0 * steps[:1]]))
+        sway = 2 * np.abs(
+            np.nanmedian(slopes[:_DIRECTIONS] + slopes[_DIRECTIONS:-1], 0) / 2 - slopes[-1]
+        )
+        sway = np.nan_to_num(sway * self.spread / self.unit) * eligible
+        order = np.argsort(-sway)[:_MOST_SCALES]
+        return order[sway[order] > _LEAST_SWAY]
+
+    def funnel(self, column: int) -> Funnel | None:
+        """How the others' curvature changes with one coordinate, if it does."""
+        levels = np.quantile(self.x[:, column], _LEVELS)
+        signs = self.rng.choice([-1.0, 1.0], len(self.unit)) * (np.arange(len(self.unit)) != column)
+        bends = self._bends(column, levels, signs[None])[:, 0] * signs
+        change = bends[-1] - bends[0]
+        if not (np.isfinite(bends).all() and np.abs(change).max() > _LEAST_CHANGE / 10):
+            return None
+        scale, exact = _scale_for(column, levels, bends, np.sign(change.sum()))
+        least = 10 * _EXACT * np.abs(change).max() if exact else _LEAST_CHANGE
+        affected = np.abs(change) > least
+        return Funnel(scale, affected, levels) if affected.any() else None
+
+    def layer(self, funnel: Funnel, scales: Array, spared: Array) -> Hierarchical | None:
+        """The map of a funnel's effects, but for the `spared`. Both others are masks.
+
+        `scales` are no effects, and the effects' prior means are not taken to be linear in them.
+        """
+        d, columns = len(self.unit), np.flatnonzero(funnel.affected & ~scales)
+        a, b, explained, coupling = np.zeros((4, d))
+        for start in range(0, len(columns), _BLOCK):
+            rows = columns[start : start + _BLOCK]
+            by_one, by_w = self._hessians(funnel, rows)
+            a[rows], b[rows] = (each[np.arange(len(rows)), rows] for each in (by_one, by_w))
+            explained += _shares(by_w, b[rows])
+            coupling += _shares(by_one + by_w, a[rows] + b[rows])
+        sizeable = b > _EXACT * b.max(initial=0)
+        is_parent = sizeable & (explained > (1 + _EXPLAINED) * b)
+        # Where most explain each other, as under a Gaussian process, all are effects.
+        is_parent &= 2 * is_parent.sum() <= sizeable.sum()
+        effects = np.flatnonzero(sizeable & ~is_parent & ~spared)
+        if not len(effects):
+            return None
+        strength = np.where(funnel.affected & ~scales, 1 + coupling, coupling)
+        strength[effects] = strength[funnel.scale.column] = 0
+        parents = np.argsort(-strength)[: min(_BLOCK * 4, _MOST_COUPLINGS // len(effects))]
+        parents = np.sort(parents[strength[parents] > _LEAST_COUPLING])
+        means, bend = self._means(funnel, effects, parents, scales)
+        a, b, unit = np.maximum(a[effects], 0), b[effects], self.unit[effects]
+        if len(columns) <= _BLOCK:
+            own = np.ix_(np.searchsorted(columns, effects), effects)
+            if (turned := _diagonalised(by_one[own], by_w[own])) is not None:
+                a, b, basis = turned
+                means = (means.reshape(len(means), 2, -1) @ basis).reshape(means.shape)
+                bend, unit = bend @ basis, basis.T * unit
+        if not np.isfinite(means.sum() + bend.sum()):
+            return None
+        return Hierarchical(
+            funnel.scale,
+            effects,
+            self.centre[effects],
+            unit,
+            a,
+            b,
+            parents,
+            self.centre[parents],
+            means,
+            bend if np.abs(bend).max() > _EXACT else None,
+        )
+
+    def _means(
+        self, funnel: Funnel, effects: Array, parents: Array, scales: Array
+    ) -> tuple[Array, Array]:
+        """`Hierarchical`'s means and bend."""
+        levels = funnel.levels[[1, 3, -2]]
+        w = funnel.scale.weight(levels)[0]
+        slopes = self._slopes(self._at(funnel.scale.column, levels))[:, effects]
+        m0, m1, bend = np.linalg.pinv(np.column_stack([w**0, w, np.sqrt(w)])) @ slopes
+        means = [np.concatenate([m0, m1])[None]]
+        for start in range(0, len(parents), _BLOCK):
+            rows = parents[start : start + _BLOCK]
+            by_one, by_w = (each[:, effects] for each in self._hessians(funnel, rows))
+            by_w[scales[rows]] = 0
+            means.append(-np.hstack([by_one, by_w]) / self.unit[rows, None])
+        return np.vstack(means), bend
+
+    def _hessians(self, funnel: Funnel, rows: Array) -> tuple[Array, Array]:
+        """These rows of A and of B; 0 where a wall is in the way."""
+        levels = funnel.levels[[1, -2]]
+        w = funnel.scale.weight(levels)[0]
+        steps = np.arange(len(self.unit)) == rows[:, None]
+        first, second = self._bends(funnel.scale.column, levels, steps)
+        by_w = (first - second) / (w[0] - w[1])
+        by_one = (first if w[0] < w[1] else second) - w.min() * by_w
+        usable = np.isfinite(by_w)
+        return np.where(usable, by_one, 0), np.where(usable, by_w, 0)
+
+    def _bends(self, column: int, levels: Array, steps: Array) -> Array:
+        """The negative Hessian times each step, at each level: `(levels, steps, d)`."""
+        offsets = np.multiply.outer([-1, 1], steps * self.unit)
+        x = self._at(column, levels)[:, None, None] + offsets
+        slopes = self._slopes(x.reshape(-1, len(self.unit))).reshape(x.shape)
+        return np.asarray((slopes[:, 0] - slopes[:, 1]) / 2)
+
+    def _at(self, column: int, levels: Array) -> Array:
+        x = np.tile(self.centre, (len(levels), 1))
+        x[:, column] = levels
+        return x
+
+    def _slopes(self, x: Array) -> Array:
+        self.cost += len(x)
+        with self.view.probing():
+            # A view that differs from chain to chain is probed as the first chain sees it.
+            return np.asarray(self.view.select(np.zeros(len(x), int)).gradient(x) * self.unit)
+
+
+def _shares(rows: Array, diagonal: Array) -> Array:
+    """Σᵢ Hᵢⱼ² / Hᵢᵢ over the rows with curvature: the precision of j that they account for."""
+    curved = diagonal > _EXACT * np.abs(diagonal).max()
+    return np.asarray((1 / diagonal[curved]) @ rows[curved] ** 2)
+
+
+def _scale_for(column: int, levels: Array, bends: Array, sign: float) -> tuple[Scale, bool]:
+    """The weight in which `bends` are most nearly linear, and whether they are so exactly."""
+    centre, width = float(levels[len(levels) // 2]), float(np.ptp(levels)) / 2
+    bends = bends - bends.mean(axis=0)
+    products = bends @ bends.T / np.sum(bends**2)
+    best: dict[str, tuple[float, float]] = {}
+    for name, link in LINKS.items():
+        exponents = np.geomspace(0.2, 8, 24) if name == "saturating" else _EXPONENTS
+        values = link(levels, centre, width)[0]
+        exponents = exponents * sign * np.sign(values[-1] - values[0])
+        w = np.exp(exponents[:, None] * (values - values[len(levels) // 2]))
+        w -= w.mean(axis=1, keepdims=True)
+        misfit = np.nan_to_num(1 - np.vecdot(w @ products, w) / np.vecdot(w, w), nan=1.0)
+        best[name] = float(misfit.min()), float(exponents[misfit.argmin()])
+    exact = [name for name in LINKS if name != "saturating" and best[name][0] < _EXACT**2]
+    name = exact[0] if exact else "saturating"
+    return Scale(column, name, best[name][1], centre, width), bool(exact)
+
+
+def _diagonalised(by_one: Array, by_w: Array) -> tuple[Array, Array, Array] | None:
+    """a, b and the basis in which A and B are both diagonal, unless they nearly are already."""
+    by_w, total = (by_w + by_w.T) / 2, (by_one + by_w + by_one.T + by_w.T) / 2
+    shared = [np.mean(_shares(each, np.diag(each)) / np.diag(each)) - 1 for each in (total, by_w)]
+    if max(shared) < _LEAST_COUPLING:
+        return None
+    try:
+        b, basis = linalg.eigh(by_w, total)
+    except linalg.LinAlgError:
+        return None
+    b = b.clip(0, 1)
+    return 1 - b, b, basis
