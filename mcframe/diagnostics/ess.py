@@ -13,6 +13,9 @@ from mcframe.estimators.average import average_block
 from mcframe.estimators.weights import kish, relative_weights
 from mcframe.statistics.ess import ess_bulk, ess_tail
 
+USUAL_GOAL = 4000  # the effective draws of a bare run
+FEWEST = 400  # with which a summary has no complaint
+
 
 def effective_size(block: Array, trace: Trace, kind: str = "bulk") -> Array:
     """The ESS of each column of a block `(columns, chains, draws)` of `trace`."""
@@ -46,7 +49,7 @@ class Ess(Diagnostic):
         kind: `"bulk"` for the ranks, or `"tail"` for the 5% and 95% quantiles.
     """
 
-    minimum: float = attrs.field(default=400, validator=positive)
+    minimum: float = attrs.field(default=FEWEST, validator=positive)
     kind: str = attrs.field(default="bulk", kw_only=True, validator=one_of("bulk", "tail"))
 
     def evaluate(self, trace: Trace) -> Finding:

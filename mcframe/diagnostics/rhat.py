@@ -15,9 +15,9 @@ from mcframe.core.trace import Trace, as_trace
 from mcframe.core.types import Array
 from mcframe.core.validation import counting_from, one_of, positive
 from mcframe.diagnostics.worst import needs_chains, undefined, without_a_worst
-from mcframe.statistics.rhat import rhat_classic, rhat_nested, rhat_rank, rhat_split
+from mcframe.statistics.rhat import rhat_auto, rhat_classic, rhat_nested, rhat_rank, rhat_split
 
-_STATISTICS = {"rank": rhat_rank, "classic": rhat_classic, "split": rhat_split}
+_STATISTICS = {"rank": rhat_rank, "classic": rhat_classic, "split": rhat_split, "auto": rhat_auto}
 
 
 def _above_one(owner: Any, field: Any, value: float) -> None:
@@ -32,7 +32,8 @@ class RHat(Diagnostic):
     Args:
         maximum: The largest value allowed.
         kind: `"rank"` or `"split"` (Vehtari et al. 2021), `"classic"` (Gelman and Rubin 1992), or
-            `"nested"`, for many short chains (Margossian et al. 2024).
+            `"nested"`, for many short chains (Margossian et al. 2024). `"auto"`, which summaries
+            use, is the rank R-hat, nested where nothing but the chains' shortness makes it high.
         superchains: For `"nested"`, the number of equal groups of consecutive chains; by default
             the divisor of the number of chains nearest its square root. Start the chains of a group
             at one point, with `init`, and the groups far apart: else it cannot see a bad start.
@@ -49,7 +50,7 @@ class RHat(Diagnostic):
             raise InputError(f'superchains is for kind="nested", not for kind={self.kind!r}.')
 
     def evaluate(self, trace: Trace) -> Finding:
-        name = f"{self.kind} R-hat"
+        name = f"{'rank' if self.kind == 'auto' else self.kind} R-hat"
         if objection := objection_of(self, as_trace(trace, "RHat")):
             return undefined(name, objection)
         if not trace.shape[0]:

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from mcframe.core.types import Array
 
 SHORTEST = 4  # draws in a chain, below which nothing is defined
+LONG = 200  # draws in a chain, at which its halves can be judged one by one
 
 
 def pooled(x: Array) -> Array:
@@ -52,20 +53,33 @@ def _score_table(size: int) -> Array:
     return np.concatenate([lower, -lower[-2::-1]])
 
 
-def normal_scores(x: Array) -> Array:
+def normal_scores(x: Array, *, folded: bool = False) -> Array:
     """Draws replaced by the normal quantiles of their ranks over all chains.
 
-    Ties share their mean rank r, and the score is Φ⁻¹((r - 3/8) / (size + 1/4)), after Blom.
+    Ties share their mean rank r, and the score is Φ⁻¹((r - 3/8) / (size + 1/4)), after Blom. With
+    `folded`, a new first axis holds these and then the scores of the distances from the median.
     """
     size = x.shape[-2] * x.shape[-1]
     flat = x.reshape(-1, size)
-    scores = np.empty(flat.shape)
-    for row, out in zip(flat, scores, strict=True):
+    scores = np.empty((1 + folded, *flat.shape))
+    for index, row in enumerate(flat):
         order = np.argsort(row)
         ordered = row[order]
-        edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
-        twice_rank = edges[:-1] + edges[1:] - 1
-        # All the columns of a trace share the table, unless it is too large to keep.
-        values = _score_table(size)[twice_rank] if size <= 2**19 else _scores_of(twice_rank, size)
-        out[order] = np.repeat(values, np.diff(edges))
-    return scores.reshape(x.shape)
+        scores[0, index][order] = _scores_in_order(ordered)
+        if folded:
+            # With the lower half reversed the distances are two rising runs, which merge quickly.
+            order[: size // 2] = order[: size // 2][::-1].copy()
+            with np.errstate(invalid="ignore"):
+                distances = np.abs(row[order] - (ordered[(size - 1) // 2] + ordered[size // 2]) / 2)
+            merged = np.argsort(distances, kind="stable")
+            scores[1, index][order[merged]] = _scores_in_order(distances[merged])
+    return scores.reshape((2, *x.shape) if folded else x.shape)
+
+
+def _scores_in_order(ordered: Array) -> Array:
+    size = len(ordered)
+    edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+    twice_rank = edges[:-1] + edges[1:] - 1
+    # All the columns of a trace share the table, unless it is too large to keep.
+    values = _score_table(size)[twice_rank] if size <= 2**19 else _scores_of(twice_rank, size)
+    return np.repeat(values, edges[1:] - edges[:-1])

@@ -1,10 +1,16 @@
 """R-hat: the variance between chains against that within them."""
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy.special import chdtri
 
 from mcframe.core.types import Array
 from mcframe.statistics import chains
 
+USUAL_LIMIT = 1.01
+_SUPERCHAINS = 4  # the number of chains for which that limit was proposed
+_FALSE_ALARMS = 1e-4  # for each coordinate, in the test that short chains agree
 _FEWEST_IN_A_GROUP = 8  # draws; with fewer, a low nested R-hat is mere luck
 
 
@@ -33,13 +39,43 @@ def rhat_split(x: Array) -> Array:
 
 def rhat_rank(x: Array) -> Array:
     """The larger split R-hat of the ranks and of the folded ranks (Vehtari et al. 2021)."""
+    return _of_ranks(x, _ratio)
+
+
+def rhat_auto(x: Array) -> Array:
+    """The rank R-hat, nested where nothing but the shortness of many chains puts it above 1.01."""
+    short = x.shape[-1] < chains.LONG and x.shape[-2] >= 2 * _SUPERCHAINS
+    return _of_ranks(x, _ratio_of_short_chains if short else _ratio)
+
+
+def _of_ranks(x: Array, ratio: Callable[[Array], Array]) -> Array:
     if x.shape[-1] < chains.SHORTEST:
         return chains.undefined(x)
-    halves = chains.split(x)
-    with np.errstate(invalid="ignore"):
-        folded = np.abs(halves - np.median(chains.pooled(halves), axis=-1)[..., None, None])
-    location, spread = _ratio(chains.normal_scores(halves)), _ratio(chains.normal_scores(folded))
+    location, spread = map(ratio, chains.normal_scores(chains.split(x), folded=True))
     return np.where(chains.usable(x), np.fmax(location, spread), np.nan)
+
+
+def _ratio_of_short_chains(halves: Array) -> Array:
+    """Each half chain's R-hat, or the superchains' if the half chains differ only by chance.
+
+    At equilibrium, means of n draws with autocorrelation time τ vary by τ/n of the variance, which
+    is all that R-hat sees in short chains. Nesting divides that by the size of a superchain, but
+    does the same to a chain that is astray. So it is done only where a χ² test finds none.
+    """
+    count, length = halves.shape[-2:]
+    means = halves.mean(axis=-1, keepdims=True)
+    centred = halves - means
+    with np.errstate(all="ignore"):
+        within = (centred**2).mean(axis=(-2, -1))
+        rho = (centred[..., 1:] * centred[..., :-1]).mean(axis=(-2, -1)) / within
+        # A first-order autoregression understates most chains' τ, which errs on the strict side.
+        time = (1 + rho) / (1 - rho) * length / (length - 1)
+        excess = means.var(axis=(-2, -1), ddof=1) / (within * time / (length - 1))
+    by_chance = (count - 1) * excess < chdtri(count - 1, _FALSE_ALARMS)
+    sides = halves.reshape(*halves.shape[:-2], 2, count // 2, length)
+    whole = sides[..., : count // 2 // _SUPERCHAINS * _SUPERCHAINS, :]
+    own, nested = _ratio(halves), _ratio(whole.reshape(*halves.shape[:-2], 2 * _SUPERCHAINS, -1))
+    return np.where(by_chance & (own > USUAL_LIMIT), np.minimum(own, nested), own)
 
 
 def rhat_nested(x: Array, superchains: int) -> Array:

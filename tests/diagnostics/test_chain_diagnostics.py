@@ -8,7 +8,7 @@ GOOD = autoregressive(0, 0.3, (16, 500))
 DIAGNOSTICS = [
     mc.Ess(),
     mc.Ess(kind="tail"),
-    *(mc.RHat(kind=kind) for kind in ("rank", "split", "classic", "nested")),
+    *(mc.RHat(kind=kind) for kind in ("rank", "split", "classic", "nested", "auto")),
     mc.Geweke(),
     mc.StandardError(mc.Mean("b"), absolute=0.05),
 ]
@@ -73,6 +73,20 @@ def test_nested_rhat_judges_many_short_chains():
     assert not mc.RHat().evaluate(mc.Trace(x)).ok
     assert not nested.evaluate(mc.Trace(x + (np.arange(1024) < 256)[:, None])).ok
     assert "do not divide" in nested.evaluate(mc.Trace(x[:1023])).message
+
+
+def test_the_automatic_rhat_forgives_short_chains_their_shortness_and_nothing_else():
+    def passes(x, kind="auto"):
+        return mc.RHat(kind=kind).evaluate(mc.Trace(x)).ok
+
+    runs = [autoregressive(seed, 0.3, (32, 60)) for seed in range(40)]
+    assert sum(passes(x, "rank") for x in runs) < 20
+    assert all(map(passes, runs))
+    first = (np.arange(32) == 0)[:, None]
+    # Four superchains alone would dilute one stray chain until it passed.
+    assert not any(passes(x + 3 * first * x.std()) for x in runs)
+    assert not any(passes(x + np.linspace(0, 1, 60) * x.std()) for x in runs)
+    assert not passes(autoregressive(0, 0.9, (32, 400)))
 
 
 def test_geweke_sees_a_slow_start_and_seldom_cries_wolf():

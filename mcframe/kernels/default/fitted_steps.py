@@ -33,6 +33,14 @@ _WIDEST_SLICE = 1e10  # beyond which the target may be improper, and a slice hav
 _SLICE_COST = 8  # batches for each coordinate of a sweep, about
 
 
+def chains_for_goal(goal: float | None) -> int:
+    """About √goal chains, so that each has as many effective draws as there are chains.
+
+    More chains share the cost of a step; fewer need less burn-in, and make R-hat easier to meet.
+    """
+    return CHAINS if goal is None else 32 * int(np.clip(round(np.sqrt(goal) / 32), 1, 4))
+
+
 @attrs.frozen(eq=False)
 class FittedSteps(Delegate):
     """See the module.
