@@ -9,6 +9,7 @@ from mcframe.core.conversion import SpaceOnly, as_target
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
+from mcframe.core.runs import begin_run
 from mcframe.core.spaces import Space
 from mcframe.core.spaces.variables import variables_of
 from mcframe.core.target import Target
@@ -98,6 +99,7 @@ class Sampler(Pipeline):
 
         With no phases, it anneals from T = 10 to 1e-6 in 4,000 steps. The arguments are `run`'s.
         """
+        begin_run()
         if not traits(self.target).has_density:
             raise InputError(f"maximize needs a density, and {self.target!r} has none.")
         generator, best, bar = as_generator(rng), BestSeen(self.target), ProgressBar(progress)
