@@ -71,7 +71,7 @@ def test_modes_that_no_start_leads_to_are_found(weights, centres, sds):
 
 
 def test_more_modes_than_the_search_can_hold_is_a_warning():
-    rastrigin = density(lambda x: (10 * np.cos(2 * np.pi * x) - x**2).sum(axis=1), 3)
+    rastrigin = density(lambda x: (10 * np.cos(2 * np.pi * x) - x**2 / 8).sum(axis=1), 3)
     with pytest.warns(mc.ConvergenceWarning, match="ParallelTempering") as caught:
         mc.Sampler(rastrigin).run(max_draws=200, rng=0)
     assert any("still finding more" in str(each.message) for each in caught)
