@@ -11,13 +11,16 @@ from mcframe.core.memory import format_bytes, require_memory, total_memory
 from mcframe.core.results import Diagnostic, Finding, objection_of
 from mcframe.core.spaces.variables import variables_of
 from mcframe.core.trace import Trace
+from mcframe.diagnostics.ess import USUAL_GOAL, Ess
 from mcframe.samplers.loop.engine import Engine
 
 _MEMORY_BUDGET = 2**30  # the most that the default max_draws may fill, without a store
 _MARGIN = 1.08  # aim a little past the forecast: another look costs more than these draws
 _LEAST_GROWTH, _MOST_GROWTH, _BLIND_GROWTH = 1.1, 4.0, 2.0
-_HOPELESS = 10  # times the default limit, if forecast, at which a run gives up
-_FAIR_TRIAL = 20  # but not before it has taken this fraction of the limit: a twentieth
+# A run with no limit of the user's gives up once its forecast is well beyond the default one. An
+# early forecast is rough, so it must be ten times that, after a twentieth of it has been taken.
+_HOPELESS, _FAIR_TRIAL = 10, 20
+_PATIENCE = 900_000  # evaluations, after which the forecast of chains is taken at its word
 
 
 def evaluate(diagnostic: Diagnostic, trace: Trace) -> Finding:
@@ -28,6 +31,14 @@ def evaluate(diagnostic: Diagnostic, trace: Trace) -> Finding:
             f"{type(diagnostic).__name__}.evaluate must return a Finding, not {finding!r}."
         )
     return finding
+
+
+def goal_of(draws: int | None, until: tuple[Diagnostic, ...]) -> float | None:
+    """The effective draws that `run` is asked for, if it is they that decide its length."""
+    if draws is not None:
+        return None
+    goals = [each.minimum for each in until if isinstance(each, Ess)]
+    return max(goals, default=None if until else USUAL_GOAL)
 
 
 @attrs.frozen
@@ -53,6 +64,7 @@ class StoppingRule:
         thrifty: Whether `last` is a default and not the user's wish. The run then stops sooner if
             draws prove costly, or if the diagnostics are far out of reach.
         remark: Explains a `last` that is less than the user's `max_draws`.
+        safeguards: The engine's own diagnostics, whose findings show only if they fail.
     """
 
     diagnostics: tuple[Diagnostic, ...]
@@ -60,6 +72,7 @@ class StoppingRule:
     last: int
     thrifty: bool = False
     remark: str = ""
+    safeguards: tuple[Diagnostic, ...] = ()
 
     def look(self, trace: Trace, count: int, affordable: int, *, exhausted: bool) -> Verdict:
         """Judge a run of `count` draws. The other arguments are the engine's word on its budget."""
@@ -68,22 +81,36 @@ class StoppingRule:
                 raise InputError(f"This stopping rule could never hold. {objection}")
         last = min(self.last, affordable) if self.thrifty else self.last
         findings, shortfall = [], ""
-        for diagnostic in self.diagnostics:
-            findings.append(finding := evaluate(diagnostic, trace))
-            if not finding.ok and not shortfall:
-                shortfall = self._shortfall(finding, count, last, exhausted=exhausted)
-                if not shortfall:
-                    return Verdict(tuple(findings), min(last, _next_goal(finding, count)))
-        return Verdict(tuple(findings), None, shortfall)
+        spent = trace.evaluations / _PATIENCE if self.thrifty and trace.dependence == "chain" else 0
+        for index, diagnostic in enumerate((*self.diagnostics, *self.safeguards)):
+            finding = evaluate(diagnostic, trace)
+            if not finding.ok or index < len(self.diagnostics):
+                findings.append(finding)
+            if not (finding.ok or shortfall):
+                shortfall = self._shortfall(finding, count, last, spent, exhausted=exhausted)
+                # A run that has yet to show that it can finish is also judged by the other checks.
+                if not shortfall and spent < 1:
+                    break
+        failures = [finding for finding in findings if not finding.ok]
+        if shortfall or not failures:
+            return Verdict(tuple(findings), None, shortfall)
+        return Verdict(tuple(findings), min(last, _next_goal(failures[0], count, spent)))
 
-    def _shortfall(self, failure: Finding, count: int, last: int, *, exhausted: bool) -> str:
+    def _shortfall(
+        self, failure: Finding, count: int, last: int, spent: float, *, exhausted: bool
+    ) -> str:
         if exhausted or count >= last:
             return (
                 f"The run reached its limit (max_draws) at {count:,} draws, and cannot be trusted "
                 f"yet.{self.remark if count >= last else ''}"
             )
-        progress = failure.progress or 0
-        if self.thrifty and count >= last / _FAIR_TRIAL and 0 < progress < count / _HOPELESS / last:
+        forecast = count / failure.progress if failure.progress else 0
+        tried = count >= last / _FAIR_TRIAL
+        if (
+            self.thrifty
+            and forecast > last
+            and (spent >= 1 or (tried and forecast > _HOPELESS * last))
+        ):
             return (
                 f"The run gave up at {count:,} draws, and cannot be trusted yet: at this rate its "
                 f"rule could not hold within the default max_draws={last:,}. To run on "
@@ -92,9 +119,12 @@ class StoppingRule:
         return ""
 
 
-def _next_goal(failure: Finding, count: int) -> int:
+def _next_goal(failure: Finding, count: int, spent: float) -> int:
+    """Where the rule should hold; but with a look as the share of patience `spent` reaches 1."""
     progress = failure.progress
     growth = _MARGIN / progress if progress and progress > 0 else _BLIND_GROWTH
+    if 0 < spent < 1:
+        growth = min(growth, _MARGIN / spent)
     return math.ceil(count * min(max(growth, _LEAST_GROWTH), _MOST_GROWTH))
 
 
@@ -132,4 +162,4 @@ def rule_for(
             f"{format_bytes(total_memory())}. Thin them{'' if stored else ', or pass store='}."
         )
     first = min(draws or engine.first_goal, last)
-    return StoppingRule(diagnostics, first, last, thrifty, remark)
+    return StoppingRule(diagnostics, first, last, thrifty, remark, engine.safeguards)
