@@ -131,6 +131,8 @@ def climb(
         measured = newton or not (now.metric.is_dense or step < borrowed)
         if measured:
             _watch_mass(land, now)
+        # A narrow mode stands above a wide one of equal mass by a few nats for each dimension.
+        necked = (now.height > now.fullest[:, -2] + 30 + 2 * d) & measured
         gain = _move(land, now, direction, ~regular)
         stalled = gain < _STALLED
         if step < held and (step + 1 == held or gain.max() < 1):
@@ -140,8 +142,6 @@ def climb(
         if newton or d > DENSE_UP_TO:
             now.stalls = np.where(stalled, now.stalls + 2 - rough, 0)
         finished = regular | (now.stalls >= 4)
-        # A narrow mode stands above a wide one of equal mass by a few nats for each dimension.
-        necked = (now.height - gain > now.fullest[:, -2] + 30 + 2 * d) & measured
         # An improper density can gain mass for ever, and then no place is better than the start.
         endless = ~(np.abs(now.x).max(axis=1) < ENDLESS)
         now.fullest[endless], necked = origins[now.start[endless]], necked | endless

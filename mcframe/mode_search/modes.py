@@ -57,6 +57,7 @@ class Search:
         false_leads: How often `revise` has found nothing.
         effort: As it was asked for, which `revise` keeps to.
         starts: Likewise.
+        temperature: That of the view, for which alone the heights hold.
     """
 
     modes: tuple[Mode, ...]
@@ -69,6 +70,7 @@ class Search:
     ceiling: float
     effort: float
     starts: Array
+    temperature: float
     false_leads: int = 0
 
     def mixture(self, freedom: float | None = None) -> StudentMixture:

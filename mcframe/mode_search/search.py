@@ -63,8 +63,9 @@ def revise(rng: Generator, view: View, search: Search, x: Array, heights: Array)
     It costs nothing unless a point is above every known peak, or far above the modes' mixture.
     If nothing new comes of that, the result has the very same `modes`.
     """
-    leads = search.leads(x, heights) if search.false_leads < _MOST_FALSE_LEADS else []
-    if not len(leads):
+    if search.false_leads >= _MOST_FALSE_LEADS or view.temperature != search.temperature:
+        return search
+    if not len(leads := search.leads(x, heights)):
         return search
     with view.probing(), np.errstate(all="ignore"):
         searcher = _Searcher(rng, view, search.starts, search.effort)
@@ -168,6 +169,7 @@ class _Searcher:
             ceiling=peaks.heights.max(initial=-np.inf) if has_top and self.seeds else np.inf,
             effort=self.effort,
             starts=self.starts if self.seeds else self.starts[:0],
+            temperature=float(np.max(self.land.view.temperature)),
         )
 
     def _scaled(self, amount: float, least: int) -> int:

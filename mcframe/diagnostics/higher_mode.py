@@ -1,0 +1,50 @@
+"""A chain that finds a higher mode after tuning, which R-hat misses if it does so late."""
+
+import attrs
+import numpy as np
+
+from mcframe.core.points import describe
+from mcframe.core.results import Diagnostic, Finding, objection_of
+from mcframe.core.trace import Trace
+
+_NAME = "higher mode"
+_LAST = 4  # draws for which a chain must have stayed up
+_FEWEST = 40  # draws, for the first half to show the usual range
+_SDS, _MARGIN = 4, 5.0  # above the usual chain's highest: no chance excursion goes so far
+
+
+@attrs.frozen
+class HigherMode(Diagnostic):
+    """Fails when a chain ends far above the log densities of the first half of the run.
+
+    Its value is the excess. It applies only to such a trace, so a sound one never shows it.
+    """
+
+    def evaluate(self, trace: Trace) -> Finding:
+        chain, excess = _highest(trace)
+        if not excess:
+            return Finding(_NAME, 0.0, "ok", "No chain ends far above the others.")
+        place = describe({name: trace[name][chain] for name in trace.names[:4]}, -1)
+        message = (
+            f"Chain {chain} has moved to {place}, where the log density is {excess:.3g} above the "
+            "usual chain's highest, so tuning missed a mode that may hold most of the mass. Run "
+            "again with that point as init, and compare."
+        )
+        return Finding(_NAME, excess, "fail", message)
+
+
+@objection_of.register
+def _(diagnostic: HigherMode, trace: Trace) -> str | None:
+    return None if _highest(trace)[1] else "No chain ends far above the others."
+
+
+def _highest(trace: Trace) -> tuple[int, float]:
+    """The chain that ends highest, and its excess if that is beyond chance, or else 0."""
+    if trace.dependence != "chain" or trace.shape[1] < _FEWEST or "log_density" not in trace.stats:
+        return 0, 0.0
+    levels = trace.stats["log_density"]
+    early, ends = levels[:, : trace.shape[1] // 2], levels[:, -_LAST:].min(axis=1)
+    with np.errstate(all="ignore"):
+        excess = float(ends.max() - np.median(early.max(axis=1)))
+        beyond = excess > _SDS * np.median(early.std(axis=1)) + _MARGIN
+    return int(ends.argmax()), excess if beyond else 0.0
