@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.core.returned import as_array
 from mcframe.core.spaces import Fixed, Named, Space
 from mcframe.core.target import Distribution
 from mcframe.core.traits import Traits, traits
@@ -61,7 +62,8 @@ class Product(Distribution):
         return {name: factor.draw(rng, n) for name, factor in self.factors.items()}
 
     def log_density(self, x: Points) -> Array:
-        return np.asarray(sum(f.log_density(x[name]) for name, f in self.factors.items()))
+        terms = (as_array(f.log_density(x[name]), "A prior") for name, f in self.factors.items())
+        return np.asarray(sum(terms))
 
     def gradient(self, x: Points) -> Points:
         return {name: factor.gradient(x[name]) for name, factor in self.factors.items()}
