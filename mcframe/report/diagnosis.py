@@ -43,5 +43,5 @@ def trace_checks(trace: Trace) -> Iterable[Diagnostic]:
 def diagnose(trace: Trace) -> Diagnosis:
     """The findings of every built-in diagnostic that suits `trace`, at its usual limit."""
     as_trace(trace, "diagnose")
-    by_coordinate = (Ess(), Ess(kind="tail"), RHat()) if trace.dependence == "chain" else (Ess(),)
-    return Diagnosis(each.evaluate(trace) for each in (*by_coordinate, *trace_checks(trace)))
+    for_chains = (Ess(kind="tail"), RHat(kind="auto")) if trace.dependence == "chain" else ()
+    return Diagnosis(each.evaluate(trace) for each in (Ess(), *for_chains, *trace_checks(trace)))

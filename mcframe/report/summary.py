@@ -21,7 +21,7 @@ from mcframe.estimators.tails import ruling_shape, value_doubts, weight_doubts
 from mcframe.estimators.weights import require_trace, weights_of
 from mcframe.report import table
 from mcframe.report.diagnosis import trace_checks
-from mcframe.statistics.rhat import rhat_rank
+from mcframe.statistics.rhat import rhat_auto
 
 _IN_UNITS = ("mean", "error", "sd", "5%", "50%", "95%")
 _FOR_CHAINS = ("ess_bulk", "ess_tail", "r_hat")
@@ -128,7 +128,7 @@ def _columns(block: Array, trace: Trace) -> Array:
     levels = np.transpose([quantiles(column, [0.05, 0.5, 0.95], weights) for column in block])
     columns = [mean.value, mean.error, sd, *levels, effective_size(block, trace)]
     if trace.dependence == "chain":
-        columns += [effective_size(block, trace, "tail"), rhat_rank(block)]
+        columns += [effective_size(block, trace, "tail"), rhat_auto(block)]
     return np.transpose([*columns, np.fromiter(map(ruling_shape, terms, shares), float)])
 
 
