@@ -67,6 +67,7 @@ from mcframe.kernels.ensemble.stretch import Stretch
 from mcframe.kernels.gibbs.gibbs import Gibbs
 from mcframe.kernels.hmc.hamiltonian import Hamiltonian
 from mcframe.kernels.hmc.langevin import Langevin
+from mcframe.kernels.hmc.no_u_turn import NoUTurn
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
 from mcframe.kernels.reparameterized import Reparameterized
 from mcframe.kernels.slice.slice import Slice
@@ -150,6 +151,7 @@ __all__ = [
     "Mixture",
     "Named",
     "NestedSampler",
+    "NoUTurn",
     "Ordered",
     "ParallelTempering",
     "ParetoK",
