@@ -16,6 +16,7 @@ from mcframe.core.ledger import Trail
 from mcframe.core.state import State, Window
 from mcframe.core.types import Array, Points
 from mcframe.core.views import Guarded, View, view_for
+from mcframe.kernels.circling import circling
 from mcframe.kernels.composite.subkernels import log_density_at
 from mcframe.samplers.mcmc.phases import Anneal, Phase
 from mcframe.samplers.mcmc.step_buffer import Steps, step_bytes
@@ -48,7 +49,9 @@ class Tuner:
     """Steps the chains through a list of phases. Annealing only swaps the target."""
 
     def __init__(self, evaluator: Evaluator, kernel: Kernel, phases: tuple[Phase, ...]) -> None:
-        self.kernel = kernel
+        if not evaluator.space.dimension:
+            raise InputError(f"There is nothing to sample in {evaluator.space!r}. Free a variable.")
+        self.kernel = kernel = circling(kernel, evaluator.target)
         self._evaluator = evaluator
         self._cold = view_for(kernel, Guarded(evaluator))
         self.plan = plan_of(kernel, self._cold)
