@@ -17,7 +17,7 @@ from mcframe.adaptation.transforms.transform import Composed, Transform, Transfo
 from mcframe.core.types import Array
 from mcframe.core.views import View
 
-_TANGLED = 1.15  # the tension above which a coordinate may be a scale that holds its effects
+_TANGLED = 1.15  # the tension of a scale above which a second layer is tried
 _EASED = 0.8  # what a hierarchical layer must leave of its scale's tension, at most
 _LOOSE = 2.0  # bending a coordinate of more tension would bend the ridge that it lies on
 _MOST_BENT = 16
@@ -55,11 +55,11 @@ def without_funnels(
     prober, cost = Prober(rng, view, sample.x, sample.gradients), 0
     tension = sample.tension()
     # Far from the mass, much looks like a funnel that follows no exact law.
-    funnels = [each for each in prober.funnels(tension > _TANGLED) if settled or each.exact]
+    funnels = [each for each in prober.funnels() if settled or each.exact]
     scales = np.isin(np.arange(len(tension)), [funnel.scale.column for funnel in funnels])
     for turn, first in enumerate(funnels * (1 + settled)):
         column = first.scale.column
-        if tension[column] < _TANGLED:
+        if turn >= len(funnels) and tension[column] < _TANGLED:
             continue
         deeper = [each.affected for each in funnels[turn + 1 :] if each.depth > first.depth]
         funnel = prober.funnel(column) if sample.layers or turn >= len(funnels) else first

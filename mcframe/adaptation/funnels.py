@@ -56,9 +56,9 @@ class Prober:
         self.unit = self.spread / np.maximum(1, 1.5 * steepness * self.spread)
         self.cost = 0
 
-    def funnels(self, eligible: Array) -> list[Funnel]:
-        """Those of the `eligible` coordinates, a mask, that are scales: the largest first."""
-        found = (self.funnel(each) for each in self._suspects(eligible))
+    def funnels(self) -> list[Funnel]:
+        """Those that are found: the exact ones first, and the largest of those."""
+        found = (self.funnel(each) for each in self._suspects())
         kept: list[Funnel] = []
         for funnel in sorted(filter(None, found), key=lambda f: (not f.exact, -f.affected.sum())):
             # An effect has sway over its own scale. A second scale has it over the same effects.
@@ -67,14 +67,14 @@ class Prober:
                 kept.append(funnel)
         return kept
 
-    def _suspects(self, eligible: Array) -> Array:
+    def _suspects(self) -> Array:
         """The coordinates with most sway over the others' curvature, by third differences."""
         steps = self.rng.choice([-1.0, 1.0], (_DIRECTIONS, len(self.unit))) * self.unit
         slopes = self._slopes(self.centre + np.vstack([steps, -steps, 0 * steps[:1]]))
         sway = 2 * np.abs(
             np.nanmedian(slopes[:_DIRECTIONS] + slopes[_DIRECTIONS:-1], 0) / 2 - slopes[-1]
         )
-        sway = np.nan_to_num(sway * self.spread / self.unit) * eligible
+        sway = np.nan_to_num(sway * self.spread / self.unit)
         order = np.argsort(-sway)[:_MOST_SCALES]
         return order[sway[order] > _LEAST_SWAY]
 

@@ -31,7 +31,7 @@ from mcframe.plugins.registry import resolve
 # that what the kernel has learned in the old ones is of no use.
 _BETTER, _FAR_BETTER = 1.3, 4.0
 _SETTLING, _LONGEST_BURN_IN = 30, 2000  # steps
-_THRIFT = 2  # the gradients spent on steps, for each that is spent on learning from them
+_THRIFT = 3  # the gradients spent on steps, for each that is spent on learning from them
 
 
 def _as_kernel(kernel: Kernel | str) -> Kernel:
@@ -148,8 +148,7 @@ class InCoordinates(Delegate):
         funnels = (each for each in self.transform.layers if isinstance(each, Hierarchical))
         sample, debt = plain.through(*funnels), self.debt
         settled = stationarity.has_settled(window)
-        seeking = debt <= 0 and (self.stale or not settled)
-        if seeking:
+        if seeking := debt <= 0:
             found, cost = without_funnels(
                 rng, Differenced.over(view, window.position), plain, settled=settled
             )

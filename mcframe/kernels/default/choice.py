@@ -7,8 +7,8 @@ from mcframe.kernels.default.continuous import Automatic
 from mcframe.kernels.default.discrete import discrete_kernel
 
 
-def kernel_for(space: Space) -> Kernel:
-    """The default kernel on `space`."""
+def kernel_for(space: Space, goal: float | None = None) -> Kernel:
+    """The default kernel on `space`, for a run that is asked for `goal` effective draws."""
     size = space.dimension
     require_memory(256 * size, f"Chains of {size:,} coordinates", "Sample a smaller model.")
-    return Automatic() if space.continuous else discrete_kernel(space)
+    return Automatic(goal=goal) if space.continuous else discrete_kernel(space)

@@ -25,7 +25,7 @@ from mcframe.core.types import Array
 from mcframe.core.views import View, as_view
 from mcframe.kernels.composite.cycle import Cycle
 from mcframe.kernels.composite.delegate import Delegate
-from mcframe.kernels.default.fitted_steps import CHAINS, FittedSteps
+from mcframe.kernels.default.fitted_steps import FittedSteps, chains_for_goal
 from mcframe.kernels.hmc.hamiltonian import SharedLength
 from mcframe.kernels.hmc.tuning import TunedGradient, chains_for
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
@@ -35,6 +35,7 @@ from mcframe.proposals.pcn.crank_nicolson import CrankNicolson
 from mcframe.statistics.mixtures.student import StudentMixture
 
 _ACCEPTANCE = 0.85  # of HMC: above the usual 0.8, for a margin against divergences
+_USUAL_GOAL = 4000
 _CLOSE_FIT = 0.6  # the acceptance rate of independent draws, at which HMC could do no better
 _POOR = 0.15  # effective draws for each evaluation, below which other steps are tried
 _FAIR_TRIAL = 24  # steps of pCN before they are judged
@@ -46,12 +47,14 @@ class Automatic(Delegate):
     """See the module.
 
     Attributes:
+        goal: The effective draws that the run is asked for, if it is.
         search: What the search for modes found, once it has run.
         since: The step of burn-in at which `kernel` took over.
         review: The step at which pCN steps are next judged.
     """
 
     kernel: Kernel = attrs.field(factory=lambda: MetropolisHastings(CrankNicolson()))
+    goal: float | None = None
     search: Search | None = None
     since: int = 0
     review: int = _FAIR_TRIAL
@@ -61,7 +64,7 @@ class Automatic(Delegate):
     def prepare_chains(self, rng: Generator, view: View, position: Array) -> tuple[Kernel, Array]:
         if not view.whole:
             return self, position
-        search = search_modes(rng, view, position)
+        search = search_modes(rng, view, position, effort=self._effort)
         position = search.scatter(rng, view, len(position))
         found = attrs.evolve(self, search=search, review=_FAIR_TRIAL * search.has_top)
         if search.has_top or not view.has_gradient:
@@ -113,12 +116,17 @@ class Automatic(Delegate):
         return attrs.evolve(learned, kernel=steps, untuned=steps, burn_in=0)
 
     @property
+    def _effort(self) -> float:
+        return float(np.clip((self.goal or _USUAL_GOAL) / _USUAL_GOAL, 1 / 4, 1))
+
+    @property
     def _is_unimodal(self) -> bool:
         return self.search is not None and len(self.search.modes) == 1
 
     def plan_burn_in(self, view: View, elapsed: int) -> Plan:
         if self.search is None:
-            return Plan(chains=chains_for(view.space.dimension) if view.has_gradient else CHAINS)
+            most = chains_for(view.space.dimension) if view.has_gradient else np.inf
+            return Plan(chains=int(min(most, chains_for_goal(self.goal))))
         plan = super().plan_burn_in(view, max(0, elapsed - self.since))
         # A chain in a wide, low mode would pass for a straggler.
         return attrs.evolve(plan, burn_in=self.since + plan.burn_in, rescue=self._is_unimodal)
