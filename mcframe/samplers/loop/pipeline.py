@@ -27,7 +27,7 @@ from mcframe.runtime.store.records import fields_of, is_built_in
 from mcframe.runtime.workers import Workers
 from mcframe.samplers.loop.driver import Driver
 from mcframe.samplers.loop.engine import Context, Engine
-from mcframe.samplers.loop.stopping import Verdict, evaluate, rule_for
+from mcframe.samplers.loop.stopping import Verdict, evaluate, goal_of, rule_for
 from mcframe.samplers.loop.stored_driver import Request, StoredDriver
 
 Diagnostics = Diagnostic | str | Iterable[Diagnostic | str]
@@ -94,11 +94,11 @@ class Pipeline(ABC):
         draws = None if draws is None else as_count(draws, "draws", 1)
         max_draws = None if max_draws is None else as_count(max_draws, "max_draws", draws or 1)
         diagnostics = () if until is None else _as_diagnostics(until)
-        generator = as_generator(rng)
+        generator, goal = as_generator(rng), goal_of(draws, diagnostics)
         begin_run()
 
         def build(context: Context) -> Engine[Any]:
-            return self._engine(attrs.evolve(context, max_draws=max_draws))
+            return self._engine(attrs.evolve(context, max_draws=max_draws, goal=goal))
 
         with closing(Workers(workers, executor)) as pool, closing(ProgressBar(progress)) as bar:
             driver: Driver[Any]

@@ -27,6 +27,7 @@ from mcframe.diagnostics.ess import Ess
 from mcframe.diagnostics.rhat import RHat
 from mcframe.runtime.recorder import Block
 from mcframe.samplers.loop.engine import Engine
+from mcframe.samplers.mcmc.first_look import first_look, safeguards
 from mcframe.samplers.mcmc.phases import Phase
 from mcframe.samplers.mcmc.starts import starting_points
 from mcframe.samplers.mcmc.step_buffer import Steps, step_bytes
@@ -59,7 +60,6 @@ Carry = TypeVar("Carry", bound=Chains)
 class ChainEngine(Engine[Chains]):
     """Runs the phases, and then keeps every `thin`-th step."""
 
-    first_goal = 200  # fewer leave half chains too short to show a chain that sticks
     most_draws = 100_000
 
     def __init__(
@@ -71,6 +71,7 @@ class ChainEngine(Engine[Chains]):
         chains: int | None,
         thin: int = 1,
         omitted: frozenset[str] = frozenset(),
+        goal: float | None = None,
     ) -> None:
         self.evaluator = evaluator
         self.tuner = Tuner(evaluator, kernel, phases)
@@ -78,6 +79,8 @@ class ChainEngine(Engine[Chains]):
         self._view = self.tuner.view()
         self._chains = chains
         self._thin = thin
+        self.first_goal = first_look(goal, chains or self.tuner.plan.chains)
+        self.safeguards = safeguards(goal)
 
     def begin(self, rng: Generator, init: Any) -> Tuning:
         default = self.tuner.plan.chains
