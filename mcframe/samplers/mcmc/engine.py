@@ -24,6 +24,7 @@ from mcframe.core.traits import fixed_by
 from mcframe.core.types import Points
 from mcframe.diagnostics.divergences import Divergences
 from mcframe.diagnostics.ess import Ess
+from mcframe.diagnostics.higher_mode import HigherMode
 from mcframe.diagnostics.rhat import RHat
 from mcframe.runtime.recorder import Block
 from mcframe.samplers.loop.engine import Engine
@@ -167,6 +168,8 @@ class ChainEngine(Engine[Chains]):
         allowed = _DIVERGENCES_ALLOWED * trace.shape[0] * trace.shape[1]
         divergences = Divergences(allowed).evaluate(trace)
         found = [str(divergences)] if divergences.status == "fail" else []
+        if not (higher := HigherMode().evaluate(trace)).ok:
+            found.append(str(higher))
         return report_of(carry.kernel, trace)[1] + found + _at_the_edge(self.space, trace)
 
     def affordable(self, carry: Chains) -> int:
