@@ -20,12 +20,14 @@ from mcframe.mode_search import Search
 from mcframe.runtime.recorder import Block
 from mcframe.samplers.independent.stream import as_row
 from mcframe.samplers.loop.engine import Engine, refuse_init
-from mcframe.samplers.nested.levels import MOST_STAGES, Levels, first_level, next_level, spread
-from mcframe.samplers.nested.markov_steps import Proposal
+from mcframe.samplers.nested.check import check
+from mcframe.samplers.nested.levels import MOST_STAGES, Levels, first_level, next_level 
+from mcframe.samplers.nested.markov_steps import Proposal, Steps
 from mcframe.samplers.nested.model import LARGEST_BATCH, Model
 from mcframe.samplers.nested.modes import search_pool
+from mcframe.samplers.nested.pool import Pool
 from mcframe.samplers.nested.proposal import Fit
-from mcframe.samplers.nested.trial import WANTED, Trial
+from mcframe.samplers.nested.trial import WANTED, Trial, blend_for
 
 _GOOD_ENOUGH = 0.5  # effective draws for each draw
 _LEARNING = 0.4  # the evaluations spent on refitting, as a share of those that the draws would take
@@ -33,6 +35,8 @@ _MOST_LEARNING = 200  # and in units of the live points, after which the draws a
 _LENGTHS = (0, 8, 32)  # of the annealing, tried in turn
 _CHECKING = 0.2  # the same for the check
 _MARGIN = 1.1  # on the draws that are forecast, as the run's own rule aims a little past them
+_HOPELESS = 30  # draws for each effective one, from which annealing is tried
+_CREEP, _MORE_LIVE = 0.3, 4  # a rise in log Z over the trials that sends the run back; and how
 _MOST_SEARCHES = 4
 _RULING = 0.2  # the share of Z with which one point shows a mode that was missed
 _MOST_EVALUATIONS = 2 * 10**6  # for the draws, by default
@@ -45,9 +49,10 @@ class Run:
     Attributes:
         modes: The mixture of each search.
         spent: The evaluations of the trials that were given up.
-        first_evidence: log Z by the levels alone.
-        last: The proposal of the latest of those.
-        effort: The place in `_LENGTHS` of the next.
+        first_evidence: log Z by the levels and the search.
+        searched_at: The number of trials before the latest search.
+        step_size: Of Markov steps, as the latest check tuned it.
+        effort: The place in `_LENGTHS` of the next trial.
         batch: The size of a batch, once the trial's proposal is final; until then 0.
         outside: The share of the prior's draws at which its own density was 0.
         imprecise: The share of the posterior that lies beyond the precision of the coordinates.
@@ -60,7 +65,8 @@ class Run:
     trials: int = 0
     spent: int = 0
     first_evidence: float = 0.0
-    last: Proposal | None = None
+    searched_at: int | None = None
+    step_size: float = 1.0
     effort: int = 0
     batch: int = 0
     count: int = 0
@@ -87,7 +93,7 @@ class NestedEngine(Engine[Run]):
         if levels is None:
             return attrs.evolve(carry, levels=first_level(rng, self.model, self.live)), None
         if not levels.done:
-            return attrs.evolve(carry, levels=next_level(rng, self.model, levels, self.live)), None
+            return attrs.evolve(carry, levels=next_level(rng, self.model, levels)), None
         if trial is None:
             return self._prepare(rng, carry, levels), None
         if not carry.batch:
@@ -165,101 +171,89 @@ class NestedEngine(Engine[Run]):
         return found
 
     def _prepare(self, rng: Generator, carry: Run, levels: Levels) -> Run:
-        """Search, if that has not been done or one point outweighs the rest; or begin a trial."""
-        pool = levels.pool
-        if not (carry.modes or carry.trials):
+        """Search, at first and whenever one point outweighs the rest; or begin a trial."""
+        model, pool = self.model, levels.pool
+        if not carry.trials:
             carry = attrs.evolve(carry, first_evidence=pool.log_evidence)
-        surprised = softmax(pool.log_weights).max() > _RULING
-        if self.space.continuous and (
-            not carry.modes or (surprised and len(carry.modes) < _MOST_SEARCHES)
-        ):
-            search, fit = search_pool(rng, self.model, pool)
-            pool = pool.added(fit, self.model.at(fit.draw(rng, self.live)))
+        surprised = softmax(pool.log_weights).max() > _RULING and carry.searched_at != carry.trials
+        if carry.searched_at is None or (surprised and len(carry.modes) < _MOST_SEARCHES):
+            carry = attrs.evolve(carry, searched_at=carry.trials)
+            if not self.space.continuous:
+                return carry
+            search, fit = search_pool(rng, model, pool)
+            pool = pool.added(fit, model.at(fit.draw(rng, self.live)))
             levels = attrs.evolve(levels, pool=pool, done=False, rate=1.0)
             return attrs.evolve(carry, levels=levels, search=search, modes=(*carry.modes, fit))
-        trial = Trial.begun(
-            rng, self.model, pool, list(carry.modes), self.live, carry.last, _LENGTHS[carry.effort]
-        )
+        blend = blend_for(rng, model, pool, carry.modes, levels.live)
+        proposal = Proposal(blend, Steps(blend.fits[0], carry.step_size), _LENGTHS[carry.effort])
+        trial = Trial(proposal, *proposal.draw(rng, model, 2 * self.live))
         return attrs.evolve(carry, trial=trial, trials=carry.trials + 1)
 
     def _judge(self, rng: Generator, carry: Run, levels: Levels, trial: Trial) -> Run:
-        """Give the trial up for a better fit, or go on with it: to its check, and to the end."""
-        each = 1 + trial.proposal.length
-        made, planned = len(trial.cloud), WANTED / trial.efficiency
-        may_refit = carry.spent < _MOST_LEARNING * self.live * (1 + carry.effort) ** 2
-        may_anneal = carry.effort + 1 < len(_LENGTHS)
-        worth_it = carry.spent + made * each < _LEARNING * (planned - made) * each
-        if may_refit and each == 1 and worth_it and trial.efficiency < _GOOD_ENOUGH:
+        """Give the trial up for a better one, or go on with it: to its check, and to the end."""
+        each, made, planned = 1 + trial.proposal.length, len(trial.cloud), trial.planned
+        may_refit = each == 1 and carry.spent < _MOST_LEARNING * self.live
+        worth_it = carry.spent + made < _LEARNING * (planned - made)
+        if may_refit and worth_it and planned > WANTED / _GOOD_ENOUGH:
             # A fit gains little unless it has a good many more points than the last.
             if made < carry.spent / 3:
-                return attrs.evolve(carry, trial=self._longer(rng, trial))
-            return self._given_up(carry, levels, trial, None)
+                return self._longer(rng, carry, trial)
+            return self._given_up(carry, levels, trial)
+        may_anneal = not may_refit and carry.effort + 1 < len(_LENGTHS)
         if trial.missed is None:
-            # Levels that lost part of the mass that is now known may have lost more.
-            lost = -math.expm1(min(0, carry.first_evidence - trial.log_evidence))
-            budget = _CHECKING * (carry.spent + planned * each)
-            budget += lost**2 * self.model.evaluator.tally.evaluations
-            trial, chains, steps = trial.checked(rng, self.model, budget)
-            hopeless = planned > _MOST_EVALUATIONS / each / 4
-            if (trial.missed or hopeless) and (may_refit or may_anneal):
-                before = self.model.evaluator.tally.evaluations
-                chains = chains.take(np.arange(2 * self.live) * len(chains) // (2 * self.live))
-                chains = spread(rng, self.model, steps, chains, trial.posterior)
-                carry = attrs.evolve(
-                    carry,
-                    spent=carry.spent + self.model.evaluator.tally.evaluations - before,
-                    effort=carry.effort + (not may_refit),
-                )
-                trial = attrs.evolve(trial, proposal=attrs.evolve(trial.proposal, steps=steps))
-                return self._given_up(carry, levels, trial, chains)
-            return attrs.evolve(carry, trial=trial)
+            if trial.log_evidence - carry.first_evidence > _CREEP and not levels.careful:
+                # Levels that lost so much of the mass that is now known may have lost more.
+                levels = first_level(rng, self.model, _MORE_LIVE * self.live, careful=True)
+                modes = (*carry.modes, trial.proposal.blend.fits[0])
+                return attrs.evolve(carry, levels=levels, modes=modes, trial=None)
+            tally = self.model.evaluator.tally
+            before, budget = tally.evaluations, _CHECKING * (carry.spent + planned * each)
+            found = check(rng, self.model, trial, levels.live, budget + levels.careful * before / 4)
+            if found.scout and found.cloud:
+                levels = attrs.evolve(levels, pool=levels.pool.added(found.scout, found.cloud))
+            trial = attrs.evolve(trial, missed=found.missed)
+            spent = carry.spent + bool(found.missed) * (tally.evaluations - before)
+            carry = attrs.evolve(carry, levels=levels, trial=trial, step_size=found.steps.size, spent=spent)
+        if may_anneal and (trial.missed or planned > _HOPELESS * WANTED):
+            return self._given_up(attrs.evolve(carry, effort=carry.effort + 1), levels, trial)
+        if may_refit and trial.missed:
+            return self._given_up(carry, levels, trial)
         if trial.effective < WANTED and made * each < _MOST_EVALUATIONS / 8:
-            return attrs.evolve(carry, trial=self._longer(rng, trial))
-        if trial.heavy_tailed and may_refit and each == 1:
-            return self._given_up(carry, levels, trial, None)
+            return self._longer(rng, carry, trial)
+        if may_refit and trial.heavy_tailed:
+            return self._given_up(carry, levels, trial)
         imprecise = softmax(trial.log_weights) @ self.model.coordinates.imprecise(trial.cloud.z)
-        # The pool has done its work, and a store need not keep it.
-        levels = attrs.evolve(levels, pool=levels.pool.empty(self.model.dimension))
         return attrs.evolve(
-            carry, levels=levels, batch=self._batch(trial), imprecise=float(imprecise)
+            carry,
+            # The pool has done its work, and a store need not keep it.
+            levels=attrs.evolve(levels, pool=Pool.empty(self.model.dimension)),
+            batch=max(self.live, min(int(planned / 10), LARGEST_BATCH)),
+            imprecise=float(imprecise),
         )
 
-    def _batch(self, trial: Trial) -> int:
-        return max(self.live, min(int(WANTED / 10 / trial.efficiency), LARGEST_BATCH))
-
-    def _longer(self, rng: Generator, trial: Trial) -> Trial:
+    def _longer(self, rng: Generator, carry: Run, trial: Trial) -> Run:
         made = len(trial.cloud)
-        needed = int(_MARGIN * WANTED / trial.efficiency) - made
+        needed = int(_MARGIN * trial.planned) - made
         n = max(self.live, min(needed, max(made // 2, 2 * self.live), 2 * LARGEST_BATCH))
-        return trial.extended(rng, self.model, n)
+        return attrs.evolve(carry, trial=trial.extended(rng, self.model, n))
 
-    def _given_up(self, carry: Run, levels: Levels, trial: Trial, chains: Any) -> Run:
+    def _given_up(self, carry: Run, levels: Levels, trial: Trial) -> Run:
         pool, proposal = levels.pool, trial.proposal
         if not proposal.length:
             pool = pool.added(proposal.blend, trial.cloud)
-        if chains is not None:
-            pool = pool.added(trial.posterior, chains)
         return attrs.evolve(
             carry,
             levels=attrs.evolve(levels, pool=pool.pruned(np.inf)),
             trial=None,
-            last=proposal,
             spent=carry.spent + len(trial.cloud) * (1 + proposal.length),
         )
 
     def _hand_over(self, carry: Run, trial: Trial, most: int) -> tuple[Run, Block]:
         cloud, log_weights = trial.cloud.take(slice(most)), trial.log_weights[:most]
         # A draw without weight may lie anywhere, so it is put where any function works.
-        safe = trial.proposal.steps.fit.home
-        x = self.model.points(np.where(log_weights[:, None] > -np.inf, cloud.z, safe))
-        stats = {
-            "log_density": cloud.log_density,
-            "log_likelihood": cloud.likelihood,
-        }
-        rest = attrs.evolve(
-            trial, cloud=trial.cloud.take(slice(most, None)), log_weights=trial.log_weights[most:]
-        )
-        carry = attrs.evolve(carry, trial=rest, count=carry.count + len(cloud))
-        return carry, Block(
-            as_row(x), as_row(stats), log_weights[None], derived=as_row(cloud.derived)
-        )
+        home = trial.proposal.steps.fit.home
+        x = self.model.points(np.where(log_weights[:, None] > -np.inf, cloud.z, home))
+        stats = {"log_density": cloud.log_density, "log_likelihood": cloud.likelihood}
+        block = Block(as_row(x), as_row(stats), log_weights[None], derived=as_row(cloud.derived))
+        rest = trial.part(slice(most, None))
+        return attrs.evolve(carry, trial=rest, count=carry.count + len(cloud)), block

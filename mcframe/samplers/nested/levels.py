@@ -31,6 +31,8 @@ class Levels:
     """How far the ascent has come.
 
     Attributes:
+        live: The number of live points.
+        careful: Whether every fit is straightened, and not only those that seem to need it.
         level: The log likelihood that the live points of the last stage reached.
         rate: The share of that stage's draws that were as high.
         stalled: The draws since the level last rose.
@@ -38,6 +40,8 @@ class Levels:
     """
 
     pool: Pool
+    live: int
+    careful: bool
     level: float = -np.inf
     stages: int = 0
     markov_stages: int = 0
@@ -46,15 +50,15 @@ class Levels:
     done: bool = False
 
 
-def first_level(rng: Generator, model: Model, live: int) -> Levels:
+def first_level(rng: Generator, model: Model, live: int, *, careful: bool = False) -> Levels:
     """After the first draws of the prior."""
     cloud = model.at(model.coordinates.draw(rng, _FIRST_BATCHES * live))
-    return Levels(Pool.empty(model.dimension).added(Contour(), cloud), stalled=len(cloud))
+    return Levels(Pool.empty(model.dimension).added(Contour(), cloud), live, careful, stalled=len(cloud))
 
 
-def next_level(rng: Generator, model: Model, now: Levels, live: int) -> Levels:
+def next_level(rng: Generator, model: Model, now: Levels) -> Levels:
     """After one more stage."""
-    pool, heights = now.pool, now.pool.cloud.likelihood
+    pool, heights, live = now.pool, now.pool.cloud.likelihood, now.live
     level = float(np.sort(heights)[-live:].min(initial=np.inf))
     plateau = np.count_nonzero(heights == level) > live // 2
     above = heights[heights > level] if plateau else heights[heights >= level]
@@ -82,14 +86,14 @@ def next_level(rng: Generator, model: Model, now: Levels, live: int) -> Levels:
             model, Cloud(prior, model.log_prior(prior), *np.zeros((2, live))), np.ones(live)
         )
         now = attrs.evolve(now, rate=0.0)
-    elif uneven or now.rate < _GOOD_RATE:
+    elif now.careful or uneven or now.rate < _GOOD_RATE:
         fit = Fit.both(rng, model, cloud, masses)[0]
     else:
         fit = Fit.to(model, cloud, masses)
     if now.rate < _LEAST_RATE:
-        contour = Contour(level, 0, float(logsumexp(pool.log_masses[alive])))
+        contour = Contour(level, float(logsumexp(pool.log_masses[alive])))
         chains = cloud.take(systematic(rng, masses, live))
-        pool = pool.added(contour, spread(rng, model, Steps(fit), chains, contour))
+        pool = pool.added(contour, _spread(rng, model, Steps(fit), chains, contour))
         return attrs.evolve(
             now, pool=pool.pruned(level), markov_stages=now.markov_stages + 1, rate=_LEAST_RATE
         )
@@ -106,7 +110,7 @@ def _even_level(pool: Pool, live: int) -> float:
     return float(pool.cloud.likelihood[rows[enough.argmax() if enough.any() else -1]])
 
 
-def spread(rng: Generator, model: Model, steps: Steps, chains: Cloud, target: Contour) -> Cloud:
+def _spread(rng: Generator, model: Model, steps: Steps, chains: Cloud, target: Contour) -> Cloud:
     """The chains after enough steps to part the copies among them."""
     moves = 0.0
     for _ in range(_MOST_STEPS):

@@ -1,6 +1,7 @@
 """Metropolis-Hastings steps for many chains at once, shaped by a fitted mixture."""
 
 from collections.abc import Callable
+from functools import partial
 
 import attrs
 import numpy as np
@@ -52,11 +53,7 @@ class Steps:
         return y, hastings + log_jacobian - log_slope
 
     def taken(
-        self,
-        rng: Generator,
-        model: Model,
-        chains: Cloud,
-        log_target: Callable[[Cloud], Array],
+        self, rng: Generator, model: Model, chains: Cloud, log_target: Callable[[Cloud], Array]
     ) -> tuple[Cloud, Array]:
         """The chains after a step, and which of them moved."""
         z, hastings = self.propose(rng, chains.z)
@@ -99,16 +96,11 @@ class Proposal:
     def _anneal(
         self, rng: Generator, model: Model, cloud: Cloud, direction: int
     ) -> tuple[Cloud, Array]:
-        def log_ratio(each: Cloud) -> Array:
-            return np.asarray(each.posterior - self.blend.log_density(each))
-
-        total = ratios = log_ratio(cloud)
+        total = self.blend.log_weights(cloud)
         for power in np.linspace(0, 1, self.length + 2)[1:-1][::direction]:
-            z, hastings = self.steps.propose(rng, cloud.z)
-            proposed = model.at(z, self.steps.fit.floor)
-            there = log_ratio(proposed)
-            gain = proposed.posterior - cloud.posterior - (1 - power) * (there - ratios)
-            moved = accept(rng, gain + hastings)
-            cloud, ratios = cloud.replaced(moved, proposed), np.where(moved, there, ratios)
-            total = total + ratios
+            cloud = self.steps.taken(rng, model, cloud, partial(self._between, power))[0]
+            total = total + self.blend.log_weights(cloud)
         return cloud, total / (self.length + 1)
+
+    def _between(self, power: float, cloud: Cloud) -> Array:
+        return np.asarray(power * cloud.posterior + (1 - power) * self.blend.log_density(cloud))

@@ -21,19 +21,17 @@ _FORGOTTEN = 1e-4  # the share of Z that the points which are dropped may hold t
 
 @attrs.frozen
 class Contour:
-    """prior × likelihood^power / e^log_mass, where the log likelihood reaches `level`.
+    """The prior where the log likelihood reaches `level`, and the log of its mass there.
 
     It stands for draws of the prior itself, and for points that Markov steps have spread.
     """
 
     level: float = -np.inf
-    power: float = 0.0
     log_mass: float = 0.0
 
     def log_density(self, cloud: Cloud) -> Array:
         """The log density of z."""
-        inside = cloud.prior + (self.power and self.power * cloud.likelihood) - self.log_mass
-        return np.where(cloud.likelihood >= self.level, inside, -np.inf)
+        return np.where(cloud.likelihood >= self.level, cloud.prior - self.log_mass, -np.inf)
 
 
 Source = Contour | Fit | Blend

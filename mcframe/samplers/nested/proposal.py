@@ -170,3 +170,7 @@ class Blend:
         """The normalised log density of z."""
         terms = [*(fit.log_density(cloud) for fit in self.fits), cloud.prior]
         return log_sum(np.log(self.shares)[:, None] + terms)
+
+    def log_weights(self, cloud: Cloud) -> Array:
+        """The log of the posterior over that."""
+        return np.asarray(np.fmax(cloud.posterior - self.log_density(cloud), -np.inf))
