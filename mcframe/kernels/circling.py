@@ -121,13 +121,15 @@ class Circling(AdaptiveKernel):
         return attrs.evolve(self, kernel=kernel, visited=visited, hopping=float(hopping))
 
     def prepare_chains(self, rng: Generator, view: View, position: Points) -> tuple[Kernel, Points]:
-        guess = attrs.evolve(self, space=scanned(view, position))
+        # A kernel that is prepared again may remember points, which are in the present chart.
+        space = scanned(view, position) if self.visited is None else self.space
+        guess = attrs.evolve(self, space=space, since=0)
         first, found = guess._prepared(rng, view, position)
         if found is position or (space := centred(guess.space, found)) is guess.space:
             return first, found
         # Half the starts keep what was found, and half their spread, for a search that is repeated.
         starts = points.select(np.arange(points.count(found)) % 2 == 0, found, position)
-        return attrs.evolve(self, space=space)._prepared(rng, view, starts)
+        return attrs.evolve(guess, kernel=self.untuned, space=space)._prepared(rng, view, starts)
 
     def plan_burn_in(self, view: View, elapsed: int) -> Plan:
         plan = adaptive.plan_of(self.kernel, self._seen(view), max(0, elapsed - self.since))
