@@ -1,6 +1,5 @@
 """The one place where a target's functions are called, counted and checked."""
 
-import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,26 +8,20 @@ import attrs
 import numpy as np
 
 from mcframe.core import points
+from mcframe.core.calling import Functions, as_gradient, blank, call_on_batch, with_derived
 from mcframe.core.coarse_values import ABSURD, highest_levels, stand_ins
 from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.ledger import Ledger
-from mcframe.core.probing import in_pieces
 from mcframe.core.returned import BATCH_ADVICE as BATCH_ADVICE
-from mcframe.core.returned import Derived, as_floats, concatenated, joined, values_and_derived
-from mcframe.core.spaces.variables import as_batch, contains_all, variables_of
-from mcframe.core.tables import from_columns, width_of
+from mcframe.core.returned import Derived, joined
+from mcframe.core.spaces.variables import contains_all, variables_of
+from mcframe.core.tables import from_columns
 from mcframe.core.target import Target
 from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points
 
 # Takes a function of one or more batches, and gives one that may share their rows among workers.
 Spread = Callable[[Callable[..., Any]], Callable[..., Any]]
-
-POINT_NOTE = "mcframe: raised at the point"
-BOUNDS_ADVICE = (
-    "If that point is impossible, declare the bounds in the space, as with mc.Positive() or "
-    "mc.Interval(low, high), or return -inf there."
-)
 
 
 def in_process(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -87,118 +80,6 @@ class Tally:
             yield
         finally:
             self.is_probing = before
-
-
-def call_on_batch(function: Callable[[Points], Any], x: Points, advice: str = "") -> Any:
-    """`function(x)` on read-only arrays. Its exception gets a note with the point."""
-    x = points.read_only(x)
-    try:
-        return function(x)
-    except Exception as error:
-        noted = any(note.startswith(POINT_NOTE) for note in getattr(error, "__notes__", ()))
-        if not noted and not isinstance(error, InputError | SamplingError):
-            error.add_note(_locate(function, x, error, advice))
-        raise
-
-
-def _locate(function: Callable[[Points], Any], x: Points, error: Exception, usual: str) -> str:
-    """Find, by halving the batch, a point at which `function` raises."""
-
-    def raises(batch: Points) -> bool:
-        try:
-            function(batch)
-        except Exception:
-            return True
-        return False
-
-    def advice() -> str:
-        """A function that fails on a batch, and not on its bare point, was written for that."""
-        if isinstance(error, ValueError) and "read-only" in str(error):
-            return ". A batch cannot be written to: begin the function with x = x.copy()."
-        if not isinstance(error, IndexError | TypeError | ValueError) or raises(points.take(x, 0)):
-            return usual and f". {usual}"
-        return f". The function works on a bare point. {BATCH_ADVICE}"
-
-    shape = points.layout(x)
-    while (n := points.count(x)) > 1:
-        halves = points.take(x, slice(n // 2)), points.take(x, slice(n // 2, n))
-        failing = next(filter(raises, halves), None)
-        if failing is None:
-            first = points.describe(x, 0)
-            return f"{POINT_NOTE}s of a batch of shape {shape}, among them {first}{advice()}"
-        x = failing
-    return f"{POINT_NOTE} {points.describe(x, 0)}, in a batch of shape {shape}{advice()}"
-
-
-@functools.singledispatch
-def with_derived(target: Target) -> Callable[[Points], Any]:
-    """The target's log density, in a form that also returns the derived values, if it has any."""
-    return target.log_density
-
-
-@attrs.frozen(eq=False)
-class Functions:
-    """A target's costly functions, with plain arrays for results. This is what workers are sent.
-
-    While `Tally.probing`, each method is also handed `heed`, the tally's `heeds_warnings` as a
-    batch, and gives NaN where the function fails.
-    """
-
-    target: Target
-    density: Callable[[Points], Any]
-    parts: Any
-    joint: Any = None
-    unconstrained: Any = None
-
-    def log_density(self, x: Points, heed: Array | None = None) -> tuple[Array, Derived]:
-        """The log density `(n,)` and the derived values."""
-        return self._values(self.density, x, (), heed)
-
-    def log_parts(self, x: Points, heed: Array | None = None) -> tuple[Array, Derived]:
-        """The log prior and log likelihood `(n, 2)`, and the derived values."""
-        return self._values(self.parts, x, (2,), heed)
-
-    def gradient(self, x: Points, heed: Array | None = None) -> Points:
-        """The gradient, laid out like `x`."""
-        target, source = self.target, f"{type(self.target).__name__}.gradient"
-        if heed is None:
-            result = call_on_batch(target.gradient, x, BOUNDS_ADVICE)
-            return _as_gradient(target, result, x, source)
-        pieces = in_pieces(
-            lambda y: _as_gradient(target, target.gradient(y), y, source), x, heed=heed[0]
-        )
-        return points.concatenate([blank(y) if each is None else each for y, each in pieces])
-
-    def with_gradient(self, x: Points, heed: Array | None = None) -> tuple[Array, Derived]:
-        """See `Traits`."""
-        return self._values(self.joint, x, (1 + width_of(self.target.space),), heed)
-
-    def with_unconstrained_gradient(
-        self, u: Array, heed: Array | None = None
-    ) -> tuple[Array, Derived]:
-        """See `Traits`."""
-        return self._values(self.unconstrained, u, (1 + u.shape[1],), heed)
-
-    def _values(
-        self, function: Any, x: Points, tail: tuple[int, ...], heed: Array | None
-    ) -> tuple[Array, Derived]:
-        def convert(result: Any, y: Points) -> tuple[Array, Derived]:
-            return values_and_derived(result, (points.count(y), *tail), type(self.target).__name__)
-
-        if heed is None:
-            return convert(call_on_batch(function, x, BOUNDS_ADVICE), x)
-        pieces = in_pieces(lambda y: convert(function(y), y), x, heed=heed[0])
-        return concatenated([each or (np.full((1, *tail), np.nan), {}) for _, each in pieces])
-
-
-def blank(x: Points) -> Points:
-    """NaN, laid out like `x`."""
-    return points.map_points(lambda array: np.full(np.shape(array), np.nan), x)
-
-
-def _as_gradient(target: Target, result: Any, x: Points, source: str) -> Points:
-    floats = points.map_points(lambda each: as_floats(each, source), result)
-    return as_batch(target.space, floats, points.count(x), source)
 
 
 class Evaluator:
@@ -294,7 +175,7 @@ class Evaluator:
             return self._where_inside(self.prior_gradient, x)
         assert self.traits.prior_gradient is not None
         result = call_on_batch(self.traits.prior_gradient, x)
-        return _as_gradient(self.target, result, x, "The prior's gradient")
+        return as_gradient(self.target, result, x, "The prior's gradient")
 
     def _where_inside(self, gradient: Callable[[Points], Points], x: Points) -> Points:
         inside = self.space.contains(x)
@@ -321,11 +202,12 @@ class Evaluator:
         values, derived = self._probe(function, x) if self.tally.is_probing else function(x)
         if derived or self.tally.derived or self.tally.awaits_density:
             self.note_derived(x, values, derived)
-        if np.count_nonzero(values < np.inf) < values.size:
-            self._mend(values, x)
         own = values[:, -1] if tail else values  # The prior's digits would hide the user's.
-        if np.count_nonzero(absurd := own <= ABSURD) and own[absurd].max() > -np.inf:
-            self._read_stand_ins(own, x)
+        if np.count_nonzero(np.abs(values) < -ABSURD) < values.size:
+            if np.count_nonzero(values < np.inf) < values.size:
+                self._mend(values, x)
+            if np.count_nonzero((own <= ABSURD) & (own > -np.inf)):
+                self._read_stand_ins(own, x)
         if self.tally.levels is not None and self.space.continuous:
             self.tally.levels = highest_levels(self.tally.levels, own)
         return values

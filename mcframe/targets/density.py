@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 
 from mcframe.core import points
-from mcframe.core.evaluator import with_derived
+from mcframe.core.calling import with_derived
 from mcframe.core.returned import as_values
 from mcframe.core.spaces.space import Space, as_space
 from mcframe.core.target import Target

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mcframe.core import points
+from mcframe.core.calling import BOUNDS_ADVICE, POINT_NOTE, blank
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import BOUNDS_ADVICE, POINT_NOTE, blank
 from mcframe.core.probing import attempt, is_probing
 from mcframe.core.returned import Derived, as_floats, of_one_point, stacked
 from mcframe.core.types import Array, Points
@@ -42,10 +42,15 @@ def for_each_point(function: Callable[[Any], Any], x: Points, advice: str = "") 
 
 def value_per_point(function: Callable[[Any], Any], x: Points) -> tuple[Array, Derived]:
     """The numbers `(n,)` that `function` gives for each point in turn, and its derived values."""
-    results = for_each_point(
-        lambda point: of_one_point(function(point), "The log density"), x, BOUNDS_ADVICE
-    )
-    return stacked([each or (np.nan, {}) for each in results])
+
+    def value(point: Any) -> Any:
+        result = function(point)
+        return result if isinstance(result, float) else of_one_point(result, "The log density")
+
+    results = for_each_point(value, x, BOUNDS_ADVICE)
+    if tuple not in set(map(type, results)):
+        return np.array(results, dtype=float), {}  # in which None is NaN
+    return stacked([each if isinstance(each, tuple) else (each, {}) for each in results])
 
 
 def gradient_per_point(function: Callable[[Any], Any], x: Points) -> Points:

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
+from mcframe.core.calling import as_gradient
 from mcframe.core.conversion import as_target
 from mcframe.core.prior_gradient import gradient_of
-from mcframe.core.returned import Derived, as_floats, as_values, values_and_derived
+from mcframe.core.returned import Derived, as_values, values_and_derived
 from mcframe.core.spaces import Space
-from mcframe.core.spaces.variables import as_batch, made_periodic
+from mcframe.core.spaces.variables import made_periodic
 from mcframe.core.target import Target
 from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array, Points
@@ -61,9 +62,7 @@ class Posterior(Target):
         if self._gradient is None:
             return super().gradient(x)
         own = self._gradient(x) if self.vectorized else gradient_per_point(self._gradient, x)
-        source = "The likelihood's gradient"
-        own = points.map_points(lambda each: as_floats(each, source), own)
-        own = as_batch(self.space, own, points.count(x), source)
+        own = as_gradient(self, own, x, "The likelihood's gradient")
         return points.map_points(np.add, own, self._prior_gradient(x))
 
     def initial(self, rng: Generator, n: int) -> Points:
