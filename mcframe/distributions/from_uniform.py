@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from mcframe.core import points
+from mcframe.core.calling import call_on_batch
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import call_on_batch
 from mcframe.core.product import Product
 from mcframe.core.scipy_adapter import Circular, Normal, Stable, Univariate
 from mcframe.core.spaces.variables import as_batch, variables_of

@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.core.calling import call_on_batch
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import call_on_batch
 from mcframe.core.returned import as_array
 from mcframe.core.spaces import Interval, Real, Space
 from mcframe.core.target import Distribution

@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.core.calling import call_on_batch
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import call_on_batch
 from mcframe.core.results import Estimate
 from mcframe.core.spaces import Interval, Space
 from mcframe.core.target import Distribution

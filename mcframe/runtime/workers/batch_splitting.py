@@ -10,7 +10,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import BATCH_ADVICE
+from mcframe.core.returned import BATCH_ADVICE
 from mcframe.core.target import Target
 from mcframe.core.traits import traits
 from mcframe.core.types import Array

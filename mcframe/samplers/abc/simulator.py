@@ -9,8 +9,8 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
+from mcframe.core.calling import call_on_batch
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import call_on_batch
 from mcframe.core.returned import as_array
 from mcframe.core.types import Array, Points
 from mcframe.targets.one_point import for_each_point
