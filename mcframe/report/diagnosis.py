@@ -8,6 +8,7 @@ from mcframe.core.trace import Trace, as_trace
 from mcframe.diagnostics.acceptance_rate import AcceptanceRate
 from mcframe.diagnostics.divergences import Divergences
 from mcframe.diagnostics.ess import Ess
+from mcframe.diagnostics.higher_mode import HigherMode
 from mcframe.diagnostics.pareto_k import ParetoK
 from mcframe.diagnostics.rhat import RHat
 
@@ -34,7 +35,7 @@ class Diagnosis(tuple[Finding, ...]):
 
 def trace_checks(trace: Trace) -> Iterable[Diagnostic]:
     """The diagnostics of a trace as a whole that apply to this one."""
-    for_chains = (AcceptanceRate(0.01),) if trace.dependence == "chain" else ()
+    for_chains = (AcceptanceRate(0.01), HigherMode()) if trace.dependence == "chain" else ()
     return [
         each for each in (*for_chains, Divergences(), ParetoK()) if not objection_of(each, trace)
     ]
