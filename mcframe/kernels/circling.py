@@ -92,7 +92,7 @@ class Circling(AdaptiveKernel):
         view = as_view(target)
         if rng.random() < self.hopping and (hopped := self._hop(rng, view, state)):
             state = self.restart_chains(rng, view, hopped, state)
-        inner = self._seen(view)
+        inner = _seen(self, view)
         after = subkernels.stepped(rng, self.kernel, inner, state.inner)
         own = subkernels.back_from(inner, state.inner.position, after, state.position)
         return _Circled(*own, after.stats, inner=after, turns=self.turns)
@@ -107,8 +107,8 @@ class Circling(AdaptiveKernel):
                 self.untuned, self.untuned, space, visited, self.turns + 1, window.elapsed
             )
             with view.probing():
-                return fresh._prepared(rng, view, points.take(window.position, np.s_[:, -1]))[0]
-        inner = self._seen(view)
+                return _prepared(rng, fresh, view, points.take(window.position, np.s_[:, -1]))[0]
+        inner = _seen(self, view)
         own = attrs.evolve(window, elapsed=max(0, window.elapsed - self.since))
         kernel = adaptive.adapted(rng, self.kernel, inner, subkernels.window_within(own, inner))
         low, centre, high = self._circles
@@ -124,21 +124,21 @@ class Circling(AdaptiveKernel):
         # A kernel that is prepared again may remember points, which are in the present chart.
         space = scanned(view, position) if self.visited is None else self.space
         guess = attrs.evolve(self, space=space, since=0)
-        first, found = guess._prepared(rng, view, position)
+        first, found = _prepared(rng, guess, view, position)
         if found is position or (space := centred(guess.space, found)) is guess.space:
             return first, found
         # Half the starts keep what was found, and half their spread, for a search that is repeated.
         starts = points.select(np.arange(points.count(found)) % 2 == 0, found, position)
-        return attrs.evolve(guess, kernel=self.untuned, space=space)._prepared(rng, view, starts)
+        return _prepared(rng, attrs.evolve(guess, kernel=self.untuned, space=space), view, starts)
 
     def plan_burn_in(self, view: View, elapsed: int) -> Plan:
-        plan = adaptive.plan_of(self.kernel, self._seen(view), max(0, elapsed - self.since))
+        plan = adaptive.plan_of(self.kernel, _seen(self, view), max(0, elapsed - self.since))
         return attrs.evolve(plan, burn_in=self.since + plan.burn_in, tunes=True)
 
     def restart_chains(
         self, rng: Generator, view: View, state: State, previous: State | None
     ) -> _Circled:
-        inner = self._seen(view)
+        inner = _seen(self, view)
         position = inner.inward(state.position)
         log_density = state.log_density + inner.outward(position)[1]
         kept = (
@@ -151,16 +151,6 @@ class Circling(AdaptiveKernel):
 
     def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
         return adaptive.report_of(self.kernel, trace)
-
-    def _seen(self, view: View) -> View:
-        """The target as the kernel sees it."""
-        return view_for(self.kernel, Charted(view, self.space))
-
-    def _prepared(self, rng: Generator, view: View, x: Points) -> tuple["Circling", Points]:
-        inner = self._seen(view)
-        given = inner.inward(x)
-        kernel, found = adaptive.prepared(rng, self.kernel, inner, given)
-        return attrs.evolve(self, kernel=kernel), x if found is given else inner.outward(found)[0]
 
     def _hop(self, rng: Generator, view: View, state: State) -> State | None:
         """The state after a hop, or None if no chain moved."""
@@ -215,3 +205,16 @@ class Circling(AdaptiveKernel):
                 for name, p in angles_in(self.space).items()
             }
         )
+
+
+def _seen(outer: Circling, view: View) -> View:
+    """The target as the kernel inside sees it."""
+    return view_for(outer.kernel, Charted(view, outer.space))
+
+
+def _prepared(rng: Generator, outer: Circling, view: View, x: Points) -> tuple[Circling, Points]:
+    """`prepare_chains` of the kernel inside, with the cuts as they are."""
+    inner = _seen(outer, view)
+    given = inner.inward(x)
+    kernel, found = adaptive.prepared(rng, outer.kernel, inner, given)
+    return attrs.evolve(outer, kernel=kernel), x if found is given else inner.outward(found)[0]

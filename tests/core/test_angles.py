@@ -69,6 +69,7 @@ KERNELS = {
     "slice": mc.Slice(),
     "stretch": mc.Stretch(),
     "hmc": mc.Hamiltonian(),
+    "nuts": "nuts",
     "gibbs": mc.Gibbs({"x[0]": WALK, "x[1]": WALK}),
     "tempering": mc.ParallelTempering(),
     "user": Walk(),
@@ -80,7 +81,11 @@ def test_a_peak_across_the_ends_is_sampled_as_one(kernel):
     trace = mc.Sampler(STRADDLING, kernel).burn_in(150).run(200, init=Peaks(1e6, [0]), rng=1)
     assert_near(mc.Mean(lambda x: x > np.pi).estimate(trace), stats.vonmises(50).cdf(-0.07))
     assert_near(mc.Mean().estimate(trace), 0.07)
-    assert mc.Ess(250).evaluate(trace).ok
+    # It mixes about as well as the same peak does in the middle of an interval.
+    middle = Peaks(50, [np.pi])
+    middle.space = mc.Interval(0, TURN, 2)
+    easy = mc.Sampler(middle, kernel).burn_in(150).run(200, rng=1)
+    assert mc.Ess(mc.Ess().evaluate(easy).value / 3).evaluate(trace).ok
 
 
 @pytest.mark.parametrize("target", [FLAT, THREE], ids=["flat", "three peaks"])

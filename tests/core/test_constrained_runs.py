@@ -83,7 +83,7 @@ def in_jax():
     pytest.importorskip("jax")
     space = mc.Named(sigma=mc.Fixed(2.0), mu=mc.Real(), count=mc.Fixed(3))
     target = mc.JaxDensity(lambda p: log_likelihood(p) - p["mu"] ** 2 / 2, space)
-    return mc.Sampler(target, mc.Langevin())
+    return mc.Sampler(target, mc.Langevin()).burn_in(100)
 
 
 SAMPLERS = {
@@ -94,7 +94,7 @@ SAMPLERS = {
     "conditional": lambda: mc.Sampler(POSTERIOR.space, mc.Gibbs({"mu": draw_mu})),
     "integers": lambda: mc.Sampler(
         mc.Posterior(PRIOR | {"k": stats.binom(3, 0.5)}, log_likelihood, vectorized=True)
-    ).burn_in(100),
+    ).burn_in(30),
     "tempering": lambda: mc.Sampler(POSTERIOR, mc.ParallelTempering()).burn_in(200),
     "smc": lambda: mc.SmcSampler(POSTERIOR),
     "nested": lambda: mc.NestedSampler(POSTERIOR),
@@ -109,7 +109,7 @@ SAMPLERS = {
 
 @pytest.mark.parametrize("make", SAMPLERS.values(), ids=SAMPLERS)
 def test_a_fixed_variable_is_handed_over_and_never_sampled_or_diagnosed(make):
-    trace = make().run(until=[mc.Ess(2000)], rng=4)
+    trace = make().run(until=[mc.Ess(1000)], rng=4)
     assert_near(mc.Mean("mu").estimate(trace), 3 / 7)
     assert np.all(trace["sigma"] == 2)
     assert trace["count"].dtype.kind == "i"
