@@ -90,7 +90,7 @@ class InCoordinates(Delegate):
         untuned: The kernel to begin again with, when the coordinates have changed much.
         rescue: Whether a chain far below the others is known to be lost.
         burn_in: The least that the coordinates need.
-        stale: Whether the chains or the coordinates have changed much since funnels were sought.
+        divergence: That of the last window, in the coordinates in which it was run.
         debt: The gradients that steps must spend before funnels are next looked for.
     """
 
@@ -98,7 +98,7 @@ class InCoordinates(Delegate):
     transform: Composed = attrs.field(factory=Composed)
     rescue: bool = False
     burn_in: int = 0
-    stale: bool = True
+    divergence: float = np.inf
     debt: int = 0
 
     def start(self, rng: Generator, target: Target, position: Array) -> State:
@@ -147,10 +147,13 @@ class InCoordinates(Delegate):
             return self
         funnels = (each for each in self.transform.layers if isinstance(each, Hierarchical))
         sample, debt = plain.through(*funnels), self.debt
-        settled = stationarity.has_settled(window)
-        if seeking := debt <= 0:
+        if debt <= 0:
+            own = subkernels.window_within(window, Transformed(view, self.transform))
             found, cost = without_funnels(
-                rng, Differenced.over(view, window.position), plain, settled=settled
+                rng,
+                Differenced.over(view, window.position),
+                plain,
+                settled=stationarity.has_settled(own),
             )
             sample = min(found, sample, key=lambda each: each.tension().sum())
             debt = _THRIFT * (cost + len(plain.x))
@@ -163,15 +166,14 @@ class InCoordinates(Delegate):
             dimension + fisher_divergence(each.x, each.gradients)
             for each in (plain.through(*self.transform.layers), sample.through(linear))
         )
-        changed = before > _BETTER * after
-        stale = changed or not settled or (self.stale and not seeking)
+        improving = self.divergence > _BETTER * before or before > _FAR_BETTER * after
         wanted = min(window.elapsed * 5 // 4 + _SETTLING, _LONGEST_BURN_IN)
         return attrs.evolve(
             self,
             kernel=self.kernel if before < _FAR_BETTER * after else self.untuned,
             transform=Composed((*sample.layers, linear)),
-            burn_in=max(self.burn_in, wanted * (changed or (stale and view.has_gradient))),
-            stale=stale,
+            burn_in=max(self.burn_in, wanted * improving),
+            divergence=before,
             debt=debt,
         )
 

@@ -36,7 +36,7 @@ from mcframe.statistics.mixtures.student import StudentMixture
 
 _ACCEPTANCE = 0.85  # of HMC: above the usual 0.8, for a margin against divergences
 _USUAL_GOAL = 4000
-_CLOSE_FIT = 0.6  # the acceptance rate of independent draws, at which HMC could do no better
+_CLOSE_FIT = 0.7  # the acceptance rate of independent draws, at which HMC could do no better
 _POOR = 0.15  # effective draws for each evaluation, below which other steps are tried
 _FAIR_TRIAL = 24  # steps of pCN before they are judged
 _DIFFERENCED_UP_TO = 200  # dimensions; finding funnels with no gradient costs their square
