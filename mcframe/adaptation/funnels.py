@@ -17,9 +17,9 @@ from mcframe.core.views import View
 _DIRECTIONS = 8  # over which the screening for scales is averaged
 _MOST_SCALES = 12
 _LEAST_SWAY = 0.3  # of the log determinant of the precision, over one sd of a scale
-# Where no exact law holds, a layer gains less. The relative changes in the effects' precisions, over
-# the range of the scale, must then have this sum of squares, which adds a fifth to the variance of
-# the scale's gradient. The effects with the last 1% of that sum are ignored.
+# Where no exact law holds, a layer gains less. The relative changes in the effects' precisions
+# over the range of the scale must then have this sum of squares, which adds a fifth to the
+# variance of the scale's gradient. The effects with the last 1% of that sum are ignored.
 _LEAST_CHANGE, _IGNORED, _MOST_INEXACT = 8.0, 0.01, 2000
 _LEVELS = np.array([0.01, 0.05, 0.2, 0.5, 0.8, 0.95, 0.99])  # quantiles at which a scale is probed
 _EXACT = 1e-4  # the relative misfit of an exact law, by rounding

@@ -30,6 +30,8 @@ class Plan:
         tunes: Whether `adapt` may change anything. If not, no window is recorded.
         rescue: Whether a chain that is left far below the others may be put where one of them has
             been. Ask for it only if such a chain cannot be in a wide, low mode of its own.
+        again: Whether tuning has proved to be of the wrong region. `Sampler` then calls
+            `prepare_chains` of this kernel, and begins the phase again.
         warm_up: The steps after `start` that hidden state, such as replicas, needs to reach
             equilibrium. The conformance kit waits for them.
     """
@@ -39,6 +41,7 @@ class Plan:
     window: int = attrs.field(default=0, validator=counting_from(0))
     tunes: bool = True
     rescue: bool = False
+    again: bool = False
     warm_up: int = attrs.field(default=0, validator=counting_from(0))
 
 

@@ -124,6 +124,7 @@ def joint_plan(plans: Sequence[Plan]) -> Plan:
         window=max((plan.window for plan in plans if plan.tunes), default=0),
         tunes=any(plan.tunes for plan in plans),
         rescue=any(plan.rescue for plan in plans),
+        again=any(plan.again for plan in plans),
         warm_up=max(plan.warm_up for plan in plans),
     )
 

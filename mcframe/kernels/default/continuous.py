@@ -30,7 +30,7 @@ from mcframe.kernels.hmc.hamiltonian import SharedLength
 from mcframe.kernels.hmc.tuning import TunedGradient, chains_for
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
 from mcframe.kernels.reparameterized import InCoordinates
-from mcframe.mode_search import Search, search_modes
+from mcframe.mode_search import Search, revise, search_modes
 from mcframe.proposals.pcn.crank_nicolson import CrankNicolson
 from mcframe.statistics.mixtures.student import StudentMixture
 
@@ -49,6 +49,7 @@ class Automatic(Delegate):
     Attributes:
         goal: The effective draws that the run is asked for, if it is.
         search: What the search for modes found, once it has run.
+        outdated: Whether the chains have since led the search to modes that `kernel` knows not of.
         since: The step of burn-in at which `kernel` took over.
         review: The step at which pCN steps are next judged.
     """
@@ -56,6 +57,7 @@ class Automatic(Delegate):
     kernel: Kernel = attrs.field(factory=lambda: MetropolisHastings(CrankNicolson()))
     goal: float | None = None
     search: Search | None = None
+    outdated: bool = False
     since: int = 0
     review: int = _FAIR_TRIAL
 
@@ -64,9 +66,11 @@ class Automatic(Delegate):
     def prepare_chains(self, rng: Generator, view: View, position: Array) -> tuple[Kernel, Array]:
         if not view.whole:
             return self, position
-        search = search_modes(rng, view, position, effort=self._effort)
+        search = self.search
+        if search is None or not self.outdated:
+            search = search_modes(rng, view, position, effort=self._effort)
         position = search.scatter(rng, view, len(position))
-        found = attrs.evolve(self, search=search, review=_FAIR_TRIAL * search.has_top)
+        found = Automatic(goal=self.goal, search=search, review=_FAIR_TRIAL * search.has_top)
         if search.has_top or not view.has_gradient:
             steps = FittedSteps.about(rng, view, search.mixture(), position)
             if not view.has_gradient or len(search.modes) > 1 or steps.fitted.rate >= _CLOSE_FIT:
@@ -74,6 +78,15 @@ class Automatic(Delegate):
         return attrs.evolve(found, kernel=found.hamiltonian(rng, view, position)), position
 
     def adapt(self, rng: Generator, target: Target, window: Window) -> Self:
+        if self.search is None:
+            return self._tuned(rng, target, window)
+        last = window.position[:, -1], window.stats["log_density"][:, -1]
+        search = revise(rng, as_view(target), self.search, *last)
+        if search.modes is not self.search.modes:
+            return attrs.evolve(self, search=search, outdated=True)
+        return attrs.evolve(self, search=search)._tuned(rng, target, window)
+
+    def _tuned(self, rng: Generator, target: Target, window: Window) -> Self:
         view, elapsed = as_view(target), max(0, window.elapsed - self.since)
         steps = adaptive.adapted(rng, self.kernel, view, attrs.evolve(window, elapsed=elapsed))
         due = window.elapsed >= self.review and window.temperature == 1 and not window.final
@@ -129,7 +142,8 @@ class Automatic(Delegate):
             return Plan(chains=int(min(most, chains_for_goal(self.goal))))
         plan = super().plan_burn_in(view, max(0, elapsed - self.since))
         # A chain in a wide, low mode would pass for a straggler.
-        return attrs.evolve(plan, burn_in=self.since + plan.burn_in, rescue=self._is_unimodal)
+        plan = attrs.evolve(plan, rescue=self._is_unimodal, again=self.outdated)
+        return attrs.evolve(plan, burn_in=self.since + plan.burn_in)
 
     def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
         choices, warnings = super().report_run(trace)

@@ -66,8 +66,13 @@ class Tuner:
     def begin(self, rng: Generator, start: Points) -> Tuning:
         """The chains at `start`, which is in the space's own coordinates."""
         temperature = self.phases[0].temperature(0) if self.phases else 1.0
+        position = points.read_only(self.view(temperature).inward(start))
+        return self._prepare(rng, self.kernel, position, temperature)
+
+    def _prepare(
+        self, rng: Generator, kernel: Kernel, position: Points, temperature: float
+    ) -> Tuning:
         view = self.view(temperature)
-        kernel, position = self.kernel, points.read_only(view.inward(start))
         if self.phases:
             with view.probing():
                 kernel, position = prepared(rng, kernel, view, position)
@@ -119,6 +124,9 @@ class Tuner:
             if filled < window.capacity:
                 return after
             after = self._tune(rng, after, window)
+            if after.plan.again:
+                again = self._prepare(rng, after.kernel, after.state.position, temperature)
+                return attrs.evolve(again, phase=now.phase, total=after.total, history=history)
         if not closes:
             return after
         plan = plan_of(after.kernel, view)
