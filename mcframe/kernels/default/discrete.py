@@ -4,8 +4,8 @@ import numpy as np
 
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
-from mcframe.core.spaces import Integer, Space
-from mcframe.core.spaces.variables import variables_of
+from mcframe.core.spaces import Integer, Named, Space
+from mcframe.core.spaces.variables import constants_in, variables_of
 from mcframe.kernels.composite.cycle import Cycle
 from mcframe.kernels.default.dequantized import Rounded, RoundedLeaps
 from mcframe.kernels.default.integer_sweep import ENUMERATED, IntegerSweep, ranges
@@ -34,6 +34,8 @@ def discrete_kernel(space: Space) -> Kernel:
                 "mc.MetropolisHastings(proposal), or define default_kernel() on the target."
             )
     integers = tuple(name for name, part in variables.items() if not part.continuous)
+    if constants_in(space) and len(integers) == len(variables):
+        return Gibbs({integers: discrete_kernel(Named(**variables))})
     wide = tuple(name for name in integers if _is_wide(variables[name]))
     sliced = tuple(name for name in variables if name in wide or name not in integers)
     sweep = IntegerSweep()
