@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
+from mcframe.core.calling import with_derived
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import with_derived
 from mcframe.core.extras import import_extra
 from mcframe.core.runs import latest_run
 from mcframe.core.spaces.space import Space, as_space
