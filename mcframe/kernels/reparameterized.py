@@ -31,7 +31,7 @@ from mcframe.plugins.registry import resolve
 # that what the kernel has learned in the old ones is of no use.
 _BETTER, _FAR_BETTER = 1.3, 4.0
 _SETTLING, _LONGEST_BURN_IN = 30, 2000  # steps
-_THRIFT = 3  # the gradients spent on steps, for each that is spent on learning from them
+_THRIFT = 1.5  # the gradients spent on steps, for each that is spent on learning from them
 
 
 def _as_kernel(kernel: Kernel | str) -> Kernel:
@@ -156,7 +156,7 @@ class InCoordinates(Delegate):
                 settled=stationarity.has_settled(own),
             )
             sample = min(found, sample, key=lambda each: each.tension().sum())
-            debt = _THRIFT * (cost + len(plain.x))
+            debt = int(_THRIFT * (cost + len(plain.x)))
         draws = stationarity.spread_out(window.position[chains], 2**21 // max(1024, dimension))
         effective = len(draws) * (1 + stationarity.efficiency(draws).mean() * (draws.shape[1] - 1))
         sample = without_skew(sample, points.merge_chains(draws), float(effective))
