@@ -92,6 +92,7 @@ class InCoordinates(Delegate):
         burn_in: The least that the coordinates need.
         divergence: That of the last window, in the coordinates in which it was run.
         debt: The gradients that steps must spend before funnels are next looked for.
+        sought: The step at which they last were. They are not again before twice as many.
     """
 
     untuned: Kernel
@@ -100,6 +101,7 @@ class InCoordinates(Delegate):
     burn_in: int = 0
     divergence: float = np.inf
     debt: int = 0
+    sought: int = 0
 
     def start(self, rng: Generator, target: Target, position: Array) -> State:
         view = Transformed(as_view(target), self.transform)
@@ -146,8 +148,8 @@ class InCoordinates(Delegate):
         if fit_diagonal(plain.x, plain.gradients) is None:
             return self
         funnels = (each for each in self.transform.layers if isinstance(each, Hierarchical))
-        sample, debt = plain.through(*funnels), self.debt
-        if debt <= 0:
+        sample, debt, sought = plain.through(*funnels), self.debt, self.sought
+        if debt <= 0 and window.elapsed >= 2 * sought:
             own = subkernels.window_within(window, Transformed(view, self.transform))
             found, cost = without_funnels(
                 rng,
@@ -156,12 +158,12 @@ class InCoordinates(Delegate):
                 settled=stationarity.has_settled(own),
             )
             sample = min(found, sample, key=lambda each: each.tension().sum())
-            debt = int(_THRIFT * (cost + len(plain.x)))
+            debt, sought = int(_THRIFT * (cost + len(plain.x))), window.elapsed
         draws = stationarity.spread_out(window.position[chains], 2**21 // max(1024, dimension))
         effective = len(draws) * (1 + stationarity.efficiency(draws).mean() * (draws.shape[1] - 1))
         sample = without_skew(sample, points.merge_chains(draws), float(effective))
         if (linear := fit_linear(sample.x, sample.gradients)) is None:
-            return attrs.evolve(self, debt=debt)
+            return attrs.evolve(self, debt=debt, sought=sought)
         before, after = (
             dimension + fisher_divergence(each.x, each.gradients)
             for each in (plain.through(*self.transform.layers), sample.through(linear))
@@ -175,6 +177,7 @@ class InCoordinates(Delegate):
             burn_in=max(self.burn_in, wanted * improving),
             divergence=before,
             debt=debt,
+            sought=sought,
         )
 
     def plan_burn_in(self, view: View, elapsed: int) -> Plan:
