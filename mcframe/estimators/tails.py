@@ -119,6 +119,9 @@ def weight_doubts(weights: Array | None, trace: Trace) -> list[str]:
     heavy = shape > RELIABLE
     if weights is not None and not heavy:
         shape = ruling_shape(weights)
+        if shape > 0.5:
+            # Among nearly equal weights, those that stand out may be the small ones: no harm.
+            shape = min(shape, ruling_shape(np.maximum(weights, np.median(weights))))
         heavy = shape > 0.5 and shape > _limit(trace)
     if heavy:
         return [
