@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -207,6 +208,12 @@ def test_a_manifest_that_lacks_what_resuming_reads_is_reported(store, key):
 def test_a_manifest_that_gives_another_length_of_chunk_is_reported(store):
     rewrite(store, lambda text: text.replace('"chunk": ', '"chunk": 99999999'))
     refused(store, lambda: walk().run(30, store=store), "other chunks")
+
+
+def test_a_recorded_step_that_is_cut_short_is_reported(store):
+    cut = r'\1"shape": [2]'
+    rewrite(store, lambda text: re.sub(r'("data", {"array": {[^}]*?)"shape": \[\d+]', cut, text))
+    refused(store, lambda: walk().run(30, store=store), "damaged.*decompressing")
 
 
 def test_a_seed_cannot_be_a_huge_range(store):

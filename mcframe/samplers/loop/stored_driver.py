@@ -270,8 +270,13 @@ class StoredDriver(Driver[Any]):
                 generators.move(self.rng, plain["position"])
             else:
                 self.rng = generators.rebuild(plain["seed"], plain["position"])
+            tally = self.context.tally
             for name, fresh in zip(_COUNTS, _counts_of(Tally()), strict=True):
-                setattr(self.context.tally, name, plain["tally"].get(name, fresh))
+                # Of another release's tally, only the counts and messages keep their meaning.
+                if isinstance(fresh, int | str):
+                    setattr(tally, name, type(fresh)(plain["tally"].get(name, fresh)))
+                elif own:
+                    setattr(tally, name, plain["tally"][name])
             self.carry, self.begun = carry, carry is not None
             self._mark()
 
