@@ -13,7 +13,9 @@ from mcframe.core.types import Array
 _FEWEST_DRAWS = 4
 _DRAWS_PER_AXIS = 3
 _MOST_AXES = 128  # of a low-rank map, which keeps its memory and its cost linear in the dimension
-_NEGLIGIBLE = 1.2  # a stretch between this and its inverse is not worth an axis
+# A stretch between this and its inverse is not worth an axis: of a dense map, and of a low-rank
+# one, each axis of which adds to the cost of a step.
+_NEGLIGIBLE, _NOT_WORTH_IT = 1.2, 2.0
 
 
 def fisher_divergence(z: Array, gradients: Array) -> float:
@@ -88,6 +90,8 @@ def _geometric_mean(z: Array, slopes: Array, basis: Array | None) -> Linear:
         factors.append(np.linalg.qr(np.concatenate([each, floor]), mode="r"))
     _, values, turn = np.linalg.svd(factors[1] @ factors[0].T)
     axes, stretches, _ = np.linalg.svd(factors[0].T @ turn.T / np.sqrt(values))
-    kept = np.abs(np.log(stretches)) > np.log(_NEGLIGIBLE)
+    kept = np.abs(np.log(stretches)) > np.log(
+        _NEGLIGIBLE if dimension <= _MOST_AXES * 2 else _NOT_WORTH_IT
+    )
     axes = axes.T[kept] if basis is None else axes.T[kept] @ basis
     return Linear(np.zeros(dimension), np.ones(dimension), axes, stretches[kept])

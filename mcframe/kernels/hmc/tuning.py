@@ -122,8 +122,8 @@ class TunedGradient(AdaptiveKernel):
                 mass = fit_linear(*draws_with_gradients(view, window, ~behind))
                 dynamics = attrs.evolve(dynamics, mass=mass or dynamics.mass)
             dynamics = self._tried(rng, view.select(~behind), last[~behind], dynamics)
-        recent = stationarity.spread_out(window.position[~behind], 2048)
-        length = trajectory_length(dynamics.mass.inverse(recent))
+        white = dynamics.mass.inverse(window.position[~behind])
+        length = trajectory_length(white, before.step_size * window.stats["n_steps"][~behind])
         dynamics = attrs.evolve(
             dynamics,
             length=length if 0 < length < np.inf else dynamics.length,
