@@ -17,10 +17,12 @@ from mcframe.core.views import View
 _DIRECTIONS = 8  # over which the screening for scales is averaged
 _MOST_SCALES = 12
 _LEAST_SWAY = 0.3  # of the log determinant of the precision, over one sd of a scale
-# Where no exact law holds, a layer gains less. The relative changes in the effects' precisions
-# over the range of the scale must then have this sum of squares, which adds a fifth to the
-# variance of the scale's gradient. The effects with the last 1% of that sum are ignored.
-_LEAST_CHANGE, _IGNORED, _MOST_INEXACT = 8.0, 0.01, 2000
+# The sum of squares of the relative changes in the effects' precisions, over the range of a scale,
+# that adds a tenth to the variance of the scale's gradient.
+_LEAST_CHANGE = 4.0
+# Where no exact law holds, a layer gains less. It then needs twice that change, leaves out the
+# effects with this share of it, and is not worth measuring for more than this many.
+_IGNORED, _MOST_INEXACT = 0.01, 2000
 _LEVELS = np.array([0.01, 0.05, 0.2, 0.5, 0.8, 0.95, 0.99])  # quantiles at which a scale is probed
 _EXACT = 1e-4  # the relative misfit of an exact law, by rounding
 # Of an sd, a variance, a precision or their like, by its natural or its decimal logarithm.
@@ -87,14 +89,14 @@ class Prober:
         signs = self.rng.choice([-1.0, 1.0], len(self.unit)) * (np.arange(len(self.unit)) != column)
         bends = self._bends(column, levels, signs[None])[:, 0] * signs
         change = bends[-1] - bends[0]
-        if not (np.isfinite(bends).all() and np.abs(change).max() > 100 * _EXACT):
+        if not (np.isfinite(bends).all() and change @ change > _LEAST_CHANGE):
             return None
         scale, exact = _scale_for(column, levels, bends, np.sign(change.sum()))
         if exact:
             return Funnel(scale, np.abs(change) > 10 * _EXACT * np.abs(change).max(), levels)
         squares = np.sort(change**2)
         affected = change**2 >= squares[squares.cumsum().searchsorted(_IGNORED * squares.sum())]
-        worthwhile = squares.sum() > _LEAST_CHANGE and affected.sum() <= _MOST_INEXACT
+        worthwhile = squares.sum() > 2 * _LEAST_CHANGE and affected.sum() <= _MOST_INEXACT
         return Funnel(scale, affected, levels) if worthwhile else None
 
     def layer(self, funnel: Funnel, scales: Array, spared: Array) -> Hierarchical | None:

@@ -27,6 +27,7 @@ from mcframe.kernels.hmc.leapfrog import Dynamics, GradientState, Trajectories
 from mcframe.mode_search import search_modes
 
 SHORTEST_BURN_IN, _LONGEST_BURN_IN = 100, 1500
+_AUTOCORRELATION_TIMES, _SLOWEST = 20, 0.05  # that burn-in lasts, down to this ESS for each step
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 5, 40
 _FIRST_STEPS, _MOST_STEPS = 16, 1024  # leapfrog steps in a trajectory
 _TRIAL_STEPS, _MOST_TRIALS = 6, 40
@@ -132,7 +133,13 @@ class TunedGradient(AdaptiveKernel):
         )
         slowness = min(8, -(-_FEW_CHAINS // len(last)))
         burn_in = max(self.burn_in, slowness * SHORTEST_BURN_IN)
-        if goal != self.goal or behind.any() or _is_changing(before, dynamics, window):
+        forgetting = _AUTOCORRELATION_TIMES / max(stationarity.efficiency(white).min(), _SLOWEST)
+        if (
+            goal != self.goal
+            or window.elapsed < forgetting
+            or behind.any()
+            or _is_changing(before, dynamics, window)
+        ):
             wanted = window.elapsed * 5 // 4 + slowness * _LONGEST_WINDOW
             burn_in = max(burn_in, min(wanted, _LONGEST_BURN_IN))
         if window.final:
