@@ -90,7 +90,9 @@ class Automatic(Delegate):
         view, elapsed = as_view(target), max(0, window.elapsed - self.since)
         steps = adaptive.adapted(rng, self.kernel, view, attrs.evolve(window, elapsed=elapsed))
         due = window.elapsed >= self.review and window.temperature == 1 and not window.final
-        if not (due and isinstance(steps, FittedSteps) and steps.efficiency < _POOR):
+        # Chains that have yet to enter a neck look efficient.
+        enough = _POOR if self.search is None or self.search.has_top else np.inf
+        if not (due and isinstance(steps, FittedSteps) and steps.efficiency < enough):
             return attrs.evolve(self, kernel=steps)
         if view.has_gradient:
             kernel = self.hamiltonian(rng, view, window.position[:, -1])
