@@ -66,5 +66,7 @@ def check(rng: Generator, model: Model, trial: Trial, live: int, budget: float) 
     found = cloud.take(blend.log_weights(cloud) > heavy)
     if len(found):
         found = found.take(proposal.log_weights(rng, model, found) > heavy)
-    missed = np.exp(found.posterior - scout.log_density(found) - trial.log_evidence).sum() / len(cloud)
+    missed = np.exp(found.posterior - scout.log_density(found) - trial.log_evidence).sum() / len(
+        cloud
+    )
     return Check(steps, scout, cloud, float(missed) if missed > _SLIGHT else 0.0)

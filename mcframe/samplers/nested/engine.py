@@ -21,10 +21,10 @@ from mcframe.runtime.recorder import Block
 from mcframe.samplers.independent.stream import as_row
 from mcframe.samplers.loop.engine import Engine, refuse_init
 from mcframe.samplers.nested.check import check
-from mcframe.samplers.nested.levels import MOST_STAGES, Levels, first_level, next_level 
+from mcframe.samplers.nested.levels import MOST_STAGES, Levels, first_level, next_level
 from mcframe.samplers.nested.markov_steps import Proposal, Steps
 from mcframe.samplers.nested.model import LARGEST_BATCH, Model
-from mcframe.samplers.nested.modes import search_pool
+from mcframe.samplers.nested.modes import search_further, search_pool
 from mcframe.samplers.nested.pool import Pool
 from mcframe.samplers.nested.proposal import Fit
 from mcframe.samplers.nested.trial import WANTED, Trial, blend_for
@@ -37,7 +37,6 @@ _CHECKING = 0.2  # the same for the check
 _MARGIN = 1.1  # on the draws that are forecast, as the run's own rule aims a little past them
 _HOPELESS = 30  # draws for each effective one, from which annealing is tried
 _CREEP, _MORE_LIVE = 0.3, 4  # a rise in log Z over the trials that sends the run back; and how
-_MOST_SEARCHES = 4
 _RULING = 0.2  # the share of Z with which one point shows a mode that was missed
 _MOST_EVALUATIONS = 2 * 10**6  # for the draws, by default
 
@@ -175,12 +174,14 @@ class NestedEngine(Engine[Run]):
         model, pool = self.model, levels.pool
         if not carry.trials:
             carry = attrs.evolve(carry, first_evidence=pool.log_evidence)
-        surprised = softmax(pool.log_weights).max() > _RULING and carry.searched_at != carry.trials
-        if carry.searched_at is None or (surprised and len(carry.modes) < _MOST_SEARCHES):
-            carry = attrs.evolve(carry, searched_at=carry.trials)
-            if not self.space.continuous:
-                return carry
-            search, fit = search_pool(rng, model, pool)
+        if self.space.continuous and carry.searched_at != carry.trials:
+            carry, search, fit = attrs.evolve(carry, searched_at=carry.trials), carry.search, None
+            if search is None:
+                search, fit = search_pool(rng, model, pool)
+            elif softmax(pool.log_weights).max() > _RULING:
+                search, fit = search_further(rng, model, pool, search, carry.modes[0].chart)
+            if fit is None or (carry.search and search.modes is carry.search.modes):
+                return attrs.evolve(carry, search=search)
             pool = pool.added(fit, model.at(fit.draw(rng, self.live)))
             levels = attrs.evolve(levels, pool=pool, done=False, rate=1.0)
             return attrs.evolve(carry, levels=levels, search=search, modes=(*carry.modes, fit))
@@ -213,7 +214,9 @@ class NestedEngine(Engine[Run]):
                 levels = attrs.evolve(levels, pool=levels.pool.added(found.scout, found.cloud))
             trial = attrs.evolve(trial, missed=found.missed)
             spent = carry.spent + bool(found.missed) * (tally.evaluations - before)
-            carry = attrs.evolve(carry, levels=levels, trial=trial, step_size=found.steps.size, spent=spent)
+            carry = attrs.evolve(
+                carry, levels=levels, trial=trial, step_size=found.steps.size, spent=spent
+            )
         if may_anneal and (trial.missed or planned > _HOPELESS * WANTED):
             return self._given_up(attrs.evolve(carry, effort=carry.effort + 1), levels, trial)
         if may_refit and trial.missed:

@@ -53,7 +53,9 @@ class Levels:
 def first_level(rng: Generator, model: Model, live: int, *, careful: bool = False) -> Levels:
     """After the first draws of the prior."""
     cloud = model.at(model.coordinates.draw(rng, _FIRST_BATCHES * live))
-    return Levels(Pool.empty(model.dimension).added(Contour(), cloud), live, careful, stalled=len(cloud))
+    return Levels(
+        Pool.empty(model.dimension).added(Contour(), cloud), live, careful, stalled=len(cloud)
+    )
 
 
 def next_level(rng: Generator, model: Model, now: Levels) -> Levels:

@@ -10,12 +10,16 @@ from mcframe.core.spaces import Real, Space
 from mcframe.core.types import Array
 from mcframe.core.views import Guarded, View, Wrapping
 from mcframe.mode_search import Search, search_modes
+from mcframe.mode_search.search import revise
 from mcframe.samplers.nested.model import Model
 from mcframe.samplers.nested.pool import Pool, evened
 from mcframe.samplers.nested.proposal import Chart, Fit
 from mcframe.statistics.resampling import systematic
 
-_STARTS = 32  # from the prior, and as many from the posterior
+_STARTS = 16  # from the posterior, beside three times as many from the prior
+_SHORT, _LONG = 2500, 400_000  # evaluations
+_EFFORT = 4.0  # of the long search
+_LIKE_HEIGHTS = 2.0  # the range of the log likelihood at peaks that the levels treat alike
 
 
 @attrs.frozen(eq=False)
@@ -53,11 +57,35 @@ class InChart(Wrapping):
 
 
 def search_pool(rng: Generator, model: Model, pool: Pool) -> tuple[Search, Fit]:
-    """A search that starts from the prior and from the pool, and a component for each mode."""
+    """A search that starts from the prior and from the pool, and a component for each mode.
+
+    The levels keep modes of one height alike, and lose a narrow, high one while it is still small
+    beside the rest. So a short search will do, unless its peaks differ in height or are new.
+    """
     weights = evened(pool.log_weights, _STARTS)
     chart = Chart.around(model.angles, pool.cloud.z, weights)
     view = InChart(Guarded(model.evaluator), model, chart)
-    rows = np.union1d(systematic(rng, weights, _STARTS), np.argmax(pool.cloud.posterior))
-    starts = np.vstack([chart.inward(pool.cloud.z[rows])[0], view.initial(rng, _STARTS)])
-    search = search_modes(rng, view, starts)
+    rows = systematic(rng, weights, _STARTS)
+    starts = np.vstack([chart.inward(pool.cloud.z[rows])[0], view.initial(rng, 3 * _STARTS)])
+    search = search_modes(rng, view, starts, budget=_SHORT)
+    if search.peaks > 1:
+        tops = np.array([mode.peak for mode in search.modes])
+        peaks = model.at(chart.outward(tops)[0])
+        alike = search.peaks == len(peaks) and np.ptp(peaks.likelihood) < _LIKE_HEIGHTS
+        if alike and pool.covers(peaks).all():
+            search = attrs.evolve(search, settled=True)
+        else:
+            starts = np.vstack([tops, starts, view.initial(rng, 8 * _STARTS)])
+            search = search_modes(rng, view, starts, effort=_EFFORT, budget=_LONG)
+    return search_further(rng, model, pool, search, chart)
+
+
+def search_further(
+    rng: Generator, model: Model, pool: Pool, search: Search, chart: Chart
+) -> tuple[Search, Fit]:
+    """The same, after following up any of the pool's points that the modes do not account for."""
+    best = pool.cloud.take([np.argmax(pool.log_weights), np.argmax(pool.cloud.posterior)])
+    u, log_jacobian = chart.inward(best.z)
+    view = InChart(Guarded(model.evaluator), model, chart)
+    search = revise(rng, view, search, u, best.posterior + log_jacobian)
     return search, Fit(search.mixture(), chart)
