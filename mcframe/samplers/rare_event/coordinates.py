@@ -9,8 +9,9 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
+from mcframe.core.calling import call_on_batch
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import Evaluator, Tally, call_on_batch
+from mcframe.core.evaluator import Evaluator, Tally
 from mcframe.core.returned import as_array
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
