@@ -10,6 +10,8 @@ from mcframe.core.trace import Trace
 from mcframe.diagnostics.worst import undefined
 
 _NAME = "divergences"
+# Any step size fails now and then in a far tail, and a region seen so seldom holds little mass.
+_USUAL_SHARE = 0.001
 
 
 @attrs.frozen
@@ -47,6 +49,11 @@ class Divergences(Diagnostic):
             "mc.Hamiltonian(acceptance=0.95)."
         )
         return Finding(_NAME, count, "fail", message)
+
+
+def usual_divergences(trace: Trace) -> Divergences:
+    """The limit by which `run`, `summary` and `diagnose` all judge a trace."""
+    return Divergences(_USUAL_SHARE * trace.shape[0] * trace.shape[1])
 
 
 @objection_of.register
