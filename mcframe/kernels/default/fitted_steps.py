@@ -21,16 +21,22 @@ from mcframe.kernels.composite.delegate import Delegate
 from mcframe.kernels.composite.mixture import Mixture
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
 from mcframe.kernels.slice.slice import Slice
-from mcframe.proposals.pcn.fitted_mixture import CLOSE, FAIR, Fitted
+from mcframe.proposals.pcn.fitted_mixture import Fitted
+from mcframe.proposals.pcn.move_shares import CLOSE, FAIR, POOR
 from mcframe.statistics import covariance_factors as roots
 from mcframe.statistics.mixtures.student import StudentMixture
 
 CHAINS = 64
-_FIRST_WINDOW, _LONGEST_WINDOW, _LAST_WINDOW = 8, 256, 2
-_LONGEST_FITTING = 4000
-_POOR = 0.25  # the acceptance rate of independent draws below which the fit is not relied on
-_WIDEST_SLICE = 1e10  # beyond which the target may be improper, and a slice have no end
+_FEWEST_CHAINS = 32  # whose first window can show a fit's faults; with fewer, windows are longer
+_FIRST_WINDOW, _LONGEST_WINDOW, _LAST_WINDOW = 8, 256, 2  # steps
+_MOST_FITTING = 200_000  # steps of all chains: a run that is hopeless should soon be told so
+# Effective draws of each chain in burn-in. A few suffice where a plain fit is close, or fair.
+# Otherwise the chains need time to reach into the tails.
+_IF_CLOSE, _IF_FAIR, _OTHERWISE = 3, 8, 16
+_GAIN = 1.2  # in efficiency from one window to the next, which shows that fitting still pays
+_BEFORE_SLICES = 50  # steps that a fit has in which to become better than poor
 _SLICE_COST = 8  # batches for each coordinate of a sweep, about
+_RUNAWAY = 1e10  # growth of the fit since the start, at which a slice may have no end
 
 
 def chains_for_goal(goal: float | None) -> int:
@@ -38,7 +44,9 @@ def chains_for_goal(goal: float | None) -> int:
 
     More chains share the cost of a step; fewer need less burn-in, and make R-hat easier to meet.
     """
-    return CHAINS if goal is None else 32 * int(np.clip(round(np.sqrt(goal) / 32), 1, 4))
+    if goal is None:
+        return CHAINS
+    return _FEWEST_CHAINS * int(np.clip(round(np.sqrt(goal) / _FEWEST_CHAINS), 1, 4))
 
 
 @attrs.frozen(eq=False)
@@ -47,51 +55,83 @@ class FittedSteps(Delegate):
 
     Attributes:
         fitted: The proposal.
-        slowness: How many times longer than usual tuning takes, for want of chains.
+        chains: How many there are.
+        first_fit: The mixture that it began with.
         end: The step at which burn-in ends, once more fitting would be wasted.
         efficiency: Effective draws for each step in the last window, in the slowest coordinate.
-        width: Each coordinate's mean absolute deviation in the last window.
+        spread: Each coordinate's mean absolute deviation in the last window.
     """
 
     fitted: Fitted
-    slowness: int = 1
+    chains: int
+    first_fit: StudentMixture
     end: int | None = None
     efficiency: float = 0.0
-    width: Array | float = 0.0
+    spread: Array | float = 0.0
 
     @classmethod
     def about(
         cls, rng: Generator, view: View, mixture: StudentMixture, position: Array
     ) -> "FittedSteps":
         """The steps to begin with, for chains at `position`."""
-        fitted = attrs.evolve(
-            Fitted.untuned(mixture.dimension), fit=mixture, temperature=float(view.temperature)
-        )
+        untuned, temperature = Fitted.untuned(mixture.dimension), float(view.temperature)
+        fitted = attrs.evolve(untuned, fit=mixture, temperature=temperature, lockstep=True)
         fitted = fitted.tried(rng, view, position[:, None], view.log_density(position)[:, None])
-        return cls(MetropolisHastings(fitted), fitted, min(32, -(-CHAINS // len(position))))
+        return cls(MetropolisHastings(fitted), fitted, len(position), mixture)
 
     def adapt(self, rng: Generator, target: Target, window: Window) -> Self:
         if self.end is not None and window.position.shape[1] < _FIRST_WINDOW:
             return self
         fitted = self.fitted.adapt(rng, target, window)
-        tuned = attrs.evolve(self, fitted=fitted, kernel=_fitted_kernel(fitted, window))
-        if self.end is not None or window.temperature != 1 or window.final:
-            return tuned
-        score = float(stationarity.efficiency(window.position).min())
-        width = np.abs(window.position - window.position.mean(axis=(0, 1))).mean(axis=(0, 1))
-        steps = window.elapsed / self.slowness
-        spreading = not fitted.is_plain and np.max(width / (self.width + 1e-300)) > 1.12
-        done = steps >= _LONGEST_FITTING or (
-            not spreading and _is_done(fitted, window, steps, score, self.efficiency)
-        )
-        end = window.elapsed + _LAST_WINDOW if done else None
-        return attrs.evolve(tuned, efficiency=score, width=width, end=end)
+        tuned = attrs.evolve(self, fitted=fitted)
+        if self.end is None and window.temperature == 1 and not window.final:
+            x = window.position
+            efficiency = float(stationarity.efficiency(x).min())
+            spread = np.abs(x - x.mean(axis=(0, 1))).mean(axis=(0, 1))
+            tuned = attrs.evolve(tuned, efficiency=efficiency, spread=spread)
+            if window.elapsed >= self._longest or tuned.has_learned(window, since=self):
+                tuned = attrs.evolve(tuned, end=window.elapsed + _LAST_WINDOW)
+            else:
+                fitted = fitted.exploring()
+        return attrs.evolve(tuned, kernel=self._kernel_for(fitted, window.elapsed))
+
+    def has_learned(self, window: Window, since: "FittedSteps") -> bool:
+        """Whether more fitting would be wasted, after a window that was run with `since`."""
+        fitted, log_density = self.fitted, window.stats["log_density"]
+        if stationarity.is_unsettled(log_density, fitted.fit.dimension, apart=fitted.fit.size > 1):
+            return False
+        experience = self.efficiency * window.elapsed / self._slowness
+        # A new component is a sign of a curve, along which the fit may yet have to grow.
+        plain = fitted.is_plain and fitted.fit.size == self.first_fit.size
+        if plain and fitted.rate >= FAIR:
+            return experience >= (_IF_CLOSE if fitted.rate >= CLOSE else _IF_FAIR)
+        # Chains that are still finding a tail spread by more than three standard errors.
+        noise = np.sqrt(2 / (1 + self.efficiency * log_density.size))
+        spreading = np.any(self.spread > (1 + 3 * noise) * since.spread)
+        improving = fitted.rate < FAIR and self.efficiency > _GAIN * since.efficiency
+        return bool(experience >= _OTHERWISE and not spreading and not improving)
+
+    def _kernel_for(self, fitted: Fitted, elapsed: int) -> Kernel:
+        """pCN steps and, if the fit stays poor, slice sweeps at up to the same cost."""
+        kernel, widths = MetropolisHastings(fitted), _slice_widths(fitted.fit)
+        improper = np.any(widths > _RUNAWAY * _slice_widths(self.first_fit))
+        if fitted.rate >= POOR or elapsed < _BEFORE_SLICES or improper:
+            return kernel
+        return Mixture([kernel, Slice(width=widths)], [_SLICE_COST * len(widths), 1])
+
+    @property
+    def _slowness(self) -> int:
+        return -(-_FEWEST_CHAINS // self.chains)
+
+    @property
+    def _longest(self) -> int:
+        return _MOST_FITTING // max(self.chains, 4)
 
     def plan_burn_in(self, view: View, elapsed: int) -> Plan:
         return Plan(
-            chains=CHAINS,
-            burn_in=self.end or 2 * self.slowness * _LONGEST_FITTING,
-            window=min(elapsed + _FIRST_WINDOW * self.slowness, _LONGEST_WINDOW * self.slowness),
+            chains=self.chains,
+            burn_in=self.end or 2 * self._longest,
+            window=min(elapsed + _FIRST_WINDOW * self._slowness, _LONGEST_WINDOW * self._slowness),
         )
 
     def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
@@ -99,30 +139,11 @@ class FittedSteps(Delegate):
         return {
             "kernel": f"MetropolisHastings(CrankNicolson){sliced}",
             "components": self.fitted.fit.size,
-            "independent_share": self.fitted.leaps,
+            "independent_share": self.fitted.shares.independent,
             "independent_acceptance": self.fitted.rate,
         }, []
 
 
-def _is_done(fitted: Fitted, window: Window, steps: float, score: float, last_score: float) -> bool:
-    """Whether more fitting would be wasted."""
-    if stationarity.is_unsettled(
-        window.stats["log_density"], fitted.fit.dimension, apart=fitted.fit.size > 1
-    ):
-        return False
-    if fitted.rate >= FAIR and score > (0.35 if steps < 24 else 0.2):
-        # Skew or heavy tails need a longer look, as the chains take time to reach into them.
-        return steps >= ((8 if fitted.rate >= CLOSE else 24) if fitted.is_plain else 100)
-    return steps >= 100 and steps * score >= 20 and score < 1.2 * last_score
-
-
-def _fitted_kernel(fitted: Fitted, window: Window) -> Kernel:
-    """Crank-Nicolson steps and, if the fit is poor, slice sweeps at up to the same cost."""
-    kernel, fit = MetropolisHastings(fitted), fitted.fit
-    if fitted.rate >= _POOR or window.elapsed < 50:
-        return kernel
-    # The sd of each coordinate given the others, which is what a slice along it spans.
-    widths = 3 / roots.marginal_sd(fit.inverses[np.argmax(fit.weights)])
-    if widths.max() > _WIDEST_SLICE:
-        return kernel
-    return Mixture([kernel, Slice(width=widths)], [_SLICE_COST * fit.dimension, 1])
+def _slice_widths(fit: StudentMixture) -> Array:
+    """Three sds of each coordinate given the others, which is what a slice along it spans."""
+    return np.asarray(3 / roots.marginal_sd(fit.inverses[np.argmax(fit.weights)]))

@@ -13,6 +13,7 @@ from mcframe.core.spaces.variables import variables_of
 from mcframe.core.trace import Trace
 from mcframe.diagnostics.ess import USUAL_GOAL, Ess
 from mcframe.samplers.loop.engine import Engine
+from mcframe.statistics.chains import LONG
 
 _MEMORY_BUDGET = 2**30  # the most that the default max_draws may fill, without a store
 _MARGIN = 1.08  # aim a little past the forecast: another look costs more than these draws
@@ -65,6 +66,7 @@ class StoppingRule:
             draws prove costly, or if the diagnostics are far out of reach.
         remark: Explains a `last` that is less than the user's `max_draws`.
         safeguards: The engine's own diagnostics, whose findings show only if they fail.
+        early: Whether `first` is a guess, made before burn-in, that the draws will be independent.
     """
 
     diagnostics: tuple[Diagnostic, ...]
@@ -73,6 +75,7 @@ class StoppingRule:
     thrifty: bool = False
     remark: str = ""
     safeguards: tuple[Diagnostic, ...] = ()
+    early: bool = False
 
     def look(self, trace: Trace, count: int, affordable: int, *, exhausted: bool) -> Verdict:
         """Judge a run of `count` draws. The other arguments are the engine's word on its budget."""
@@ -80,6 +83,10 @@ class StoppingRule:
             if objection := objection_of(diagnostic, trace):
                 raise InputError(f"This stopping rule could never hold. {objection}")
         last = min(self.last, affordable) if self.thrifty else self.last
+        # A target that took long to learn has parts that a few draws of each chain would miss.
+        least = min(last, LONG, 2 * trace.info.get("burn_in", 0))
+        if self.early and count < least and not exhausted:
+            return Verdict(goal=least)
         findings, shortfall = [], ""
         spent = trace.evaluations / _PATIENCE if self.thrifty and trace.dependence == "chain" else 0
         for index, diagnostic in enumerate((*self.diagnostics, *self.safeguards)):
@@ -162,4 +169,4 @@ def rule_for(
             f"{format_bytes(total_memory())}. Thin them{'' if stored else ', or pass store='}."
         )
     first = min(draws or engine.first_goal, last)
-    return StoppingRule(diagnostics, first, last, thrifty, remark, engine.safeguards)
+    return StoppingRule(diagnostics, first, last, thrifty, remark, engine.safeguards, not draws)

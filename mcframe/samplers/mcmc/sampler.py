@@ -54,7 +54,8 @@ class Sampler(Pipeline):
         target: A `Target`, a SciPy distribution or a dict of them, or a registered name. A space
             will do if the kernel needs no density.
         kernel: A `Kernel` or its name. By default the target's own, or one that tunes itself.
-        chains: By default the kernel chooses; most choose 32.
+        chains: By default the kernel chooses: most choose 32, and the default 32 to 128, by the
+            effective draws that `run` is asked for.
     """
 
     target: Target = attrs.field(converter=_as_target)
@@ -103,8 +104,9 @@ class Sampler(Pipeline):
         if not traits(self.target).has_density:
             raise InputError(f"maximize needs a density, and {self.target!r} has none.")
         generator, best, bar = as_generator(rng), BestSeen(self.target), ProgressBar(progress)
+        kernel = self._chosen_kernel() or kernel_for(self.target.space)
         engine = ChainEngine(
-            best, self._kernel(), self._phases or (_DEFAULT_ANNEALING,), chains=self.chains
+            best, kernel, self._phases or (_DEFAULT_ANNEALING,), chains=self.chains
         )
         try:
             with np.errstate(all="ignore"):
@@ -117,20 +119,23 @@ class Sampler(Pipeline):
         warn_of_nans(best.tally)
         return Maximum(best.point, best.value, best.tally.evaluations, engine._info(now))
 
-    def _kernel(self) -> Kernel:
-        own = self.kernel or _as_kernel(self.target.default_kernel())
-        return own or kernel_for(self.target.space)
+    def _chosen_kernel(self) -> Kernel | None:
+        return self.kernel or _as_kernel(self.target.default_kernel())
 
     def _engine(self, context: Context) -> ChainEngine:
         phases = self._phases
         if not any(isinstance(phase, BurnIn) for phase in phases):
             phases = (*phases, BurnIn())
         evaluator = Evaluator(self.target, context.tally, context.spread)
+        kernel, space = self._chosen_kernel(), self.target.space
+        # Only the default on a continuous space can reach a goal in a few steps, so is sized to it.
+        goal = context.goal if kernel is None and space.continuous else None
         return ChainEngine(
             evaluator,
-            self._kernel(),
+            kernel or kernel_for(space, goal),
             phases,
             chains=context.earlier.shape[0] if context.earlier else self.chains,
             thin=self._thin,
             omitted=self._omitted,
+            goal=goal,
         )

@@ -1,0 +1,99 @@
+"""The moves about a Student-t mixture q. Each gives new points and their Hastings terms.
+
+A draw from q is a term of the mixture, a spread s, and standard normal noise z, which give
+x = centre + s·Rz. A move that draws those given x, and then changes them in a way that is
+reversible for their own distribution, is reversible for q, and has the term log q(x) - log q(y).
+"""
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core.types import Array
+from mcframe.statistics.mixtures.student import StudentMixture, log_sum
+
+_OUTLIER_STEP = 2.0  # standard deviations, near the best for a walk in one dimension
+
+
+def _explained(rng: Generator, fit: StudentMixture, x: Array) -> tuple[Array, Array, Array, Array]:
+    """A draw of the component and the spread given x; with s·z, and log q(x)."""
+    white, rows = fit.whiten(x), np.arange(len(x))
+    squares = np.vecdot(white, white)
+    terms = fit.log_terms(squares)
+    log_density = log_sum(terms)
+    own = (np.exp(terms[:-1] - log_density).cumsum(axis=0) < rng.random(len(x))).sum(axis=0)
+    components, freedom = own % fit.size, fit.freedom[own]
+    chosen = 0 if fit.size == 1 else (components, rows)
+    spread = np.sqrt((freedom + squares[chosen]) / rng.chisquare(freedom + fit.dimension))
+    return components, spread, white[chosen], log_density
+
+
+def independent(
+    rng: Generator, fit: StudentMixture, x: Array, overrelaxation: float
+) -> tuple[Array, Array]:
+    """The independence proposal: a new term and spread, and noise z' = -ρz + √(1 - ρ²)·ε.
+
+    At ρ = 0 that is a fresh draw from q. A small ρ leans it away from x (Adler 1981).
+    """
+    _, spread, white, here = _explained(rng, fit, x)
+    z = np.sqrt(1 - overrelaxation**2) * rng.standard_normal(x.shape)
+    z -= (overrelaxation / spread)[:, None] * white
+    terms = fit.cumulative.searchsorted(rng.random(len(x)))
+    components, freedom = terms % fit.size, fit.freedom[terms]
+    z *= np.sqrt(freedom / rng.chisquare(freedom))[:, None]
+    y = fit.centres[components] + fit.stretch(components, z)
+    return y, here - fit.log_density(y)
+
+
+def crank_nicolson(
+    rng: Generator, fit: StudentMixture, x: Array, step: Array
+) -> tuple[Array, Array]:
+    """The pCN step: the same term and spread, and z' = √(1 - β²)·z + β·ε."""
+    components, spread, _, here = _explained(rng, fit, x)
+    # Written as a change to x, which keeps its precision when the step is tiny.
+    pull = step**2 / (1 + np.sqrt(1 - step**2))
+    y = x + pull[:, None] * (fit.centres[components] - x)
+    y += (step * spread)[:, None] * fit.noise(rng, components)
+    return y, here - fit.log_density(y)
+
+
+def walk(rng: Generator, fit: StudentMixture, x: Array, step: Array) -> tuple[Array, Array]:
+    """A symmetric step in the shape of a component. It frees a chain where q is far too low."""
+    components = fit.cumulative.searchsorted(rng.random(len(x))) % fit.size
+    return x + step[:, None] * fit.noise(rng, components), np.zeros(len(x))
+
+
+@attrs.frozen(eq=False)
+class OutlierMove:
+    """A step in one coordinate, chosen with a chance that grows with its distance from the centre.
+
+    Far out in a scale's tail the other coordinates are narrow, so moving them all is rejected.
+    Moving the scale alone is not.
+
+    Attributes:
+        lines: Row i moves coordinate i by one sd, and the others as they are correlated with it.
+    """
+
+    centre: Array
+    sd: Array
+    lines: Array
+
+    @classmethod
+    def fitted_to(cls, x: Array) -> "OutlierMove | None":
+        """From draws `(n, d)`, if they vary."""
+        centre, sd = x.mean(axis=0), x.std(axis=0)
+        if not np.all((sd > 0) & (sd < np.inf)):
+            return None
+        return cls(centre, sd, ((x - centre) / sd).T @ (x - centre) / len(x))
+
+    def propose(self, rng: Generator, x: Array) -> tuple[Array, Array]:
+        """New points and their Hastings terms."""
+        rows, here = np.arange(len(x)), self._chances(x)
+        chosen = (here[:, :-1].cumsum(axis=1) < rng.random((len(x), 1))).sum(axis=1)
+        y = x + _OUTLIER_STEP * rng.standard_normal((len(x), 1)) * self.lines[chosen]
+        return y, np.log(self._chances(y)[rows, chosen] / here[rows, chosen])
+
+    def _chances(self, x: Array) -> Array:
+        weights = 1 + ((x - self.centre) / self.sd) ** 2
+        result: Array = weights / weights.sum(axis=1, keepdims=True)
+        return result

@@ -1,0 +1,117 @@
+"""A better mixture, and a marginal map to fit it in, from a window of the chains."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcframe.adaptation import stationarity
+from mcframe.adaptation.transforms.marginal import Marginal, fit_marginal
+from mcframe.core.points import merge_chains
+from mcframe.core.types import Array
+from mcframe.proposals.pcn.move_shares import CLOSE, FAIR
+from mcframe.proposals.pcn.tail_checks import STICKY
+from mcframe.statistics import covariance_factors as roots
+from mcframe.statistics.mixtures import student_fit
+from mcframe.statistics.mixtures.student import StudentMixture
+
+LOW_DIMENSIONS = 24  # beyond which a window cannot pay for the covariances of more components
+_FIT_POINTS = 4096  # beyond which a fit takes longer than the steps that it would save
+_MOST_COMPONENTS = 8
+_DRAWS_TO_SPLIT = 30  # effective ones, for each dimension of each component
+_DRAWS_TO_LEAN = 2048  # with fewer, the highest weights are a handful of points
+_NEARLY_GAUSSIAN = 150  # degrees of freedom
+_RIDGE = 3  # a coordinate's sd over its sd given the others
+
+
+class Draws(NamedTuple):
+    """Points `(chains, steps, d)`, their log densities, and the independent draws they are worth."""
+
+    x: Array
+    log_density: Array
+    effective: float
+
+    @classmethod
+    def of(cls, position: Array, log_density: Array) -> "Draws":
+        """As many of a window's as a fit needs."""
+        x, heights = (stationarity.spread_out(a, _FIT_POINTS) for a in (position, log_density))
+        # The lag-1 estimate overlooks long runs of rejections, so it is discounted.
+        each = 1 + 0.7 * float(stationarity.efficiency(x).mean()) * (x.shape[1] - 1)
+        return cls(x, heights, len(x) * each)
+
+    @property
+    def flat(self) -> Array:
+        """The points as `(n, d)`."""
+        return np.asarray(merge_chains(self.x))
+
+    def through(self, marginal: Marginal | None) -> "Draws":
+        """The same in the map's working coordinates."""
+        if marginal is None:
+            return self
+        z, log_jacobian = marginal.inverse_and_jacobian(self.flat)
+        heights = self.log_density + log_jacobian.reshape(self.log_density.shape)
+        return Draws(z.reshape(self.x.shape), heights, self.effective)
+
+    def log_weights(self, fit: StudentMixture) -> Array:
+        """The log of the target over the fit. A chain's stay at a point is as long as its weight."""
+        return self.log_density - fit.log_density(self.flat).reshape(self.log_density.shape)
+
+
+def marginal_for(fit: StudentMixture, draws: Draws) -> Marginal | None:
+    """The map for a fit of one component, if any coordinate needs one."""
+    # Bending a coordinate that others follow closely would bend the ridge that they lie on.
+    loose = roots.marginal_sd(fit.roots[0]) * roots.marginal_sd(fit.inverses[0]) < _RIDGE
+    return fit_marginal(draws.flat, draws.effective, loose)
+
+
+def lightest_tails(rate: float, dimension: int, *, mapped: bool) -> float:
+    """The most degrees of freedom that a fit has earned.
+
+    Tails that are too light trap chains, and those that are too heavy only waste a share of the
+    draws, which goes by d/ν. A map's tails are guessed from the bulk, so keep a margin.
+    """
+    if rate <= FAIR:
+        return max(10, 2 * dimension)
+    return max(20, 8 * dimension) if mapped else _NEARLY_GAUSSIAN
+
+
+def refitted(fit: StudentMixture, draws: Draws, rate: float, freedom: float) -> StudentMixture:
+    """Two rounds of expectation-maximisation, and more components if they do better."""
+    for _ in range(2):
+        fit = student_fit.refit(fit, draws.flat, draws.effective, freedom)
+    affordable = draws.effective > _DRAWS_TO_SPLIT * fit.dimension * fit.size
+    room = fit.dimension <= LOW_DIMENSIONS and 2 * fit.size <= _MOST_COMPONENTS
+    if rate < CLOSE and affordable and room and len(draws.x) > 1:
+        return student_fit.enriched(fit, draws.x, draws.effective, freedom)
+    return fit
+
+
+def polished(fit: StudentMixture, draws: Draws) -> StudentMixture:
+    """A close fit, with lighter tails or refitted if that makes the weights more even.
+
+    A fit from the curvature at a mode can be better than any from a few hundred draws. The draws'
+    likelihood is too noisy to show that, but their known log densities are not.
+    """
+    light = fit.changed(freedom=max(_NEARLY_GAUSSIAN, 25 * fit.dimension))
+    again = student_fit.refit(fit, draws.flat, draws.effective, _NEARLY_GAUSSIAN)
+    return min((again, fit, light), key=lambda each: np.exp(_centred(draws, each)).mean())
+
+
+def _centred(draws: Draws, fit: StudentMixture) -> Array:
+    log_weights = draws.log_weights(fit)
+    return np.asarray(log_weights - log_weights.mean())
+
+
+def leaning_into_tails(fit: StudentMixture, draws: Draws) -> StudentMixture:
+    """The fit moved toward the draws at which it is too low.
+
+    Those hold little mass, so the likelihood neglects them, but they are where chains stick.
+    """
+    if draws.log_density.size < _DRAWS_TO_LEAN or len(draws.x) < 2:
+        return fit
+    log_weights = draws.log_weights(fit)
+    # Weighting by w would minimise the χ² divergence. The longest stays count for more still.
+    weights = np.exp(1.5 * np.clip(log_weights - np.median(log_weights), 0, STICKY))
+    effective = weights.size / 4
+    if fit.size == 1:
+        fit = student_fit.enriched(fit, draws.x, effective, 50, weights=weights)
+    return student_fit.refit(fit, draws.flat, effective, 50, weights=weights.ravel())
