@@ -9,7 +9,7 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.errors import InputError, SamplingError
-from mcframe.core.probing import in_pieces
+from mcframe.core.probing import Manner, in_pieces
 from mcframe.core.returned import BATCH_ADVICE, Derived, as_floats, concatenated, values_and_derived
 from mcframe.core.spaces.variables import as_batch
 from mcframe.core.tables import width_of
@@ -74,8 +74,8 @@ def with_derived(target: Target) -> Callable[[Points], Any]:
 class Functions:
     """A target's costly functions, with plain arrays for results. This is what workers are sent.
 
-    While `Tally.probing`, each method is also handed `heed`, the tally's `heeds_warnings` as a
-    batch, and gives NaN where the function fails.
+    While `Tally.probing`, each method is also handed the `Manner` of the probe, as a batch, and
+    gives NaN where the function fails.
     """
 
     target: Target
@@ -84,44 +84,44 @@ class Functions:
     joint: Any = None
     unconstrained: Any = None
 
-    def log_density(self, x: Points, heed: Array | None = None) -> tuple[Array, Derived]:
+    def log_density(self, x: Points, manner: Array | None = None) -> tuple[Array, Derived]:
         """The log density `(n,)` and the derived values."""
-        return self._values(self.density, x, (), heed)
+        return self._values(self.density, x, (), manner)
 
-    def log_parts(self, x: Points, heed: Array | None = None) -> tuple[Array, Derived]:
+    def log_parts(self, x: Points, manner: Array | None = None) -> tuple[Array, Derived]:
         """The log prior and log likelihood `(n, 2)`, and the derived values."""
-        return self._values(self.parts, x, (2,), heed)
+        return self._values(self.parts, x, (2,), manner)
 
-    def gradient(self, x: Points, heed: Array | None = None) -> Points:
+    def gradient(self, x: Points, manner: Array | None = None) -> Points:
         """The gradient, laid out like `x`."""
         target, source = self.target, f"{type(self.target).__name__}.gradient"
-        if heed is None:
+        if manner is None:
             result = call_on_batch(target.gradient, x, BOUNDS_ADVICE)
             return as_gradient(target, result, x, source)
         pieces = in_pieces(
-            lambda y: as_gradient(target, target.gradient(y), y, source), x, heed=heed[0]
+            lambda y: as_gradient(target, target.gradient(y), y, source), x, Manner(manner[0])
         )
         return points.concatenate([blank(y) if each is None else each for y, each in pieces])
 
-    def with_gradient(self, x: Points, heed: Array | None = None) -> tuple[Array, Derived]:
+    def with_gradient(self, x: Points, manner: Array | None = None) -> tuple[Array, Derived]:
         """See `Traits`."""
-        return self._values(self.joint, x, (1 + width_of(self.target.space),), heed)
+        return self._values(self.joint, x, (1 + width_of(self.target.space),), manner)
 
     def with_unconstrained_gradient(
-        self, u: Array, heed: Array | None = None
+        self, u: Array, manner: Array | None = None
     ) -> tuple[Array, Derived]:
         """See `Traits`."""
-        return self._values(self.unconstrained, u, (1 + u.shape[1],), heed)
+        return self._values(self.unconstrained, u, (1 + u.shape[1],), manner)
 
     def _values(
-        self, function: Any, x: Points, tail: tuple[int, ...], heed: Array | None
+        self, function: Any, x: Points, tail: tuple[int, ...], manner: Array | None
     ) -> tuple[Array, Derived]:
         def convert(result: Any, y: Points) -> tuple[Array, Derived]:
             return values_and_derived(result, (points.count(y), *tail), type(self.target).__name__)
 
-        if heed is None:
+        if manner is None:
             return convert(call_on_batch(function, x, BOUNDS_ADVICE), x)
-        pieces = in_pieces(lambda y: convert(function(y), y), x, heed=heed[0])
+        pieces = in_pieces(lambda y: convert(function(y), y), x, Manner(manner[0]))
         return concatenated([each or (np.full((1, *tail), np.nan), {}) for _, each in pieces])
 
 

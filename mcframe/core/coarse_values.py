@@ -1,5 +1,7 @@
 """Log densities too large for their last digits: -1e100 for "impossible", and coarse rounding."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mcframe.core import points
@@ -11,6 +13,7 @@ ABSURD = -(2.0**53)
 _COARSE = 0.5
 _SINGLE_IS_COARSE = _COARSE * 2.0**23  # from this size on
 _MILDEST_STAND_IN = -9999
+_DOUBLINGS, _HALVINGS = 6, 20  # of a distance in the posterior, in search of a jump
 _LARGEST = float(np.finfo(np.float32).max), float(np.finfo(float).max)
 
 
@@ -57,8 +60,41 @@ def coarseness(levels: tuple[float, ...] | None, *, failed: bool) -> str | None:
     step = abs(float(np.spacing(np.float32(top) if single else top)))
     if step < _COARSE or (len(levels) == 1 and not failed and top > ABSURD):
         return None
+    return rounding_advice(top, step, single=single)
+
+
+def single_step(log_density: Callable[[Array], Array], u: Array, height: float) -> float:
+    """The size of a step that single precision leaves in the log density near `u`, or 0.
+
+    A term in double precision, such as a prior, hides such steps from `highest_levels`. So this
+    goes downhill from one point, through another, and then halves its way to a jump.
+    """
+    step = float(np.spacing(np.float32(min(abs(height), _LARGEST[0] / 2))))
+    if step < _COARSE or not (direction := u[-1] - u[0]).any():
+        return 0.0
+
+    def at(distance: float) -> tuple[float, float]:
+        return distance, log_density((u[0] + distance * direction)[None])[0]
+
+    near, far = at(0), at(1)
+    for _ in range(_DOUBLINGS):
+        if abs(far[1] - near[1]) < step:
+            far = at(2 * far[0])
+    for _ in range(_HALVINGS):
+        if abs(far[1] - near[1]) < step / 4:
+            return 0.0
+        middle = at((near[0] + far[0]) / 2)
+        # Beyond a wall the difference is infinite, and says nothing.
+        inner = far[1] == -np.inf or abs(middle[1] - near[1]) >= abs(far[1] - middle[1])
+        near, far = (near, middle) if inner else (middle, far)
+    jump = abs(far[1] - near[1])
+    return next((each for each in (step / 2, step, 2 * step) if abs(jump / each - 1) < 0.01), 0.0)
+
+
+def rounding_advice(size: float, step: float, *, single: bool) -> str:
+    """For a log density of about `size` that is rounded to multiples of `step`."""
     return (
-        f"The log density is about {top:.3g} at its highest, where "
+        f"The log density is about {size:.3g} at its highest, where "
         f"{'single precision (float32)' if single else 'double precision'} rounds it to steps of "
         f"{step:.3g}. That hides the posterior's shape, so the draws are wrong. "
         f"{'Compute it in float64, or leave' if single else 'Leave'} out its constant terms before "

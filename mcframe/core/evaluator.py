@@ -12,7 +12,7 @@ from mcframe.core.calling import Functions, as_gradient, blank, call_on_batch, w
 from mcframe.core.coarse_values import ABSURD, highest_levels, stand_ins
 from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.ledger import Ledger
-from mcframe.core.returned import BATCH_ADVICE as BATCH_ADVICE
+from mcframe.core.probing import Manner
 from mcframe.core.returned import Derived, joined
 from mcframe.core.spaces.variables import contains_all, variables_of
 from mcframe.core.tables import from_columns
@@ -35,8 +35,7 @@ class Tally:
 
     Attributes:
         failed_probes: The points, of those met while `probing`, at which a function failed.
-        heeds_warnings: False for a function that warns wherever it is called, so that its
-            warnings say nothing of a point. None until that is known.
+        manner: The `Manner` of its probes, which the first that succeeds settles.
         derived: The shape of each derived value that the density has returned.
         stand_ins: The absurd numbers, such as -1e100, by which it is seen to mean -inf.
         levels: Its highest values, for as long as all have been large and coarsely rounded.
@@ -48,7 +47,7 @@ class Tally:
     nans: int = 0
     first_nan: str = ""
     failed_probes: int = 0
-    heeds_warnings: bool | None = None
+    manner: int = Manner.UNTRIED.value
     derived: dict[str, tuple[int, ...]] = attrs.field(factory=dict)
     stand_ins: tuple[float, ...] = ()
     levels: tuple[float, ...] | None = ()
@@ -129,7 +128,7 @@ class Evaluator:
         tally.gradients += n
         if not (tally.is_probing and n):
             return self._gradient(x)
-        gradient = self._gradient(x, np.full(n, tally.heeds_warnings is True))
+        gradient = self._gradient(x, np.full(n, tally.manner))
         tally.count_nans(points.differ(gradient, gradient), x)
         return gradient
 
@@ -152,7 +151,7 @@ class Evaluator:
         n, tally = points.count(x), self.tally
         tally.gradients += n
         result: tuple[Array, Derived] = (
-            function(x, np.full(n, False)) if tally.is_probing and n else function(x)
+            function(x, np.full(n, Manner.DEAF)) if tally.is_probing and n else function(x)
         )
         return result
 
@@ -241,19 +240,19 @@ class Evaluator:
             ledger.note(x, derived)
 
     def _probe(self, function: Callable[..., Any], x: Points) -> tuple[Array, Derived]:
-        def ask(*, heed: bool) -> tuple[Array, Derived, bool]:
-            values, derived = function(x, np.full(points.count(x), heed))
+        def ask(manner: int) -> tuple[Array, Derived, bool]:
+            values, derived = function(x, np.full(points.count(x), manner))
             values[values == np.inf] = np.nan
             return values, derived, bool(points.all_per_point(np.isfinite(values)).any())
 
         tally = self.tally
-        values, derived, found = ask(heed=tally.heeds_warnings is not False)
-        if tally.heeds_warnings is None and found:
-            tally.heeds_warnings = True
-        elif tally.heeds_warnings is None and np.isnan(values).any():
+        values, derived, found = ask(tally.manner)
+        if tally.manner == Manner.UNTRIED and found:
+            tally.manner = Manner.HEEDING.value
+        elif tally.manner == Manner.UNTRIED and np.isnan(values).any():
             tally.evaluations += len(values)
-            values, derived, found = ask(heed=False)
-            tally.heeds_warnings = False if found else None
+            values, derived, found = ask(Manner.DEAF)
+            tally.manner = (Manner.DEAF if found else Manner.UNTRIED).value
         return values, derived
 
     def _mend(self, values: Array, x: Points) -> None:

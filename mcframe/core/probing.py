@@ -4,6 +4,7 @@ The function may raise or warn there, and nobody should hear of it. This runs wh
 does, which may be in a worker's process or thread.
 """
 
+import enum
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -14,15 +15,24 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.errors import InputError
+from mcframe.core.returned import NotRealError
 from mcframe.core.types import Points
 
 # These speak of the code, and say nothing of the point.
 _ABOUT_CODE = DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning
 
 
+class Manner(enum.IntEnum):
+    """What counts as a failure at a point, beside an exception."""
+
+    DEAF = 0  # for a function that warns everywhere: a result that is not real
+    HEEDING = 1  # that, and a warning
+    UNTRIED = 2  # a warning; until the function has worked once, a result that is not real is a bug
+
+
 class _Thread(threading.local):
     probing = False
-    heed = False  # whether a warning makes a call fail
+    manner = Manner.DEAF
     heard = False
 
 
@@ -67,20 +77,22 @@ def attempt(function: Callable[[Any], Any], argument: Any) -> Any:
     before, _THREAD.heard = _THREAD.heard, False
     try:
         result = function(argument)
-    except InputError:  # A result of the wrong kind is wrong at any point.
+    except InputError as error:  # A result of the wrong shape is wrong at any point.
+        if isinstance(error, NotRealError) and _THREAD.manner != Manner.UNTRIED:
+            return None
         raise
     except Exception:
         return None
     else:
-        return None if _THREAD.heard and _THREAD.heed else result
+        return None if _THREAD.heard and _THREAD.manner != Manner.DEAF else result
     finally:
         _THREAD.heard = before
 
 
 def in_pieces(
-    function: Callable[[Points], Any], x: Points, *, heed: bool
+    function: Callable[[Points], Any], x: Points, manner: Manner
 ) -> list[tuple[Points, Any]]:
-    """`x` in pieces, each with `function` of it: None where it raises or, with `heed`, warns."""
+    """`x` in pieces, each with `function` of it: None where it fails."""
 
     def visit(batch: Points) -> list[tuple[Points, Any]]:
         result, n = attempt(function, batch), points.count(batch)
@@ -89,10 +101,10 @@ def in_pieces(
         first, second = (points.take(batch, half) for half in (slice(n // 2), slice(n // 2, n)))
         return visit(first) + visit(second)
 
-    before = _THREAD.probing, _THREAD.heed
-    _THREAD.probing, _THREAD.heed = True, heed
+    before = _THREAD.probing, _THREAD.manner
+    _THREAD.probing, _THREAD.manner = True, manner
     try:
         with _EAR.listening(), np.errstate(all="ignore"):
             return visit(points.read_only(x))
     finally:
-        _THREAD.probing, _THREAD.heed = before
+        _THREAD.probing, _THREAD.manner = before

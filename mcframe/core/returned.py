@@ -24,6 +24,10 @@ BATCH_ADVICE = (
 _UNIT_CONVERTERS = ("to_value", "m_as", "to", "rescale")  # astropy and unyt, pint, others
 
 
+class NotRealError(InputError):
+    """A result such as None or a complex number, which a function may give at some points only."""
+
+
 def as_array(value: Any, source: str) -> Array:
     """`value` as a NumPy array, in which what was masked is NaN and a unit is multiplied out."""
     if type(value) is np.ndarray and value.dtype != object:
@@ -67,7 +71,7 @@ def as_floats(value: Any, source: str) -> Array:
     """`as_array`, as a new array of doubles."""
     array = as_array(value, source)
     if array.dtype.kind not in "fiu":
-        raise InputError(
+        raise NotRealError(
             f"{source} must return real numbers, not {value!r:.80}. Is a return statement missing?"
         )
     return array.astype(float)
@@ -106,7 +110,7 @@ def _is_per_point(result: Any, n: int) -> bool:
     if not isinstance(result, list | tuple) or len(result) != n:
         return False
     if isinstance(result, list):
-        return any(isinstance(each, tuple) for each in result)
+        return any(isinstance(each, tuple) or getattr(each, "shape", ()) == (1,) for each in result)
     return isinstance(result[0], tuple) or np.ndim(result[0]) == 0
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
+from mcframe.core.coarse_values import rounding_advice, single_step
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.finite_differences import either_side
@@ -52,6 +53,21 @@ def probe_target(evaluator: Evaluator, start: Points) -> None:
             _probe_rows_apart(evaluator, x)
         if wants_gradient:
             probe_gradient(evaluator, x)
+
+
+def probe_rounding(evaluator: Evaluator, x: Points, height: float) -> str | None:
+    """A warning if a term of the log density, which is about `height` at `x`, is too coarse.
+
+    The evaluator sees for itself where the whole of it is.
+    """
+    space = evaluator.space
+    if not (space.continuous and evaluator.traits.has_density) or evaluator.tally.levels:
+        return None
+    with evaluator.tally.probing():
+        step = single_step(
+            lambda u: evaluator.log_density(space.constrain(u)[0]), space.unconstrain(x), height
+        )
+    return rounding_advice(height, step, single=True) if step else None
 
 
 def _near(rng: Generator, space: Space, start: Points) -> Points:

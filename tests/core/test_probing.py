@@ -70,6 +70,16 @@ def test_a_gradient_that_fails_is_nan(vectorized):
         np.testing.assert_array_equal(evaluator.gradient(X), np.where(X < 0, np.nan, -X))
 
 
+@pytest.mark.parametrize("fn", [lambda x: float(x) ** 0.5, lambda x: x if x > 0 else None])
+def test_a_result_that_is_not_real_is_forgiven_once_the_function_has_worked(fn):
+    evaluator = Evaluator(mc.Density(fn, mc.Real()))
+    with evaluator.tally.probing():
+        with pytest.raises(mc.InputError, match="real numbers"):
+            evaluator.log_density(X)
+        evaluator.log_density(X[:1])
+        assert np.array_equal(evaluator.log_density(X) == -np.inf, X < 0)
+
+
 def test_a_function_of_one_point_is_called_once_for_each():
     calls = []
     evaluator = Evaluator(mc.Posterior(stats.norm(), lambda x: calls.append(x) or raises(x)))

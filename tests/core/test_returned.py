@@ -76,6 +76,11 @@ def test_what_is_masked_is_nan(fn, vectorized, kind):
     assert values_of(fn, vectorized=vectorized, kind=kind) == [-1, -np.inf, -3]
 
 
+def test_a_batch_may_be_a_list_of_such_numbers():
+    values = values_of(lambda x: [np.array([-v]) if v < 3 else -np.inf for v in x], vectorized=True)
+    assert values == [-1, -2, -np.inf]
+
+
 def test_a_unit_that_does_not_cancel_is_named():
     units = pytest.importorskip("astropy.units")
     with pytest.raises(mc.InputError, match="units of km2"):
@@ -150,11 +155,19 @@ def test_rounding_that_hides_the_shape_is_named(constant, dtype, words, in_poste
         walk(target, 1.0).burn_in(0).run(20, rng=1)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_such_rounding_is_found_under_a_prior_in_double_precision(seed):
+    target = batched(lambda x: (20 * normal(x) - 1.2345e8).astype("f4") + normal(x))
+    with pytest.warns(mc.ConvergenceWarning, match=r"float32.*steps of 8"):
+        walk(target, 0.3).burn_in(100).run(5, rng=seed)
+
+
 @pytest.mark.parametrize(
     "target",
     [
         batched(lambda x: (normal(x) - 1e5).astype("f4")),
         batched(lambda x: normal(x) - 1e12),
+        batched(lambda x: 20 * normal(x) - 1.2345e8),
         batched(lambda x: np.full(len(x), -1e7), mc.Interval(0, 1)),
         batched(lambda x: -1e8 * np.abs(x), mc.Integer(-3, 3)),
     ],

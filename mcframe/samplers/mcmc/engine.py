@@ -18,7 +18,7 @@ from mcframe.core.results import Diagnostic
 from mcframe.core.spaces import Named, Real, Space
 from mcframe.core.spaces.variables import cast, contains_all, variables_of
 from mcframe.core.state import State
-from mcframe.core.target_checks import probe_target
+from mcframe.core.target_checks import probe_rounding, probe_target
 from mcframe.core.trace import Trace
 from mcframe.core.traits import fixed_by
 from mcframe.core.types import Points
@@ -163,11 +163,12 @@ class ChainEngine(Engine[Chains]):
         return recorded.to_trace(info=info, fixed=fixed_by(self.evaluator.target))
 
     def doubts(self, carry: Chains, trace: Trace, *, converging: bool) -> list[str]:
+        found = [trace.info["rounding"]] if "rounding" in trace.info else []
         if not converging:
-            return []
+            return found
         allowed = _DIVERGENCES_ALLOWED * trace.shape[0] * trace.shape[1]
         divergences = Divergences(allowed).evaluate(trace)
-        found = [str(divergences)] if divergences.status == "fail" else []
+        found += [str(divergences)] if divergences.status == "fail" else []
         if not (higher := HigherMode().evaluate(trace)).ok:
             found.append(str(higher))
         return report_of(carry.kernel, trace)[1] + found + _at_the_edge(self.space, trace)
@@ -206,7 +207,11 @@ class ChainEngine(Engine[Chains]):
         return carry if trail is None else attrs.evolve(carry, trail=trail)
 
     def _freeze(self, rng: Generator, carry: Tuning) -> Sampling:
-        return Sampling(carry.kernel, self.tuner.at_temperature(rng, carry, 1.0), self._info(carry))
+        state, info = self.tuner.at_temperature(rng, carry, 1.0), self._info(carry)
+        x = self._view.outward(state.position)[0]
+        if coarse := probe_rounding(self.evaluator, x, float(state.log_density.max())):
+            info["rounding"] = coarse
+        return Sampling(carry.kernel, state, info)
 
     def _info(self, carry: Tuning) -> dict[str, Any]:
         info = {**report_of(carry.kernel)[0], "burn_in": carry.total, "thin": self._thin}
