@@ -191,7 +191,7 @@ def test_bad_input_is_refused_and_leaves_no_figure(draw, words):
 
 def test_without_matplotlib_the_error_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r"mcframe\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         plot.marginals(CHAINS)
 
 
