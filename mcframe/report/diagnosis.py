@@ -1,16 +1,16 @@
 """Every diagnostic that suits a trace, at once."""
 
 import html
-from collections.abc import Iterable
 
-from mcframe.core.results import Diagnostic, Finding, objection_of
+from mcframe.core.results import Finding, objection_of
 from mcframe.core.trace import Trace, as_trace
 from mcframe.diagnostics.acceptance_rate import AcceptanceRate
-from mcframe.diagnostics.divergences import Divergences
+from mcframe.diagnostics.divergences import usual_divergences
 from mcframe.diagnostics.ess import Ess
 from mcframe.diagnostics.higher_mode import HigherMode
 from mcframe.diagnostics.pareto_k import ParetoK
 from mcframe.diagnostics.rhat import RHat
+from mcframe.diagnostics.run_warnings import with_run_warnings
 
 
 class Diagnosis(tuple[Finding, ...]):
@@ -33,16 +33,17 @@ class Diagnosis(tuple[Finding, ...]):
         return f"<ul>{''.join(f'<li>{html.escape(str(finding))}</li>' for finding in self)}</ul>"
 
 
-def trace_checks(trace: Trace) -> Iterable[Diagnostic]:
-    """The diagnostics of a trace as a whole that apply to this one."""
+def trace_findings(trace: Trace) -> list[Finding]:
+    """The findings on a trace as a whole, with the warnings of the run that made it."""
     for_chains = (AcceptanceRate(0.01), HigherMode()) if trace.dependence == "chain" else ()
-    return [
-        each for each in (*for_chains, Divergences(), ParetoK()) if not objection_of(each, trace)
-    ]
+    checks = (*for_chains, usual_divergences(trace), ParetoK())
+    findings = (each.evaluate(trace) for each in checks if not objection_of(each, trace))
+    return with_run_warnings(findings, trace)
 
 
 def diagnose(trace: Trace) -> Diagnosis:
     """The findings of every built-in diagnostic that suits `trace`, at its usual limit."""
     as_trace(trace, "diagnose")
     for_chains = (Ess(kind="tail"), RHat(kind="auto")) if trace.dependence == "chain" else ()
-    return Diagnosis(each.evaluate(trace) for each in (Ess(), *for_chains, *trace_checks(trace)))
+    by_coordinate = [each.evaluate(trace) for each in (Ess(), *for_chains)]
+    return Diagnosis(by_coordinate + trace_findings(trace))

@@ -20,7 +20,7 @@ from mcframe.estimators.quantile import quantiles
 from mcframe.estimators.tails import ruling_shape, value_doubts, weight_doubts
 from mcframe.estimators.weights import require_trace, weights_of
 from mcframe.report import table
-from mcframe.report.diagnosis import trace_checks
+from mcframe.report.diagnosis import trace_findings
 from mcframe.statistics.rhat import rhat_auto
 
 _IN_UNITS = ("mean", "error", "sd", "5%", "50%", "95%")
@@ -100,8 +100,7 @@ def summary(trace: Trace) -> Summary:
     # the row of a derived value however sound the run is.
     shapes = zip(labels, numbers[:, -1:], strict=True)
     heavy = [label for label, k in shapes if rows[label]["sd"] > 0 and value_doubts(k, trace)]
-    findings = [diagnostic.evaluate(trace) for diagnostic in trace_checks(trace)]
-    failed = [finding for finding in findings if finding.status == "fail"]
+    failed = [finding for finding in trace_findings(trace) if finding.status == "fail"]
     # Heavy weights make every mean heavy-tailed, and that is said once.
     if of_weights := weight_doubts(weights_of(relative), relative):
         heavy = []
