@@ -69,7 +69,7 @@ KERNELS = {
     "slice": mc.Slice(),
     "stretch": mc.Stretch(),
     "hmc": mc.Hamiltonian(),
-    "nuts": "nuts",
+    "nuts": mc.NoUTurn(),
     "gibbs": mc.Gibbs({"x[0]": WALK, "x[1]": WALK}),
     "tempering": mc.ParallelTempering(),
     "user": Walk(),
