@@ -66,8 +66,10 @@ KERNELS = {
     "slice": mc.Slice,
     "stretch": mc.Stretch,
     "hmc": mc.Hamiltonian,
+    "nuts": mc.NoUTurn,
+    "learned": lambda: mc.Reparameterized(walk()),
     "gibbs": lambda: mc.Gibbs({"mu": walk(), "tau": mc.Slice()}),
-    "cycle": lambda: mc.Cycle([walk(), mc.Slice()]),
+    "cycle": lambda: mc.Cycle([walk(), TwoSteps()]),
     "tempering": lambda: mc.ParallelTempering(walk()),
     "user's": TwoSteps,
 }
@@ -145,8 +147,8 @@ def test_any_kind_of_target_may_return_them(target):
 
 
 def test_their_names_work_as_a_variables_do():
-    sampler = mc.Sampler(mc.Density(with_blobs, SPACE, vectorized=True), mc.Slice(), chains=8)
-    trace = sampler.estimate(spread=mc.Mean("spread")).burn_in(50).run(300, rng=1)
+    sampler = mc.Sampler(mc.Density(with_blobs, SPACE, vectorized=True), chains=16)
+    trace = sampler.estimate(spread=mc.Mean("spread")).run(200, rng=1)
     estimate = trace.estimates["spread"]
     assert abs(estimate.value - 12) < 4 * estimate.error
     assert trace.names == ("mu", "tau")

@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import integrate, interpolate, optimize
 
 import mcframe as mc
@@ -24,16 +26,36 @@ def run(target, **options):
 
 
 @pytest.mark.parametrize("unit", [1e-100, 1e-27, 2e30, 1e100])
-@pytest.mark.parametrize("given", [True, False])
-def test_a_parameters_unit_changes_neither_the_answer_nor_much_of_the_cost(unit, given):
+@pytest.mark.parametrize("started", [True, False])
+def test_a_parameters_unit_changes_neither_the_answer_nor_much_of_the_cost(unit, started):
     def log_density(x):
         a, b = (x[:, 0] / unit - 1) / 0.05, (x[:, 1] - 2) / 0.1
         inside = (x[:, 0] > 0) & (x[:, 0] < 10 * unit)
         return np.where(inside, -(a**2 - 1.6 * a * b + b**2) / 0.72, -np.inf)
 
-    trace = run(batched(log_density), init=ball([1.1 * unit, 2]) if given else None)
+    trace = run(batched(log_density), init=ball([1.1 * unit, 2]) if started else None)
     assert_near(mc.Mean(lambda x: x / [unit, 1]).estimate(trace), [1, 2])
     assert_near(mc.Mean(lambda x: (x[:, 0] / unit - 1) ** 2).estimate(trace), 0.05**2)
+    assert trace.evaluations < 40_000
+
+
+@settings(max_examples=8)
+@given(
+    powers=st.lists(st.integers(-100, 100), min_size=3, max_size=3),
+    shift=st.sampled_from([0, -30, 1e6]),
+    constant=st.sampled_from([0, -1e9, 1e6]),
+)
+def test_no_scale_is_absolute(powers, shift, constant):
+    units = 10.0 ** np.array(powers)
+
+    def log_density(x):
+        a, b, c = (x / units - shift).T
+        return constant - (a**2 + (b - a) ** 2 + c**2) / 2 + c - np.logaddexp(0, c)
+
+    trace = run(batched(log_density, mc.Real(3)), init=units * (shift + 0.5))
+    # The last is skewed, but like the first has a mean square of 1.
+    assert_near(mc.Mean(lambda x: (x / units - shift) ** 2).estimate(trace), [1, 2, 1])
+    assert mc.summary(trace)["x[0]"]["sd"] == pytest.approx(trace["x[0]"].std(), rel=1e-3, abs=0)
     assert trace.evaluations < 40_000
 
 
