@@ -18,6 +18,7 @@ from mcframe.core.runs import begin_run
 from mcframe.core.trace import Trace
 from mcframe.core.types import Seed
 from mcframe.core.validation import as_count, as_generator
+from mcframe.diagnostics.run_warnings import keeping_warnings
 from mcframe.plugins.registry import resolve
 from mcframe.runtime.progress import ProgressBar
 from mcframe.runtime.recorder import Block
@@ -173,21 +174,24 @@ class Pipeline(ABC):
             error.trace = trace  # type: ignore[attr-defined]
             error.add_note("mcframe: the run itself finished; its draws are in this error's .trace")
             raise
-        result = attrs.evolve(
-            trace,
-            estimates={**trace.estimates, **estimates},
-            findings=(*trace.findings, *verdict.findings, *checked),
-        )
-        driver.save(result)
-        warn_of_nans(driver.context.tally)
-        if coarse := coarseness(driver.context.tally.levels, failed=bool(verdict.shortfall)):
-            warn(coarse)
+        try:
+            doubts = driver.engine.doubts(driver.carry, trace, converging=bool(verdict.findings))
+            if coarse := coarseness(driver.context.tally.levels, failed=bool(verdict.shortfall)):
+                doubts = [coarse, *doubts]
+            result = attrs.evolve(
+                keeping_warnings(trace, doubts),
+                estimates={**trace.estimates, **estimates},
+                findings=(*trace.findings, *verdict.findings, *checked),
+            )
+            driver.save(result)
+        finally:  # They may be why the engine raises.
+            warn_of_nans(driver.context.tally)
         if verdict.shortfall:
             unmet = [str(finding) for finding in verdict.findings if not finding.ok]
             warn("\n".join([verdict.shortfall, *unmet]))
         if failed := [str(finding) for finding in checked if not finding.ok]:
             warn("\n".join(["The run failed a check.", *failed]))
-        for doubt in driver.engine.doubts(driver.carry, trace, converging=bool(verdict.findings)):
+        for doubt in doubts:
             warn(doubt)
         return result
 

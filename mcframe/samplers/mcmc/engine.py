@@ -22,7 +22,7 @@ from mcframe.core.target_checks import probe_rounding, probe_target
 from mcframe.core.trace import Trace
 from mcframe.core.traits import fixed_by
 from mcframe.core.types import Points
-from mcframe.diagnostics.divergences import Divergences
+from mcframe.diagnostics.divergences import usual_divergences
 from mcframe.diagnostics.ess import Ess
 from mcframe.diagnostics.higher_mode import HigherMode
 from mcframe.diagnostics.rhat import RHat
@@ -35,7 +35,6 @@ from mcframe.samplers.mcmc.step_buffer import Steps, step_bytes
 from mcframe.samplers.mcmc.tuning import Tuner, Tuning, annealing_report, checked
 
 _MOST_GRADIENTS = 3e7  # under the default max_draws
-_DIVERGENCES_ALLOWED = 0.001  # the share that passes with no warning; a summary shows any
 _EDGE = 500  # the size of a draw's logarithm; floating point ends at about 709
 _BURST = 8  # steps in one unit of work, where there is no density to wait for
 _BLOCK_BYTES = 2**19  # kept steps are mapped to the space's coordinates in blocks of this size
@@ -166,8 +165,7 @@ class ChainEngine(Engine[Chains]):
         found = [trace.info["rounding"]] if "rounding" in trace.info else []
         if not converging:
             return found
-        allowed = _DIVERGENCES_ALLOWED * trace.shape[0] * trace.shape[1]
-        divergences = Divergences(allowed).evaluate(trace)
+        divergences = usual_divergences(trace).evaluate(trace)
         found += [str(divergences)] if divergences.status == "fail" else []
         if not (higher := HigherMode().evaluate(trace)).ok:
             found.append(str(higher))
