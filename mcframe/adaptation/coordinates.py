@@ -1,16 +1,19 @@
 """Learning coordinates in which a target is nearly a standard normal.
 
-From the target inward: a hierarchical layer for each funnel, a marginal one for skew, and a linear
-one. A layer is kept only if it lowers the Fisher divergence of the draws from a normal.
+From the target inward: a hierarchical layer for each funnel, a conditional one for what the scales
+still bend, a marginal one for skew, and a linear one. A layer is kept only if it lowers the Fisher
+divergence of the draws from a normal.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.adaptation.funnels import Prober
-from mcframe.adaptation.mass_matrix import sd_of
+from mcframe.adaptation.funnels import Funnel, Prober
+from mcframe.adaptation.mass_matrix import fisher_divergence, fit_linear, sd_of
+from mcframe.adaptation.transforms.conditional import Conditional, fit_conditional
 from mcframe.adaptation.transforms.hierarchical import Hierarchical
 from mcframe.adaptation.transforms.marginal import fit_marginal
 from mcframe.adaptation.transforms.transform import Composed, Transform, Transformed
@@ -19,6 +22,8 @@ from mcframe.core.views import View
 
 _TANGLED = 1.15  # the tension of a scale above which a second layer is tried
 _EASED = 0.8  # what a hierarchical layer must leave of its scale's tension, at most
+_POOR = 6.0  # the divergence above which a conditional layer is tried; it must halve it
+_CONDITIONAL_UP_TO = 32  # dimensions; its cost grows as their square
 _LOOSE = 2.0  # bending a coordinate of more tension would bend the ridge that it lies on
 _MOST_BENT = 16
 _SKEWED = 0.4
@@ -42,27 +47,53 @@ class Sample(NamedTuple):
         """
         return np.asarray(np.nan_to_num(sd_of(self.x) * sd_of(self.gradients), nan=np.inf))
 
+    def divergence(self) -> float:
+        """The Fisher divergence after the best linear map."""
+        linear = fit_linear(self.x, self.gradients)
+        return np.inf if linear is None else fisher_divergence(*self.through(linear)[:2])
+
 
 def without_funnels(
-    rng: Generator, view: View, sample: Sample, *, settled: bool
+    rng: Generator, view: View, plain: Sample, *, settled: bool
 ) -> tuple[Sample, int]:
-    """The sample beyond a layer for each funnel that is found, and the gradients that this took.
+    """The sample beyond the layers for any scales that are found, and the gradients this took."""
+    prober = Prober(rng, view, plain.x, plain.gradients)
+    # Far from the mass, much looks like a funnel that follows no exact law.
+    funnels = [each for each in prober.funnels() if settled or each.scale.exact]
+    sample, cost = _standardised(prober, plain, funnels, rounds=1 + settled)
+    small = plain.x.shape[1] <= _CONDITIONAL_UP_TO
+    if not (settled and small and (divergence := sample.divergence()) > _POOR):
+        return sample, cost
+    # A conditional layer does the work of inexact layers, but only an exact one reaches a neck.
+    exact = plain.through(*itertools.takewhile(_is_exact, sample.layers))
+    inner = Transformed(view, Composed(exact.layers))
+    linear = fit_linear(exact.x, exact.gradients)
+    layer, more = (None, 0) if linear is None else fit_conditional(rng, inner, exact.x, linear)
+    trial = sample if layer is None else exact.through(layer)
+    return trial if trial.divergence() < divergence / 2 else sample, cost + more
+
+
+def _is_exact(layer: Transform) -> bool:
+    return isinstance(layer, Hierarchical) and layer.scale.exact
+
+
+def _standardised(
+    prober: Prober, sample: Sample, funnels: list[Funnel], rounds: int
+) -> tuple[Sample, int]:
+    """The sample beyond a hierarchical layer for each funnel that one eases, and their cost.
 
     A layer is exact in its neck only if no layer nearer the target moves its effects or their
     means. So larger funnels come first, as leaves do before their parents, and spare the effects
     of deeper ones. A second round takes what is left, such as the means' own funnel.
     """
-    prober, cost = Prober(rng, view, sample.x, sample.gradients), 0
-    tension = sample.tension()
-    # Far from the mass, much looks like a funnel that follows no exact law.
-    funnels = [each for each in prober.funnels() if settled or each.exact]
+    view, tension, cost = prober.view, sample.tension(), 0
     scales = np.isin(np.arange(len(tension)), [funnel.scale.column for funnel in funnels])
-    for turn, first in enumerate(funnels * (1 + settled)):
-        column = first.scale.column
-        if turn >= len(funnels) and tension[column] < _TANGLED:
+    for turn, first in enumerate(funnels * rounds):
+        column, again = first.scale.column, turn >= len(funnels)
+        if again and tension[column] < _TANGLED:
             continue
         deeper = [each.affected for each in funnels[turn + 1 :] if each.depth > first.depth]
-        funnel = prober.funnel(column) if sample.layers or turn >= len(funnels) else first
+        funnel = prober.funnel(column) if sample.layers or again else first
         layer = funnel and prober.layer(funnel, scales, np.any([scales, *deeper], axis=0))
         if layer is None:
             continue
@@ -71,7 +102,7 @@ def without_funnels(
         if eased[column] < _EASED * tension[column] and eased.sum() < tension.sum():
             sample, tension, cost = trial, eased, cost + prober.cost
             inner = Transformed(view, Composed(sample.layers))
-            prober = Prober(rng, inner, sample.x, sample.gradients)
+            prober = Prober(prober.rng, inner, sample.x, sample.gradients)
     return sample, cost + prober.cost
 
 
@@ -89,6 +120,8 @@ def without_skew(sample: Sample, draws: Array, effective: float) -> Sample:
     return trial if trial.tension().sum() < tension.sum() else sample
 
 
-def scales_in(layers: tuple[Transform, ...]) -> list[int]:
-    """The coordinates that hierarchical layers treat as scales."""
-    return sorted({each.scale.column for each in layers if isinstance(each, Hierarchical)})
+def scales_of(layer: Transform) -> list[int]:
+    """The coordinates that a layer treats as scales."""
+    if isinstance(layer, Hierarchical):
+        return [layer.scale.column]
+    return layer.scales.tolist() if isinstance(layer, Conditional) else []

@@ -41,11 +41,6 @@ class Funnel(NamedTuple):
     levels: Array  # the scale's coordinate at `_LEVELS`
 
     @property
-    def exact(self) -> bool:
-        """Whether the precision is linear in the weight, to within rounding."""
-        return self.scale.link != "saturating"
-
-    @property
     def depth(self) -> float:
         """How far the log of the weight ranges."""
         return float(np.ptp(np.log(self.scale.weight(self.levels)[0])))
@@ -65,7 +60,9 @@ class Prober:
         """Those that are found: the exact ones first, and the largest of those."""
         found = (self.funnel(each) for each in self._suspects())
         kept: list[Funnel] = []
-        for funnel in sorted(filter(None, found), key=lambda f: (not f.exact, -f.affected.sum())):
+        for funnel in sorted(
+            filter(None, found), key=lambda f: (not f.scale.exact, -f.affected.sum())
+        ):
             # An effect has sway over its own scale. A second scale has it over the same effects.
             above = [each.affected for each in kept if each.affected[funnel.scale.column]]
             if all(np.count_nonzero(each & funnel.affected) > 1 for each in above):

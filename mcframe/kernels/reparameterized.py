@@ -7,11 +7,10 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.adaptation import stationarity
-from mcframe.adaptation.coordinates import Sample, scales_in, without_funnels, without_skew
+from mcframe.adaptation.coordinates import Sample, scales_of, without_funnels, without_skew
 from mcframe.adaptation.gradients import Differenced, draws_with_gradients, spent_in
 from mcframe.adaptation.mass_matrix import fisher_divergence, fit_diagonal, fit_linear
 from mcframe.adaptation.stuck_chains import stragglers
-from mcframe.adaptation.transforms.hierarchical import Hierarchical
 from mcframe.adaptation.transforms.linear import Linear
 from mcframe.adaptation.transforms.transform import Composed, Transformed
 from mcframe.core import adaptive, points
@@ -103,6 +102,13 @@ class InCoordinates(Delegate):
     debt: int = 0
     sought: int = 0
 
+    @property
+    def scales(self) -> Array:
+        """The coordinates that have been found to be scales."""
+        return np.unique(
+            [each for layer in self.transform.layers for each in scales_of(layer)]
+        ).astype(int)
+
     def start(self, rng: Generator, target: Target, position: Array) -> State:
         view = Transformed(as_view(target), self.transform)
         working = self.kernel.start(rng, view, points.read_only(view.inward(position)))
@@ -147,7 +153,7 @@ class InCoordinates(Delegate):
         plain = Sample(*draws_with_gradients(view, window, chains))
         if fit_diagonal(plain.x, plain.gradients) is None:
             return self
-        funnels = (each for each in self.transform.layers if isinstance(each, Hierarchical))
+        funnels = filter(scales_of, self.transform.layers)
         sample, debt, sought = plain.through(*funnels), self.debt, self.sought
         if debt <= 0 and window.elapsed >= 2 * sought:
             own = subkernels.window_within(window, Transformed(view, self.transform))
@@ -157,7 +163,7 @@ class InCoordinates(Delegate):
                 plain,
                 settled=stationarity.has_settled(own),
             )
-            sample = min(found, sample, key=lambda each: each.tension().sum())
+            sample = min(found, sample, key=Sample.divergence)
             debt, sought = int(_THRIFT * (cost + len(plain.x))), window.elapsed
         draws = stationarity.spread_out(window.position[chains], 2**21 // max(1024, dimension))
         effective = len(draws) * (1 + stationarity.efficiency(draws).mean() * (draws.shape[1] - 1))
@@ -190,5 +196,5 @@ class InCoordinates(Delegate):
         layers = self.transform.layers
         if layers and isinstance(layers[-1], Linear):
             choices["metric"] = layers[-1].form
-        name, scales = f"Reparameterized({choices['kernel']})", np.array(scales_in(layers), int)
+        name, scales = f"Reparameterized({choices['kernel']})", self.scales
         return {**choices, "kernel": name, "scales": scales}, warnings

@@ -51,6 +51,11 @@ class Scale:
     centre: float
     width: float
 
+    @property
+    def exact(self) -> bool:
+        """Whether the precision was found to be linear in the weight, to within rounding."""
+        return self.link != "saturating"
+
     def weight(self, h: Array) -> tuple[Array, Any]:
         """w, and d log w / dh."""
         value, slope = LINKS[self.link](h, self.centre, self.width)

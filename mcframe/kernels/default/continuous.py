@@ -12,7 +12,6 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.adaptation.coordinates import scales_in
 from mcframe.adaptation.transforms.linear import Linear
 from mcframe.adaptation.transforms.transform import Composed, Transformed
 from mcframe.core import adaptive
@@ -90,8 +89,8 @@ class Automatic(Delegate):
         view, elapsed = as_view(target), max(0, window.elapsed - self.since)
         steps = adaptive.adapted(rng, self.kernel, view, attrs.evolve(window, elapsed=elapsed))
         due = window.elapsed >= self.review and window.temperature == 1 and not window.final
-        # Chains that have yet to enter a neck look efficient.
-        enough = _POOR if self.search is None or self.search.has_top else np.inf
+        # A small goal does not repay a new start. Chains yet to enter a neck look efficient.
+        enough = _POOR * self._effort**2 if self.search is None or self.search.has_top else np.inf
         if not (due and isinstance(steps, FittedSteps) and steps.efficiency < enough):
             return attrs.evolve(self, kernel=steps)
         if view.has_gradient:
@@ -120,7 +119,7 @@ class Automatic(Delegate):
         if dimension > _DIFFERENCED_UP_TO or not self._is_unimodal:
             return None
         learned = InCoordinates(self.kernel, self.kernel, rescue=True).relearned(rng, view, window)
-        if not scales_in(learned.transform.layers):
+        if not len(learned.scales):
             return None
         white = Transformed(view, learned.transform)
         normal = StudentMixture.of(
