@@ -1,7 +1,6 @@
 import errno
 import json
 import os
-import re
 import shutil
 import sys
 from pathlib import Path
@@ -12,6 +11,9 @@ import scipy.stats
 
 import mcframe as mc
 from mcframe.runtime.store import files, folder
+from mcframe.runtime.store.checkpoint import CarryUnpacker
+from mcframe.runtime.store.identity import MismatchError
+from mcframe.runtime.store.program import Program
 from tests.runtime.runs import SPACE, assert_same, files_of, skewed, walk
 
 URLS = ["s3://bucket/run.zarr", "simplecache::memory://run.zarr", "zip::run.zip", "/a/gs://b/c"]
@@ -199,7 +201,7 @@ def test_a_manifest_cannot_ask_for_more_memory_than_it_takes(store, entries):
     refused(store, lambda: mc.load(store), "damaged")
 
 
-@pytest.mark.parametrize("key", ["platform", "generator", "samples", "entropy", "uinteger"])
+@pytest.mark.parametrize("key", ["samples", "rehearsed", "entropy", "uinteger"])
 def test_a_manifest_that_lacks_what_resuming_reads_is_reported(store, key):
     rewrite(store, lambda text: text.replace(f'"{key}"', '"other"'))
     refused(store, lambda: walk().run(30, store=store), "damaged")
@@ -208,12 +210,6 @@ def test_a_manifest_that_lacks_what_resuming_reads_is_reported(store, key):
 def test_a_manifest_that_gives_another_length_of_chunk_is_reported(store):
     rewrite(store, lambda text: text.replace('"chunk": ', '"chunk": 99999999'))
     refused(store, lambda: walk().run(30, store=store), "other chunks")
-
-
-def test_a_recorded_step_that_is_cut_short_is_reported(store):
-    cut = r'\1"shape": [2]'
-    rewrite(store, lambda text: re.sub(r'("data", {"array": {[^}]*?)"shape": \[\d+]', cut, text))
-    refused(store, lambda: walk().run(30, store=store), "damaged.*decompressing")
 
 
 def test_a_seed_cannot_be_a_huge_range(store):
@@ -295,11 +291,22 @@ def test_a_trace_does_not_read_a_later_store_in_its_place(store):
 
 
 @pytest.mark.parametrize("name", ["this:s", "mcframe.cli:main", "mcframe.core.memory:Path", "Path"])
-def test_a_store_cannot_name_a_class_from_elsewhere(store, name):
-    rewrite(store, lambda text: text.replace("mcframe.core.state:State", name))
-    refused(store, lambda: walk().run(30, store=store), "which this program lacks")
+def test_a_store_cannot_name_a_class_from_elsewhere(name):
+    with pytest.raises(MismatchError, match="which this program lacks"):
+        CarryUnpacker(b"", Program({})).unpack(
+            {"object": {"class": name, "number": 0, "fields": {}}}
+        )
     assert "this" not in sys.modules
-    np.testing.assert_array_equal(mc.load(store)["z"], walk().run(20, rng=1)["z"])
+
+
+@pytest.mark.parametrize(
+    "edit", [("core.state:State", "core.moved:State"), ('"platform"', '"other"')]
+)
+def test_private_state_that_was_altered_is_not_used(store, edit):
+    rewrite(store, lambda text: text.replace(*edit))
+    trace = walk().run(30, rng=1, store=store)
+    np.testing.assert_array_equal(trace["z"][:, :20], walk().run(20, rng=1)["z"])
+    assert trace.info["retuned_at"].tolist() == [20]
 
 
 def test_a_store_cannot_point_outside_itself(store):

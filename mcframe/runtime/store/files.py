@@ -5,7 +5,6 @@ import os
 import shutil
 import sys
 import traceback
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -14,15 +13,7 @@ from mcframe.core.errors import Error, InputError, SamplingError
 from mcframe.core.memory import format_bytes
 
 PARTIAL = ".partial"
-_MALFORMED = (
-    ValueError,
-    LookupError,
-    TypeError,
-    AttributeError,
-    ArithmeticError,
-    RecursionError,
-    zlib.error,
-)
+_MALFORMED = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
 _LIBRARIES = {"mcframe", "numpy", "scipy", "attr", *sys.stdlib_module_names}
 _locks: set[IO[bytes]] = set()
 

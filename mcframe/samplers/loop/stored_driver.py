@@ -1,8 +1,10 @@
 """The loop of a run that is kept in a store."""
 
+import json
 import math
 import operator
 import time
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -242,8 +244,7 @@ class StoredDriver(Driver[Any]):
         }
         # Until this engine has left evidence of its own, the store is still to be taken over.
         evidence = {} if self._rehearsed else self._evidence
-        content["resume"] = {
-            "code": None if evidence else code_digest(),
+        saved = content["resume"] = {
             "identity": self._identity.save(),
             "rule": self._rule.lines,
             "default_rule": self._rule.default,
@@ -254,11 +255,12 @@ class StoredDriver(Driver[Any]):
             "handover": CarryPacker(data, Program({})).pack(self._handover),
             "carry": CarryPacker(data, self._replay.program).pack(carry, "the run's state"),
         }
+        saved["code"] = None if evidence else _seal(saved)
         self._writer.commit(content, data, self.recorder.arrays.values())
 
     def _resume(self, last: folder.Commit, init: Any) -> None:
         saved, data = last.manifest["resume"], last.state()
-        plain, own = Unpacker(data).unpack(saved["plain"]), saved.get("code") == code_digest()
+        plain, own = Unpacker(data).unpack(saved["plain"]), saved.get("code") == _seal(saved)
         self._identity.adopt(saved["identity"], plain["position"], other_release=not own)
         self._rule, self.goal = StoredRule.of(last.manifest), int(saved["goal"])
         self._finished = last.manifest["finished"]
@@ -333,6 +335,12 @@ class StoredDriver(Driver[Any]):
 
     def _program_of(self, engine: Engine[Any]) -> Program:
         return Program({**self._request.settings, "engine": engine})
+
+
+def _seal(saved: dict[str, Any]) -> str:
+    """What ties private state to the code that wrote it, which takes it back unchecked."""
+    private = json.dumps([saved.get(name) for name in ("plain", "handover", "carry")])
+    return f"{code_digest()}-{zlib.crc32(private.encode()):08x}"
 
 
 def _first_draws(trace: Trace, count: int) -> Trace:
