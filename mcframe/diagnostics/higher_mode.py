@@ -46,5 +46,6 @@ def _highest(trace: Trace) -> tuple[int, float]:
     early, ends = levels[:, : trace.shape[1] // 2], levels[:, -_LAST:].min(axis=1)
     with np.errstate(all="ignore"):
         excess = float(ends.max() - np.median(early.max(axis=1)))
-        beyond = excess > _SDS * np.median(early.std(axis=1)) + _MARGIN
+        sd = np.ptp(np.quantile(early, [0.16, 0.84])) / 2
+        beyond = excess > _SDS * sd + _MARGIN
     return int(ends.argmax()), excess if beyond else 0.0

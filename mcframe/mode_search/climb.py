@@ -82,6 +82,7 @@ def climb(
     reach: Array,
     most: int,
     borrowed: int = 0,
+    steps: int = 0,
     floor: float = -np.inf,
     arrived: Callable[[Array, Array, Array], Array] | None = None,
 ) -> list[Ascent]:
@@ -97,6 +98,7 @@ def climb(
         most: How many climbs go on once a Hessian is due: those with the most mass, or the highest.
         borrowed: How many steps to take in `metric` before measuring it anew. From far away, those
             in one mode's metric land on any other mode of a like shape.
+        steps: The most to take, if not as many as suit the dimension.
         floor: A climb is given up if at its pace it cannot reach this height.
         arrived: Given the numbers, points and heights of climbs, says which need go no further. It
             is asked after the borrowed steps, and then ever more rarely.
@@ -108,14 +110,14 @@ def climb(
         np.arange(n), x, heights, reach, origins.copy(), np.zeros(n, int), np.zeros(n, bool), metric
     )
     # A Hessian is measured when the cheaper steps since the last have cost about as much.
-    period = 1 if d <= _NEWTON_UP_TO else d // (6 if land.view.has_gradient else 3)
+    period = 1 if d <= _NEWTON_UP_TO or steps else d // (6 if land.view.has_gradient else 3)
     due = borrowed if metric.is_dense else period - 1
     # Scales collapse while the effects that they govern are still far out, so at first they wait.
     mixed = land.mapped.any() and not land.mapped.all()
-    held = _HELD if mixed and period > 1 and not borrowed else 0
+    held = _HELD if mixed and period > 1 and not metric.is_dense else 0
     due += held
     done: list[Ascent] = []
-    steps = max(_MOST_STEPS, 4 * period) if d <= DENSE_UP_TO else 3 * _MOST_STEPS // 2
+    steps = steps or (max(_MOST_STEPS, 4 * period) if d <= DENSE_UP_TO else 3 * _MOST_STEPS // 2)
     for step in range(steps):
         newton = step >= due and d <= DENSE_UP_TO
         if newton and len(now.x) > most:

@@ -1,8 +1,11 @@
 """What a search for modes found, and the one way from that to a first mixture."""
 
+import itertools
+
 import attrs
 import numpy as np
 from numpy.random import Generator
+from scipy.special import softmax
 
 from mcframe.core.types import Array
 from mcframe.core.views import View
@@ -14,6 +17,7 @@ _HIGHER = 1.0  # above the highest peak, and so on another
 _SURPRISING = 9.0  # the log of an importance weight, against tails this heavy, that is no chance
 _HEAVY = 4
 _LEADS = 3
+_GOOD_SHARE = 0.05
 
 
 @attrs.frozen(eq=False)
@@ -54,7 +58,7 @@ class Search:
         unseen: The Good-Turing estimate of the chance that one more would reach a new high peak.
         evaluations: Of the density or its gradient.
         ceiling: The highest log density that is accounted for; infinite if that cannot be said.
-        false_leads: How often `revise` has found nothing.
+        revisions: How often `revise` has followed a lead.
         effort: As it was asked for, which `revise` keeps to.
         starts: Likewise.
         temperature: That of the view, for which alone the heights hold.
@@ -71,7 +75,7 @@ class Search:
     effort: float
     starts: Array
     temperature: float
-    false_leads: int = 0
+    revisions: int = 0
 
     def mixture(self, freedom: float | None = None) -> StudentMixture:
         """A Student t at each mode: by default, with tails a little heavier than a Gaussian's."""
@@ -110,6 +114,12 @@ class Search:
         surprise = np.where(heights > self.ceiling + _HIGHER, np.inf, surprise)
         rows = np.lexsort((-heights, -surprise))[:_LEADS]
         return rows[surprise[rows] > _SURPRISING]
+
+    def unvisited(self, x: Array) -> list[Mode]:
+        """The modes with a good share of the mass that none of a run's points is anywhere near."""
+        fit, shares = self.mixture(), softmax([mode.log_mass for mode in self.modes])
+        far = fit.squares(x).min(axis=1) > 30 + 3 * fit.dimension
+        return list(itertools.compress(self.modes, far & (shares > _GOOD_SHARE) & self.has_top))
 
     def info(self) -> dict[str, object]:
         """Entries for `trace.info`: what was found, and how far that can be trusted."""

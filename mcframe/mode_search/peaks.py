@@ -11,6 +11,7 @@ from mcframe.core.types import Array
 from mcframe.mode_search.climb import Summit
 from mcframe.mode_search.curvature import Metric
 from mcframe.mode_search.landscape import Landscape
+from mcframe.statistics import covariance_factors as roots
 
 NEGLIGIBLE = 14.0  # log mass below the best peak's
 _CONTENDERS = 16  # peaks that stand for the high ones, however little mass they have
@@ -68,6 +69,26 @@ class Peaks:
             z = (x[:, None] - self.points[start : start + most]) / self.sds[start : start + most]
             gaps[:, start : start + most] = np.vecdot(z, z)
         return np.argsort(gaps, axis=1)[:, :_NEIGHBOURS]
+
+    def surprises(self, x: Array, heights: Array) -> Array:
+        """How far below the top the contenders' Gaussians put each point, over how far it is.
+
+        A Gaussian in a bounded coordinate is tried in the bounded number too, for the benefit of
+        the doubt.
+        """
+        top, expected = self.heights.max() + self.land.dimension, np.full(len(x), -np.inf)
+        bounded = self.land.bounded
+        for peak in self.contenders():
+            point, height, metric, *_ = self.summits[peak]
+            offsets = [x - point]
+            if bounded.any():
+                here = np.tanh(point / 2)
+                offsets += [
+                    np.where(bounded, 2 * (np.tanh(x / 2) - here) / (1 - here**2), x - point)
+                ]
+            z = roots.stretch(metric.inverse[0], np.array(offsets))
+            expected = np.fmax(expected, height - np.fmin.reduce(np.vecdot(z, z)) / 2)
+        return np.asarray((top - expected) / np.maximum(top - heights, 1))
 
     def homes(self, x: Array, heights: Array, depth: float = 0.02) -> tuple[Array, Array, Array]:
         """The peak that each point rises to along a straight line, or -1 if there is none.

@@ -26,9 +26,11 @@ from mcframe.mode_search.peaks import NEGLIGIBLE, Peaks
 from mcframe.mode_search.seeds import Seeds
 from mcframe.statistics import covariance_factors as roots
 
-# These six are for an effort of 1.
+# These are for an effort of 1.
 _LOOKED_AT = 24  # starts in the look round, and as many again from far away
 _LOOK_COST = 64  # evaluations for one slope of each of its climbs
+_FIRST_SWEEP = 320  # fresh draws in the look round; this one grows as the square of the effort
+_SWEPT_UP_TO = 12  # dimensions, beyond which so few draws would fall in no small basin
 _FIRST_ROUND = 12  # climbs of the global method
 _FEWEST_STARTS = 100  # that it must try, if a second peak has mass
 _ENOUGH_RETURNS = 20  # to the best peak, which is then taken to be the best there is
@@ -36,10 +38,12 @@ _BUDGET = 400_000  # evaluations
 
 _NO_KIN = np.full(2, -1)
 _LARGEST_ROUND, _LARGEST_BROOD = 256, 48
+_SWEEP = 100  # fresh draws for each climb of a round, if several peaks have mass
+_SURPRISING = 1.1  # see Peaks.surprises
 _MOST_MODES = 64
-_RARE = 0.04  # the chance that one more start reaches a new peak, however low
+_RARE = 0.03  # the chance that one more start reaches a new peak, however low
 _SURE = 3  # times that each mode must have been reached, to be believed once the budget is spent
-_MOST_FALSE_LEADS = 4  # after which a run's own points are no longer followed up
+_MOST_REVISIONS = 6  # after which a run's own points are no longer followed up
 
 
 def search_modes(
@@ -63,18 +67,18 @@ def revise(rng: Generator, view: View, search: Search, x: Array, heights: Array)
     It costs nothing unless a point is above every known peak, or far above the modes' mixture.
     If nothing new comes of that, the result has the very same `modes`.
     """
-    if search.false_leads >= _MOST_FALSE_LEADS or view.temperature != search.temperature:
+    if search.revisions >= _MOST_REVISIONS or view.temperature != search.temperature:
         return search
     if not len(leads := search.leads(x, heights)):
         return search
     with view.probing(), np.errstate(all="ignore"):
         searcher = _Searcher(rng, view, search.starts, search.effort)
-        if searcher.resume(search.modes, x[leads], heights[leads]):
-            found = searcher.finish()
-        else:
-            found = attrs.evolve(search, false_leads=search.false_leads + 1, tried=0)
+        is_new = searcher.resume(search.modes, x[leads], heights[leads])
+        found = searcher.finish() if is_new else search
     return attrs.evolve(
         found,
+        settled=found.settled and not (is_new and search.revisions + 1 == _MOST_REVISIONS),
+        revisions=search.revisions + 1,
         ceiling=max(search.ceiling, heights.max(), searcher.peaks.heights.max()),
         tried=search.tried + searcher.tried,
         evaluations=search.evaluations + searcher.land.spent,
@@ -129,6 +133,8 @@ class _Searcher:
         doubtful, tops = self._unexplained(x[hops:], heights[hops:], hops)
         x, heights = np.vstack([x[:hops], doubtful]), np.append(heights[:hops], tops)
         self._follow(x, heights, most=-(-hops // 2))
+        if d <= _SWEPT_UP_TO * self.effort:
+            self._sweep(round(_FIRST_SWEEP * self.effort**2), self._scaled(1, 1))
         self._look_beside()
 
     def resume(self, modes: tuple[Mode, ...], x: Array, heights: Array) -> bool:
@@ -139,7 +145,7 @@ class _Searcher:
             self.peaks.add(Summit(mode.peak, mode.log_density, metric, mass, True), _NO_KIN)
         known, masses = len(self.peaks), self.peaks.masses.copy()
         x, heights = self._unexplained(x, heights, len(x))
-        self._follow(x, heights, most=len(x))
+        self._follow(x, heights, most=len(x), borrowed=0)
         self.seeds = Seeds(self.rng, self.peaks, self.starts)
         risen = self.peaks.masses.max() > masses.max() + NEGLIGIBLE / 2
         return bool(risen or self.peaks.weighty(NEGLIGIBLE / 2).max() >= known)
@@ -149,6 +155,8 @@ class _Searcher:
         size, peaks = self._scaled(_FIRST_ROUND, 4), self.peaks
         while self._is_open() and self.land.spent < (budget or _BUDGET * self.effort):
             self._round(size)
+            if len(peaks.weighty(NEGLIGIBLE / 2)) > 1:
+                self._sweep(size * _SWEEP, size // 3)
             self._look_beside()
             size = min(size * 3 // 2, _LARGEST_ROUND, max(4, 2**21 // self.land.dimension**3))
         modes, has_top = self._modes()
@@ -183,9 +191,13 @@ class _Searcher:
         fewest = self._scaled(_FEWEST_STARTS, 0) + 8 * len(weighty) if len(weighty) > 1 else 0
         if not self.rounds or self.tried < fewest:
             return True
+        # A mode that is seldom reached suggests others that are reached more seldom still.
         returns = peaks.visits[weighty]
-        enough = returns[0] >= _ENOUGH_RETURNS * np.sqrt(self.effort) and returns.min() > 1
-        return peaks.unseen() > 0 and not (enough and peaks.singletons() < _RARE * self.tried)
+        if returns[:4].min() < _SURE * np.sqrt(self.effort) or returns.min() <= 1:
+            return True
+        if peaks.singletons() > _RARE * self.tried:
+            return True
+        return peaks.unseen() > 0 and returns[0] < _ENOUGH_RETURNS * np.sqrt(self.effort)
 
     def _is_topless(self) -> bool:
         best = self.peaks.masses.max(initial=-np.inf)
@@ -208,8 +220,26 @@ class _Searcher:
         scores[: size // 4, 2:] = -np.inf
         rows = scores.argmax(axis=1) + brood * np.arange(size)
         rows = rows[scores.ravel()[rows] > -np.inf]
-        self._follow(x[rows], heights[rows], most=size, kin=kin[rows])
+        self._follow(x[rows], heights[rows], kin[rows], most=size)
         self.tried, self.rounds = self.tried + size - len(rows), self.rounds + 1
+
+    def _sweep(self, draws: int, climbs: int) -> None:
+        """Climb from the fresh draws that stand highest above what the known peaks predict.
+
+        A narrow peak among wide ones has a small basin, in which it is low but still too high.
+        """
+        assert self.seeds is not None
+        x = self.seeds.fresh(max(draws, 1))
+        heights = self.land.heights(x)
+        surprises = self.peaks.surprises(x, heights)
+        rows = np.argsort(-surprises)[: 3 * climbs]
+        rows = rows[surprises[rows] > _SURPRISING]
+        if len(self.peaks) == 1:
+            # Heavy tails are surprising too, and they are no reason to climb.
+            rows = rows[self.peaks.homes(x[rows], heights[rows])[0] < 0]
+        rows = rows[:climbs]
+        # From inside such a basin, Newton's method needs only a few steps.
+        self._follow(x[rows], heights[rows], most=climbs, borrowed=0, steps=4)
 
     def _look_beside(self) -> None:
         assert self.seeds is not None
@@ -220,7 +250,7 @@ class _Searcher:
             self.looked_beside.update(new)
             x = np.vstack([self.seeds.beside(peak, looks) for peak in new])
             x, heights = self._unexplained(x, self.land.heights(x), most := 4 * len(new))
-            self._follow(x, heights, most=most)
+            self._follow(x, heights, most=most, borrowed=0)
 
     def _unexplained(self, x: Array, heights: Array, most: int) -> tuple[Array, Array]:
         """The highest of the points, or of bumps near them, that lead to no known peak."""
@@ -231,14 +261,14 @@ class _Searcher:
         rows = rows[np.argsort(-heights[rows])[:most]]
         return x[rows], heights[rows]
 
-    def _follow(self, x: Array, heights: Array, *, most: int, kin: Array = _NO_KIN) -> None:
+    def _follow(self, x: Array, heights: Array, kin: Array = _NO_KIN, **options: int) -> None:
         """Climb from starts, at first in the metric of the nearest peak."""
         if len(x):
             metric = self.peaks.metrics(self.peaks.nearest(x)[:, 0])
-            self._climb(x, heights, metric, most=most, kin=kin)
+            self._climb(x, heights, metric, kin, **{"borrowed": 2} | options)
 
     def _climb(
-        self, x: Array, heights: Array, metric: Metric, *, most: int, kin: Array = _NO_KIN
+        self, x: Array, heights: Array, metric: Metric, kin: Array = _NO_KIN, **options: int
     ) -> None:
         peaks, kin = self.peaks, np.broadcast_to(kin, (len(x), 2))
 
@@ -258,10 +288,9 @@ class _Searcher:
             heights,
             metric,
             reach=np.maximum(2 * np.ptp(self.starts, axis=0), metric.widths().min(axis=0)),
-            most=most,
-            borrowed=2 if peaks else 0,
             floor=peaks.floor(),
             arrived=arrived if peaks else None,
+            **options,
         )
         for ascent in ascents:
             self._record(ascent, kin[ascent.start])

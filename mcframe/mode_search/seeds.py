@@ -73,33 +73,38 @@ class Seeds:
         trios, is_fresh = rng.integers(len(points), size=(3, n)), rng.random(n) < 0.4
         a, b, c = points[trios]
         # A whole difference finds the next peak of a lattice, as in differential evolution.
-        factors = np.where(rng.random((n, 1)) < 0.2, 1, rng.uniform(-1, 1, a.shape))
-        spans = np.where(
-            b == c, np.max(np.ptp(points, axis=0) / self._best()[1]) * self._best()[1], b - c
-        )
-        near = self._within(a, factors * spans * rng.choice([0.1, 1.0, 1.0, 2.0], (n, 1)))
-        donors = np.where(is_fresh[:, None], self.fresh(n), near)
+        jumps = rng.uniform(-2, 2, a.shape) * 30 ** -rng.random((n, 1))
+        jumps = np.where(rng.random((n, 1)) < 0.15, 1, jumps)
+        near = self._within(a, jumps * np.where(b == c, self._span(), b - c))
+        # Peaks can crowd against a bound, as short periods do.
+        fresh = self.fresh(n) * np.where(self.land.bounded, 3 ** rng.random((n, 1)), 1)
         parents = ranked[(len(ranked) * rng.random(n) ** 2).astype(int)]
         apart = np.log1p(points.std(axis=0) / np.median(self.peaks.sds, axis=0)) ** 2 + 0.1
-        odds = rng.random(a.shape) / apart
-        taken = (
-            odds
-            <= np.sort(odds)[np.arange(n), np.minimum(rng.geometric(0.5, n), len(apart)) - 1, None]
-        )
-        taken |= rng.random((n, 1)) < 0.35
+        places = (rng.random(a.shape) / apart).argsort(axis=1).argsort(axis=1)
+        taken = (places < rng.geometric(0.5, (n, 1))) | (rng.random((n, 1)) < 0.35)
         kin = np.where([taken.all(axis=1), is_fresh], -1, [parents, trios[0]]).T
-        return np.where(taken, donors, points[parents]), kin
+        return np.where(taken, np.where(is_fresh[:, None], fresh, near), points[parents]), kin
 
     def fresh(self, n: int) -> Array:
-        """`n` starts that owe nothing to the peaks, but for the scale of the best."""
-        view = self.land.view
-        if view.has_prior:
-            return np.asarray(view.initial(self.rng, n), dtype=float)
-        x = self.starts[
-            self.rng.integers(len(self.starts), size=(n, 1)), np.arange(self.land.dimension)
-        ]
-        x += self.starts.std(axis=0) * self.rng.uniform(-1, 1, x.shape)
-        return np.where(self.rng.random((n, 1)) < 0.5, x, self.far(n)[1 : n + 1])
+        """`n` draws of the prior. With none: about the starts, far out, and about the peaks."""
+        rng, view = self.rng, self.land.view
+        if view.has_prior and (len(self.peaks) > 1 or not self.land.has_init):
+            return np.asarray(view.initial(rng, n), dtype=float)
+        z, weighty = rng.uniform(-1, 1, (n, self.land.dimension)), self.peaks.weighty()
+        kinds = [self.starts.mean(axis=0) + 2 * self.starts.std(axis=0) * z, self.far(n)[1 : n + 1]]
+        peak, sd = self._best()
+        kinds += [self._within(peak, size * sd * z) for size in (6, 9, 14)]
+        if len(weighty) > 1:
+            middle = self.peaks.points[weighty].mean(axis=0)
+            kinds += [
+                self._within(middle, size * self._span(weighty) * z) for size in (0.6, 1, 1)
+            ] * 2
+        return np.array(kinds)[rng.integers(len(kinds), size=n), np.arange(n)]
+
+    def _span(self, peaks: Array | slice = slice(None)) -> Array:
+        """How far apart the peaks are, in the coordinate with most sds between them, for each."""
+        sd = self._best()[1]
+        return np.asarray(np.max(np.ptp(self.peaks.points[peaks], axis=0) / sd) * sd)
 
     def _best(self) -> tuple[Array, Array]:
         best = self.peaks.ranked()[0]

@@ -9,15 +9,16 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
+from mcframe.core.charts import Charted, scanned
 from mcframe.core.errors import SamplingError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.spaces import Space
 from mcframe.core.spaces.variables import contains_all
 from mcframe.core.target_checks import probe_target
 from mcframe.core.types import Array, Points
-from mcframe.core.views import Guarded, Unconstrained
+from mcframe.core.views import Guarded, Unconstrained, View
 from mcframe.estimators.weights import kish
-from mcframe.mode_search import find_modes
+from mcframe.mode_search import Search, revise, search_modes
 from mcframe.samplers.independent.stream import batch_for
 from mcframe.samplers.mcmc.starts import find_starts
 from mcframe.statistics.mixtures.student import StudentMixture
@@ -27,17 +28,28 @@ from mcframe.statistics.resampling import systematic
 _MOST_ROUNDS, _GOOD_ENOUGH = 10, 0.7
 _FIRST_FREEDOM, _MOST_FREEDOM = 6, 20
 _LEAST_SHARE = 0.1  # weights are flattened until this share of the draws is effective
+_EFFORT = 2.0  # of the search for modes: weights show nothing of one that it misses
 _MOST_COMPONENTS, _SPLIT_UP_TO = 4, 40
 
 
 @attrs.frozen(eq=False)
 class Fitting:
-    """The proposal to try next, and the best so far with its share of effective draws."""
+    """The proposal to try next, and the best so far with its share of effective draws.
 
+    They are in the unconstrained coordinates of `space`, whose angles are cut where the run chose.
+    """
+
+    space: Space
+    search: Search
     trial: StudentMixture
     best: StudentMixture
     efficiency: float = 0.0
     rounds: int = 0
+
+    @classmethod
+    def at_modes(cls, space: Space, search: Search) -> "Fitting":
+        """Before any round."""
+        return cls(space, search, *[search.mixture(_FIRST_FREEDOM)] * 2)
 
     @property
     def done(self) -> bool:
@@ -47,25 +59,22 @@ class Fitting:
 
 def start_fitting(rng: Generator, evaluator: Evaluator) -> Fitting:
     """Laplace's approximation at each mode that can be found, with a t's tails."""
-    view = Unconstrained(Guarded(evaluator))
-    starts = find_starts(rng, evaluator, evaluator.target, 32)
+    starts = find_starts(rng, evaluator, evaluator.target, 64)
     probe_target(evaluator, starts)
-    modes = find_modes(view, view.inward(starts))
-    masses = np.array([mode.log_mass for mode in modes])
-    # A mode's mass is only roughly known, so each is given a fair trial.
-    shares = np.nan_to_num(np.exp(masses - masses.max()), nan=1.0) + 0.1
-    fit = StudentMixture.of(
-        shares, [mode.centre for mode in modes], [mode.root for mode in modes], _FIRST_FREEDOM
-    )
-    return Fitting(fit, fit)
+    view = _flat(evaluator, space := scanned(Guarded(evaluator), starts))
+    return Fitting.at_modes(space, search_modes(rng, view, view.inward(starts), effort=_EFFORT))
 
 
 def improve(rng: Generator, now: Fitting, evaluator: Evaluator) -> Fitting:
-    """Weigh a batch from the trial proposal, and fit the next to it."""
-    view, fit = Unconstrained(Guarded(evaluator)), now.trial
+    """Weigh a batch from the trial proposal and fit the next to it, or begin again at new modes."""
+    view, fit = _flat(evaluator, now.space), now.trial
     n, step = int(np.clip(400 * fit.dimension, 2000, 16_000)), batch_for(evaluator.target)
     u = fit.draw(rng, n)
     log_p = np.concatenate([view.log_density(u[i : i + step]) for i in range(0, n, step)])
+    search = revise(rng, view, now.search, u, log_p)
+    if search.modes is not now.search.modes:
+        return Fitting.at_modes(now.space, search)
+    now = attrs.evolve(now, search=search)
     log_weights = np.fmax(log_p - fit.log_density(u), -np.inf)
     if log_weights.max() == -np.inf:
         if now.rounds + 1 >= _MOST_ROUNDS and not now.efficiency:
@@ -87,8 +96,20 @@ def improve(rng: Generator, now: Fitting, evaluator: Evaluator) -> Fitting:
         trial = enriched(trial, chosen.reshape(2, n // 2, -1), effective, _MOST_FREEDOM)
     # A later fit has seen more of the tails, so it wins unless it is clearly worse.
     if efficiency > 0.8 * now.efficiency:
-        return Fitting(trial, fit, efficiency, now.rounds + 1)
+        now = attrs.evolve(now, best=fit, efficiency=efficiency)
     return attrs.evolve(now, trial=trial, rounds=now.rounds + 1)
+
+
+def followed_up(now: Fitting, evaluator: Evaluator, x: Points, log_p: Array) -> Search:
+    """The search, revised by kept draws and their log densities in the space's own coordinates."""
+    view = _flat(evaluator, now.space)
+    u = view.inward(x)
+    # A generator of its own leaves the run's draws as they are.
+    return revise(np.random.default_rng(0), view, now.search, u, log_p + view.outward(u)[1])
+
+
+def _flat(evaluator: Evaluator, space: Space) -> View:
+    return Unconstrained(Charted(Guarded(evaluator), space))
 
 
 def _flattened(log_weights: Array) -> Array:

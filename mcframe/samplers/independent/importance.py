@@ -1,5 +1,6 @@
 """Importance sampling."""
 
+import math
 from typing import Any
 
 import attrs
@@ -26,6 +27,7 @@ from mcframe.samplers.independent.direct import as_drawable
 from mcframe.samplers.independent.fitted_proposal import (
     Fitting,
     draw_fitted,
+    followed_up,
     improve,
     start_fitting,
 )
@@ -97,6 +99,7 @@ class _Carry:
     fitting: Fitting | None = None
     uncovered: Points | None = None
     weighed: bool = False
+    late: bool = False  # whether a kept draw has led to a new mode
 
 
 _LOG_Q = ""  # the stream's name for the proposal's log density, which no variable can have
@@ -133,15 +136,26 @@ class _Importance(Engine[_Carry]):
         most = min(goal - carry.stream.count, batch_for(self.sampler.target))
         stream, drawn = carry.stream.take(rng, draw, self.space, most)
         x = batch_of(self.space, drawn)
-        log_weights = self._weigh(x, drawn[_LOG_Q])
+        with self.evaluator.ledger() as ledger:
+            log_weights = self._weigh(x, drawn[_LOG_Q])
         weighed = carry.weighed or bool(log_weights.max() > -np.inf)
         if not weighed and stream.count >= _PATIENCE:
             raise self._no_weight(stream.count, x)
-        block = Block(as_row(x), log_weights=log_weights[None])
+        block = Block(as_row(x), log_weights=log_weights[None], derived=as_row(ledger.at(x)))
+        if carry.fitting and log_weights[top := log_weights.argmax(keepdims=True)] > -np.inf:
+            log_p, known = log_weights[top] + drawn[_LOG_Q][top], carry.fitting.search
+            search = followed_up(carry.fitting, self.evaluator, points.take(x, top), log_p)
+            fitting = attrs.evolve(carry.fitting, search=search)
+            late = carry.late or search.modes is not known.modes
+            carry = attrs.evolve(carry, fitting=fitting, late=late)
         return attrs.evolve(carry, stream=stream, weighed=weighed), block
 
     def count(self, carry: _Carry) -> int:
         return carry.stream.count
+
+    def bytes_per_draw(self, carry: _Carry) -> int:
+        derived = sum(map(math.prod, self.evaluator.tally.derived.values()))
+        return super().bytes_per_draw(carry) + 8 * derived
 
     def status(self, carry: _Carry, goal: int) -> tuple[str, int, int]:
         fitting = carry.fitting and not carry.fitting.done
@@ -156,6 +170,7 @@ class _Importance(Engine[_Carry]):
             info[UNCOVERED] = carry.uncovered
         if carry.fitting:
             info |= {"fit_rounds": carry.fitting.rounds, "components": carry.fitting.best.size}
+            info |= carry.fitting.search.info()
         trace = recorded.to_trace(
             dependence="independent",
             normalized=self.unbiased,
@@ -168,11 +183,17 @@ class _Importance(Engine[_Carry]):
         log_weights = trace.log_weights
         if log_weights is None or not carry.weighed:
             raise self._no_weight(self.count(carry), trace.points())
+        found = carry.fitting.search.warnings() if carry.fitting else []
+        if carry.late:
+            found.append(
+                "A draw has led to a mode that the proposal was not fitted to, so its mass rests "
+                "on a few heavy weights. Run again with another seed, or use NestedSampler."
+            )
         if not self.unbiased:
-            return [] if carry.uncovered is None else [uncovered_warning(trace)]
-        return (
-            [] if self.marked and self._trusted() else self._scale_doubts(log_weights[0, :_ENOUGH])
-        )
+            return found + ([] if carry.uncovered is None else [uncovered_warning(trace)])
+        if self.marked and self._trusted():
+            return found
+        return found + self._scale_doubts(log_weights[0, :_ENOUGH])
 
     def _trusted(self) -> bool:
         """Whether the target's mark of `normalized` is SciPy's or ours, and so needs no test."""
@@ -196,7 +217,7 @@ class _Importance(Engine[_Carry]):
 
     def _draw(self, rng: Generator, fitting: Fitting | None, n: int) -> tuple[Points, Array]:
         if fitting is not None:
-            return draw_fitted(rng, fitting.best, self.space, n)
+            return draw_fitted(rng, fitting.best, fitting.space, n)
         assert self.sampler.proposal is not None
         x = checked_draws(rng, self.sampler.proposal, n)
         return x, Evaluator(self.sampler.proposal).log_density(x)

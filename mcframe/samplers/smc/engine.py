@@ -1,5 +1,6 @@
 """The engine that runs a pilot, and then replicates that follow its plan."""
 
+import math
 from typing import Any
 
 import attrs
@@ -8,23 +9,31 @@ from numpy.random import Generator
 
 from mcframe.core import points
 from mcframe.core.adaptive import plan_of, report_of
+from mcframe.core.charts import Charted, scanned
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
+from mcframe.core.ledger import Evaluated
 from mcframe.core.memory import require_memory
+from mcframe.core.spaces import Space
 from mcframe.core.spaces.variables import cast
 from mcframe.core.state import State
 from mcframe.core.target_checks import probe_target
 from mcframe.core.trace import Trace
 from mcframe.core.traits import fixed_by
-from mcframe.core.views import Guarded, view_for
+from mcframe.core.types import Array
+from mcframe.core.views import Guarded, Unconstrained, View, view_for
 from mcframe.estimators.log_normalizer import LogNormalizer
+from mcframe.mode_search import Search, revise, search_modes
 from mcframe.runtime.recorder import Block
 from mcframe.samplers.loop.engine import Context, Engine, refuse_init
+from mcframe.samplers.smc.moves import FittedMoves
 from mcframe.samplers.smc.pilot import KEPT, MOST_STEPS, Pilot, Planner, Stage
 from mcframe.samplers.smc.population import BATCH, Gathering, Population, draw_from
 
 _LARGEST_REPLICATE = 2048
 _FEW_REPLICATES = 5
+_SEARCHED_UP_TO = 100  # dimensions; a climb costs their square
+_EFFORT = 4.0  # of the search for modes, beside that of a run of chains
 
 
 @attrs.frozen(eq=False)
@@ -39,17 +48,30 @@ class Wave:
 
 @attrs.frozen(eq=False)
 class Run:
-    """The run so far. The plan is empty, and `particles` 0, until the pilot has finished."""
+    """The run so far. The plan is empty, and `particles` 0, until the pilot has finished.
 
+    Attributes:
+        space: The posterior's, with its angles cut where the run chose.
+        outside: The share of the prior's draws at which its own density was 0.
+        rounded: The log of the evidence that is lost with draws that rounded onto a bound.
+        unvisited: Where the pilot ended with no particle near a mode that has mass, if anywhere.
+        late: Whether a new mode was found after some replicates had been kept.
+    """
+
+    space: Space
+    search: Search | None = None
     work: Gathering | Pilot | Wave | None = None
     plan: tuple[Stage, ...] = ()
     particles: int = 0
     replicates: int = 0
-    outside: float = 0.0  # the share of the prior's draws at which its own density was 0
+    outside: float = 0.0
+    rounded: float = -np.inf
+    unvisited: str = ""
+    late: bool = False
 
 
 class SmcEngine(Engine[Run]):
-    """Each finished replicate is a row of the trace."""
+    """Each finished replicate is a row of the trace. The default kernel is `FittedMoves`."""
 
     axis = 0
     first_goal = 8192
@@ -58,26 +80,25 @@ class SmcEngine(Engine[Run]):
     def __init__(
         self,
         evaluator: Evaluator,
-        kernel: Kernel,
+        kernel: Kernel | None,
         context: Context,
         *,
         particles: int | None,
         steps: int | None,
     ) -> None:
         self.space, self._context = evaluator.space, context
-        self._evaluator, self._kernel, self._particles = evaluator, kernel, particles
-        self._prior = evaluator.target.prior  # type: ignore[attr-defined]
-        self._view = view_for(kernel, Guarded(evaluator))
-        self._planner = Planner(self._view, kernel, steps)
+        self._evaluator, self._particles, self._steps = evaluator, particles, steps
+        self._given, self._kernel = kernel, kernel or FittedMoves()
 
     def begin(self, rng: Generator, init: Any) -> Run:
         refuse_init(init, "SmcSampler")
         size = max(self._particles or 0, BATCH)
         require_memory(200 * size * self.space.dimension, f"{size:,} particles", "Use fewer.")
-        x = draw_from(rng, self._prior, 8)
-        if (inside := self.space.contains(x)).any():
-            probe_target(self._evaluator, points.take(x, inside))
-        return Run()
+        x = draw_from(rng, self._evaluator.target.prior, 8)  # type: ignore[attr-defined]
+        if not (inside := self.space.contains(x)).any():
+            return Run(self.space)
+        probe_target(self._evaluator, x := points.take(x, inside))
+        return Run(scanned(Guarded(self._evaluator), x))
 
     def advance(self, rng: Generator, carry: Run, goal: int) -> tuple[Run, Block | None]:
         work = carry.work or self._gathering(carry, goal)
@@ -85,11 +106,7 @@ class SmcEngine(Engine[Run]):
             return self._gather(rng, carry, work), None
         if isinstance(work, Wave):
             return self._follow(rng, carry, work)
-        pilot = self._planner.advance(rng, work)
-        if not pilot.finished:
-            return attrs.evolve(carry, work=pilot), None
-        particles = self._particles or self._replicate_size(goal, len(pilot.plan))
-        return attrs.evolve(carry, work=None, plan=pilot.plan, particles=particles), None
+        return self._plan(rng, carry, work, goal), None
 
     def count(self, carry: Run) -> int:
         return carry.replicates * carry.particles
@@ -115,7 +132,7 @@ class SmcEngine(Engine[Run]):
             "powers": np.array([stage.power for stage in carry.plan]),
             "steps": np.array([stage.steps for stage in carry.plan]),
             "mixed": np.array([stage.mixed for stage in carry.plan]),
-        }
+        } | (carry.search.info() if carry.search else {})
         fixed = fixed_by(self._evaluator.target)
         trace = recorded.to_trace(dependence="replicates", info=info, fixed=fixed)
         if not carry.replicates:
@@ -123,12 +140,28 @@ class SmcEngine(Engine[Run]):
         return attrs.evolve(trace, estimates={"log_evidence": LogNormalizer().estimate(trace)})
 
     def doubts(self, carry: Run, trace: Trace, *, converging: bool) -> list[str]:
-        found = []
+        found = report_of(carry.plan[-1].kernel, trace)[1] if carry.plan else []
+        found += carry.search.warnings() if carry.search else []
+        if carry.unvisited:
+            found.append(
+                f"The posterior has a mode with much of its mass at {carry.unvisited}, which the "
+                "particles did not reach. Leave the kernel out, or use NestedSampler."
+            )
+        if carry.late:
+            found.append(
+                "A new mode was found after some replicates had been kept, and those lack it. Run "
+                "again with another seed and more draws, or use NestedSampler."
+            )
         if carry.outside > 0.01:
             found.append(
                 f"{carry.outside:.0%} of the prior's draws lie outside its space or where its "
                 "density is 0, and they count as ruled out by the data. Check that its draw and "
-                "log_density agree; if its draws underflow to a bound, use a less extreme prior."
+                "log_density agree."
+            )
+        if carry.replicates and carry.rounded > trace.estimates["log_evidence"].value - np.log(100):
+            found.append(
+                "Some of the prior's draws underflow to a bound of its space and count as ruled "
+                "out, but the data allow them, so the evidence is too low. Use a milder prior."
             )
         stuck = [
             s for s in carry.plan if s.moved < 0.25 or (s.steps == MOST_STEPS and s.mixed < 0.25)
@@ -150,11 +183,62 @@ class SmcEngine(Engine[Run]):
                 )
         return found
 
+    def bytes_per_draw(self, carry: Run) -> int:
+        derived = sum(map(math.prod, self._evaluator.tally.derived.values()))
+        return super().bytes_per_draw(carry) + 8 * derived
+
+    def _view(self, carry: Run) -> View:
+        """The untempered posterior, as the kernel sees it."""
+        return view_for(self._kernel, self._charted(carry))
+
+    def _charted(self, carry: Run) -> View:
+        return Charted(Guarded(self._evaluator), carry.space)
+
+    def _flat(self, carry: Run, population: Population) -> tuple[View, Array, Array]:
+        """The posterior as a search sees it, and the particles and their log densities there."""
+        view, heights = (
+            Unconstrained(self._charted(carry)),
+            population.prior + population.likelihood,
+        )
+        if self._kernel.unconstrained:
+            return view, population.position, heights
+        u = view.inward(population.position)
+        return view, u, heights + view.outward(u)[1]
+
+    def _revised(self, rng: Generator, carry: Run, population: Population) -> Run:
+        """The run, which goes back to a new pilot if the particles lead to a new mode."""
+        if carry.search is None:
+            return carry
+        view, u, heights = self._flat(carry, population)
+        search = revise(rng, view, carry.search, u, heights)
+        if search.modes is carry.search.modes:
+            return attrs.evolve(carry, search=search)
+        return attrs.evolve(carry, search=search, work=None, plan=(), late=carry.replicates > 0)
+
+    def _plan(self, rng: Generator, carry: Run, pilot: Pilot, goal: int) -> Run:
+        """One step of the pilot."""
+        kernel = self._given or (self._kernel if pilot.plan else FittedMoves.after(carry.search))
+        pilot = Planner(self._view(carry), kernel, self._steps).advance(rng, pilot)
+        carry = attrs.evolve(carry, work=pilot)
+        if pilot.trial is None:
+            carry = self._revised(rng, carry, pilot.population)
+        if carry.work is None or not pilot.finished:
+            return carry
+        unvisited = ""
+        if carry.search:
+            view, u, _ = self._flat(carry, pilot.population)
+            for mode in carry.search.unvisited(u)[:1]:
+                unvisited = points.describe(view.outward(mode.peak[None])[0], 0)
+        size = carry.particles or self._particles or self._replicate_size(carry, goal, pilot.plan)
+        return attrs.evolve(carry, work=None, plan=pilot.plan, particles=size, unvisited=unvisited)
+
     def _gathering(self, carry: Run, goal: int) -> Gathering:
         """The start of the pilot, or of the next wave."""
         if not carry.plan:
             wanted = max(1024, goal // 4, 16 * self.space.dimension)
-            return Gathering(1, max(min(BATCH, wanted), plan_of(self._kernel, self._view).chains))
+            return Gathering(
+                1, max(min(BATCH, wanted), plan_of(self._kernel, self._view(carry)).chains)
+            )
         allowed = max(1, (self._context.max_draws or 2**62) // carry.particles)
         needed = min(-(-goal // carry.particles), allowed) - carry.replicates
         # An ensemble's chains see each other, and replicates must not.
@@ -162,50 +246,69 @@ class SmcEngine(Engine[Run]):
         return Gathering(min(needed, most), carry.particles)
 
     def _gather(self, rng: Generator, carry: Run, gathering: Gathering) -> Run:
-        gathering = gathering.extended(rng, self._prior, self._view)
+        gathering = gathering.extended(rng, self._evaluator, self._view(carry))
         if gathering.missing:
             return attrs.evolve(carry, work=gathering)
         if carry.plan:
             return attrs.evolve(carry, work=Wave(gathering.population()))
-        outside = gathering.outside / gathering.drawn
-        return attrs.evolve(carry, work=Pilot(gathering.population()), outside=outside)
+        population, search = gathering.population(), carry.search
+        if search is None and self.space.continuous and 0 < self.space.dimension <= _SEARCHED_UP_TO:
+            view, u, heights = self._flat(carry, population)
+            # The best of many draws are likely starts, and the others are fair ones.
+            starts = np.vstack([u[np.argsort(-heights)[:64]], u[:64]])
+            search = search_modes(rng, view, starts, effort=_EFFORT)
+        return attrs.evolve(
+            carry,
+            search=search,
+            work=Pilot(attrs.evolve(population, derived={})),
+            outside=gathering.outside / gathering.drawn,
+            rounded=gathering.rounded - np.log(gathering.drawn),
+        )
 
-    def _replicate_size(self, goal: int, stages: int) -> int:
+    def _replicate_size(self, carry: Run, goal: int, plan: tuple[Stage, ...]) -> int:
         """Particles enough to keep a replicate's log Z steady, in a number that divides `goal`."""
         # Each stage adds about (1 / KEPT - 1) / particles to its variance, or more.
-        steady = 16 * stages * (1 / KEPT - 1)
+        steady = 16 * len(plan) * (1 / KEPT - 1)
         best = max(int(np.clip(goal / steady, 10, 32)), -(-goal // _LARGEST_REPLICATE))
         near = sorted(range(max(10, best // 2), 2 * best), key=lambda count: abs(count - best))
         replicates = next((count for count in near if goal % count == 0), best)
-        least = plan_of(self._kernel, self._view).chains if self._kernel.ensemble else 2
+        least = plan_of(self._kernel, self._view(carry)).chains if self._kernel.ensemble else 2
         return max(least, -(-goal // replicates))
 
     def _follow(self, rng: Generator, carry: Run, wave: Wave) -> tuple[Run, Block | None]:
         """One step of the wave's replicates."""
-        stage, population, state = carry.plan[wave.stage], wave.population, wave.state
-        if state is None:
-            population = population.raised(rng, stage.power)
-            state = population.started(rng, stage.kernel, self._view)
-        state = stage.kernel.step(rng, self._view.powered(stage.power), state)
+        stage, before, view = carry.plan[wave.stage], wave.population, self._view(carry)
+        if (state := wave.state) is None:
+            before = before.raised(rng, stage.power)
+            state = before.started(rng, stage.kernel, view)
+        with self._evaluator.ledger() as ledger:
+            population, state = before.stepped(rng, stage.kernel, view, state)
+        if self._evaluator.tally.derived:
+            x, y = (view.outward(each.position)[0] for each in (before, population))
+            population = attrs.evolve(
+                population, derived=ledger.at(y, Evaluated(x, before.derived))
+            )
         if wave.steps + 1 < stage.steps:
-            return attrs.evolve(
-                carry, work=Wave(population, wave.stage, wave.steps + 1, state)
-            ), None
-        population = population.moved(state, stage.kernel, self._view)
+            work = Wave(population, wave.stage, wave.steps + 1, state)
+            return attrs.evolve(carry, work=work), None
+        population = population.settled(stage.kernel, view)
         if stage.power < 1:
             return attrs.evolve(carry, work=Wave(population, wave.stage + 1)), None
+        if not (carry := self._revised(rng, carry, population)).plan:
+            return carry, None
         replicates = carry.replicates + len(population.log_evidence)
-        return attrs.evolve(carry, work=None, replicates=replicates), self._block(population)
+        return attrs.evolve(carry, work=None, replicates=replicates), self._block(view, population)
 
-    def _block(self, population: Population) -> Block:
+    def _block(self, view: View, population: Population) -> Block:
         shape = population.likelihood.reshape(len(population.log_evidence), -1).shape
-        x, log_jacobian = self._view.outward(population.position)
+        x, log_jacobian = view.outward(population.position)
         stats = {
             "log_density": population.prior - log_jacobian + population.likelihood,
             "log_likelihood": population.likelihood,
         }
-        draws, stats = (
+        draws, stats, derived = (
             points.map_points(lambda array: array.reshape(*shape, *array.shape[1:]), each)
-            for each in (cast(self.space, x), stats)
+            for each in (cast(self.space, x), stats, population.derived)
         )
-        return Block(draws, stats, np.broadcast_to(population.log_evidence[:, None], shape))
+        log_weights = np.broadcast_to(population.log_evidence[:, None], shape)
+        return Block(draws, stats, log_weights, derived=derived)

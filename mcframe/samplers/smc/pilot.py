@@ -12,9 +12,7 @@ from mcframe.core.types import Array
 from mcframe.core.views import View
 from mcframe.kernels.composite.subkernels import adapted, enter
 from mcframe.samplers.mcmc.step_buffer import Steps
-from mcframe.samplers.mcmc.tuning import checked
 from mcframe.samplers.smc.decorrelation import Origin, share_moved
-from mcframe.samplers.smc.moves import FittedMoves
 from mcframe.samplers.smc.population import Population
 
 KEPT = 0.6  # the effective share of the particles that each rise in the power leaves
@@ -96,9 +94,9 @@ class Planner:
         """Begin a stage, or take one step in it."""
         if pilot.trial is None:
             return self._begin_stage(rng, pilot)
-        trial, view = pilot.trial, self._view.powered(pilot.population.power)
-        state = trial.kernel.step(rng, view, trial.state)
-        checked(state, trial.state.position, trial.kernel, "step")
+        trial = pilot.trial
+        population, state = pilot.population.stepped(rng, trial.kernel, self._view, trial.state)
+        pilot = attrs.evolve(pilot, population=population)
         trial = attrs.evolve(trial, state=state, steps=trial.steps + 1)
         if trial.window is None:
             return self._count(pilot, trial)
@@ -115,14 +113,10 @@ class Planner:
             )
         population = pilot.population.raised(rng, next_power(pilot.population))
         kernel = pilot.plan[-1].kernel if pilot.plan else self._kernel
-        if not pilot.plan:
-            first = self._view.powered(population.power)
-            kernel = prepared(rng, kernel, first, population.position)[0]
+        view = self._view.powered(population.power)
+        if not pilot.plan or plan_of(kernel, view).again:
+            kernel = prepared(rng, kernel, view, population.position)[0]
         state = population.started(rng, kernel, self._view)
-        if isinstance(kernel, FittedMoves):
-            if not pilot.plan:
-                kernel = kernel.aware_of_modes(self._view, pilot.population.position)
-            kernel = kernel.fitted_to(rng, self._view.powered(population.power), state)
         trial = Trial.of(kernel, state, tuning=plan_of(kernel, self._view).tunes)
         return attrs.evolve(pilot, population=population, trial=trial)
 
@@ -160,7 +154,7 @@ class Planner:
         if not (trial.steps == (self._steps or trial.limit) or (enough.all() and not self._steps)):
             return attrs.evolve(pilot, trial=trial)
         stage = Stage(power, trial.kernel, trial.steps, moved, float(forgotten.min()))
-        population = pilot.population.moved(trial.state, trial.kernel, self._view)
+        population = pilot.population.settled(trial.kernel, self._view)
         return Pilot(population, (*pilot.plan, stage), None, pilot.elapsed)
 
 

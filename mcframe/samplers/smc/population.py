@@ -6,7 +6,10 @@ from numpy.random import Generator
 
 from mcframe.core import points
 from mcframe.core.errors import SamplingError
+from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
+from mcframe.core.returned import Derived, joined
+from mcframe.core.spaces import Real
 from mcframe.core.spaces.variables import as_batch, cast
 from mcframe.core.state import State
 from mcframe.core.target import Distribution
@@ -14,7 +17,7 @@ from mcframe.core.types import Array, Points
 from mcframe.core.views import View
 from mcframe.kernels.composite.subkernels import enter
 from mcframe.samplers.mcmc.tuning import checked
-from mcframe.samplers.smc.moves import FittedMoves, Parted
+from mcframe.samplers.smc.watched import Watched
 from mcframe.statistics.resampling import systematic
 
 BATCH = 4096  # particles that are evaluated together, unless one group has more
@@ -29,7 +32,8 @@ class Population:
     Attributes:
         position: In the kernel's coordinates.
         prior: The log prior there, with the Jacobian.
-        likelihood: The log likelihood, not raised to the power.
+        likelihood: The log likelihood, not raised to the power. Until a stage's moves are
+            `settled`, both are NaN for a particle whose last move was not seen.
         log_evidence: Each group's estimate of log ∫ prior × likelihood^power.
     """
 
@@ -37,6 +41,7 @@ class Population:
     prior: Array
     likelihood: Array
     log_evidence: Array
+    derived: Derived
     power: float = 0.0
 
     def raised(self, rng: Generator, power: float) -> "Population":
@@ -52,30 +57,42 @@ class Population:
             self.prior[rows],
             self.likelihood[rows],
             self.log_evidence + top + np.log(weights.mean(axis=1)),
+            points.take(self.derived, rows),
             power,
         )
 
     def started(self, rng: Generator, kernel: Kernel, view: View) -> State:
         """The state from which `kernel` moves them. `view` is the untempered posterior."""
-        likelihood = self.power * self.likelihood
-        if isinstance(kernel, FittedMoves):
-            return kernel.known(self.position, self.prior, likelihood)
-        state = enter(rng, kernel, view.powered(self.power), self.position, self.prior + likelihood)
+        log_density = self.prior + self.power * self.likelihood
+        state = enter(rng, kernel, view.powered(self.power), self.position, log_density)
         return checked(state, self.position, kernel, "start")
 
-    def moved(self, state: State, kernel: Kernel, view: View) -> "Population":
-        """The particles where `kernel` left them."""
-        if isinstance(state, Parted):
-            prior, likelihood = state.parts[:, 0], state.parts[:, 1] / self.power
-        else:
-            prior, likelihood = view.log_parts(state.position)
+    def stepped(
+        self, rng: Generator, kernel: Kernel, view: View, state: State
+    ) -> tuple["Population", State]:
+        """After one step. The two terms of each new log density are read off the kernel's calls."""
+        watched = Watched(view.powered(self.power), len(self.prior))
+        state = checked(kernel.step(rng, watched, state), self.position, kernel, "step")
+        moved = points.differ(state.position, self.position)
+        prior, likelihood = np.where(moved, np.nan, [self.prior, self.likelihood])
+        for x, first, second in watched.calls:
+            rows = moved & ~points.differ(x, state.position)
+            prior[rows], likelihood[rows] = first[rows], second[rows] / self.power
+        position = points.map_points(np.array, state.position)
+        return attrs.evolve(self, position=position, prior=prior, likelihood=likelihood), state
+
+    def settled(self, kernel: Kernel, view: View) -> "Population":
+        """With every particle's two terms known, once `kernel` has made a stage's moves."""
+        prior, likelihood = self.prior.copy(), self.likelihood.copy()
+        if (rows := np.isnan(prior)).any():
+            prior[rows], likelihood[rows] = view.log_parts(points.take(self.position, rows))
         if not (possible := prior + likelihood > -np.inf).all():
-            where = points.describe(view.outward(state.position)[0], int(possible.argmin()))
+            where = points.describe(view.outward(self.position)[0], int(possible.argmin()))
             raise SamplingError(
                 f"{type(kernel).__name__} moved a particle to {where}, where the posterior is 0. "
                 "A kernel must reject such a move: test it with mcframe.testing.check_kernel."
             )
-        return Population(state.position, prior, likelihood, self.log_evidence, self.power)
+        return attrs.evolve(self, prior=prior, likelihood=likelihood)
 
 
 @attrs.frozen(eq=False)
@@ -86,23 +103,26 @@ class Gathering:
     probability that the likelihood is above 0 (Haldane 1945), and no group ever dies out.
 
     Attributes:
-        found: For each batch: the points kept, their two log terms, and each one's serial number.
-        outside: The draws at which the prior's own density was 0.
+        found: For each batch: the points kept, their two log terms, each one's serial number, and
+            their derived values.
+        outside: The draws at which the prior's own density was 0, but for those that follow.
+        rounded: The log of the summed likelihood, roughly, of the draws that rounded onto a bound.
     """
 
     groups: int
     size: int
-    found: tuple[tuple[Points, Array, Array, Array], ...] = ()
+    found: tuple[tuple[Points, Array, Array, Array, Derived], ...] = ()
     kept: int = 0
     drawn: int = 0
     outside: int = 0
+    rounded: float = -np.inf
 
     @property
     def missing(self) -> int:
         """The particles that are still to be found."""
         return max(0, self.groups * self.size - self.kept)
 
-    def extended(self, rng: Generator, prior: Distribution, view: View) -> "Gathering":
+    def extended(self, rng: Generator, evaluator: Evaluator, view: View) -> "Gathering":
         """With one more batch."""
         if self.drawn >= _PATIENCE and self.kept < _RAREST * self.drawn:
             raise SamplingError(
@@ -111,26 +131,47 @@ class Gathering:
                 "or narrow the prior to where the data are possible."
             )
         n = min(BATCH, -(-self.missing * (self.drawn + 1) // (self.kept + 1)))
-        position = view.inward(draw_from(rng, prior, n))
-        log_prior, likelihood = view.log_parts(position)
+        position = view.inward(draw_from(rng, evaluator.target.prior, n))  # type: ignore[attr-defined]
+        with evaluator.ledger() as ledger:
+            log_prior, likelihood = view.log_parts(position)
         rows = np.flatnonzero(log_prior + likelihood > -np.inf)
-        batch = points.take(position, rows), log_prior[rows], likelihood[rows], self.drawn + rows
+        kept = points.take(position, rows)
+        derived = ledger.at(view.outward(kept)[0]) if ledger.calls and len(rows) else {}
+        batch = kept, log_prior[rows], likelihood[rows], self.drawn + rows, derived
+        beside = _beside_bounds(view, position, kept)
         return attrs.evolve(
             self,
             found=(*self.found, batch) if len(rows) else self.found,
             kept=self.kept + len(rows),
             drawn=self.drawn + n,
-            outside=self.outside + int(np.count_nonzero(log_prior == -np.inf)),
+            outside=self.outside + int(np.count_nonzero(log_prior == -np.inf)) - len(beside),
+            rounded=float(np.logaddexp.reduce(beside, initial=self.rounded)),
         )
 
     def population(self) -> Population:
         """The particles, once none is missing."""
-        position, prior, likelihood, serial = (
-            points.take(points.concatenate(each), slice(self.groups * self.size))
-            for each in zip(*self.found, strict=True)
+        *arrays, derived = zip(*self.found, strict=True)
+        position, prior, likelihood, serial, derived = (
+            points.take(each, slice(self.groups * self.size))
+            for each in (
+                *map(points.concatenate, arrays),
+                joined(derived, list(map(len, arrays[1]))),
+            )
         )
         taken = np.diff(serial[self.size - 1 :: self.size], prepend=-1)
-        return Population(position, prior, likelihood, np.log((self.size - 1) / (taken - 1)))
+        log_evidence = np.log((self.size - 1) / (taken - 1))
+        return Population(position, prior, likelihood, log_evidence, derived)
+
+
+def _beside_bounds(view: View, position: Points, kept: Points) -> Array:
+    """The log likelihood of draws that rounded onto a bound, taken at the nearest that did not."""
+    if not (isinstance(view.space, Real) and np.isinf(position).any() and len(kept)):
+        return np.empty(0)
+    u = points.rows(position)
+    u = u[np.isinf(u).any(axis=1) & ~np.isnan(u).any(axis=1)]
+    stand_ins = np.where(np.isinf(u), np.clip(u, kept.min(axis=0), kept.max(axis=0)), u)
+    with view.probing():
+        return view.log_parts(stand_ins)[1]
 
 
 def draw_from(rng: Generator, prior: Distribution, n: int) -> Points:

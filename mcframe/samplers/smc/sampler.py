@@ -16,7 +16,6 @@ from mcframe.samplers.loop.engine import Context
 from mcframe.samplers.loop.pipeline import Pipeline
 from mcframe.samplers.mcmc.sampler import _as_kernel
 from mcframe.samplers.smc.engine import SmcEngine
-from mcframe.samplers.smc.moves import FittedMoves
 from mcframe.targets.posterior import Posterior
 
 
@@ -72,7 +71,7 @@ class SmcSampler(Pipeline):
 
     def _engine(self, context: Context) -> SmcEngine:
         space = self.posterior.space
-        kernel = self.kernel or (FittedMoves() if space.continuous else discrete_kernel(space))
+        kernel = self.kernel or (None if space.continuous else discrete_kernel(space))
         evaluator = Evaluator(self.posterior, context.tally, context.spread)
         # A replicate is unbiased under any plan, so those of two plans can be pooled.
         particles = context.earlier.shape[1] if context.earlier else self.particles
