@@ -41,6 +41,8 @@ def mcframe_kernels() -> dict[str, type[mc.Kernel]]:
         "differential-evolution": mc.DifferentialEvolution,
         "langevin": mc.Langevin,
         "hamiltonian": mc.Hamiltonian,
+        "no-u-turn": mc.NoUTurn,
+        "nuts": mc.NoUTurn,
         "parallel-tempering": mc.ParallelTempering,
         "cycle": mc.Cycle,
         "mixture": mc.Mixture,

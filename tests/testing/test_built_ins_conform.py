@@ -80,6 +80,8 @@ KERNELS = {
     "differential-evolution": [on(CONTINUOUS, mc.DifferentialEvolution)],
     "langevin": [on(CONTINUOUS, mc.Langevin)],
     "hamiltonian": [on(CONTINUOUS, mc.Hamiltonian)],
+    "no-u-turn": [on(CONTINUOUS, mc.NoUTurn)],
+    "nuts": [on(SKEWED, lambda: mc.NoUTurn(max_depth=2))],
     "parallel-tempering": [
         on(CONTINUOUS, lambda: mc.ParallelTempering(walk())),
         on(DISCRETE, mc.ParallelTempering),

@@ -104,7 +104,7 @@ class Doubling(Trajectories):
             if tree is None:
                 rows = rows[:0]
                 break
-            rows, side = tree.rows, side[tree.rows]  # noqa: PLW2901
+            rows, side = tree.rows, side[tree.rows]
             # The newer half is favoured, as it lies further away (biased progressive sampling).
             taken = accept(rng, tree.log_weight - log_weight[rows])
             for old, new in zip(chosen, tree.chosen, strict=True):

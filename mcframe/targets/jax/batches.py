@@ -18,12 +18,18 @@ import numpy as np
 from jax import lax
 
 from mcframe.core.types import Array
+from mcframe.targets.jax.lanes import across_lanes
 
 _BLOCK = 8  # rows: the doubles in the widest vector register
 _ALIGNMENT = 64  # bytes
 _NUMBERS_PER_CALL = 2048  # copying as many is cheap beside the cost of a call
 _FEWEST_ROWS, _MOST_ROWS = 32, 512  # that one call can take
 _WORTH_A_THREAD = 150e-6  # seconds of work: a few times what it costs to hand work over
+# XLA would hand single operations to other threads or to a library, each slower at this size.
+_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 
 class Batched:
@@ -74,7 +80,12 @@ def _aligned(rows: int, columns: int) -> Array:
 
 
 def _compile(function: Callable[[Any], Any], capacity: int, width: int) -> Any:
-    block = jax.jit(jax.vmap(function))
+    @jax.jit
+    def block(rows: Any) -> Any:
+        try:
+            return across_lanes(function, rows.T).T
+        except Exception:  # JAX may change an operation's form. A real fault recurs below.
+            return jax.vmap(function)(rows)
 
     def loop(table: Any) -> Any:
         def step(index: Any, results: Any) -> Any:
@@ -89,7 +100,10 @@ def _compile(function: Callable[[Any], Any], capacity: int, width: int) -> Any:
     lowered = jax.jit(loop, in_shardings=place, out_shardings=place).lower(
         jax.ShapeDtypeStruct((capacity + 1, width or 1), np.float64)
     )
-    return lowered.compile()
+    try:
+        return lowered.compile(_OPTIONS)
+    except jax.errors.JaxRuntimeError:  # XLA's options come and go.
+        return lowered.compile()
 
 
 @functools.cache

@@ -1,0 +1,112 @@
+"""`jax.vmap` for a processor's vector registers: the batch is the last axis of every array.
+
+`vmap` moves it to the front, and a model's own axes are often short, or gathered by index, so XLA
+then computes one number at a time. Here each innermost loop runs across the points of the batch.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
+# Functions of one operand need no rule: `vmap` leaves their batch axis where it is.
+_ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "pow", "max", "min", "select_n", "and", "or"}
+_ELEMENTWISE |= {"eq", "ne", "lt", "le", "gt", "ge"}
+_WORTH_A_SERIES = 16  # logarithms for each point; fewer do not repay the time to compile it
+_ROOT_HALF = int(np.sqrt(0.5).view(np.int64))
+_TERMS = 10  # the next is below 1e-18 of the sum
+
+
+def across_lanes(function: Callable[[Any], Any], columns: Any) -> Any:
+    """`function`, of one vector, applied to each of `columns`. The results are columns too."""
+    record = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(columns.shape[:-1], columns.dtype))
+    lanes = columns.shape[-1]
+    (result,) = _evaluate(record, [columns], lanes)
+    return _spread(result, record.out_avals[0].shape, record.out_avals[0].shape, lanes)
+
+
+def _evaluate(record: ClosedJaxpr, arguments: Sequence[Any], lanes: int) -> list[Any]:
+    """A value that differs among the points is known by its extra axis."""
+    jaxpr = record.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*record.consts, *arguments], strict=True))
+
+    def read(variables: Sequence[Any]) -> list[Any]:
+        return [each.val if isinstance(each, Literal) else known[each] for each in variables]
+
+    for equation in jaxpr.eqns:
+        result = _apply(equation, read(equation.invars), lanes)
+        results = result if equation.primitive.multiple_results else [result]
+        known.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _apply(equation: JaxprEqn, operands: list[Any], lanes: int) -> Any:
+    name, params = equation.primitive.name, equation.params
+    shapes = [each.aval.shape for each in equation.invars]
+    batched = [np.ndim(each) > len(shape) for each, shape in zip(operands, shapes, strict=True)]
+
+    def bind(*arrays: Any, **changes: Any) -> Any:
+        return equation.primitive.bind(*arrays, **params | changes)
+
+    def spread(index: int, shape: Any = None) -> Any:
+        own = shapes[index]
+        return _spread(operands[index], own, own if shape is None else shape, lanes)
+
+    if name in _CALLS:
+        return _evaluate(params.get("jaxpr") or params["call_jaxpr"], operands, lanes)
+    if not any(batched):
+        return bind(*operands)
+    x, out = operands[0], equation.outvars[0].aval.shape if equation.outvars else ()
+    match name:
+        case _ if name in _ELEMENTWISE:
+            return bind(*(spread(index, out) for index in range(len(operands))))
+        case "log" | "log1p" if x.dtype == np.float64 and math.prod(out) >= _WORTH_A_SERIES:
+            return _log(x, x - 1) if name == "log" else _log(x + 1, x)
+        case "broadcast_in_dim":
+            axes = (*params["broadcast_dimensions"], len(out))
+            return lax.broadcast_in_dim(x, (*out, lanes), axes)
+        case "reshape" | "squeeze" if name == "squeeze" or params["dimensions"] is None:
+            return x.reshape(*out, lanes)
+        case "concatenate":
+            return bind(*map(spread, range(len(operands))))
+        case "gather" if not batched[1]:
+            numbers = params["dimension_numbers"]
+            numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(out)))
+            sizes = (*params["slice_sizes"], lanes)
+            return bind(*operands, dimension_numbers=numbers, slice_sizes=sizes)
+        case "scatter-add" if not batched[1]:
+            numbers = params["dimension_numbers"]
+            window = (*numbers.update_window_dims, len(shapes[2]))
+            numbers = numbers._replace(update_window_dims=window)
+            return bind(spread(0), operands[1], spread(2), dimension_numbers=numbers)
+    axes = [len(shape) if each else None for each, shape in zip(batched, shapes, strict=True)]
+    return jax.vmap(bind, tuple(axes), -1)(*operands)
+
+
+def _spread(array: Any, own: tuple[int, ...], shape: tuple[int, ...], lanes: int) -> Any:
+    """An array of shape `own` for one point, broadcast to `shape` for each."""
+    axes = [*range(len(own)), len(shape)][: np.ndim(array)]
+    return lax.broadcast_in_dim(array, (*shape, lanes), axes)
+
+
+def _log(x: Any, excess: Any) -> Any:
+    """log x to two roundings, given x - 1 too. XLA's own calls the C library for each number.
+
+    With x = 2^e m and m within √2 of 1, it is e log 2 + 2 artanh s, where s = (m - 1) / (m + 1).
+    """
+    bits = lax.bitcast_convert_type(x, np.int64)
+    exponent = (bits - _ROOT_HALF) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
+    fraction = jnp.where(exponent == 0, excess, mantissa - 1)
+    s, series = fraction / (2 + fraction), 0.0
+    for k in range(_TERMS, 0, -1):
+        series = (series + 2 / (2 * k + 1)) * (s * s)
+    result = exponent * math.log(2) + (fraction - s * (fraction - series))
+    special = jnp.where(x == 0, -np.inf, jnp.where(x > 0, np.inf, np.nan))
+    return jnp.where((x > 0) & (x < np.inf), result, special)
