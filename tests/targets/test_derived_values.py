@@ -213,3 +213,30 @@ def test_they_reach_arviz():
     trace = mc.Sampler(Subclass(), walk(), chains=4).burn_in(0).run(10, rng=1)
     posterior = mc.to_arviz(trace, dims={"scaled": ["axis"]}).posterior
     assert np.array_equal(posterior["scaled"].sel(axis=1), trace["scaled[1]"])
+
+
+def half_plane(p):
+    return np.where(p["mu"][:, 0] > 0, plain(p), -np.inf), derived_of(p)
+
+
+@pytest.mark.filterwarnings("ignore::mcframe.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "sampler",
+    [
+        mc.SmcSampler,
+        lambda posterior: mc.SmcSampler(posterior, TwoSteps()),
+        mc.NestedSampler,
+        mc.ImportanceSampler,
+        lambda posterior: mc.ImportanceSampler(posterior, {**PRIOR, "tau": stats.norm(1, 2)}),
+    ],
+)
+def test_every_weighted_sampler_keeps_them_at_no_cost(sampler):
+    def run(fn):
+        return sampler(mc.Posterior(PRIOR, fn, vectorized=True)).run(1000, rng=1)
+
+    trace, bare = run(half_plane), run(lambda p: half_plane(p)[0])
+    assert_belong(trace)
+    assert trace.evaluations == bare.evaluations
+    squares = mc.Mean(lambda p: p["tau"] ** 2).estimate(bare).value
+    assert mc.Mean("spread").estimate(trace).value == pytest.approx(squares)
+    assert mc.summary(trace)["spread"]["mean"] == pytest.approx(squares)
