@@ -27,11 +27,14 @@ def test_tuning_finds_the_metric_and_the_answer(kernel, target, metric):
 
 
 def test_a_given_step_size_and_length_are_left_alone():
-    kernel = mc.Hamiltonian(step_size=0.4, steps=5)
-    trace = mc.Sampler(Correlated([0, 0], [1, 1], 0.5), kernel).burn_in(50).run(400, rng=1)
+    """On a flat density, a trajectory moves by the step size times its steps times a momentum."""
+    flat = mc.Density(lambda x: 0 * x[:, 0], mc.Real(2), gradient=np.zeros_like, vectorized=True)
+    trace = mc.Sampler(flat, mc.Hamiltonian(step_size=0.4, steps=5)).burn_in(50).run(200, rng=1)
     steps = trace.stats["n_steps"][0]
     assert abs(steps.mean() - 5) < 4.5 * steps.std() / np.sqrt(len(steps))
-    assert trace.info["gradients"] > 64 * steps.sum()
+    moves = np.diff(trace["x"], axis=1) / steps[1:, None]
+    assert moves.std() == pytest.approx(0.4, rel=4.5 / np.sqrt(2 * moves.size))
+    assert trace.info["step_size"] == 0.4
 
 
 def test_divergences_are_counted_and_a_converging_run_warns_of_them():

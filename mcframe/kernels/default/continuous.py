@@ -77,13 +77,13 @@ class Automatic(Delegate):
         return attrs.evolve(found, kernel=found.hamiltonian(rng, view, position)), position
 
     def adapt(self, rng: Generator, target: Target, window: Window) -> Self:
-        if self.search is None:
-            return self._tuned(rng, target, window)
-        last = window.position[:, -1], window.stats["log_density"][:, -1]
-        search = revise(rng, as_view(target), self.search, *last)
-        if search.modes is not self.search.modes:
-            return attrs.evolve(self, search=search, outdated=True)
-        return attrs.evolve(self, search=search)._tuned(rng, target, window)
+        search = known = self.search
+        if known is not None:
+            last = window.position[:, -1], window.stats["log_density"][:, -1]
+            search = revise(rng, as_view(target), known, *last)
+            if search.modes is not known.modes:
+                return attrs.evolve(self, search=search, outdated=True)
+        return attrs.evolve(self._tuned(rng, target, window), search=search)
 
     def _tuned(self, rng: Generator, target: Target, window: Window) -> Self:
         view, elapsed = as_view(target), max(0, window.elapsed - self.since)
@@ -139,7 +139,7 @@ class Automatic(Delegate):
 
     def plan_burn_in(self, view: View, elapsed: int) -> Plan:
         if self.search is None:
-            most = chains_for(view.space.dimension) if view.has_gradient else np.inf
+            most = chains_for(view.space.dimension) if view.has_gradient and self.goal else np.inf
             return Plan(chains=int(min(most, chains_for_goal(self.goal))))
         plan = super().plan_burn_in(view, max(0, elapsed - self.since))
         # A chain in a wide, low mode would pass for a straggler.

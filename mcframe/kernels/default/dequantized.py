@@ -11,6 +11,7 @@ from mcframe.core import adaptive, points
 from mcframe.core.adaptive import AdaptiveKernel, Plan
 from mcframe.core.kernel import Kernel
 from mcframe.core.spaces import Real, Space
+from mcframe.core.spaces.dequantized import rounded, spread
 from mcframe.core.spaces.variables import batch_of, variables_of
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
@@ -21,7 +22,6 @@ from mcframe.kernels.composite import subkernels
 from mcframe.kernels.default.slice_or_walk import ForgivingSlice
 from mcframe.kernels.gibbs.block_moves import by_kernel, read_move
 
-_FARTHEST = 2.0**61  # offsets stop here, short of overflow, so an endless slice stays endless
 _SETTLING = 10  # sweeps
 _EXACT = 2**46  # up to here, a float tells many places within a unit cell apart
 
@@ -61,27 +61,12 @@ class _Steps(Wrapping):
         return _Steps(self.inner.select(rows), points.take(self.origin, rows), self.space)
 
     def outward(self, x: Array) -> tuple[Points, Array]:
-        arrays, total, first = {}, np.zeros(len(x)), 0
-        for name, part in variables_of(self.inner.space).items():
-            u, first = x[:, first : first + part.dimension], first + part.dimension
-            if name in self.origin:
-                offset = np.rint(u).clip(-_FARTHEST, _FARTHEST).astype(np.int64)
-                arrays[name] = self.origin[name] + offset.reshape(len(x), *part.shape)
-            else:
-                arrays[name], log_jacobian = part.constrain(u)
-                total += log_jacobian
-        return batch_of(self.inner.space, arrays), total
+        arrays, log_jacobian = rounded(variables_of(self.inner.space), x, self.origin)
+        return batch_of(self.inner.space, arrays), log_jacobian
 
     def jittered(self, rng: Generator, x: Points) -> Array:
         """A uniform draw from the coordinates that `outward` maps to `x`."""
-        arrays, columns = points.by_name(x), []
-        for name, part in variables_of(self.inner.space).items():
-            if name in self.origin:
-                offset = points.rows(arrays[name] - self.origin[name])
-                columns.append(offset + rng.uniform(-0.5, 0.5, offset.shape))
-            else:
-                columns.append(part.unconstrain(arrays[name]))
-        return np.concatenate(columns, axis=1)
+        return spread(rng, variables_of(self.inner.space), points.by_name(x), self.origin)
 
 
 @attrs.frozen(eq=False)

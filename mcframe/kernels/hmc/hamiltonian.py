@@ -13,6 +13,7 @@ from mcframe.kernels.hmc.leapfrog import DIVERGENCE, Dynamics, GradientState, Tr
 from mcframe.kernels.hmc.tuning import GradientKernel, TunedGradient, acceptance_goal
 from mcframe.kernels.metropolis_hastings import accept
 
+CHAINS = 64
 _SHORTENED = 0.1  # the share of trajectories with much shorter steps, to leave a tight corner
 
 
@@ -44,6 +45,7 @@ class Hamiltonian(GradientKernel):
             SharedLength(self.steps),
             self.acceptance,
             given_size=self.step_size,
+            chains=CHAINS,
             tunes=not (self.step_size and self.steps),
         )
 

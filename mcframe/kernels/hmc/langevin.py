@@ -4,7 +4,7 @@ import attrs
 from attrs.validators import optional
 
 from mcframe.core.validation import positive
-from mcframe.kernels.hmc.hamiltonian import SharedLength
+from mcframe.kernels.hmc.hamiltonian import CHAINS, SharedLength
 from mcframe.kernels.hmc.tuning import GradientKernel, TunedGradient, acceptance_goal
 
 _BURN_IN = 300  # single steps take longer than trajectories to forget their start
@@ -32,6 +32,7 @@ class Langevin(GradientKernel):
             SharedLength(1),
             self.acceptance,
             given_size=self.step_size,
+            chains=CHAINS,
             tunes=self.step_size is None,
             burn_in=_BURN_IN,
         )

@@ -57,6 +57,7 @@ class TunedGradient(AdaptiveKernel):
         goal: The acceptance rate to tune for.
         given_size: The user's step size, which also fixes the mass matrix.
         learns_mass: False where the view is already whitened.
+        chains: How many to run; by default, as many as suit the dimension.
         dynamics: None until the dimension is known.
         single_mode: Whether a search found no other, so that a low chain is a lost one.
         slowness: How many times longer than usual tuning takes, for want of chains.
@@ -68,6 +69,7 @@ class TunedGradient(AdaptiveKernel):
     given_size: float | None = attrs.field(default=None, kw_only=True)
     tunes: bool = attrs.field(default=True, kw_only=True)
     learns_mass: bool = attrs.field(default=True, kw_only=True)
+    chains: int | None = attrs.field(default=None, kw_only=True)
     burn_in: int = attrs.field(default=SHORTEST_BURN_IN, kw_only=True)
     dynamics: Dynamics | None = None
     single_mode: bool = False
@@ -148,11 +150,11 @@ class TunedGradient(AdaptiveKernel):
 
     def plan_burn_in(self, view: View, elapsed: int) -> Plan:
         if not self.tunes:
-            return Plan(tunes=False)
+            return Plan(chains=self.chains or DEFAULT_CHAINS, tunes=False)
         window = max(
             _SHORTEST_WINDOW * self.slowness, min(elapsed // 3, _LONGEST_WINDOW * self.slowness)
         )
-        chains = chains_for(view.space.dimension)
+        chains = self.chains or chains_for(view.space.dimension)
         return Plan(chains=chains, burn_in=self.burn_in, window=window, rescue=self.single_mode)
 
     def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:

@@ -13,10 +13,9 @@ from mcframe.core.state import State
 from mcframe.core.types import Array, Points
 from mcframe.core.views import View, view_for
 from mcframe.kernels.composite import subkernels
-from mcframe.kernels.metropolis_hastings import MetropolisHastings, accept, checked_proposal
-from mcframe.kernels.slice.slice import TunedSlice, sweep
+from mcframe.kernels.metropolis_hastings import accept
 from mcframe.kernels.tempering.bounding_box import Fence, Fenced
-from mcframe.kernels.tempering.mode_walk import ModeWalk, Walks
+from mcframe.kernels.tempering.stacking import Propose, interleaved, stacked
 
 Moved = tuple[Points, Array, Mapping[str, Array]]
 
@@ -70,48 +69,23 @@ class Rungs:
 
     def move(self, rng: Generator, view: View, x: Points, ledger: Array) -> Moved:
         """The replicas, their ledger and their stats after a step on every rung."""
-        log_density, first = self.log_density(ledger), self.kernels[0]
-        if self._walks is not None:
-            y, leapt = self._walks.propose(rng, x)
-            x, ledger, stats = self._decide(rng, view, x, ledger, y, log_density)
-            return x, ledger, {**stats, "leapt": leapt}
-        if all(type(kernel) is MetropolisHastings for kernel in self.kernels):
-            y, hastings = self._propose(rng, x, log_density)
-            return self._decide(rng, view, x, ledger, y, log_density - hastings)
-        if self._lines is None and (first.ensemble or not self._alike):
+        log_density, together = self.log_density(ledger), self._together
+        if together is None:
             after = self._one_by_one(rng, view, x, log_density)
-        else:
+        elif isinstance(together, Kernel):
             rung = np.arange(len(ledger)) % len(self)
-            every = view_for(first, Fenced(view.powered(self.powers[rung]), self.fence, rung > 0))
-            state = subkernels.enter(rng, first, every, x, log_density)
-            if self._lines is None:
-                after = subkernels.stepped(rng, first, every, state)
-            else:
-                after = sweep(rng, every, state, self._lines, rung)
-        return after.position, self.ledger(view, after.position), after.stats
-
-    def _propose(self, rng: Generator, x: Points, log_density: Array) -> tuple[Points, Array]:
-        """The proposals of Metropolis-Hastings kernels, each for its own rung."""
-        kernels = self.kernels[:1] if self._alike else self.kernels
-        proposed, hastings = [], np.empty(len(log_density))
-        for rung, kernel in enumerate(kernels):
-            assert isinstance(kernel, MetropolisHastings)
-            rows = slice(rung, None, len(kernels))
-            own = State(points.take(x, rows), log_density[rows])
-            y, hastings[rows] = checked_proposal(
-                kernel.proposal, kernel.proposal.propose(rng, own.position), own
+            every = view_for(
+                together, Fenced(view.powered(self.powers[rung]), self.fence, rung > 0)
             )
-            proposed.append(y)
-        return _interleaved(proposed), hastings
-
-    def _decide(
-        self, rng: Generator, view: View, x: Points, ledger: Array, y: Points, baseline: Array
-    ) -> tuple[Points, Array, dict[str, Array]]:
-        """Accept or reject `y`. One batch serves both the moves and the swaps that follow."""
-        offered = self.ledger(view, y)
-        accepted = accept(rng, self.log_density(offered) - baseline)
-        moved = points.select(accepted, y, x)
-        return moved, points.select(accepted, offered, ledger), {"accepted": accepted}
+            before = subkernels.enter(rng, together, every, x, log_density)
+            after = subkernels.stepped(rng, together, every, before)
+        else:
+            y, hastings, stats = together(rng, x)
+            offered = self.ledger(view, y)
+            accepted = accept(rng, self.log_density(offered) - log_density + hastings)
+            moved, ledger = points.select(accepted, y, x), points.select(accepted, offered, ledger)
+            return moved, ledger, {"accepted": accepted, **stats}
+        return after.position, self.ledger(view, after.position), after.stats
 
     def _one_by_one(self, rng: Generator, view: View, x: Points, log_density: Array) -> State:
         states = []
@@ -129,28 +103,9 @@ class Rungs:
             {name: zeros + state.stats.get(name, zeros) for name, zeros in blank.items()}
             for state in states
         ]
-        position = _interleaved([state.position for state in states])
-        return State(position, _interleaved([s.log_density for s in states]), _interleaved(stats))
+        position = interleaved([state.position for state in states])
+        return State(position, interleaved([s.log_density for s in states]), interleaved(stats))
 
     @cached_property
-    def _alike(self) -> bool:
-        return all(kernel is self.kernels[0] for kernel in self.kernels)
-
-    @cached_property
-    def _walks(self) -> Walks | None:
-        walks = [kernel for kernel in self.kernels if isinstance(kernel, ModeWalk)]
-        return Walks.of(walks) if walks else None
-
-    @cached_property
-    def _lines(self) -> Array | None:
-        """Every rung's lines, if all are tuned slice samplers, which can then go as one batch."""
-        lines = [kernel.lines for kernel in self.kernels if isinstance(kernel, TunedSlice)]
-        if len(lines) < len(self):
-            return None
-        turned = any(each.ndim == 2 for each in lines)
-        return np.stack([np.diag(each) if turned and each.ndim == 1 else each for each in lines])
-
-
-def _interleaved(batches: list[Points]) -> Points:
-    """One batch from each rung's."""
-    return points.merge_chains(points.map_points(lambda *each: np.stack(each, axis=1), *batches))
+    def _together(self) -> Propose | Kernel | None:
+        return stacked(self.kernels)

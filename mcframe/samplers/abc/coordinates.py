@@ -7,13 +7,12 @@ from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.spaces import Interval, Real, Space
+from mcframe.core.spaces.dequantized import rounded, spread
 from mcframe.core.spaces.variables import as_batch, batch_of, cast, variables_of
 from mcframe.core.target import Distribution
 from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points
 from mcframe.samplers.abc.distance import robust_scale
-
-_LARGEST_INTEGER = 2.0**62
 
 
 def draw_from(prior: Distribution, rng: Generator, n: int) -> Points:
@@ -60,14 +59,7 @@ class FlatPrior:
 
     def inward(self, rng: Generator, x: Points) -> Array:
         """Coordinates for `x`, which for an integer are random."""
-        columns = []
-        for name, part in self.parts.items():
-            values = points.by_name(x)[name]
-            if part.continuous:
-                columns.append(part.unconstrain(values))
-            else:
-                columns.append(points.rows(values + rng.uniform(-0.5, 0.5, values.shape)))
-        return np.concatenate(columns, axis=1)
+        return spread(rng, self.parts, points.by_name(x), {})
 
     def log_density(self, u: Array) -> Array:
         """The log density `(n,)` of these coordinates."""
@@ -76,18 +68,11 @@ class FlatPrior:
 
     def outward(self, u: Array) -> tuple[Points, Array]:
         """The points at `u`, and the log Jacobian: `-inf` where an integer's type overflows."""
-        arrays, log_jacobian, start = {}, np.zeros(len(u)), 0
+        arrays, log_jacobian = rounded(self.parts, u, {})
         for name, part in self.parts.items():
-            columns = u[:, start : start + part.dimension]
-            start += part.dimension
-            if part.continuous:
-                arrays[name], term = part.constrain(columns)
-            else:
-                whole = np.rint(np.clip(columns, -_LARGEST_INTEGER, _LARGEST_INTEGER))
-                cast_down = whole.astype(part.dtype)
-                arrays[name] = cast_down.reshape(len(u), *part.shape)
-                term = np.where((np.abs(cast_down - columns) <= 0.5).all(axis=1), 0, -np.inf)
-            log_jacobian += term
+            if not part.continuous:
+                whole, arrays[name] = arrays[name], arrays[name].astype(part.dtype)
+                log_jacobian[points.differ(whole, arrays[name])] = -np.inf
         return batch_of(self.prior.space, arrays), log_jacobian
 
 
