@@ -21,7 +21,9 @@ from mcframe.core.types import Array
 from mcframe.core.views import View
 
 _TANGLED = 1.15  # the tension of a scale above which a second layer is tried
-_EASED = 0.8  # what a hierarchical layer must leave of its scale's tension, at most
+# What a hierarchical layer must leave of its scale's tension, at most. Less is asked of an exact
+# one, which also serves in a neck that the draws have not shown.
+_EASED, _EASED_IF_EXACT = 0.8, 0.95
 _POOR = 6.0  # the divergence above which a conditional layer is tried; it must halve it
 _CONDITIONAL_UP_TO = 32  # dimensions; its cost grows as their square
 _LOOSE = 2.0  # bending a coordinate of more tension would bend the ridge that it lies on
@@ -99,7 +101,8 @@ def _standardised(
             continue
         trial = sample.through(layer)
         eased = trial.tension()
-        if eased[column] < _EASED * tension[column] and eased.sum() < tension.sum():
+        most = _EASED_IF_EXACT if layer.scale.exact else _EASED
+        if eased[column] < most * tension[column] and eased.sum() < tension.sum():
             sample, tension, cost = trial, eased, cost + prober.cost
             inner = Transformed(view, Composed(sample.layers))
             prober = Prober(prober.rng, inner, sample.x, sample.gradients)

@@ -63,9 +63,10 @@ class Prober:
         for funnel in sorted(
             filter(None, found), key=lambda f: (not f.scale.exact, -f.affected.sum())
         ):
-            # An effect has sway over its own scale. A second scale has it over the same effects.
+            # Effects and their means have some sway too. A second scale has an exact one, over
+            # the same effects.
             above = [each.affected for each in kept if each.affected[funnel.scale.column]]
-            if all(np.count_nonzero(each & funnel.affected) > 1 for each in above):
+            if all(funnel.scale.exact and np.sum(each & funnel.affected) > 2 for each in above):
                 kept.append(funnel)
         return kept
 

@@ -35,7 +35,7 @@ from mcframe.statistics.mixtures.student import StudentMixture
 
 _ACCEPTANCE = 0.85  # of HMC: above the usual 0.8, for a margin against divergences
 _USUAL_GOAL = 4000
-_CLOSE_FIT = 0.7  # the acceptance rate of independent draws, at which HMC could do no better
+_CLOSE_FIT = 0.85  # the acceptance rate of independent draws, at which HMC could do no better
 _POOR = 0.15  # effective draws for each evaluation, below which other steps are tried
 _FAIR_TRIAL = 24  # steps of pCN before they are judged
 _DIFFERENCED_UP_TO = 200  # dimensions; finding funnels with no gradient costs their square
@@ -91,6 +91,8 @@ class Automatic(Delegate):
         due = window.elapsed >= self.review and window.temperature == 1 and not window.final
         # A small goal does not repay a new start. Chains yet to enter a neck look efficient.
         enough = _POOR * self._effort**2 if self.search is None or self.search.has_top else np.inf
+        if view.has_gradient and self._is_unimodal:
+            enough = _CLOSE_FIT / 2
         if not (due and isinstance(steps, FittedSteps) and steps.efficiency < enough):
             return attrs.evolve(self, kernel=steps)
         if view.has_gradient:
