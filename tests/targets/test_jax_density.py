@@ -208,3 +208,8 @@ def test_a_forking_pool_is_refused_with_the_remedy():
         pytest.raises(mc.InputError, match="spawn"),
     ):
         mc.Sampler(mc.JaxDensity(quadratic, mc.Real(2))).run(5, executor=pool)
+
+
+def test_a_bare_point_is_not_taken_for_a_batch():
+    with pytest.raises(mc.InputError, match="batch"):
+        mc.JaxDensity(quadratic, mc.Real(2)).log_density(np.ones(2))

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+import mcframe as mc
+
 jax = pytest.importorskip("jax")
 jnp, lax = jax.numpy, jax.lax
 special = pytest.importorskip("jax.scipy.special")
@@ -80,3 +82,15 @@ def test_logarithms_are_exact_to_rounding():
     with np.errstate(all="ignore"):
         expected = np.hstack([np.log(x), np.log1p(x)])
     np.testing.assert_allclose(found, expected, 3 * np.finfo(float).eps)
+
+
+def test_costly_functions_in_loops_of_their_own_are_right():
+    def log_density(x, xp):
+        eta = MATRIX * x[:, None]
+        return (xp.logaddexp(0, eta) + xp.tanh(eta) * xp.expm1(eta) + xp.log(1 + eta**2)).sum()
+
+    x, step = np.random.default_rng(2).normal(size=(21, 8)), 1e-6 * np.eye(8)
+    target = mc.JaxDensity(lambda x: log_density(x, jnp), mc.Real(8))
+    slopes = [[log_density(y + h, np) - log_density(y - h, np) for h in step] for y in x]
+    np.testing.assert_allclose(target.log_density(x), [log_density(y, np) for y in x], 1e-13)
+    np.testing.assert_allclose(target.gradient(x), np.divide(slopes, 2e-6), 1e-5, 1e-5)

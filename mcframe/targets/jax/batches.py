@@ -25,9 +25,10 @@ _ALIGNMENT = 64  # bytes
 _NUMBERS_PER_CALL = 2048  # copying as many is cheap beside the cost of a call
 _FEWEST_ROWS, _MOST_ROWS = 32, 512  # that one call can take
 _WORTH_A_THREAD = 150e-6  # seconds of work: a few times what it costs to hand work over
-# XLA would hand single operations to other threads or to a library, each slower at this size.
+# XLA would hand single operations to other threads or to a library, each slower at this size,
+# and would drop the barriers that `across_lanes` sets.
 _OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
@@ -49,8 +50,13 @@ class Batched:
             return self._in_turn(rows)
         threads = min(_cores(), int(n * self._seconds_per_row / _WORTH_A_THREAD))
         size = -(-n // (threads * _BLOCK)) * _BLOCK
-        rest = [_helpers().submit(self._in_turn, rows[i : i + size]) for i in range(size, n, size)]
-        return np.concatenate([self._in_turn(rows[:size]), *(each.result() for each in rest)])
+        first, *rest = (rows[start : start + size] for start in range(0, n, size))
+        futures = [_helpers().submit(self._in_turn, each) for each in rest]
+        results = [self._in_turn(first)]
+        for each, future in zip(rest, futures, strict=True):
+            # On a busy machine, a helper that has not begun is not waited for.
+            results.append(self._in_turn(each) if future.cancel() else future.result())
+        return np.concatenate(results)
 
     def _in_turn(self, rows: Array) -> Array:
         n, capacity = len(rows), self._capacity

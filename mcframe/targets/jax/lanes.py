@@ -18,7 +18,12 @@ _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
 # Functions of one operand need no rule: `vmap` leaves their batch axis where it is.
 _ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "pow", "max", "min", "select_n", "and", "or"}
 _ELEMENTWISE |= {"eq", "ne", "lt", "le", "gt", "ge"}
-_WORTH_A_SERIES = 16  # logarithms for each point; fewer do not repay the time to compile it
+_COSTLY: dict[str, Callable[[Any], Any] | None] = {
+    "log": lambda x: _log(x, x - 1),
+    "log1p": lambda x: _log(x + 1, x),
+    **dict.fromkeys(["exp", "expm1", "logistic", "tanh"]),
+}
+_WORTH_A_LOOP = 16  # calls of one of those for each point
 _ROOT_HALF = int(np.sqrt(0.5).view(np.int64))
 _TERMS = 10  # the next is below 1e-18 of the sum
 
@@ -66,8 +71,10 @@ def _apply(equation: JaxprEqn, operands: list[Any], lanes: int) -> Any:
     match name:
         case _ if name in _ELEMENTWISE:
             return bind(*(spread(index, out) for index in range(len(operands))))
-        case "log" | "log1p" if x.dtype == np.float64 and math.prod(out) >= _WORTH_A_SERIES:
-            return _log(x, x - 1) if name == "log" else _log(x + 1, x)
+        case _ if name in _COSTLY and x.dtype == np.float64 and math.prod(out) >= _WORTH_A_LOOP:
+            # XLA vectorises these only in a flat loop, into which nothing else is fused.
+            flat = lax.optimization_barrier(x.ravel())
+            return lax.optimization_barrier((_COSTLY[name] or bind)(flat)).reshape(x.shape)
         case "broadcast_in_dim":
             axes = (*params["broadcast_dimensions"], len(out))
             return lax.broadcast_in_dim(x, (*out, lanes), axes)

@@ -71,12 +71,12 @@ class Program:
 
     def log_density(self, x: Points) -> tuple[Array, Derived]:
         """The values `(n,)` and the derived values."""
-        table, derived = self._split(self._plain(as_columns(self._space, x)), 1)
+        table, derived = self._split(self._plain(self._rows(x)), 1)
         return table[:, 0].copy(), derived
 
     def with_gradient(self, x: Points) -> tuple[Array, Derived]:
         """See `Traits.with_gradient`."""
-        return self._split(self._sloped(as_columns(self._space, x)), 1 + self._width)
+        return self._split(self._sloped(self._rows(x)), 1 + self._width)
 
     def with_unconstrained_gradient(self, u: Array) -> tuple[Array, Derived]:
         """See `Traits.with_unconstrained_gradient`."""
@@ -93,6 +93,14 @@ class Program:
     @functools.cached_property
     def _unconstrained(self) -> Batched:
         return Batched(self._unconstrained_row, self._space.dimension)
+
+    def _rows(self, x: Points) -> Array:
+        if (rows := as_columns(self._space, x)).shape[1] != self._width:
+            raise InputError(
+                f"A JaxDensity on {self._space!r} was given shape {points.layout(x)}. Pass a batch "
+                "of n points, (n, *shape)."
+            )
+        return rows
 
     def _at(self, arrays: dict[str, Any]) -> tuple[Any, list[Any]]:
         value, *derived = self._function(*arrays.values())
