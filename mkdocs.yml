@@ -36,6 +36,7 @@ nav:
   - Start:
       - mcframe: index.md
       - tutorial.md
+      - hierarchical-models.md
       - choosing-a-method.md
       - coming-from-emcee.md
       - examples/index.md
@@ -47,12 +48,15 @@ nav:
       - plots-and-export.md
   - Methods:
       - default-sampler.md
+      - mode-search.md
       - chains.md
+      - gradient-kernels.md
       - gibbs.md
       - tempering.md
       - independent-draws.md
       - importance-sampling.md
       - smc.md
+      - nested-sampling.md
       - abc.md
       - variational.md
       - graphical-models.md
@@ -66,10 +70,13 @@ nav:
       - conformance.md
       - plugins.md
       - architecture.md
+      - contributing.md
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/core.md
       - benchmarks/default.md
+      - benchmarks/hierarchical.md
+      - benchmarks/evidence.md
       - benchmarks/scaling.md
       - benchmarks/hard.md
       - benchmarks/conformance.md

@@ -49,7 +49,7 @@ def test_the_example_runs_and_prints(example, monkeypatch, capsys):
     text = capsys.readouterr().out
     assert text.strip()
     if example.name == "eight_schools.py":
-        assert "z[7]" in text
+        assert "theta[7]" in text
         assert "warning" not in text
         assert Path(text.rpartition(" is in ")[2].strip()).stat().st_size
 
