@@ -67,7 +67,7 @@ class Family:
             return None
         shapes = (np.full(z.shape, each).ravel() for each in self.shapes)
         # This is the method that SciPy documents for a family to define, with its flat arguments.
-        terms = self.dist._logpdf(z.ravel(), *shapes)
+        terms = self.dist._logpdf(z.ravel(), *shapes)  # noqa: SLF001
         if np.size(terms) != z.size:
             terms = np.full(z.size, terms)
         return np.asarray(np.reshape(terms, z.shape) - np.log(self.scale))

@@ -76,7 +76,7 @@ def map_normals(distribution: Distribution, z: Array) -> Points:
 
 @lru_cache(maxsize=64)
 def _steps(distribution: Univariate) -> tuple[Array, Array] | None:
-    """A discrete distribution's least values, and the normal numbers `(coordinates, k)` where it steps up.
+    """The least values, and the normal numbers `(coordinates, k)` at which the draws step up.
 
     SciPy's discrete quantile functions are slow, and fail far into a tail. The result is None if
     the table would be too large.

@@ -17,6 +17,9 @@ WALK, RNG = mc.MetropolisHastings(mc.RandomWalk()), np.random.default_rng(0)
 HUGE = {
     "draws": lambda: mc.Sampler(on(mc.Real(2)), WALK).run(10**7),
     "replicates": lambda: mc.DirectSampler(stats.norm(), points="sobol", replicates=10**9).run(9),
+    "rungs": lambda: mc.Sampler(on(mc.Real(2)), mc.ParallelTempering(WALK, rungs=10**9)).run(10),
+    "coordinates": lambda: mc.Sampler(on(mc.Integer(0, 1, 10**9))).run(10),
+    "covariance": lambda: mc.Sampler(on(mc.Real(10**5)), WALK).run(10),
     "particles": lambda: mc.AbcSmc(stats.norm(), lambda _, p: p, 0, particles=10**9).run(10),
     "random numbers": lambda: mc.Truncated(stats.norm(), 0).draw(RNG, 10**13),
     "0 draws": lambda: mc.Empirical([1, 2]).draw(RNG, 10**13),

@@ -69,7 +69,7 @@ def _pool(workers: int | None, executor: Any) -> Pool | None:
         return pools.Cluster(executor)
     if _is(executor, "distributed.cfexecutor", "ClientExecutor"):
         # Only its client knows how many workers there are.
-        return pools.Cluster(executor._client, **executor._kwargs)
+        return pools.Cluster(executor._client, **executor._kwargs)  # noqa: SLF001
     if isinstance(executor, Executor):
         threads = isinstance(executor, ThreadPoolExecutor)
         return (pools.Threads if threads else pools.Borrowed)(executor)

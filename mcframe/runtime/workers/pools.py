@@ -17,7 +17,7 @@ from mcframe.runtime.workers import tasks
 
 _ATTEMPTS = 3  # at one batch, before its dead workers are blamed on the function
 _PATIENCE = 30.0  # seconds that a Dask cluster may be without workers
-# No interface tells a pool's size. These do for mpi4py, the standard library, schwimmbad and pathos.
+# No interface tells a pool's size. These do, for mpi4py, Python's own, schwimmbad and pathos.
 _SIZE_ATTRIBUTES = ("num_workers", "_max_workers", "_processes", "size", "ncpus")
 _UNKNOWN_SIZE = 64  # too many pieces cost a little, and too few leave workers idle
 _THREAD_LIMITS = (
