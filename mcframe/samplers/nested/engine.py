@@ -177,7 +177,7 @@ class NestedEngine(Engine[Run]):
         if self.space.continuous and carry.searched_at != carry.trials:
             carry, search, fit = attrs.evolve(carry, searched_at=carry.trials), carry.search, None
             if search is None:
-                search, fit = search_pool(rng, model, pool)
+                search, fit = search_pool(rng, model, levels)
             elif softmax(pool.log_weights).max() > _RULING:
                 search, fit = search_further(rng, model, pool, search, carry.modes[0].chart)
             if fit is None or (carry.search and search.modes is carry.search.modes):

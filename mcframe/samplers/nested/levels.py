@@ -9,6 +9,7 @@ from mcframe.core.errors import SamplingError
 from mcframe.estimators.weights import kish
 from mcframe.samplers.nested.markov_steps import Steps
 from mcframe.samplers.nested.model import LARGEST_BATCH, Cloud, Model
+from mcframe.samplers.nested.outposts import Outpost, outposts
 from mcframe.samplers.nested.pool import Contour, Pool, evened
 from mcframe.samplers.nested.proposal import Fit
 from mcframe.statistics.resampling import systematic
@@ -23,6 +24,7 @@ _LEAST_RATE = 0.03  # and below which Markov steps are cheaper
 _MOVES, _MOST_STEPS = 5, 60  # that a chain should make, on average, to part from its copies
 # Draws that look for a way off a plateau: if it is the likelihood's top, and if it is impossible.
 _PATIENCE, _LONG_PATIENCE = 20_000, 400_000
+_OUTPOSTS = 8  # that each stage adds
 MOST_STAGES = 2000
 
 
@@ -36,6 +38,7 @@ class Levels:
         level: The log likelihood that the live points of the last stage reached.
         rate: The share of that stage's draws that were as high.
         stalled: The draws since the level last rose.
+        outposts: Those among the live points of any stage, where a mode may have been lost.
         done: Whether there is no more to gain by raising it.
     """
 
@@ -47,6 +50,7 @@ class Levels:
     markov_stages: int = 0
     rate: float = 1.0
     stalled: int = 0
+    outposts: tuple[Outpost, ...] = ()
     done: bool = False
 
 
@@ -80,7 +84,13 @@ def next_level(rng: Generator, model: Model, now: Levels) -> Levels:
         level = min(level, max(now.level, _even_level(pool, live)))
         alive = heights >= level
     cloud, masses = pool.cloud.take(alive), evened(pool.log_masses[alive], int(_EVEN * live / 2))
-    now = attrs.evolve(now, level=level, stages=now.stages + 1, stalled=0)
+    now = attrs.evolve(
+        now,
+        level=level,
+        stages=now.stages + 1,
+        stalled=0,
+        outposts=outposts(cloud, live, _OUTPOSTS, now.outposts),
+    )
     if len(cloud) < live // 4:
         # Too few to show a shape, so steps start from that of the whole prior, and shrink.
         prior = model.coordinates.draw(rng, live)

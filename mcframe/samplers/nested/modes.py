@@ -1,5 +1,6 @@
 """The shared search for modes, in the coordinates of a nested run."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -11,14 +12,17 @@ from mcframe.core.types import Array
 from mcframe.core.views import Guarded, View, Wrapping
 from mcframe.mode_search import Search, search_modes
 from mcframe.mode_search.search import revise
+from mcframe.samplers.nested.levels import Levels
 from mcframe.samplers.nested.model import Model
+from mcframe.samplers.nested.outposts import Outpost, outposts
 from mcframe.samplers.nested.pool import Pool, evened
 from mcframe.samplers.nested.proposal import Chart, Fit
 from mcframe.statistics.resampling import systematic
 
-_STARTS = 16  # from the posterior, beside three times as many from the prior
+_STARTS = 24  # as many as a search looks at, for an effort of 1
 _SHORT, _LONG = 2500, 400_000  # evaluations
 _EFFORT = 4.0  # of the long search
+_SCANNED = 80  # draws of the prior before it, for each live point
 _LIKE_HEIGHTS = 2.0  # the range of the log likelihood at peaks that the levels treat alike
 
 
@@ -56,18 +60,24 @@ class InChart(Wrapping):
         return attrs.evolve(self, inner=self.inner.select(rows))
 
 
-def search_pool(rng: Generator, model: Model, pool: Pool) -> tuple[Search, Fit]:
+def search_pool(rng: Generator, model: Model, levels: Levels) -> tuple[Search, Fit]:
     """A search that starts from the prior and from the pool, and a component for each mode.
 
     The levels keep modes of one height alike, and lose a narrow, high one while it is still small
     beside the rest. So a short search will do, unless its peaks differ in height or are new.
     """
+    pool = levels.pool
     weights = evened(pool.log_weights, _STARTS)
     chart = Chart.around(model.angles, pool.cloud.z, weights)
     view = InChart(Guarded(model.evaluator), model, chart)
-    rows = systematic(rng, weights, _STARTS)
-    starts = np.vstack([chart.inward(pool.cloud.z[rows])[0], view.initial(rng, 3 * _STARTS)])
-    search = search_modes(rng, view, starts, budget=_SHORT)
+
+    def starts(known: Array, remote: Sequence[Outpost], n: int) -> Array:
+        """The known points and then outposts; and for the last third at least, the prior's draws."""
+        chosen = np.array([*known, *(each.z for each in remote)])[: 2 * n // 3]
+        return chart.inward(np.vstack([chosen, model.coordinates.draw(rng, n - len(chosen))]))[0]
+
+    typical = pool.cloud.z[systematic(rng, weights, 2)]
+    search = search_modes(rng, view, starts(typical, levels.outposts, _STARTS), budget=_SHORT)
     if search.peaks > 1:
         tops = np.array([mode.peak for mode in search.modes])
         peaks = model.at(chart.outward(tops)[0])
@@ -75,8 +85,10 @@ def search_pool(rng: Generator, model: Model, pool: Pool) -> tuple[Search, Fit]:
         if alike and pool.covers(peaks).all():
             search = attrs.evolve(search, settled=True)
         else:
-            starts = np.vstack([tops, starts, view.initial(rng, 8 * _STARTS)])
-            search = search_modes(rng, view, starts, effort=_EFFORT, budget=_LONG)
+            scan = model.at(model.coordinates.draw(rng, _SCANNED * levels.live))
+            remote = outposts(scan, len(scan) // 10, _STARTS) + levels.outposts
+            more = starts(peaks.z[:_STARTS], remote, int(_EFFORT * _STARTS))
+            search = search_modes(rng, view, more, effort=_EFFORT, budget=_LONG)
     return search_further(rng, model, pool, search, chart)
 
 

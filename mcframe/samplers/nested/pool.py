@@ -16,7 +16,7 @@ from mcframe.samplers.nested.model import Cloud
 from mcframe.samplers.nested.proposal import Blend, Fit
 from mcframe.statistics.mixtures.student import log_sum
 
-_LIGHT = 0.01  # as a share of Z
+_LIGHT = 0.05  # as a share of Z
 _FORGOTTEN = 1e-4  # the share of Z that the points which are dropped may hold together
 
 
