@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from mcframe.statistics.mixtures.cluster_tree import fit_cloud
+from mcframe.statistics.mixtures.student import GAUSSIAN, StudentMixture
 
 
 @pytest.mark.parametrize("dimension", [1, 3, 20])
@@ -22,3 +24,22 @@ def test_modes_on_a_grid_each_get_a_component():
 def test_a_cloud_at_one_point_gives_a_usable_fit():
     x = np.full((200, 2), 3.0)
     assert np.isfinite(fit_cloud(x, 1).log_density(x)).all()
+
+
+@pytest.mark.parametrize("unit", [1e-100, 1, 1e100])
+def test_weighted_points_stand_for_their_target_in_any_units(unit):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-6, 6, (6000, 1))
+    weights = 0.8 * stats.norm.pdf(x[:, 0], -3, 0.5) + 0.2 * stats.norm.pdf(x[:, 0], 3, 0.5)
+    effective = weights.sum() ** 2 / (weights @ weights)
+    draws = fit_cloud(unit * x, effective, weights=weights).draw(rng, 50_000) / unit
+    assert abs(np.mean(draws > 0) - 0.2) < 4 * np.sqrt(0.16 / effective)
+    assert abs(np.median(draws[draws < 0]) + 3) < 4 * 0.5 / np.sqrt(0.8 * effective)
+
+
+def test_many_gaussians_have_scipys_density():
+    rng = np.random.default_rng(0)
+    weights, (centres, x), sd = rng.dirichlet(np.ones(50)), rng.normal(size=(2, 50, 3)), 0.7
+    fit = StudentMixture.of(weights, centres, np.full((50, 3), sd), GAUSSIAN, twins=False)
+    expected = stats.norm.pdf(x[:, None], centres, sd).prod(axis=2) @ weights
+    assert np.allclose(fit.log_density(x), np.log(expected), atol=1e-4)

@@ -174,7 +174,7 @@ class NestedEngine(Engine[Run]):
         model, pool = self.model, levels.pool
         if not carry.trials:
             carry = attrs.evolve(carry, first_evidence=pool.log_evidence)
-        if self.space.continuous and carry.searched_at != carry.trials:
+        if carry.searched_at != carry.trials:
             carry, search, fit = attrs.evolve(carry, searched_at=carry.trials), carry.search, None
             if search is None:
                 search, fit = search_pool(rng, model, levels)

@@ -19,7 +19,7 @@ _SPREAD = 2.0  # of the log step sizes, as the best one differs from place to pl
 
 @attrs.frozen(eq=False)
 class Steps:
-    """Each chain picks a component by its share of the density there, and takes a step of its shape.
+    """Each chain picks a component by its share of the density there, and steps in its shape.
 
     Half are pCN steps, which are reversible for the mixture and stay long in many dimensions. Half
     are random walks, which go on into tails that the mixture lacks.

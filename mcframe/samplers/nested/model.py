@@ -111,7 +111,7 @@ class Model:
         )
 
     def at(self, z: Array, floor: float = -np.inf) -> Cloud:
-        """The cloud at `z`. Where the log prior is not above `floor`, the likelihood counts as 0."""
+        """The cloud at `z`. Where the log prior is below `floor`, the likelihood counts as 0."""
         if len(z) > LARGEST_BATCH:
             return Cloud.joined(
                 [self.at(z[:LARGEST_BATCH], floor), self.at(z[LARGEST_BATCH:], floor)]

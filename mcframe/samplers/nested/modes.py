@@ -23,6 +23,7 @@ _STARTS = 24  # as many as a search looks at, for an effort of 1
 _SHORT, _LONG = 2500, 400_000  # evaluations
 _EFFORT = 4.0  # of the long search
 _SCANNED = 80  # draws of the prior before it, for each live point
+_NEW = 0.25  # the share of the modes' mass that the levels may have drawn too thinly
 _LIKE_HEIGHTS = 2.0  # the range of the log likelihood at peaks that the levels treat alike
 
 
@@ -72,7 +73,7 @@ def search_pool(rng: Generator, model: Model, levels: Levels) -> tuple[Search, F
     view = InChart(Guarded(model.evaluator), model, chart)
 
     def starts(known: Array, remote: Sequence[Outpost], n: int) -> Array:
-        """The known points and then outposts; and for the last third at least, the prior's draws."""
+        """The known points, then outposts, and for a third at least draws of the prior."""
         chosen = np.array([*known, *(each.z for each in remote)])[: 2 * n // 3]
         return chart.inward(np.vstack([chosen, model.coordinates.draw(rng, n - len(chosen))]))[0]
 
@@ -82,7 +83,8 @@ def search_pool(rng: Generator, model: Model, levels: Levels) -> tuple[Search, F
         tops = np.array([mode.peak for mode in search.modes])
         peaks = model.at(chart.outward(tops)[0])
         alike = search.peaks == len(peaks) and np.ptp(peaks.likelihood) < _LIKE_HEIGHTS
-        if alike and pool.covers(peaks).all():
+        new = search.mixture().weights @ ~pool.covers(peaks)
+        if alike and new < _NEW:
             search = attrs.evolve(search, settled=True)
         else:
             scan = model.at(model.coordinates.draw(rng, _SCANNED * levels.live))

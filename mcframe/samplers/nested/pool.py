@@ -15,6 +15,7 @@ from mcframe.estimators.weights import kish
 from mcframe.samplers.nested.model import Cloud
 from mcframe.samplers.nested.proposal import Blend, Fit
 from mcframe.statistics.mixtures.student import log_sum
+from mcframe.statistics.mixtures.student_fit import flattened
 
 _LIGHT = 0.05  # as a share of Z
 _FORGOTTEN = 1e-4  # the share of Z that the points which are dropped may hold together
@@ -120,9 +121,5 @@ def _log_drawn(stages: tuple[tuple[Source, int], ...], cloud: Cloud) -> Array:
 
 
 def evened(log_weights: Array, fewest: int) -> Array:
-    """The weights, raised to the highest power at which they are worth `fewest` points."""
-    wanted = min(fewest, len(log_weights) / 2)
-    for power in 0.8 ** np.arange(200):
-        if kish(weights := np.exp(power * (log_weights - log_weights.max()))) >= wanted:
-            break
-    return np.asarray(np.maximum(weights, np.finfo(float).eps))
+    """Weights that are worth `fewest` points, or half of all if that is less."""
+    return flattened(log_weights, min(fewest, len(log_weights) / 2))

@@ -21,7 +21,7 @@ _GUARDS = 12  # earlier fits that a blend draws on
 def blend_for(rng: Generator, model: Model, pool: Pool, modes: tuple[Fit, ...], live: int) -> Blend:
     """New fits to the pool's posterior weights, with those to the modes and some earlier ones."""
     cloud, weights = pool.posterior_sample(rng, _FITTED_PER_LIVE * live, live // 4)
-    earlier = [each for each in pool.fits if each not in modes][::-1]
+    earlier = [each for each in pool.fits if each.home is not None][::-1]  # not the searches'
     older = earlier[_GUARDS // 2 :]
     guards = earlier[: _GUARDS // 2] + older[:: 1 + 2 * len(older) // _GUARDS]
     return Blend.of([*Fit.both(rng, model, cloud, weights), *modes, *guards], cloud, weights)

@@ -14,13 +14,21 @@ from scipy.special import logsumexp
 from mcframe.core.types import Array
 from mcframe.estimators.tails import ruling_shape
 from mcframe.estimators.weights import kish
-from mcframe.samplers.rare_event.coordinates import Coordinates
-from mcframe.samplers.rare_event.gaussians import Gaussians, along_own_axes, centred, fit_gaussians
+from mcframe.samplers.coordinates import Coordinates
+from mcframe.samplers.rare_event.gaussians import (
+    along_own_axes,
+    centred,
+    fit_gaussians,
+    floored,
+    gaussians,
+)
 from mcframe.samplers.rare_event.marginals import Marginals
-from mcframe.statistics.mixtures.student import log_sum
+from mcframe.samplers.rare_event.score import Score
+from mcframe.statistics.mixtures.student import StudentMixture, log_sum
+from mcframe.statistics.mixtures.student_fit import flattened
 
 # The parts of a proposal, each with its share.
-Blend = tuple[tuple[float, Gaussians | Marginals], ...]
+Blend = tuple[tuple[float, StudentMixture | Marginals], ...]
 
 _PLAIN = 0.05  # the share drawn from the distribution itself, which bounds every weight by 20
 _BEST_SHARE, _FEWEST_BEST = 0.15, 20
@@ -65,7 +73,10 @@ def weighted_draws(
     if proposal is None:
         return frame.draw(rng, n), np.zeros(n)
     shares = [_PLAIN, *((1 - _PLAIN) * share for share, _ in proposal)]
-    sources: list[Coordinates | Gaussians | Marginals] = [frame, *(part for _, part in proposal)]
+    sources: list[Coordinates | StudentMixture | Marginals] = [
+        frame,
+        *(part for _, part in proposal),
+    ]
     chosen, z = rng.choice(len(shares), n, p=shares), np.empty((n, frame.dimension))
     for i in np.unique(chosen):
         z[chosen == i] = sources[i].draw(rng, np.count_nonzero(chosen == i))
@@ -87,17 +98,17 @@ def next_threshold(scores: Array, last: float, level: float, wanted: int) -> flo
     return min(level, float(above[-min(wanted, len(above))]))
 
 
-def ascend(rng: Generator, now: Ascent, frame: Coordinates, level: float) -> Ascent:
+def ascend(rng: Generator, now: Ascent, frame: Coordinates, score: Score, level: float) -> Ascent:
     """One stage."""
     n = int(np.clip(1000 * frame.dimension, 4000, 20_000))
     z, log_weights = weighted_draws(rng, now.proposal, frame, n)
-    scores = frame.score(z, log_weights > -np.inf)
+    scores = score.at(frame, z, log_weights > -np.inf)
     threshold = next_threshold(scores, now.threshold, level, int(_BEST_SHARE * n))
     now = attrs.evolve(now, stages=now.stages + 1)
     if threshold is None:
         # The score is flat here, so look further out.
         last = now.proposal or ((1.0, centred(np.ones(frame.dimension))),)
-        wider = tuple((share, part.widened()) for share, part in last)
+        wider = tuple((share, part.widened(_growth(frame.dimension))) for share, part in last)
         return _judged(attrs.evolve(now, proposal=wider, stalls=now.stalls + 1))
     narrow = _narrow_parts_lead(now.proposal, z[scores >= threshold])
     if narrow:
@@ -122,6 +133,11 @@ def ascend(rng: Generator, now: Ascent, frame: Coordinates, level: float) -> Asc
             stalls=now.stalls + (slow and (threshold < level or now.threshold == level)),
         )
     )
+
+
+def _growth(dimension: int) -> float:
+    """A factor on a Gaussian's scale, about as large as still overlaps with it."""
+    return math.sqrt(1 + 4 / math.sqrt(dimension))
 
 
 def _works(weights: Array) -> bool:
@@ -149,21 +165,19 @@ def _proposal(rng: Generator, z: Array, weights: Array, *, bold: bool) -> Blend:
     Their shares go by how well they fit, or if `bold` to those that reach furthest.
     """
     # Flatter weights steady the fit and keep small regions alive. A proposal can add no bias.
-    for power in (1, 0.85, 0.7, 0.6, 0.5):
-        if kish(flatter := weights**power + 1e-300) > 0.5 * len(weights):
-            break
+    flatter = flattened(np.log(weights), len(weights) / 2)
     weights = np.minimum(flatter, np.sort(flatter)[-1 - math.isqrt(len(flatter)) // 2])
     weights = weights / weights.sum()
     many, one = fit_gaussians(rng, z, weights), along_own_axes(z, weights)
-    many = attrs.evolve(many, shares=0.5 * many.shares + 0.5 / len(many.shares))
+    many = many.changed(weights=many.weights + 1 / many.size)
     squares = weights @ z**2
-    parts: tuple[Gaussians | Marginals, ...] = (
-        many.floored(),
+    parts: tuple[StudentMixture | Marginals, ...] = (
+        floored(many),
         many,
-        one.floored(),
+        floored(one),
         one,
-        centred((squares + squares.mean()) / 2).floored(),
-        one.floored().widened(),
+        floored(centred((squares + squares.mean()) / 2)),
+        floored(one).widened(_growth(one.dimension)),
         Marginals.of(z, weights),
     )
     if bold:
@@ -193,7 +207,7 @@ def reviewed(rng: Generator, now: Ascent, frame: Coordinates, witnesses: Array) 
         return attrs.evolve(now, outcome="failed")
     # Related particles lie close together, so the patch is a component on each of many.
     centres = witnesses[rng.choice(np.flatnonzero(missed), 128)]
-    patch = Gaussians(np.full(128, 1 / 128), centres, np.ones_like(centres))
+    patch = gaussians(np.ones(128), centres, np.ones_like(centres))
     proposal = (*((0.6 * share, part) for share, part in now.proposal), (0.4, patch))
     # A threshold just short of the level has the next stage refit, and not accept.
     short = math.nextafter(now.threshold, -math.inf)

@@ -20,11 +20,12 @@ from mcframe.distributions.from_uniform import has_uniform_map
 from mcframe.estimators.average import with_doubts
 from mcframe.estimators.probability import proportion
 from mcframe.runtime.recorder import Block
+from mcframe.samplers.coordinates import Coordinates, Scaled, Standard
 from mcframe.samplers.independent.stream import Stream, as_row
 from mcframe.samplers.loop.engine import Context, Engine, refuse_init
 from mcframe.samplers.rare_event import splitting
-from mcframe.samplers.rare_event.coordinates import Coordinates, Scaled, Score, Standard
 from mcframe.samplers.rare_event.cross_entropy import Ascent, ascend, reviewed, weighted_draws
+from mcframe.samplers.rare_event.score import Score
 from mcframe.samplers.rare_event.splitting import PARTICLES, REPLICATES, Ladder, Particles
 
 _BATCH = 4096
@@ -128,7 +129,7 @@ class RareEngine(Engine[Carry]):
         most = min(_BATCH, goal - carry.stream.count)
         stream, drawn = carry.stream.take(rng, draw, self.space, most)
         x = frame.points(drawn["z"])
-        scores = frame.score(drawn["z"], drawn["w"] > -np.inf, x)
+        scores = self.score.at(frame, drawn["z"], drawn["w"] > -np.inf, x)
         block = Block(as_row(x), {"score": scores[None]}, drawn["w"][None])
         return attrs.evolve(carry, stream=stream, last_goal=goal), block
 
@@ -208,14 +209,14 @@ class RareEngine(Engine[Carry]):
     def _search(self, rng: Generator, carry: Carry, frame: Coordinates) -> Carry:
         ascent, ladder = carry.ascent, carry.ladder
         if ascent.outcome == "searching":
-            ascent = ascend(rng, ascent, frame, self.level)
+            ascent = ascend(rng, ascent, frame, self.score, self.level)
             if ascent.imprecise and self.can_scale:
                 return self._fresh(scaled=True)
             # In one or two dimensions, the proposal's broad part leaves no region unseen.
             if ascent.outcome == "found" and (frame.dimension <= 2 or ascent.proposal is None):
                 ascent = attrs.evolve(ascent, outcome="confirmed")
         elif ladder.outcome == "searching":
-            ladder = splitting.climb(rng, ladder, frame, self.level)
+            ladder = splitting.climb(rng, ladder, frame, self.score, self.level)
         elif ladder.outcome == "found" and (pilot := ladder.particles):
             ascent = reviewed(rng, ascent, frame, pilot.z[pilot.scores >= self.level])
         else:
@@ -228,10 +229,10 @@ class RareEngine(Engine[Carry]):
         """One rung of every replicate."""
         rung, rungs = carry.rung, len(ladder.thresholds) + 1
         if carry.particles is None:
-            now = splitting.first_particles(rng, frame, REPLICATES, PARTICLES)
+            now = splitting.first_particles(rng, frame, self.score, REPLICATES, PARTICLES)
         else:
             threshold, step = ladder.thresholds[rung - 1], ladder.steps[rung - 1]
-            now = splitting.regrow(rng, carry.particles, frame, threshold, step)[0]
+            now = splitting.regrow(rng, carry.particles, frame, self.score, threshold, step)[0]
         block = Block(
             points.map_points(
                 lambda array: array.reshape(REPLICATES, PARTICLES, *array.shape[1:]),
@@ -247,8 +248,8 @@ class RareEngine(Engine[Carry]):
 
     @cached_property
     def _standard(self) -> Coordinates:
-        return Standard(self.distribution, self.score)
+        return Standard(self.distribution)
 
     @cached_property
     def _scaled(self) -> Coordinates:
-        return Scaled(self.distribution, self.score)
+        return Scaled(self.distribution)

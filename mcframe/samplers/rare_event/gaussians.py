@@ -1,92 +1,39 @@
-"""Mixtures of Gaussians with diagonal covariances, fitted to weighted points."""
+"""Gaussian mixtures for a region of the standard normal's tail, which may have many parts."""
 
-import attrs
 import numpy as np
 from numpy.random import Generator
 
 from mcframe.core.types import Array
 from mcframe.estimators.weights import kish
-from mcframe.statistics.mixtures.student import log_sum
+from mcframe.statistics.mixtures.student import GAUSSIAN, StudentMixture
+from mcframe.statistics.mixtures.student_fit import memberships, refit
 
-_MOST_COMPONENTS, _POINTS_PER_COMPONENT, _ITERATIONS = 128, 8, 8
+_MOST_COMPONENTS, _POINTS_PER_COMPONENT, _ITERATIONS = 128, 8, 6
 _ROTATE_UP_TO = 300
 
 
-@attrs.frozen(eq=False)
-class Gaussians:
-    """K components in d dimensions: shares `(K,)`, and means and variances `(K, d)`.
-
-    The means and variances are along the columns of `axes`, if it is given.
-    """
-
-    shares: Array
-    means: Array
-    variances: Array
-    axes: Array | None = None
-
-    def log_terms(self, z: Array) -> Array:
-        """The log of each component's share of the density, `(K, n)`."""
-        z = z if self.axes is None else z @ self.axes
-        # Measuring from the mixture's own centre keeps the expanded square precise.
-        centre = self.shares @ self.means
-        z, means, precisions = z - centre, self.means - centre, 1 / self.variances
-        constants = (means**2 * precisions + np.log(2 * np.pi * self.variances)).sum(axis=1)
-        terms: Array = np.hstack([means * precisions, -0.5 * precisions]) @ np.hstack([z, z * z]).T
-        terms += (np.log(self.shares) - 0.5 * constants)[:, None]
-        return terms
-
-    def log_density(self, z: Array) -> Array:
-        """The normalised log density `(n,)`."""
-        return np.concatenate(
-            [log_sum(self.log_terms(z[i : i + 2048])) for i in range(0, len(z), 2048)]
-        )
-
-    def draw(self, rng: Generator, n: int) -> Array:
-        """`n` independent draws."""
-        chosen = rng.choice(len(self.shares), n, p=self.shares)
-        noise = rng.standard_normal((n, self.means.shape[1]))
-        result: Array = self.means[chosen] + np.sqrt(self.variances)[chosen] * noise
-        return result if self.axes is None else result @ self.axes.T
-
-    def floored(self) -> "Gaussians":
-        """No narrower than the standard normal, whose tails would otherwise get huge weights."""
-        return attrs.evolve(self, variances=np.maximum(self.variances, 1))
-
-    def widened(self) -> "Gaussians":
-        """Wider, by about as much as still overlaps with this one."""
-        growth = 1 + 4 / self.means.shape[1] ** 0.5
-        return attrs.evolve(self, variances=growth * self.variances)
+def gaussians(weights: Array, centres: Array, roots: Array) -> StudentMixture:
+    """A mixture with no tail twins: the blend that it joins has guards of its own."""
+    return StudentMixture.of(weights, centres, roots, GAUSSIAN, twins=False)
 
 
-def centred(variances: Array) -> Gaussians:
+def centred(variances: Array) -> StudentMixture:
     """One Gaussian at the origin."""
-    return Gaussians(np.ones(1), np.zeros((1, len(variances))), variances[None])
+    return gaussians(np.ones(1), np.zeros((1, len(variances))), np.sqrt(variances)[None])
 
 
-def from_memberships(z: Array, weights: Array) -> Gaussians:
-    """The moments under each row of `weights`, `(K, n)`. Rows of under two points are dropped."""
-    totals = weights.sum(axis=1)
-    counts = totals**2 / np.maximum((weights**2).sum(axis=1), 1e-300)
-    kept = (counts >= min(2, counts.max())) & (totals > 1e-6 * totals.max())
-    weights, counts = weights[kept] / totals[kept, None], counts[kept, None]
-    centre = z.mean(axis=0)
-    means = weights @ (z - centre)
-    variances = (weights @ (z - centre) ** 2 - means**2) * counts / np.maximum(counts - 1, 0.5)
-    variances = np.maximum(variances, 1e-14)
-    # In many dimensions the noise in the variances adds up, so only clear differences are kept.
-    odd = np.abs(np.log(variances / np.median(variances, axis=1, keepdims=True)))
-    clear = odd > 3.5 * np.sqrt(2 / counts)
-    usual = (variances * ~clear).sum(axis=1) / np.maximum((~clear).sum(axis=1), 1)
-    variances = np.where(clear, variances, usual[:, None])
-    return Gaussians(totals[kept] / totals[kept].sum(), centre + means, variances)
+def floored(fit: StudentMixture) -> StudentMixture:
+    """No narrower than the standard normal, whose tails would otherwise get huge weights."""
+    # The columns of a dense root are along its axes.
+    sd = fit.roots if fit.roots.ndim == 2 else np.linalg.norm(fit.roots, axis=1, keepdims=True)
+    return fit.changed(scales=fit.roots / np.minimum(sd, 1))
 
 
-def along_own_axes(z: Array, weights: Array) -> Gaussians:
+def along_own_axes(z: Array, weights: Array) -> StudentMixture:
     """One Gaussian, with a variance of its own in each direction that stands out from the noise."""
-    dimension = z.shape[1]
+    dimension, mean = z.shape[1], np.average(z, axis=0, weights=weights)
     if dimension > _ROTATE_UP_TO:
-        return from_memberships(z, weights[None])
-    mean = np.average(z, axis=0, weights=weights)
+        return _refitted(mean[None], z, weights, 1)
     variances, axes = np.linalg.eigh((z - mean).T * (weights / weights.sum()) @ (z - mean))
     variances = np.maximum(variances, 1e-14)
     # Noise alone spreads the variances by the factors (1 ± √(d / n))² (Marchenko and Pastur 1967).
@@ -94,7 +41,7 @@ def along_own_axes(z: Array, weights: Array) -> Gaussians:
     usual = np.abs(np.log(variances / np.median(variances))) < noise
     if usual.any():
         variances[usual] = variances[usual].mean()
-    return Gaussians(np.ones(1), (mean @ axes)[None], variances[None], axes)
+    return gaussians(np.ones(1), mean[None], (axes * np.sqrt(variances))[None])
 
 
 def _seeds(rng: Generator, z: Array, weights: Array, size: int) -> Array:
@@ -112,29 +59,29 @@ def _seeds(rng: Generator, z: Array, weights: Array, size: int) -> Array:
     return z[chosen]
 
 
-def _refitted(fit: Gaussians, z: Array, weights: Array, iterations: int) -> Gaussians:
-    """Expectation-maximisation."""
-    for _ in range(iterations):
-        terms = fit.floored().log_terms(z)
-        fit = from_memberships(z, np.exp(terms - log_sum(terms)) * weights)
-    return fit
+def _refitted(centres: Array, z: Array, weights: Array, iterations: int) -> StudentMixture:
+    """Expectation-maximisation from standard normals at `centres`, less those that end up empty."""
+    fit, effective = gaussians(np.ones(len(centres)), centres, np.ones_like(centres)), kish(weights)
+    for _ in range(iterations if fit.size > 1 else 1):
+        fit = refit(floored(fit), z, effective, GAUSSIAN, weights=weights, diagonal=True)
+    counts = memberships(fit, fit.squares(z)).sum(axis=1)
+    used = counts >= min(2, counts.max())
+    return gaussians(fit.weights[used], fit.centres[used], fit.roots[used])
 
 
-def fit_gaussians(rng: Generator, z: Array, weights: Array) -> Gaussians:
-    """The mixture whose number of components does best on a quarter of the points, held out."""
+def fit_gaussians(rng: Generator, z: Array, weights: Array) -> StudentMixture:
+    """The diagonal mixture whose size does best on a quarter of the points, held out."""
     held = np.arange(len(z)) % 4 == 0
     most = int(
         np.clip(kish(weights) // max(_POINTS_PER_COMPONENT, z.shape[1] / 2), 1, _MOST_COMPONENTS)
     )
-    if most == 1:
-        return from_memberships(z, weights[None])
     seeds = _seeds(rng, z[~held], weights[~held], most)
-    fits, merits = [], []
-    for size in 2 ** np.arange(most.bit_length()):
-        start = Gaussians(np.full(size, 1 / size), seeds[:size], np.ones_like(seeds[:size]))
-        fits.append(_refitted(start, z[~held], weights[~held], _ITERATIONS if size > 1 else 1))
-        merits.append(np.average(fits[-1].floored().log_density(z[held]), weights=weights[held]))
+    fits = [
+        _refitted(seeds[: 2**i], z[~held], weights[~held], _ITERATIONS)
+        for i in range(most.bit_length())
+    ]
+    merits = [np.average(floored(fit).log_density(z[held]), weights=weights[held]) for fit in fits]
     # Differences within the noise go to the simpler fit.
     best = int(np.argmax(np.array(merits) > max(merits) - 0.05))
     # Where there are several regions, a spare component costs less than a missing one.
-    return _refitted(fits[min(best + 1, len(fits) - 1) if best else 0], z, weights, 3)
+    return _refitted(fits[min(best + 1, len(fits) - 1) if best else 0].centres, z, weights, 3)

@@ -45,9 +45,10 @@ class Marginals:
         result: Array = starts + along * self._widths()[columns, bins]
         return result
 
-    def widened(self) -> "Marginals":
-        """Twice as wide."""
-        return Marginals(2 * self.edges - self.edges.mean(axis=1, keepdims=True))
+    def widened(self, factor: float) -> "Marginals":
+        """The same with every width multiplied by `factor`."""
+        middles = self.edges.mean(axis=1, keepdims=True)
+        return Marginals(middles + factor * (self.edges - middles))
 
     def _widths(self) -> Array:
         """Of each bin. A tail's scale starts its density at half that of the bin beside it."""

@@ -15,8 +15,8 @@ from mcframe.core.validation import function
 from mcframe.samplers.independent.direct import as_drawable
 from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.samplers.loop.pipeline import Pipeline
-from mcframe.samplers.rare_event.coordinates import Score
 from mcframe.samplers.rare_event.engine import EventProbability, RareEngine
+from mcframe.samplers.rare_event.score import Score
 
 
 def _as_level(level: Any) -> float:

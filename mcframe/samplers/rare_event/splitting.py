@@ -13,8 +13,9 @@ from numpy.random import Generator
 
 from mcframe.core.points import all_per_point
 from mcframe.core.types import Array
-from mcframe.samplers.rare_event.coordinates import Coordinates
+from mcframe.samplers.coordinates import Coordinates
 from mcframe.samplers.rare_event.cross_entropy import next_threshold
+from mcframe.samplers.rare_event.score import Score
 from mcframe.statistics.resampling import systematic
 
 REPLICATES, PARTICLES = 16, 1000
@@ -44,15 +45,17 @@ class Ladder:
     outcome: str = "searching"
 
 
-def first_particles(rng: Generator, frame: Coordinates, rows: int, n: int) -> Particles:
+def first_particles(
+    rng: Generator, frame: Coordinates, score: Score, rows: int, n: int
+) -> Particles:
     """Exact draws of the distribution."""
     z = frame.draw(rng, rows * n)
-    return Particles(z, frame.score(z, all_per_point(np.isfinite(z))), np.zeros(rows))
+    return Particles(z, score.at(frame, z, all_per_point(np.isfinite(z))), np.zeros(rows))
 
 
-def climb(rng: Generator, now: Ladder, frame: Coordinates, level: float) -> Ladder:
+def climb(rng: Generator, now: Ladder, frame: Coordinates, score: Score, level: float) -> Ladder:
     """Add one threshold, or end the pilot."""
-    particles = now.particles or first_particles(rng, frame, 1, _PILOT)
+    particles = now.particles or first_particles(rng, frame, score, 1, _PILOT)
     last = now.thresholds[-1] if now.thresholds else -math.inf
     threshold = next_threshold(particles.scores, last, level, _PILOT // _STEPS)
     if threshold is None or threshold == level or len(now.thresholds) >= _MOST_LEVELS:
@@ -67,7 +70,7 @@ def climb(rng: Generator, now: Ladder, frame: Coordinates, level: float) -> Ladd
     usual = np.median(spread)
     step = now.size * np.where(np.abs(np.log(spread / usual)) > 0.7, spread, usual)
     step = np.minimum(step, 1) if frame.standard else step
-    particles, accepted = regrow(rng, particles, frame, threshold, step)
+    particles, accepted = regrow(rng, particles, frame, score, threshold, step)
     return Ladder(
         particles,
         (*now.thresholds, threshold),
@@ -78,7 +81,7 @@ def climb(rng: Generator, now: Ladder, frame: Coordinates, level: float) -> Ladd
 
 
 def regrow(
-    rng: Generator, now: Particles, frame: Coordinates, threshold: float, step: Array
+    rng: Generator, now: Particles, frame: Coordinates, score: Score, threshold: float, step: Array
 ) -> tuple[Particles, float]:
     """As many particles again, from those that pass, and the share of moves that were accepted."""
     rows = len(now.log_probability)
@@ -100,7 +103,7 @@ def regrow(
             y = z + noise
             log_p_y = frame.log_density(y)
             allowed = log_p_y - log_p > -rng.standard_exponential(len(z))
-        new_scores = frame.score(y, allowed)
+        new_scores = score.at(frame, y, allowed)
         moved = allowed & (new_scores >= threshold)
         z, scores = np.where(moved[:, None], y, z), np.where(moved, new_scores, scores)
         log_p = None if log_p is None else np.where(moved, log_p_y, log_p)

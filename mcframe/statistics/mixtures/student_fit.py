@@ -7,7 +7,7 @@ good fit is not spoilt by the noise in a few draws.
 import numpy as np
 
 from mcframe.core.types import Array
-from mcframe.statistics.mixtures.student import GAUSSIAN, StudentMixture, log_constant, log_sum
+from mcframe.statistics.mixtures.student import StudentMixture, log_constant
 
 _FREEDOMS = np.array([1, 1.5, 2.5, 4, 6, 10, 20, 50, 150])
 _LEAST_SHARE = 0.05  # of an equal share, so that a mode is never given up
@@ -15,6 +15,7 @@ _FEWEST = 4  # effective draws, with less than which a component is left as it i
 _DENSE_UP_TO = 300
 _RADII = 512  # from which degrees of freedom are chosen; half as many for each of several
 _GAIN = 0.02  # in mean log density, for more components to be kept
+_CLEAR = 3.5  # standard errors
 _TINY = np.finfo(float).tiny
 
 
@@ -25,35 +26,57 @@ def _trust(change: Array, noise: Array) -> Array:
     return np.asarray(1 - noise / np.maximum(np.vecdot(flat, flat), noise))[:, None]
 
 
-def _update(white: Array, pull: Array, counts: Array, *, dense: bool) -> tuple[Array, Array]:
-    """The components' new centres and roots, each in its old standard coordinates.
+def flattened(log_weights: Array, wanted: float) -> Array:
+    """Positive weights, raised to the highest power at which they are worth `wanted` points."""
+    for power in 0.8 ** np.arange(200):
+        weights = np.exp(power * (log_weights - log_weights.max()))
+        if weights.sum() ** 2 >= wanted * (weights @ weights):
+            break
+    return np.asarray(np.maximum(weights, np.finfo(float).eps))
 
-    `pull` is each draw's part in a component times the t's robust weight, and `counts` are the
-    effective draws that the components have.
-    """
-    dimension = white.shape[2]
-    pull = pull / pull.sum(axis=1, keepdims=True)
+
+def _moments(white: Array, pull: Array) -> tuple[Array, Array]:
+    """Each component's mean and covariance, or in one or very many dimensions variances."""
     means = pull[:, None] @ white
     offsets = white - means
     offsets *= np.sqrt(pull)[:, :, None]
-    covariances = offsets.mT @ offsets if dense else None
-    variances = (
-        np.einsum("kij,kij->kj", offsets, offsets)
-        if covariances is None
-        else covariances.diagonal(axis1=1, axis2=2)
-    )
+    if 1 < white.shape[2] <= _DENSE_UP_TO:
+        return means[:, 0], offsets.mT @ offsets
+    return means[:, 0], np.einsum("kij,kij->kj", offsets, offsets)
+
+
+def _diagonal_moments(x: Array, pull: Array, counts: Array) -> tuple[Array, Array]:
+    """Means and variances by matrix products, which are pooled unless they clearly differ.
+
+    In many dimensions their noise would add up, and each component would fit only its own draws.
+    """
+    middle = x.mean(axis=0)
+    means = pull @ (x - middle)
+    variances = np.abs(pull @ (x - middle) ** 2 - means**2) * counts / (counts - 1) + _TINY
+    odd = np.abs(np.log(variances / np.median(variances, axis=1, keepdims=True)))
+    usual = odd < _CLEAR * np.sqrt(2 / counts)
+    pooled = np.vecdot(variances, usual) / np.maximum(usual.sum(axis=1), 1)
+    variances = np.where(usual, pooled[:, None], variances)
+    return middle + means * (means**2 * counts > _CLEAR**2 * variances), variances
+
+
+def _update(means: Array, spreads: Array, counts: Array) -> tuple[Array, Array]:
+    """The components' new centres and roots, from moments of `counts` effective draws each.
+
+    Both are in each component's old standard coordinates.
+    """
+    dimension = means.shape[1]
+    variances = spreads if spreads.ndim == 2 else spreads.diagonal(axis1=1, axis2=2)
     sound = ((variances > 0) & (variances < np.inf)).all(axis=1, keepdims=True)
-    means, variances = np.where(sound, means[:, 0], 0), np.where(sound, variances, 1)
+    means, variances = np.where(sound, means, 0), np.where(sound, variances, 1)
     sd, log_variances = np.sqrt(variances), np.log(variances)
     level = log_variances.mean(axis=1, keepdims=True)
     contrast = log_variances - level
     scales = np.exp((level + _trust(contrast, 2 / counts) * contrast) / 2)
     centres = means * _trust(means / sd, 1 / counts)
-    if covariances is not None:
+    if spreads.ndim == 3:
         identity = np.eye(dimension)
-        correlations = np.where(
-            sound[:, None], covariances / sd[:, None] / sd[..., None] - identity, 0
-        )
+        correlations = np.where(sound[:, None], spreads / sd[:, None] / sd[..., None] - identity, 0)
         trust = _trust(correlations, (1 - 1 / dimension) / counts)[:, 0]
         trust = (trust > 0.2) * np.minimum(trust, counts / (counts + dimension))
         if trust.any():
@@ -101,8 +124,8 @@ def memberships(fit: StudentMixture, squares: Array) -> Array:
     if fit.size == 1:
         return np.isfinite(squares).astype(float)
     terms = fit.log_terms(squares)
-    shares = np.exp(terms - log_sum(terms)).reshape(-1, *squares.shape).sum(axis=0)
-    result: Array = np.fmax(shares, 0)
+    shares = np.exp(terms - terms.max(axis=0)).reshape(-1, *squares.shape).sum(axis=0)
+    result: Array = np.fmax(shares / shares.sum(axis=0), 0)
     return result
 
 
@@ -114,18 +137,18 @@ def refit(
     shares: Array | None = None,
     *,
     weights: Array | None = None,
-    dense: bool = True,
+    diagonal: bool = False,
 ) -> StudentMixture:
     """One round of fitting to draws `(n, d)` that are worth `effective` independent ones.
 
     Args:
-        most_freedom: The lightest tails allowed. With `GAUSSIAN`, the tails are left as they are.
+        most_freedom: The lightest tails allowed.
         shares: Each draw's part in each component, if not its `memberships`.
         weights: The draws', of any sum. `effective` already allows for them.
-        dense: Whether to fit correlations, where they are clear.
+        diagonal: Whether a diagonal fit stays so, and keeps its tails: quick for many components.
     """
-    white = fit.whiten(x)
-    squares = np.vecdot(white, white)
+    white = None if diagonal else fit.whiten(x)
+    squares = fit.squares(x) if white is None else np.vecdot(white, white)
     shares = memberships(fit, squares) if shares is None else shares
     counts = masses = shares.mean(axis=1)
     if weights is not None:
@@ -136,12 +159,15 @@ def refit(
         counts = masses**2 * (weights @ weights) / (shares @ weights + _TINY)
     centres, scales, freedom = fit.centres.copy(), fit.roots.copy(), fit.freedom[: fit.size].copy()
     if (seen := counts * effective >= _FEWEST).any():
-        if not seen.all():
-            white, squares, shares = white[seen], squares[seen], shares[seen]
-        pull = shares / (freedom[seen, None] + squares)
-        dense = dense and 1 < fit.dimension <= _DENSE_UP_TO
-        shifts, inner = _update(white, pull, counts[seen] * effective, dense=dense)
-        if most_freedom < GAUSSIAN:
+        pull = shares[seen] / (freedom[seen, None] + squares[seen])
+        pull /= pull.sum(axis=1, keepdims=True)
+        if white is None:
+            means, variances = _diagonal_moments(x, pull, counts[seen, None] * effective)
+            means, variances = (means - centres[seen]) / scales[seen], variances / scales[seen] ** 2
+            shifts, inner = _update(means, variances, counts[seen] * effective)
+        else:
+            white, shares = (white, shares) if seen.all() else (white[seen], shares[seen])
+            shifts, inner = _update(*_moments(white, pull), counts[seen] * effective)
             again = _typical(white, shares) - shifts[:, None]
             again = again / inner[:, None] if inner.ndim == 2 else again @ np.linalg.inv(inner).mT
             freedom[seen], size = _best_freedom(
