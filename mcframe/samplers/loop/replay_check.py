@@ -132,7 +132,8 @@ class Replay:
 
         def note(batches: Any) -> None:
             if len(seen) < _WATCHED:
-                seen.append(sample_of(batches))
+                # What follows a probe's points depends on how earlier probes went.
+                seen.append(sample_of(batches[:1]))
 
         with self.calls.watching(note):
             carry, block = self.engine.advance(rng, carry, goal)
