@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 
+from mcframe.runtime.store import generators
 from mcframe.runtime.store.packing import Packer, Unpacker
 
 TABLE = np.random.default_rng(0).standard_normal((6, 50, 40))
@@ -62,3 +63,10 @@ def test_an_array_of_objects_is_never_unpacked():
 def test_bytes_that_are_no_characters_are_not_unpacked_as_text():
     with pytest.raises(ValueError, match="not text"):
         Unpacker(b"\xff" * 4).unpack({"scalar": {"at": 0, "dtype": "<U1", "shape": []}})
+
+
+def test_a_generator_is_moved_past_a_billion_spawns_without_making_them():
+    rng = np.random.default_rng(1)
+    generators.move(rng, (rng.bit_generator.state, 10**9))
+    child = np.random.default_rng(np.random.SeedSequence(1, spawn_key=(10**9,)))
+    assert rng.spawn(1)[0].random() == child.random()

@@ -24,8 +24,9 @@ def position(rng: Generator) -> Position:
 def move(rng: Generator, to: Position) -> None:
     """Set a generator to a position that it, or one with its seed, once had."""
     rng.bit_generator.state = to[0]
-    if (behind := to[1] - position(rng)[1]) > 0:
-        rng.bit_generator.spawn(behind)
+    if to[1] > position(rng)[1] and (seed := seed_of(rng)):
+        # As unpickling does: to spawn that many again could take minutes.
+        rng.bit_generator.__setstate__((to[0], SeedSequence(**seed, n_children_spawned=to[1])))
 
 
 def fingerprint(at: Position) -> str:
@@ -55,9 +56,7 @@ def rebuild(seed: dict[str, Any] | None, at: Position) -> Generator:
             f"The stored run draws from a {name}, which is not one of NumPy's bit generators. Pass "
             "the same rng as at its start."
         )
-    rng = Generator(
-        getattr(np.random, name)(SeedSequence(**seed, n_children_spawned=at[1]) if seed else 0)
-    )
+    rng = restart(seed, at)
     move(rng, at)
     return rng
 
