@@ -7,12 +7,13 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.first_scales import first_scales
 from mcframe.core.adaptive import AdaptiveProposal, Plan
 from mcframe.core.kernel import Proposal
 from mcframe.core.state import Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
-from mcframe.core.views import View
+from mcframe.core.views import View, as_view
 from mcframe.proposals.scale import as_root, require_dimension
 from mcframe.proposals.tuned_walk import TunedWalk
 from mcframe.statistics import covariance_factors as roots
@@ -54,7 +55,13 @@ class RandomWalk(AdaptiveProposal):
     def adapt(self, rng: Generator, target: Target, window: Window) -> Proposal:
         if self.scale is not None:
             return self
-        return TunedWalk.untuned(window.position.shape[-1]).adapt(rng, target, window)
+        untuned, scales = (
+            TunedWalk.untuned(window.position.shape[-1]),
+            first_scales(as_view(target), window.position[:, -1]),
+        )
+        if np.any(scales != 1):
+            return attrs.evolve(untuned, factor=untuned.factor * scales)
+        return untuned.adapt(rng, target, window)
 
     def plan_burn_in(self, view: View, elapsed: int) -> Plan:
         return Plan(tunes=self.scale is None)

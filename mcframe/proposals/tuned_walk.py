@@ -13,10 +13,10 @@ from mcframe.core.state import Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
 from mcframe.core.views import View
+from mcframe.statistics import covariance_factors as roots
 
 _HOP_EVERY = 4  # moves, under annealing
 _LONGEST_BURN_IN = 20_000
-_LARGEST_STEP = 1e100  # on an improper target, tuning would otherwise grow it until it overflows
 
 
 @attrs.frozen(eq=False)
@@ -58,7 +58,8 @@ class TunedWalk(AdaptiveProposal):
         shape = self._reshaping(window.position[~behind], accepted[~behind])
         size = walk_factor(accepted[~behind], goal=0.234 + 0.21 / dimension)
         factor = size * self.factor @ shape
-        if not 1 / _LARGEST_STEP < np.abs(factor).max() < _LARGEST_STEP:
+        # On an improper target, tuning would grow the steps until they overflow.
+        if not np.all(((sd := roots.marginal_sd(factor)) > 0) & (sd < np.inf)):
             return self
         change = np.abs(np.log(size * np.diag(shape))).max()
         burn_in = self.burn_in
@@ -72,7 +73,8 @@ class TunedWalk(AdaptiveProposal):
         dimension = len(self.factor)
         chains, steps = accepted.shape
         draws = position[:, :: -max(1, steps // 64)].reshape(-1, dimension)
-        white = np.linalg.solve(self.factor, (draws - draws.mean(axis=0)).T)
+        sd = roots.marginal_sd(self.factor)[:, None]
+        white = np.linalg.solve(self.factor / sd, (draws - draws.mean(axis=0)).T / sd)
         covariance = white @ white.T / len(draws)
         variances = np.diag(covariance)
         if np.sum(accepted) < 10 or not np.all((variances > 0) & np.isfinite(variances)):

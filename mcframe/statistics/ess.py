@@ -13,11 +13,19 @@ from mcframe.statistics import chains
 _AT_ONCE = 2**18  # numbers in one transform, which bounds the memory that it takes
 _FEWEST_LAGS = 5  # with fewer, Geyer's sum is empty, and would call any chains antithetic
 _MANY_CHAINS = 16
+_FEW_LAGS = 256  # for which, in many chains, one matrix product is quicker than the transforms
 
 
 def autocovariance(x: Array) -> Array:
     """The autocovariance `(..., lags)` about each chain's own mean, averaged over the chains."""
     count, length = x.shape[-2:]
+    if length <= min(count, _FEW_LAGS):
+        centred = x - x.mean(axis=-1, keepdims=True)
+        products = np.zeros((*x.shape[:-2], length + 1, length))
+        products[..., :length, :] = np.triu(centred.mT @ centred)
+        # In rows that are one longer, each diagonal becomes a column.
+        diagonals = products.reshape(*x.shape[:-2], length, length + 1)[..., :length]
+        return np.asarray(diagonals.sum(axis=-2) / (count * length))
     padded = fft.next_fast_len(2 * length, real=True)
     power = np.zeros((*x.shape[:-2], padded // 2 + 1))
     width = max(1, _AT_ONCE * count // x.size)

@@ -5,7 +5,6 @@ import scipy.stats
 import mcframe as mc
 from mcframe.adaptation.transforms.marginal import Marginal
 from mcframe.proposals.pcn.fitted_mixture import Fitted
-from mcframe.proposals.pcn.moves import OutlierMove
 from mcframe.statistics.mixtures.student import StudentMixture
 from mcframe.testing import check_proposal
 from tests import hard_targets as hard
@@ -27,7 +26,7 @@ def test_it_fits_its_own_reference_in_burn_in():
     assert np.abs(hard.scores(target, trace)).max() < 4.5
 
 
-@pytest.mark.parametrize("shares", [*np.eye(4), (0.4, 0.3, 0.1, 0.2)])
+@pytest.mark.parametrize("shares", [*np.eye(3), (0.4, 0.3, 0.3)])
 def test_each_move_about_a_poor_mapped_mixture_keeps_detailed_balance(shares):
     roots = [np.linalg.cholesky(COVARIANCE), np.array([0.5, 2.0])]
     fit = StudentMixture.of([0.3, 0.7], [[1, 0], [-1, 1]], roots, [3, 20])
@@ -38,19 +37,7 @@ def test_each_move_about_a_poor_mapped_mixture_keeps_detailed_balance(shares):
         np.array([0.3, 1.5]),
         np.array([2, 0.6]),
     )
-    outliers = OutlierMove(
-        np.array([0.3, 0]), np.array([0.3, 1.0]), np.array([[0.3, 0.2], [0.1, 1.0]])
-    )
-    proposal = Fitted(
-        fit,
-        0.6,
-        shares,
-        0.7,
-        jitter=1,
-        marginal=marginal,
-        outlier_move=outliers,
-        reach=np.array([2.0, 3]),
-    )
+    proposal = Fitted(fit, 0.6, shares, 0.7, jitter=1, marginal=marginal, reach=np.array([2.0, 3]))
     report = check_proposal(proposal, on=scipy.stats.dirichlet([2, 3, 1]), rng=2, draws=200_000)
     assert report.passed, report.reason
 

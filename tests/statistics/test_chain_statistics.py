@@ -43,8 +43,9 @@ def test_very_short_chains_are_not_taken_for_antithetic(draws):
     assert np.isnan(ess_mean(x[:4]))
 
 
-def test_autocovariance_is_the_direct_sum():
-    x = autoregressive(3, 0.5, (3, 17))
+@pytest.mark.parametrize("chains", [3, 20])
+def test_autocovariance_is_the_direct_sum(chains):
+    x = autoregressive(3, 0.5, (chains, 17))
     centred = x - x.mean(axis=1, keepdims=True)
     direct = [(centred[:, k:] * centred[:, : 17 - k]).sum() / x.size for k in range(17)]
     np.testing.assert_allclose(autocovariance(x), direct, atol=1e-12)

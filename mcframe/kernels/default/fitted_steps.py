@@ -32,7 +32,7 @@ _FIRST_WINDOW, _LONGEST_WINDOW, _LAST_WINDOW = 8, 256, 2  # steps
 _MOST_FITTING = 200_000  # steps of all chains: a run that is hopeless should soon be told so
 # Effective draws of each chain in burn-in. A few suffice where a plain fit is close, or fair.
 # Otherwise the chains need time to reach into the tails.
-_IF_CLOSE, _IF_FAIR, _OTHERWISE = 3, 8, 16
+_IF_CLOSE, _IF_FAIR, _OTHERWISE = 3, 8, 24
 _GAIN = 1.2  # in efficiency from one window to the next, which shows that fitting still pays
 _BEFORE_SLICES = 50  # steps that a fit has in which to become better than poor
 _SLICE_COST = 8  # batches for each coordinate of a sweep, about

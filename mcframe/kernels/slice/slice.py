@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.first_scales import first_scales
 from mcframe.adaptation.stationarity import is_climbing
 from mcframe.adaptation.stuck_chains import stragglers
 from mcframe.core import points
@@ -72,6 +73,11 @@ class Slice(AdaptiveKernel):
     def step(self, rng: Generator, target: Target, state: State) -> State:
         return sweep(rng, as_view(target), state, self._widths(state.position)[None])
 
+    def prepare_chains(self, rng: Generator, view: View, position: Array) -> tuple[Kernel, Array]:
+        if self.width is not None or np.all((scales := first_scales(view, position)) == 1):
+            return self, position
+        return TunedSlice(_UNTUNED_WIDTH * scales), position
+
     def adapt(self, rng: Generator, target: Target, window: Window) -> Kernel:
         if self.width is not None:
             return self
@@ -118,8 +124,8 @@ class TunedSlice(AdaptiveKernel):
             if turn is not None:
                 lines = turn @ lines if lines.ndim == 2 else turn * lines
                 settled = settled and np.linalg.cond(turn) < 2
-        lengths = np.abs(points.rows(lines)).max(axis=1)
-        if not np.all((lengths > 1e-150) & (lengths < 1e150)):
+        lengths = np.linalg.norm(points.rows(lines), axis=1)
+        if not np.all((lengths > 0) & (lengths < np.inf)):
             return self
         if settled and not behind.any():
             return TunedSlice(lines, self.burn_in)
@@ -171,6 +177,6 @@ def _turn(centred: Array) -> Array | None:
 def _refuse_overflow(view: View, x: Array) -> None:
     """A density that grows on a half line drives the chains to where floating point ends."""
     for array in points.by_name(view.outward(x)[0]).values():
-        far = ~points.all_per_point(np.abs(array) < 1e300)
+        far = ~points.all_per_point(np.abs(array) < np.finfo(float).max / 1e8)
         if far.mean() > 0.5:
             raise endless(view, x, int(far.argmax()), "has still not fallen off")

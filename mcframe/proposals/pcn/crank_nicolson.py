@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.first_scales import first_scales
 from mcframe.core.adaptive import AdaptiveProposal, Plan
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Proposal
@@ -13,7 +14,7 @@ from mcframe.core.state import Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
 from mcframe.core.validation import as_positive
-from mcframe.core.views import View
+from mcframe.core.views import View, as_view
 from mcframe.proposals.pcn.fitted_mixture import Fitted
 from mcframe.proposals.scale import as_root, require_dimension
 from mcframe.statistics import covariance_factors as roots
@@ -84,7 +85,14 @@ class CrankNicolson(AdaptiveProposal):
     def adapt(self, rng: Generator, target: Target, window: Window) -> Proposal:
         if not self._tunes:
             return self
-        return Fitted.untuned(window.position.shape[-1], self.step).adapt(rng, target, window)
+        untuned = Fitted.untuned(window.position.shape[-1], self.step)
+        scales = first_scales(as_view(target), window.position[:, -1])
+        # The mixture moves only toward draws that vary, and at a wrong scale none do.
+        centres = np.median(window.position[:, -1], axis=0, keepdims=True)
+        fit = untuned.fit.changed(centres=centres, scales=[scales])
+        if np.any(scales != 1):
+            return attrs.evolve(untuned, fit=fit, temperature=window.temperature)
+        return untuned.adapt(rng, target, window)
 
     def plan_burn_in(self, view: View, elapsed: int) -> Plan:
         return Plan(tunes=self._tunes)

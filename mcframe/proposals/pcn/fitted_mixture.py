@@ -17,8 +17,14 @@ from mcframe.core.target import Target
 from mcframe.core.types import Array
 from mcframe.core.views import View, as_view
 from mcframe.proposals.pcn import moves, refitting
-from mcframe.proposals.pcn.move_shares import CLOSE as CLOSE
-from mcframe.proposals.pcn.move_shares import FAIR, POOR, Shares, overrelaxation_for, shares_for
+from mcframe.proposals.pcn.move_shares import (
+    CLOSE,
+    FAIR,
+    POOR,
+    Shares,
+    overrelaxation_for,
+    shares_for,
+)
 from mcframe.proposals.pcn.tail_checks import longest_move, misses_a_tail
 from mcframe.statistics.mixtures.student import StudentMixture
 
@@ -59,7 +65,6 @@ class Fitted(AdaptiveProposal):
     fixed_step: bool = False
     burn_in: int = DEFAULT_BURN_IN
     marginal: Marginal | None = None
-    outlier_move: moves.OutlierMove | None = None
     reach: Array | None = None
     sticky: bool = False
     lockstep: bool = False
@@ -105,8 +110,6 @@ class Fitted(AdaptiveProposal):
         name = Shares._fields[kind]
         if name == "independent":
             return moves.independent(rng, self.fit, x, self.overrelaxation)
-        if name == "outlier" and self.outlier_move is not None:
-            return self.outlier_move.propose(rng, x)
         shortening = np.exp(-self.jitter * rng.random(len(x)) ** 2)
         if name == "crank_nicolson":
             return moves.crank_nicolson(rng, self.fit, x, self.step * shortening)
@@ -145,20 +148,14 @@ class Fitted(AdaptiveProposal):
         if cold and fit.size == 1:
             marginal = refitting.marginal_for(fit, draws)
         draws, plain = draws.through(marginal), self.is_plain and marginal is None
-        if plain and self.rate >= CLOSE:
-            fit = refitting.polished(fit, draws)
-        else:
-            freedom = refitting.lightest_tails(
-                self.rate, fit.dimension, mapped=marginal is not None
-            )
-            # While it cools, the target changes too fast for more components to pay.
-            fit = refitting.refitted(fit, draws, self.rate if cold else CLOSE, freedom)
-        tailed = not plain and cold and fit.dimension <= refitting.LOW_DIMENSIONS
-        if tailed and self.rate > FAIR:
-            fit = refitting.leaning_into_tails(fit, draws)
-        outliers = moves.OutlierMove.fitted_to(draws.flat) if tailed and self.rate > POOR else None
-        reach = longest_move(position, fit)
-        return attrs.evolve(self, fit=fit, marginal=marginal, outlier_move=outliers, reach=reach)
+        freedom = refitting.lightest_tails(self.rate, fit.dimension, mapped=marginal is not None)
+        # While it cools, the target changes too fast for more components to pay.
+        new = refitting.refitted(fit, draws, freedom, thorough=cold and self.rate < CLOSE)
+        if self.rate > FAIR and plain:
+            new = refitting.most_even(fit, new, draws)
+        elif self.rate > FAIR and cold:
+            new = refitting.leaning_into_tails(new, draws)
+        return attrs.evolve(self, fit=new, marginal=marginal, reach=longest_move(position, new))
 
     def tried(
         self, rng: Generator, target: Target, position: Array, log_density: Array
@@ -191,8 +188,7 @@ class Fitted(AdaptiveProposal):
                     break
             if rate > FAIR and self.is_plain and self.reach is not None:
                 sticky = misses_a_tail(rng, view, self.fit, x, here)
-        plain, outliers = self.is_plain and not sticky, self.outlier_move is not None
-        shares = shares_for(rate, plain=plain, outliers=outliers)
+        shares = shares_for(rate, plain=self.is_plain and not sticky)
         return attrs.evolve(
             self,
             step=step,

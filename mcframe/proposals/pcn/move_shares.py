@@ -20,20 +20,18 @@ class Shares(NamedTuple):
     independent: float
     crank_nicolson: float
     walk: float = 0.0
-    outlier: float = 0.0
 
 
-def shares_for(rate: float, *, plain: bool, outliers: bool) -> Shares:
+def shares_for(rate: float, *, plain: bool) -> Shares:
     """The shares for a fit with this rate, of a `plain` target or one with skew or heavy tails.
 
     One accepted independent draw is worth many local steps, so their share is well above the rate.
     As the rate rises pCN adds less to them, and local steps are left only to free a chain from a
-    tail that the fit misses, which takes the moves that do not lean on it.
+    tail that the fit misses, which takes a walk.
     """
     independent = float(np.clip(np.sqrt(rate), _LEAST, 1 - (_LEAST if plain else _FOR_TAILS)))
-    freeing = (1 - independent) * max(rate, 3 * _LEAST)
-    outlier = 0.8 * freeing * outliers
-    return Shares(independent, 1 - independent - freeing, freeing - outlier, outlier)
+    walk = (1 - independent) * max(rate, 3 * _LEAST)
+    return Shares(independent, 1 - independent - walk, walk)
 
 
 def overrelaxation_for(moving: float) -> float:

@@ -5,14 +5,11 @@ x = centre + s·Rz. A move that draws those given x, and then changes them in a 
 reversible for their own distribution, is reversible for q, and has the term log q(x) - log q(y).
 """
 
-import attrs
 import numpy as np
 from numpy.random import Generator
 
 from mcframe.core.types import Array
 from mcframe.statistics.mixtures.student import StudentMixture, log_sum
-
-_OUTLIER_STEP = 2.0  # standard deviations, near the best for a walk in one dimension
 
 
 def _explained(rng: Generator, fit: StudentMixture, x: Array) -> tuple[Array, Array, Array, Array]:
@@ -61,39 +58,3 @@ def walk(rng: Generator, fit: StudentMixture, x: Array, step: Array) -> tuple[Ar
     """A symmetric step in the shape of a component. It frees a chain where q is far too low."""
     components = fit.cumulative.searchsorted(rng.random(len(x))) % fit.size
     return x + step[:, None] * fit.noise(rng, components), np.zeros(len(x))
-
-
-@attrs.frozen(eq=False)
-class OutlierMove:
-    """A step in one coordinate, chosen with a chance that grows with its distance from the centre.
-
-    Far out in a scale's tail the other coordinates are narrow, so moving them all is rejected.
-    Moving the scale alone is not.
-
-    Attributes:
-        lines: Row i moves coordinate i by one sd, and the others as they are correlated with it.
-    """
-
-    centre: Array
-    sd: Array
-    lines: Array
-
-    @classmethod
-    def fitted_to(cls, x: Array) -> "OutlierMove | None":
-        """From draws `(n, d)`, if they vary."""
-        centre, sd = x.mean(axis=0), x.std(axis=0)
-        if not np.all((sd > 0) & (sd < np.inf)):
-            return None
-        return cls(centre, sd, ((x - centre) / sd).T @ (x - centre) / len(x))
-
-    def propose(self, rng: Generator, x: Array) -> tuple[Array, Array]:
-        """New points and their Hastings terms."""
-        rows, here = np.arange(len(x)), self._chances(x)
-        chosen = (here[:, :-1].cumsum(axis=1) < rng.random((len(x), 1))).sum(axis=1)
-        y = x + _OUTLIER_STEP * rng.standard_normal((len(x), 1)) * self.lines[chosen]
-        return y, np.log(self._chances(y)[rows, chosen] / here[rows, chosen])
-
-    def _chances(self, x: Array) -> Array:
-        weights = 1 + ((x - self.centre) / self.sd) ** 2
-        result: Array = weights / weights.sum(axis=1, keepdims=True)
-        return result

@@ -8,7 +8,7 @@ from mcframe.adaptation import stationarity
 from mcframe.adaptation.transforms.marginal import Marginal, fit_marginal
 from mcframe.core.points import merge_chains
 from mcframe.core.types import Array
-from mcframe.proposals.pcn.move_shares import CLOSE, FAIR
+from mcframe.proposals.pcn.move_shares import FAIR
 from mcframe.proposals.pcn.tail_checks import STICKY
 from mcframe.statistics import covariance_factors as roots
 from mcframe.statistics.mixtures import student_fit
@@ -17,6 +17,7 @@ from mcframe.statistics.mixtures.student import StudentMixture
 LOW_DIMENSIONS = 24  # beyond which a window cannot pay for the covariances of more components
 _FIT_POINTS = 4096  # beyond which a fit takes longer than the steps that it would save
 _MOST_COMPONENTS = 8
+_MOST_COEFFICIENTS = 600  # of a quadratic, in 33 dimensions; the time goes as their square
 _DRAWS_TO_SPLIT = 30  # effective ones, for each dimension of each component
 _DRAWS_TO_LEAN = 2048  # with fewer, the highest weights are a handful of points
 _NEARLY_GAUSSIAN = 150  # degrees of freedom
@@ -74,31 +75,60 @@ def lightest_tails(rate: float, dimension: int, *, mapped: bool) -> float:
     return max(20, 8 * dimension) if mapped else _NEARLY_GAUSSIAN
 
 
-def refitted(fit: StudentMixture, draws: Draws, rate: float, freedom: float) -> StudentMixture:
-    """Two rounds of expectation-maximisation, and more components if they do better."""
-    for _ in range(2):
+def refitted(
+    fit: StudentMixture, draws: Draws, freedom: float, *, thorough: bool
+) -> StudentMixture:
+    """A round of expectation-maximisation; if `thorough`, two, and more components if they pay."""
+    for _ in range(1 + thorough):
         fit = student_fit.refit(fit, draws.flat, draws.effective, freedom)
     affordable = draws.effective > _DRAWS_TO_SPLIT * fit.dimension * fit.size
     room = fit.dimension <= LOW_DIMENSIONS and 2 * fit.size <= _MOST_COMPONENTS
-    if rate < CLOSE and affordable and room and len(draws.x) > 1:
+    if thorough and affordable and room and len(draws.x) > 1:
         return student_fit.enriched(fit, draws.x, draws.effective, freedom)
     return fit
 
 
-def polished(fit: StudentMixture, draws: Draws) -> StudentMixture:
-    """A close fit, with lighter tails or refitted if that makes the weights more even.
+def most_even(old: StudentMixture, new: StudentMixture, draws: Draws) -> StudentMixture:
+    """Of two fair fits and two changes to the old, the one under which the weights are most even.
 
-    A fit from the curvature at a mode can be better than any from a few hundred draws. The draws'
-    likelihood is too noisy to show that, but their known log densities are not.
+    A fit from the curvature at a mode can be better than any from where a few hundred draws lie.
+    Their likelihood is too noisy to show that, but their known log densities are not.
     """
-    light = fit.changed(freedom=max(_NEARLY_GAUSSIAN, 25 * fit.dimension))
-    again = student_fit.refit(fit, draws.flat, draws.effective, _NEARLY_GAUSSIAN)
-    return min((again, fit, light), key=lambda each: np.exp(_centred(draws, each)).mean())
+
+    def unevenness(candidate: StudentMixture) -> float:
+        log_weights = draws.log_weights(candidate)
+        return float(np.exp(log_weights - log_weights.mean()).mean())
+
+    light = old.changed(freedom=max(_NEARLY_GAUSSIAN, 25 * old.dimension))
+    return min((new, old, light, _by_regression(light, draws)), key=unevenness)
 
 
-def _centred(draws: Draws, fit: StudentMixture) -> Array:
-    log_weights = draws.log_weights(fit)
-    return np.asarray(log_weights - log_weights.mean())
+def _by_regression(fit: StudentMixture, draws: Draws) -> StudentMixture:
+    """The Gaussian whose log density is the least-squares quadratic; exact for a Gaussian target.
+
+    The change is shrunk as far as noise explains it, by James and Stein's rule.
+    """
+    size = (fit.dimension + 1) * (fit.dimension + 2) // 2
+    heights, rows = np.unique(draws.log_density, return_index=True)
+    if fit.size > 1 or size > _MOST_COEFFICIENTS or len(rows) < 1.5 * size:
+        return fit
+    z, upper = fit.whiten(draws.flat[rows])[0], np.triu_indices(fit.dimension)
+    excess = heights + np.vecdot(z, z) / 2
+    excess -= excess.mean()
+    terms = np.hstack([np.ones((len(z), 1)), z, z[:, upper[0]] * z[:, upper[1]]])
+    try:
+        change = np.linalg.solve(terms.T @ terms, excess @ terms)
+        explained = terms @ change
+        noise = np.sum((excess - explained) ** 2) * size / (len(z) - size)
+        change *= 1 - noise / max(explained @ explained, noise, np.finfo(float).tiny)
+        bend = np.zeros((fit.dimension, fit.dimension))
+        bend[upper] = change[1 + fit.dimension :]
+        inner = np.linalg.inv(np.linalg.cholesky(np.eye(fit.dimension) - bend - bend.T)).T
+    except np.linalg.LinAlgError:
+        return fit
+    root = roots.compose(fit.roots[0], inner)
+    shift = root @ (change[1 : 1 + fit.dimension] @ inner)
+    return fit.changed(centres=fit.centres + shift, scales=[root])
 
 
 def leaning_into_tails(fit: StudentMixture, draws: Draws) -> StudentMixture:
@@ -106,7 +136,11 @@ def leaning_into_tails(fit: StudentMixture, draws: Draws) -> StudentMixture:
 
     Those hold little mass, so the likelihood neglects them, but they are where chains stick.
     """
-    if draws.log_density.size < _DRAWS_TO_LEAN or len(draws.x) < 2:
+    if (
+        draws.log_density.size < _DRAWS_TO_LEAN
+        or len(draws.x) < 2
+        or fit.dimension > LOW_DIMENSIONS
+    ):
         return fit
     log_weights = draws.log_weights(fit)
     # Weighting by w would minimise the χ² divergence. The longest stays count for more still.

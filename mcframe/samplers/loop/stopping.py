@@ -83,10 +83,8 @@ class StoppingRule:
             if objection := objection_of(diagnostic, trace):
                 raise InputError(f"This stopping rule could never hold. {objection}")
         last = min(self.last, affordable) if self.thrifty else self.last
-        # A target that took long to learn has parts that a few draws of each chain would miss.
-        least = min(last, LONG, 2 * trace.info.get("burn_in", 0))
-        if self.early and count < least and not exhausted:
-            return Verdict(goal=least)
+        if self.early and not exhausted and count < (due := min(last, self._due(trace))):
+            return Verdict(goal=due)
         findings, shortfall = [], ""
         spent = trace.evaluations / _PATIENCE if self.thrifty and trace.dependence == "chain" else 0
         for index, diagnostic in enumerate((*self.diagnostics, *self.safeguards)):
@@ -102,6 +100,18 @@ class StoppingRule:
         if shortfall or not failures:
             return Verdict(tuple(findings), None, shortfall)
         return Verdict(tuple(findings), min(last, _next_goal(failures[0], count, spent)))
+
+    def _due(self, trace: Trace) -> int:
+        """When chains are worth a first look, now that they have shown how they move.
+
+        A rejected step adds nothing. And a target that took long to learn has parts that a few
+        draws of each chain would miss.
+        """
+        if trace.dependence != "chain" or self.first >= LONG:
+            return 0
+        moving = float(np.mean(trace.stats.get("accepted", 1)))
+        wanted = self.first / max(moving, 1 / LONG), 2 * trace.info.get("burn_in", 0)
+        return min(LONG, int(max(wanted)))
 
     def _shortfall(
         self, failure: Finding, count: int, last: int, spent: float, *, exhausted: bool

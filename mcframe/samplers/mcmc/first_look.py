@@ -10,7 +10,7 @@ from mcframe.statistics.rhat import USUAL_LIMIT
 
 _SHORTEST = 50  # draws in a chain, in which one that sticks can show itself
 _SMALLEST = 4 * FEWEST  # draws in all, at which a sound run passes the safeguards
-_SPARE = 1.1  # the least of several noisy estimates of an ESS falls short of it
+_SPARE = 1.03  # the least of several noisy estimates of an ESS falls short of it
 
 
 def first_look(goal: float | None, chains: int) -> int:
