@@ -46,7 +46,7 @@ def first_scales(view: View, position: Array) -> Array:
 
 
 def _threshold(is_felt: Callable[[Array, Array], Array], columns: Array) -> Array:
-    """The power at which `is_felt` turns true, by doubling and then bisection; 0 if near or none."""
+    """The power at which `is_felt` turns true, by doubling then bisection; 0 if near or none."""
     edge = np.full(len(columns), float(_TRUSTED))
     side = np.where(is_felt(columns, -edge), -1, 1 - is_felt(columns, edge))
     near, far = edge.copy(), np.full(len(columns), np.inf)

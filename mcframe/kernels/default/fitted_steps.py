@@ -23,6 +23,7 @@ from mcframe.kernels.metropolis_hastings import MetropolisHastings
 from mcframe.kernels.slice.slice import Slice
 from mcframe.proposals.pcn.fitted_mixture import Fitted
 from mcframe.proposals.pcn.move_shares import CLOSE, FAIR, POOR
+from mcframe.proposals.pcn.tail_checks import longest_move
 from mcframe.statistics import covariance_factors as roots
 from mcframe.statistics.mixtures.student import StudentMixture
 
@@ -36,7 +37,7 @@ _IF_CLOSE, _IF_FAIR, _OTHERWISE = 3, 8, 24
 _GAIN = 1.2  # in efficiency from one window to the next, which shows that fitting still pays
 _BEFORE_SLICES = 50  # steps that a fit has in which to become better than poor
 _SLICE_COST = 8  # batches for each coordinate of a sweep, about
-_RUNAWAY = 1e10  # growth of the fit since the start, at which a slice may have no end
+_RUNAWAY = 1e10  # growth of the fit since the start, which only an improper target shows
 
 
 def chains_for_goal(goal: float | None) -> int:
@@ -75,7 +76,10 @@ class FittedSteps(Delegate):
     ) -> "FittedSteps":
         """The steps to begin with, for chains at `position`."""
         untuned, temperature = Fitted.untuned(mixture.dimension), float(view.temperature)
-        fitted = attrs.evolve(untuned, fit=mixture, temperature=temperature, lockstep=True)
+        reach = longest_move(position[:, None], mixture)
+        fitted = attrs.evolve(
+            untuned, fit=mixture, temperature=temperature, reach=reach, lockstep=True
+        )
         fitted = fitted.tried(rng, view, position[:, None], view.log_density(position)[:, None])
         return cls(MetropolisHastings(fitted), fitted, len(position), mixture)
 
@@ -93,7 +97,7 @@ class FittedSteps(Delegate):
                 tuned = attrs.evolve(tuned, end=window.elapsed + _LAST_WINDOW)
             else:
                 fitted = fitted.exploring()
-        return attrs.evolve(tuned, kernel=self._kernel_for(fitted, window.elapsed))
+        return attrs.evolve(tuned, kernel=self._kernel_for(fitted, window))
 
     def has_learned(self, window: Window, since: "FittedSteps") -> bool:
         """Whether more fitting would be wasted, after a window that was run with `since`."""
@@ -111,11 +115,14 @@ class FittedSteps(Delegate):
         improving = fitted.rate < FAIR and self.efficiency > _GAIN * since.efficiency
         return bool(experience >= _OTHERWISE and not spreading and not improving)
 
-    def _kernel_for(self, fitted: Fitted, elapsed: int) -> Kernel:
+    def _kernel_for(self, fitted: Fitted, window: Window) -> Kernel:
         """pCN steps and, if the fit stays poor, slice sweeps at up to the same cost."""
         kernel, widths = MetropolisHastings(fitted), _slice_widths(fitted.fit)
-        improper = np.any(widths > _RUNAWAY * _slice_widths(self.first_fit))
-        if fitted.rate >= POOR or elapsed < _BEFORE_SLICES or improper:
+        if fitted.rate >= POOR or window.elapsed < _BEFORE_SLICES:
+            return kernel
+        # On an improper target a slice has no end.
+        grown = np.any(widths > _RUNAWAY * _slice_widths(self.first_fit))
+        if grown or stationarity.is_climbing(window.stats["log_density"], len(widths)):
             return kernel
         return Mixture([kernel, Slice(width=widths)], [_SLICE_COST * len(widths), 1])
 

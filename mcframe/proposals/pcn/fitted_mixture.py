@@ -186,7 +186,8 @@ class Fitted(AdaptiveProposal):
                 # Within such a factor of the best step, the loss is slight.
                 if 1 / 1.6 < factor < 1.6 or step == _LONGEST_STEP:
                     break
-            if rate > FAIR and self.is_plain and self.reach is not None:
+            # The tails of a first guess are not worth a look.
+            if rate > FAIR and self.is_plain and steps > 1:
                 sticky = misses_a_tail(rng, view, self.fit, x, here)
         shares = shares_for(rate, plain=self.is_plain and not sticky)
         return attrs.evolve(

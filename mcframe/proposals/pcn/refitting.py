@@ -25,7 +25,7 @@ _RIDGE = 3  # a coordinate's sd over its sd given the others
 
 
 class Draws(NamedTuple):
-    """Points `(chains, steps, d)`, their log densities, and the independent draws they are worth."""
+    """Points `(chains, steps, d)`, their log densities, and their effective number."""
 
     x: Array
     log_density: Array
@@ -53,7 +53,7 @@ class Draws(NamedTuple):
         return Draws(z.reshape(self.x.shape), heights, self.effective)
 
     def log_weights(self, fit: StudentMixture) -> Array:
-        """The log of the target over the fit. A chain's stay at a point is as long as its weight."""
+        """The log of the target over the fit. A chain's stay at a point goes by its weight."""
         return self.log_density - fit.log_density(self.flat).reshape(self.log_density.shape)
 
 

@@ -21,7 +21,7 @@ def first_look(goal: float | None, chains: int) -> int:
 
 
 def safeguards(goal: float | None) -> tuple[Diagnostic, ...]:
-    """A summary's checks, which a small goal does not imply; eased for one that is smaller still."""
+    """A summary's checks, which a small goal does not imply; eased for a smaller one still."""
     if goal is None or goal >= USUAL_GOAL:
         return ()
     fewest = min(goal, FEWEST)
