@@ -121,44 +121,40 @@ class Prober:
         strength[effects] = strength[funnel.scale.column] = 0
         parents = np.argsort(-strength)[: min(_BLOCK * 4, _MOST_COUPLINGS // len(effects))]
         parents = np.sort(parents[strength[parents] > _LEAST_COUPLING])
-        means, bend = self._means(funnel, effects, parents, scales)
-        a, b, unit = np.maximum(a[effects], 0), b[effects], self.unit[effects]
+        terms, slopes = self._means(funnel, effects, parents, scales)
+        if not np.isfinite(terms).all():
+            return None
+        is_bent = np.abs(terms[2]).max() > _EXACT
+        a, b = np.maximum(a[effects], 0), b[effects]
+        centre, unit, turned = self.centre[effects], self.unit[effects], None
         if len(columns) <= _BLOCK:
             own = np.ix_(np.searchsorted(columns, effects), effects)
-            if (turned := _diagonalised(by_one[own], by_w[own])) is not None:
-                a, b, basis = turned
-                means = (means.reshape(len(means), 2, -1) @ basis).reshape(means.shape)
-                bend, unit = bend @ basis, basis.T * unit
-        if not np.isfinite(means.sum() + bend.sum()):
-            return None
+            turned = _diagonalised(by_one[own], by_w[own])
+        if turned is None:
+            a, b, terms, slopes, basis = a / unit**2, b / unit**2, terms / unit, slopes / unit, None
+            terms[:2] += centre * np.array([a, b])
+        else:
+            a, b, axes = turned
+            terms, slopes, basis = terms @ axes, slopes @ axes, axes.T * unit
+        intercepts, bend = terms[:2] - self.centre[parents] @ slopes, terms[2] if is_bent else None
         return Hierarchical(
-            funnel.scale,
-            effects,
-            self.centre[effects],
-            unit,
-            a,
-            b,
-            parents,
-            self.centre[parents],
-            means,
-            bend if np.abs(bend).max() > _EXACT else None,
+            funnel.scale, effects, a, b, parents, intercepts, slopes, bend, basis, centre
         )
 
     def _means(
         self, funnel: Funnel, effects: Array, parents: Array, scales: Array
     ) -> tuple[Array, Array]:
-        """`Hierarchical`'s means and bend."""
+        """m₀, m₁ and m₂ at the centre, and the slopes of the first two in the parents."""
         levels = funnel.levels[[1, 3, -2]]
         w = funnel.scale.weight(levels)[0]
-        slopes = self._slopes(self._at(funnel.scale.column, levels))[:, effects]
-        m0, m1, bend = np.linalg.pinv(np.column_stack([w**0, w, np.sqrt(w)])) @ slopes
-        means = [np.concatenate([m0, m1])[None]]
+        gradients = self._slopes(self._at(funnel.scale.column, levels))[:, effects]
+        slopes = np.zeros((2, len(parents), len(effects)))
         for start in range(0, len(parents), _BLOCK):
             rows = parents[start : start + _BLOCK]
-            by_one, by_w = (each[:, effects] for each in self._hessians(funnel, rows))
-            by_w[scales[rows]] = 0
-            means.append(-np.hstack([by_one, by_w]) / self.unit[rows, None])
-        return np.vstack(means), bend
+            both = np.array(self._hessians(funnel, rows))[..., effects]
+            both[1, scales[rows]] = 0
+            slopes[:, start : start + _BLOCK] = -both / self.unit[rows, None]
+        return np.linalg.pinv(np.column_stack([w**0, w, np.sqrt(w)])) @ gradients, slopes
 
     def _hessians(self, funnel: Funnel, rows: Array) -> tuple[Array, Array]:
         """These rows of A and of B; 0 where a wall is in the way."""

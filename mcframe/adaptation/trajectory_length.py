@@ -15,12 +15,12 @@ def trajectory_length(white: Array, times: Array) -> float:
     return max(_quarter_period(white), _best_for_slowest(white, times))
 
 
-def _quarter_period(white: Array, turn: float = 1.8, most: int = 2048) -> float:
+def _quarter_period(white: Array, turn: float = 1.5, most: int = 2048) -> float:
     """The time in which the widest direction turns `turn` radians.
 
-    A quarter turn makes a Gaussian's next draw independent (Neal 2011); a little more makes up for
-    the rejections. The direction is found on half of the chains and measured on the others: else,
-    in many dimensions, noise alone would make it look wide.
+    About a quarter turn makes a Gaussian's next draw independent (Neal 2011); more would help means
+    and harm variances. The direction is found on half of the chains and measured on the others:
+    else, in many dimensions, noise alone would make it look wide.
     """
     white = spread_out(white, most)
     flat = (white - white.mean(axis=(0, 1))).reshape(-1, white.shape[2])

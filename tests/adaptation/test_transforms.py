@@ -25,17 +25,15 @@ def marginal(rng):
 
 
 def hierarchical(rng, link="log", *, dense=False):
-    unit = rng.normal(size=(3, 3)) / 4 + np.eye(3) if dense else rng.lognormal(size=3)
+    basis = rng.normal(size=(3, 3)) / 4 + np.eye(3)
     return Hierarchical(
         Scale(1, link, rng.choice([-2, -1, 1.3]), 0.7, 2.0),
         np.array([2, 3, 5] if dense else [3, 4, 5]),
-        rng.normal(size=3),
-        unit,
         *rng.lognormal(size=(2, 3)),
-        np.array([0]),
-        rng.normal(size=1),
-        rng.normal(size=(2, 6)),
-        rng.normal(size=3) if dense else None,
+        np.array([0, 4] if dense else [0]),
+        rng.normal(size=(2, 3)),
+        rng.normal(size=(2, 1 + dense, 3)),
+        *((rng.normal(size=3), basis, rng.normal(size=3)) if dense else ()),
     )
 
 

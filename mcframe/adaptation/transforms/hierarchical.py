@@ -71,75 +71,93 @@ class Hierarchical(Transform):
     """Effects u = (m₀ + w m₁ + √w m₂) / (a + bw) + z / √(a + bw); the other coordinates stay.
 
     Attributes:
-        effects: The k coordinates that change. They are `centre + u * unit`, or with a matrix for
-            `unit`, `centre + u @ unit`.
+        effects: The k coordinates that change. They are u, or with a basis `centre + u @ basis`.
         parents: Those on which the means depend, such as a population mean.
-        means: `(1 + parents, 2k)`: m₀ and m₁ are `[1, parents - origin] @ means`.
+        intercepts: `(2, k)`: m₀ and m₁ are `intercepts + parents @ slopes`.
+        slopes: `(2, parents, k)`.
         bend: m₂, which is not 0 where the scale multiplies the effects in the likelihood.
     """
 
     scale: Scale
     effects: Array
-    centre: Array
-    unit: Array
     a: Array
     b: Array
     parents: Array
-    origin: Array
-    means: Array
+    intercepts: Array
+    slopes: Array
     bend: Array | None = None
+    basis: Array | None = None
+    centre: Array | float = 0.0
 
     def forward(self, z: Array) -> Image:
-        effects, column, unit = self._effects, self.scale.column, self.unit
+        effects, parents, column, basis = (
+            self._effects,
+            self._parents,
+            self.scale.column,
+            self.basis,
+        )
         w, slope, variance, m1, bent, mean = self._conditional(z)
         sd = np.sqrt(variance)
         noise, x = sd * z[:, effects], z.copy()
         u = mean + noise
-        x[:, effects] = self.centre + (u * unit if unit.ndim == 1 else u @ unit)
+        x[:, effects] = u if basis is None else self.centre + u @ basis
 
         def pull_back(gradient: Array) -> Array:
-            by_u = gradient[:, effects] * unit if unit.ndim == 1 else gradient[:, effects] @ unit.T
+            by_u = gradient[:, effects] if basis is None else gradient[:, effects] @ basis.T
             by_m0, result = by_u * variance, gradient.copy()
-            by_m1 = by_m0 * w
             result[:, effects] = by_u * sd
             if len(self.parents):
-                result[:, self.parents] += np.concatenate([by_m0, by_m1], 1) @ self.means[1:].T
-            by_w = np.vecdot(by_m1, m1 - self.b * (u - noise / 2)) - variance @ self.b * w[:, 0] / 2
-            if bent is not None:
-                by_w += np.vecdot(by_m0, bent) / 2
-            result[:, column] += slope * by_w
+                by_parents = by_m0 @ self.slopes.mT
+                result[:, parents] += by_parents[0] + w * by_parents[1]
+            by_w = np.vecdot(by_m0, m1) - (by_m0 * (u + mean) + variance) @ self._half_b
+            by_log_w = (
+                by_w * w[:, 0] if bent is None else by_w * w[:, 0] + np.vecdot(by_m0, bent) / 2
+            )
+            result[:, column] += slope * by_log_w
             return result
 
-        return Image(x, np.add.reduce(np.log(sd), axis=1) + self._log_determinant, pull_back)
+        return Image(x, np.log(sd) @ self._ones + self._log_determinant, pull_back)
 
     def inverse(self, x: Array) -> Array:
         _, _, variance, _, _, mean = self._conditional(x)
-        offsets, z = x[:, self.effects] - self.centre, x.copy()
-        u = offsets / self.unit if self.unit.ndim == 1 else offsets @ self._inverse_unit
+        u, z = x[:, self.effects], x.copy()
+        u = u if self.basis is None else (u - self.centre) @ roots.invert(self.basis.T).T
         z[:, self.effects] = (u - mean) / np.sqrt(variance)
         return z
 
     def _conditional(self, x: Array) -> tuple[Array, Any, Array, Array, Array | None, Array]:
         """w, the slope of its log, the effects' variance, m₁, √w m₂, and their mean."""
         w, slope = self.scale.weight(x[:, self.scale.column])
-        w, k = w[:, None], len(self.a)
+        w = w[:, None]
         variance = 1 / (self.a + self.b * w)
-        m = self.means[0] + (x[:, self.parents] - self.origin) @ self.means[1:]
-        total, bent = m[:, :k] + w * m[:, k:], None
+        m = self.intercepts[:, None] + x[:, self._parents] @ self.slopes
+        total, bent = m[0] + w * m[1], None
         if self.bend is not None:
             total += (bent := np.sqrt(w) * self.bend)
-        return w, slope, variance, m[:, k:], bent, total * variance
+        return w, slope, variance, m[1], bent, total * variance
 
     @cached_property
     def _effects(self) -> Array | slice:
-        """A slice where possible, which is several times quicker."""
-        first, last = int(self.effects[0]), int(self.effects[-1])
-        return slice(first, last + 1) if np.all(np.diff(self.effects) == 1) else self.effects
+        return _as_slice(self.effects)
 
     @cached_property
-    def _inverse_unit(self) -> Array:
-        return roots.invert(self.unit.T).T
+    def _parents(self) -> Array | slice:
+        return _as_slice(self.parents)
+
+    @cached_property
+    def _half_b(self) -> Array:
+        return self.b / 2
+
+    @cached_property
+    def _ones(self) -> Array:
+        return np.ones(len(self.b))
 
     @cached_property
     def _log_determinant(self) -> float:
-        return roots.log_det(self.unit)
+        return 0.0 if self.basis is None else roots.log_det(self.basis)
+
+
+def _as_slice(columns: Array) -> Array | slice:
+    """A slice where possible, which is several times quicker to index with."""
+    consecutive = len(columns) and np.all(np.diff(columns) == 1)
+    return slice(int(columns[0]), int(columns[-1]) + 1) if consecutive else columns

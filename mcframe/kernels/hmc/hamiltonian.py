@@ -22,8 +22,8 @@ class Hamiltonian(GradientKernel):
     """Hamiltonian Monte Carlo (HMC), with one jittered trajectory length for all chains.
 
     It needs the target's gradient. Burn-in starts the chains about the target's modes, and tunes
-    the step size, the mass matrix (diagonal, low-rank or dense) and the length, which is a little
-    over a quarter of the period of the target's widest direction.
+    the step size, the mass matrix (diagonal, low-rank or dense) and the length, which is about
+    a quarter of the period of the target's widest direction.
 
     Args:
         step_size: A fixed size in unconstrained coordinates. The mass matrix is then the identity.

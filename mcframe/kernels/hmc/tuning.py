@@ -26,7 +26,7 @@ from mcframe.core.views import View, as_view
 from mcframe.kernels.hmc.leapfrog import Dynamics, GradientState, Trajectories
 from mcframe.mode_search import search_modes
 
-SHORTEST_BURN_IN, _LONGEST_BURN_IN = 100, 1500
+SHORTEST_BURN_IN, _LONGEST_BURN_IN = 70, 1500
 _AUTOCORRELATION_TIMES, _SLOWEST = 20, 0.05  # that burn-in lasts, down to this ESS for each step
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 5, 40
 _FIRST_STEPS, _MOST_STEPS = 16, 1024  # leapfrog steps in a trajectory
@@ -152,7 +152,7 @@ class TunedGradient(AdaptiveKernel):
         if not self.tunes:
             return Plan(chains=self.chains or DEFAULT_CHAINS, tunes=False)
         window = max(
-            _SHORTEST_WINDOW * self.slowness, min(elapsed // 3, _LONGEST_WINDOW * self.slowness)
+            _SHORTEST_WINDOW * self.slowness, min(elapsed // 2, _LONGEST_WINDOW * self.slowness)
         )
         chains = self.chains or chains_for(view.space.dimension)
         return Plan(chains=chains, burn_in=self.burn_in, window=window, rescue=self.single_mode)
@@ -201,7 +201,7 @@ class TunedGradient(AdaptiveKernel):
     def _meets_sharp_curves(self, window: Window) -> bool:
         """Whether trajectories diverge although, in settled chains, the step size does well."""
         return bool(
-            window.elapsed > _LONGEST_WINDOW
+            window.elapsed > SHORTEST_BURN_IN // 2
             and window.stats["diverging"].any()
             and window.stats["acceptance_rate"].mean() > self.goal - 0.1
             and not stationarity.is_unsettled(window.stats["log_density"], window.position.shape[2])
