@@ -116,7 +116,11 @@ def without_skew(sample: Sample, draws: Array, effective: float) -> Sample:
     skew = np.abs(np.einsum("ij,ij,ij->j", standard, standard, standard)) / len(z)
     skew = np.where(tension < _LOOSE, skew, 0)
     allowed = (skew > _SKEWED) & (skew >= np.sort(skew)[-_MOST_BENT:][0])
-    layer = fit_marginal(z, effective, allowed) if allowed.any() else None
+    allowed[[column for each in sample.layers for column in scales_of(each)]] = True
+    # A lightened tail softens a wall, at which trajectories would diverge.
+    layer = (
+        fit_marginal(z, effective, allowed & (tension < _LOOSE), few=0) if allowed.any() else None
+    )
     if layer is None:
         return sample
     trial = sample.through(layer)

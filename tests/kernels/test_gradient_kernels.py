@@ -2,7 +2,24 @@ import numpy as np
 import pytest
 
 import mcframe as mc
+from mcframe.adaptation.transforms.linear import Linear
+from mcframe.kernels.hmc.hamiltonian import SharedLength
+from mcframe.kernels.hmc.leapfrog import Dynamics
+from mcframe.kernels.hmc.tuning import TunedGradient
 from tests import hard_targets as hard
+
+
+class GammaWithGradient(mc.Distribution):
+    space = mc.Positive()
+
+    def draw(self, rng, n):
+        return rng.gamma(2, size=n)
+
+    def log_density(self, x):
+        return np.log(x) - x
+
+    def gradient(self, x):
+        return 1 / x - 1
 
 
 class Correlated(hard.Gaussian):
@@ -60,3 +77,13 @@ def test_a_target_with_no_gradient_is_refused(kernel):
 def test_bad_options_are_refused(options):
     with pytest.raises(mc.InputError, match=next(iter(options))):
         mc.Hamiltonian(**options)
+
+
+def test_trajectories_that_are_tried_again_keep_detailed_balance():
+    """A long step on the log of a gamma often meets its wall."""
+    dynamics = Dynamics(1.6, Linear.identity(1), length=4, retries=True)
+    kernel = TunedGradient("HMC", SharedLength(), 0.8, dynamics, tunes=False)
+    report = mc.testing.check_kernel(kernel, on=GammaWithGradient(), rng=0, draws=200_000)
+    assert report.passed, report.reason
+    trace = mc.Sampler(GammaWithGradient(), kernel).burn_in(0).run(100, rng=1)
+    assert (trace.stats["retried"] & trace.stats["accepted"]).mean() > 0.01

@@ -56,7 +56,7 @@ class Marginal(Transform):
         return z, np.vecdot(1 - power, size)
 
 
-def fit_marginal(x: Array, effective: float, allowed: Array) -> Marginal | None:
+def fit_marginal(x: Array, effective: float, allowed: Array, few: int = _FEW) -> Marginal | None:
     """The likeliest map of the `allowed` coordinates of draws `(n, d)`, if any needs one."""
     columns = np.flatnonzero(allowed)
     low, centre, high = np.quantile(x[:, columns], [0.16, 0.5, 0.84], axis=0)
@@ -79,8 +79,9 @@ def fit_marginal(x: Array, effective: float, allowed: Array) -> Marginal | None:
     if not needed.any():
         return None
     # A power above 1 lightens a tail on the evidence of the bulk, and chains stick if it is wrong.
-    # It is worth the risk only where the waste of tails that are too heavy would multiply.
-    if needed.sum() <= _FEW:
+    # It is worth the risk only where the waste of tails that are too heavy would multiply: in
+    # more than a `few` coordinates.
+    if needed.sum() <= few:
         fit[(np.maximum.outer(_POWERS, _POWERS) > 1).ravel()] = -np.inf
     below, above = np.divmod(fit.argmax(axis=0)[needed], len(_POWERS))
     return Marginal(columns[needed], centre[needed], scale[needed], _POWERS[below], _POWERS[above])

@@ -1,5 +1,7 @@
 """Hamiltonian Monte Carlo (HMC)."""
 
+from typing import NamedTuple
+
 import attrs
 import numpy as np
 from attrs.validators import optional
@@ -14,6 +16,7 @@ from mcframe.kernels.hmc.tuning import GradientKernel, TunedGradient, acceptance
 from mcframe.kernels.metropolis_hastings import accept
 
 CHAINS = 64
+_FINER = 4  # how many times shorter the steps are, when a trajectory is tried again
 _SHORTENED = 0.1  # the share of trajectories with much shorter steps, to leave a tight corner
 
 
@@ -22,8 +25,10 @@ class Hamiltonian(GradientKernel):
     """Hamiltonian Monte Carlo (HMC), with one jittered trajectory length for all chains.
 
     It needs the target's gradient. Burn-in starts the chains about the target's modes, and tunes
-    the step size, the mass matrix (diagonal, low-rank or dense) and the length, which is about
-    a quarter of the period of the target's widest direction.
+    the step size, the mass matrix (diagonal, low-rank or dense) and the length, which is about a
+    quarter of the period of the target's widest direction. A trajectory that diverges is tried
+    again in shorter steps (`stats["retried"]`), and counts as `diverging` only if it diverges in
+    those too.
 
     Args:
         step_size: A fixed size in unconstrained coordinates. The mass matrix is then the identity.
@@ -69,14 +74,25 @@ class SharedLength(Trajectories):
         if dynamics.jitter:
             sizes *= np.interp(rng.random((n, 1)), [0, _SHORTENED, 1], [0.1, 0.8, 1.1])
         momentum = rng.standard_normal(state.position.shape)
-        end, change, lost = _follow(view, state, momentum, sizes, steps, dynamics)
-        accepted = accept(rng, change)
+        end = _follow(view, state.position, state.gradient, momentum, sizes, steps, dynamics)
+        energy = np.vecdot(momentum, momentum) / 2 - state.log_density
+        chance, diverging = end.fall_from(energy), end.diverged_from(energy)
+        log_ratio, retried = chance, diverging & dynamics.retries
+        if retried.any():
+            rows = np.flatnonzero(retried)
+            start = state.position[rows], state.gradient[rows], momentum[rows], sizes[rows]
+            finer, returns = _retry(view.select(rows), *start, steps, dynamics)
+            end = _End(*(points.put(old, rows, new) for old, new in zip(end, finer, strict=True)))
+            diverging = end.diverged_from(energy)
+            log_ratio = end.fall_from(energy)
+            log_ratio[rows[~returns]] = -np.inf
+        accepted = accept(rng, log_ratio)
         stats = {
             "accepted": accepted,
-            "acceptance_rate": np.exp(np.minimum(change, 0)),
-            # Ending outside the support is a plain rejection.
-            "diverging": (lost | (change < -DIVERGENCE)) & (end.log_density > -np.inf),
-            "energy": np.vecdot(momentum, momentum) / 2 - state.log_density,
+            "acceptance_rate": np.exp(np.minimum(chance, 0)),
+            "diverging": diverging,
+            "retried": retried,
+            "energy": energy,
             "n_steps": np.full(n, steps),
         }
         return GradientState(
@@ -91,22 +107,70 @@ class SharedLength(Trajectories):
         return {"leapfrog_steps": self.steps or max(1.0, tuned)}
 
 
+class _End(NamedTuple):
+    """Where trajectories end. The energy is infinite for one that was stopped."""
+
+    position: Array
+    log_density: Array
+    gradient: Array
+    momentum: Array
+    energy: Array
+
+    def fall_from(self, energy: Array) -> Array:
+        return np.asarray(np.fmax(energy - self.energy, -np.inf))
+
+    def diverged_from(self, energy: Array) -> Array:
+        """Ending outside the support is a plain rejection."""
+        return np.asarray(~(self.energy < energy + DIVERGENCE) & (self.log_density > -np.inf))
+
+
 def _follow(
-    view: View, start: GradientState, momentum: Array, sizes: Array, steps: int, dynamics: Dynamics
-) -> tuple[GradientState, Array, Array]:
-    """Leapfrog steps of each chain's size: their end, the fall in energy, and which stopped."""
-    x, gradient, mass, limit = start.position, start.gradient, dynamics.mass, dynamics.speed_limit
-    kinetic, lost = np.vecdot(momentum, momentum) / 2, np.zeros(len(x), bool)
+    view: View,
+    x: Array,
+    gradient: Array,
+    momentum: Array,
+    sizes: Array,
+    steps: int,
+    dynamics: Dynamics,
+) -> _End:
+    """Leapfrog steps, of each chain's own size."""
+    mass, limit, lost = dynamics.mass, dynamics.speed_limit, np.zeros(len(x), bool)
     for step in range(steps):
         momentum = momentum + (sizes if step else sizes / 2) * mass.pull(gradient)
         if not (speeds := np.vecdot(momentum, momentum)).max() < limit:
             lost |= ~(speeds < limit)
             momentum[lost], sizes = 0, np.where(lost[:, None], 0, sizes)
+            if lost.all():
+                break
         x = x + mass.stretch(sizes * momentum)
         if step < steps - 1:
             gradient = view.gradient(x)
     log_density, gradient = view.log_density_and_gradient(x)
     momentum += sizes / 2 * mass.pull(gradient)
-    change = log_density - start.log_density + kinetic - np.vecdot(momentum, momentum) / 2
-    change = np.where(lost | np.isnan(change), -np.inf, change)
-    return GradientState(x, log_density, gradient=gradient), change, lost
+    energy = np.where(lost, np.inf, np.vecdot(momentum, momentum) / 2 - log_density)
+    return _End(x, log_density, gradient, momentum, energy)
+
+
+def _retry(
+    view: View,
+    x: Array,
+    gradient: Array,
+    momentum: Array,
+    sizes: Array,
+    steps: int,
+    dynamics: Dynamics,
+) -> tuple[_End, Array]:
+    """Trajectories that diverged, again in finer steps, and which may be accepted.
+
+    For detailed balance, the way back must diverge in the usual steps too: this is delayed
+    rejection (Modi, Barnett and Carpenter 2024).
+    """
+    end = _follow(view, x, gradient, momentum, sizes / _FINER, steps * _FINER, dynamics)
+    returns = np.isfinite(end.energy)
+    if returns.any():
+        own = _End(*(each[returns] for each in end))
+        start = own.position, own.gradient, -own.momentum, sizes[returns]
+        returns[returns] = _follow(view.select(returns), *start, steps, dynamics).diverged_from(
+            own.energy
+        )
+    return end, returns

@@ -31,6 +31,7 @@ class Dynamics:
         most_steps: A limit on its leapfrog steps, which burn-in keeps low at first.
         fall: The energy that chains far from the mass may fairly gain on their way to it.
         jitter: Whether the step size may vary at random, which it may not if the user chose it.
+        retries: Whether a divergent trajectory is tried again, which early in burn-in is a waste.
     """
 
     step_size: float
@@ -39,6 +40,7 @@ class Dynamics:
     most_steps: int = 1024
     fall: float = 0.0
     jitter: bool = True
+    retries: bool = False
 
     @property
     def speed_limit(self) -> float:

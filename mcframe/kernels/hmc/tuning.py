@@ -32,6 +32,8 @@ _SHORTEST_WINDOW, _LONGEST_WINDOW = 5, 40
 _FIRST_STEPS, _MOST_STEPS = 16, 1024  # leapfrog steps in a trajectory
 _TRIAL_STEPS, _MOST_TRIALS = 6, 40
 _SMALL, _FEW_CHAINS = 256, 16  # dimensions; chains that still tune at full speed
+_EARLY = 20  # steps of burn-in, in which a divergence says nothing of the target
+_RARE = 0.005  # the share of trajectories tried again, above which a shorter step is cheaper
 _MUCH = 1.5  # a change by this factor in what is tuned shows that tuning is not over
 
 
@@ -129,6 +131,7 @@ class TunedGradient(AdaptiveKernel):
         length = trajectory_length(white, before.step_size * window.stats["n_steps"][~behind])
         dynamics = attrs.evolve(
             dynamics,
+            retries=self.given_size is None and (window.final or window.elapsed > _EARLY),
             length=length if 0 < length < np.inf else dynamics.length,
             # Early trajectories are kept short, as they serve only to find the mass and its shape.
             most_steps=min(_MOST_STEPS, max(dynamics.most_steps, 2 * window.elapsed)),
@@ -188,7 +191,7 @@ class TunedGradient(AdaptiveKernel):
         fall = float(np.nan_to_num(np.vecdot(slopes, slopes).max(), posinf=0))
         dynamics, grew = attrs.evolve(dynamics, fall=fall), True
         for _ in range(_MOST_TRIALS):
-            short = attrs.evolve(dynamics, most_steps=_TRIAL_STEPS)
+            short = attrs.evolve(dynamics, most_steps=_TRIAL_STEPS, retries=False)
             with view.probing():
                 stats = self.trajectories.transition(rng, view, state, short).stats
             factor = leapfrog_factor(stats["acceptance_rate"][:, None], self.goal)
@@ -201,8 +204,8 @@ class TunedGradient(AdaptiveKernel):
     def _meets_sharp_curves(self, window: Window) -> bool:
         """Whether trajectories diverge although, in settled chains, the step size does well."""
         return bool(
-            window.elapsed > SHORTEST_BURN_IN // 2
-            and window.stats["diverging"].any()
+            self._dynamics(window.position[:, -1]).retries
+            and (window.stats["diverging"].any() or np.mean(window.stats.get("retried", 0)) > _RARE)
             and window.stats["acceptance_rate"].mean() > self.goal - 0.1
             and not stationarity.is_unsettled(window.stats["log_density"], window.position.shape[2])
         )
