@@ -161,7 +161,7 @@ def test_the_proposal_has_the_density_that_its_weights_assume():
         stretches = tails.stretches(prior.widths, 0.5)
         proposal, _ = fit_bumps(prior, near, rng.normal(0, 0.5, 300), stretches)
         weights = np.exp(proposal.log_weights(prior, proposal.draw(rng, prior, 50_000)[1]))
-    assert len(proposal.centres) > 2
+    assert proposal.parts[0].size > 2
     assert abs(weights.mean() - 1) < 4 * stats.sem(weights) < 0.03
 
 
