@@ -1,6 +1,6 @@
 """The No-U-Turn sampler (NUTS), for a batch of chains."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -13,7 +13,8 @@ from mcframe.kernels.hmc.leapfrog import DIVERGENCE, Dynamics, GradientState, Tr
 from mcframe.kernels.hmc.tuning import GradientKernel, TunedGradient, acceptance_goal
 from mcframe.kernels.metropolis_hastings import accept
 
-_AFTER_BURN_IN = attrs.fields(Dynamics).most_steps.default  # from there on, max_depth alone rules
+# Burn-in limits the steps to fewer than this. After it, `max_depth` alone rules.
+_AFTER_BURN_IN: Any = attrs.fields(Dynamics).most_steps.default
 
 
 @attrs.frozen

@@ -24,7 +24,7 @@ _BLOCK = 8  # rows: the doubles in the widest vector register
 _ALIGNMENT = 64  # bytes
 _NUMBERS_PER_CALL = 2048  # copying as many is cheap beside the cost of a call
 _FEWEST_ROWS, _MOST_ROWS = 32, 512  # that one call can take
-_WORTH_A_THREAD = 150e-6  # seconds of work: a few times what it costs to hand work over
+_WORTH_A_THREAD = 250e-6  # seconds of work: a few times what it costs to hand work over
 # XLA would hand single operations to other threads or to a library, each slower at this size,
 # and would drop the barriers that `across_lanes` sets.
 _OPTIONS: dict[str, Any] = {
@@ -86,12 +86,13 @@ def _aligned(rows: int, columns: int) -> Array:
 
 
 def _compile(function: Callable[[Any], Any], capacity: int, width: int) -> Any:
-    @jax.jit
-    def block(rows: Any) -> Any:
+    def of_rows(rows: Any) -> Any:
         try:
             return across_lanes(function, rows.T).T
         except Exception:  # JAX may change an operation's form. A real fault recurs below.
             return jax.vmap(function)(rows)
+
+    block = jax.jit(of_rows)
 
     def loop(table: Any) -> Any:
         def step(index: Any, results: Any) -> Any:
@@ -119,7 +120,8 @@ def _device() -> Any:
         try:
             from jaxlib.xla_client import make_cpu_client
 
-            return make_cpu_client(asynchronous=False).devices()[0]
+            client: Any = make_cpu_client(asynchronous=False)
+            return client.devices()[0]
         except (ImportError, TypeError):  # jaxlib does not promise to keep that function.
             pass
     return jax.local_devices()[0]

@@ -92,8 +92,7 @@ def _apply(equation: JaxprEqn, operands: list[Any], lanes: int) -> Any:
             window = (*numbers.update_window_dims, len(shapes[2]))
             numbers = numbers._replace(update_window_dims=window)
             return bind(spread(0), operands[1], spread(2), dimension_numbers=numbers)
-    axes = [len(shape) if each else None for each, shape in zip(batched, shapes, strict=True)]
-    return jax.vmap(bind, tuple(axes), -1)(*operands)
+    return jax.vmap(bind, tuple(-1 if each else None for each in batched), -1)(*operands)
 
 
 def _spread(array: Any, own: tuple[int, ...], shape: tuple[int, ...], lanes: int) -> Any:

@@ -56,7 +56,7 @@ class Program:
         self._derived = {k: v.shape for k, v in zip(names, record.out_avals[1:], strict=True)}
         digest = hashlib.sha256(f"{names}{record}".encode())
         for each in _data_in(record):
-            digest.update(np.ascontiguousarray(each))
+            digest.update(each.tobytes())
         self.digest = digest.digest()
 
     @functools.cached_property
