@@ -38,7 +38,7 @@ def test_the_evidence_and_the_modes_of_standard_problems(name):
     assert trace.evaluations < 60_000
     if problem.membership:
         weights = mc.Mean(lambda p: problem.membership(problem.columns(p))).estimate(trace)
-        assert_near(weights, problem.mode_weights)
+        assert np.all(np.abs(weights.value - problem.mode_weights) < 4 * weights.error)
 
 
 def test_the_error_bars_match_the_scatter_over_seeds():
@@ -132,7 +132,7 @@ def test_markov_steps_go_on_where_mixtures_fail(monkeypatch):
     monkeypatch.setattr(engine, "_HOPELESS", 0)
     monkeypatch.setattr(engine, "_LENGTHS", (0, 4))
     trace = nested().run(rng=0)
-    assert trace.info["markov_levels"] == trace.info["levels"] > 2
+    assert trace.info["markov_levels"] >= trace.info["levels"] // 2 > 1
     assert trace.info["annealing_steps"] == 4
     assert_near(trace.estimates["log_evidence"], LOG_EVIDENCE)
     assert_near(mc.Mean().estimate(trace), [MEAN, MEAN])

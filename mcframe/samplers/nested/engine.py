@@ -10,6 +10,7 @@ from scipy.special import softmax
 
 from mcframe.core import points
 from mcframe.core.evaluator import Evaluator
+from mcframe.core.memory import require_memory
 from mcframe.core.results import Estimate
 from mcframe.core.target_checks import probe_target
 from mcframe.core.trace import Trace
@@ -18,6 +19,7 @@ from mcframe.estimators.average import with_doubts
 from mcframe.estimators.log_normalizer import LogNormalizer
 from mcframe.mode_search import Search
 from mcframe.runtime.recorder import Block
+from mcframe.samplers.from_prior import outside_doubts
 from mcframe.samplers.independent.stream import as_row
 from mcframe.samplers.loop.engine import Engine, refuse_init
 from mcframe.samplers.nested.check import check
@@ -29,14 +31,15 @@ from mcframe.samplers.nested.pool import Pool
 from mcframe.samplers.nested.proposal import Fit
 from mcframe.samplers.nested.trial import WANTED, Trial, blend_for
 
-_GOOD_ENOUGH = 0.5  # effective draws for each draw
-_LEARNING = 0.4  # the evaluations spent on refitting, as a share of those that the draws would take
-_MOST_LEARNING = 200  # and in units of the live points, after which the draws are annealed
+_GOOD_ENOUGH = 0.5  # effective draws for each draw, from which a fit is not improved
+# The evaluations for refitting and for a check, as shares of those that the draws would take.
+_LEARNING, _CHECKING = 0.4, 0.2
+_MOST_LEARNING = 200  # evaluations for each live point, after which the draws are annealed
+_HOPELESS = 30  # draws for each effective one, from which that is worth its cost
 _LENGTHS = (0, 8, 32)  # of the annealing, tried in turn
-_CHECKING = 0.2  # the same for the check
 _MARGIN = 1.1  # on the draws that are forecast, as the run's own rule aims a little past them
-_HOPELESS = 30  # draws for each effective one, from which annealing is tried
-_CREEP, _MORE_LIVE = 0.3, 4  # a rise in log Z over the trials that sends the run back; and how
+_CREEP = 0.3  # a rise in log Z over the trials, which shows that the levels lost mass
+_MORE_LIVE = 4  # times as many live points, with which they are then climbed again
 _RULING = 0.2  # the share of Z with which one point shows a mode that was missed
 _MOST_EVALUATIONS = 2 * 10**6  # for the draws, by default
 
@@ -47,6 +50,7 @@ class Run:
 
     Attributes:
         modes: The mixture of each search.
+        modes_drawn: How many of those the pool has draws of.
         spent: The evaluations of the trials that were given up.
         first_evidence: log Z by the levels and the search.
         searched_at: The number of trials before the latest search.
@@ -60,6 +64,7 @@ class Run:
     levels: Levels | None = None
     search: Search | None = None
     modes: tuple[Fit, ...] = ()
+    modes_drawn: int = 0
     trial: Trial | None = None
     trials: int = 0
     spent: int = 0
@@ -81,6 +86,9 @@ class NestedEngine(Engine[Run]):
 
     def begin(self, rng: Generator, init: Any) -> Run:
         refuse_init(init, "NestedSampler")
+        # A fit holds several times as many points, in the coordinates of each of its components.
+        size = 4000 * self.live * self.model.dimension
+        require_memory(size, f"{self.live:,} live points", "Lower live_points.")
         x = self.model.points(self.model.coordinates.draw(rng, 1000))
         inside = np.flatnonzero(Evaluator(self.model.prior).log_density(x) > -np.inf)
         if len(inside):
@@ -144,13 +152,7 @@ class NestedEngine(Engine[Run]):
         return self._doubts(carry)
 
     def _doubts(self, carry: Run) -> list[str]:
-        found = carry.search.warnings() if carry.search else []
-        if carry.outside > 0.01:
-            found.append(
-                f"{carry.outside:.0%} of the prior's draws lie outside its space or where its "
-                "density is 0, and they count as ruled out by the data. Check that its draw and "
-                "log_density agree; if its draws underflow to a bound, use a less extreme prior."
-            )
+        found = outside_doubts(carry.outside) + (carry.search.warnings() if carry.search else [])
         if carry.levels and carry.levels.stages >= MOST_STAGES:
             found.append(
                 f"The likelihood was still rising after {MOST_STAGES:,} levels, at "
@@ -170,25 +172,32 @@ class NestedEngine(Engine[Run]):
         return found
 
     def _prepare(self, rng: Generator, carry: Run, levels: Levels) -> Run:
-        """Search, at first and whenever one point outweighs the rest; or begin a trial."""
+        """Search; or draw at the modes, and see whether the levels go on; or begin a trial."""
         model, pool = self.model, levels.pool
+        if carry.searched_at != carry.trials:
+            return self._search(rng, attrs.evolve(carry, searched_at=carry.trials), levels)
+        if carry.modes_drawn < len(carry.modes):
+            fit = carry.modes[carry.modes_drawn]
+            pool = pool.added(fit, model.at(fit.draw(rng, self.live), fit.floor))
+            levels = attrs.evolve(levels, pool=pool, done=False, rate=1.0)
+            return attrs.evolve(carry, levels=levels, modes_drawn=carry.modes_drawn + 1)
         if not carry.trials:
             carry = attrs.evolve(carry, first_evidence=pool.log_evidence)
-        if carry.searched_at != carry.trials:
-            carry, search, fit = attrs.evolve(carry, searched_at=carry.trials), carry.search, None
-            if search is None:
-                search, fit = search_pool(rng, model, levels)
-            elif softmax(pool.log_weights).max() > _RULING:
-                search, fit = search_further(rng, model, pool, search, carry.modes[0].chart)
-            if fit is None or (carry.search and search.modes is carry.search.modes):
-                return attrs.evolve(carry, search=search)
-            pool = pool.added(fit, model.at(fit.draw(rng, self.live)))
-            levels = attrs.evolve(levels, pool=pool, done=False, rate=1.0)
-            return attrs.evolve(carry, levels=levels, search=search, modes=(*carry.modes, fit))
         blend = blend_for(rng, model, pool, carry.modes, levels.live)
         proposal = Proposal(blend, Steps(blend.fits[0], carry.step_size), _LENGTHS[carry.effort])
         trial = Trial(proposal, *proposal.draw(rng, model, 2 * self.live))
         return attrs.evolve(carry, trial=trial, trials=carry.trials + 1)
+
+    def _search(self, rng: Generator, carry: Run, levels: Levels) -> Run:
+        """At first, and again whenever one point outweighs the rest."""
+        model, pool, search = self.model, levels.pool, carry.search
+        if search is None:
+            search, fit = search_pool(rng, model, levels)
+        elif softmax(pool.log_weights).max() > _RULING:
+            search, fit = search_further(rng, model, pool, search, carry.modes[0].chart)
+        if carry.search and search.modes is carry.search.modes:
+            return attrs.evolve(carry, search=search)
+        return attrs.evolve(carry, search=search, modes=(*carry.modes, fit))
 
     def _judge(self, rng: Generator, carry: Run, levels: Levels, trial: Trial) -> Run:
         """Give the trial up for a better one, or go on with it: to its check, and to the end."""
@@ -206,7 +215,7 @@ class NestedEngine(Engine[Run]):
                 # Levels that lost so much of the mass that is now known may have lost more.
                 levels = first_level(rng, self.model, _MORE_LIVE * self.live, careful=True)
                 modes = (*carry.modes, trial.proposal.blend.fits[0])
-                return attrs.evolve(carry, levels=levels, modes=modes, trial=None)
+                return attrs.evolve(carry, levels=levels, modes=modes, modes_drawn=0, trial=None)
             tally = self.model.evaluator.tally
             before, budget = tally.evaluations, _CHECKING * (carry.spent + planned * each)
             found = check(rng, self.model, trial, levels.live, budget + levels.careful * before / 4)

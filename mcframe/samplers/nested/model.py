@@ -15,33 +15,14 @@ from mcframe.core.returned import Derived, joined
 from mcframe.core.spaces import Periodic, Space
 from mcframe.core.spaces.variables import cast, variables_of
 from mcframe.core.target import Distribution
-from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points
 from mcframe.distributions.from_uniform import has_uniform_map
-from mcframe.plugins.registry import resolve
 from mcframe.samplers.coordinates import Coordinates, Joined, Scaled, Standard, Turns
 from mcframe.statistics.mixtures.cluster_tree import fit_cloud
 from mcframe.targets.posterior import Posterior
 
 LARGEST_BATCH = 4096  # a likelihood may hold its data once for each point
 _PRIOR_DRAWS = 4000, 200_000  # to fit a prior whose integral is unknown, and to measure that
-
-
-def as_posterior(given: Any) -> Posterior:
-    """`given`, if it has a likelihood and a prior that can be drawn from."""
-    posterior = resolve("target", given) if isinstance(given, str) else given
-    if not (isinstance(posterior, Posterior) and traits(posterior).has_prior):
-        raise InputError(
-            "NestedSampler goes from the prior to the posterior, so it needs the two apart: pass "
-            f"mc.Posterior(prior, log_likelihood), with log_density unchanged, not {given!r:.80}."
-        )
-    if not (isinstance(posterior.prior, Distribution) and traits(posterior.prior).has_density):
-        raise InputError(
-            f"NestedSampler needs a prior with both draws and a density, and "
-            f"{type(posterior.prior).__name__} lacks one. Use a SciPy distribution, a dict of "
-            "them, or a subclass of mc.Distribution with draw and log_density."
-        )
-    return posterior
 
 
 @attrs.frozen(eq=False)

@@ -23,7 +23,6 @@ _STARTS = 24  # as many as a search looks at, for an effort of 1
 _SHORT, _LONG = 2500, 400_000  # evaluations
 _EFFORT = 4.0  # of the long search
 _SCANNED = 80  # draws of the prior before it, for each live point
-_NEW = 0.25  # the share of the modes' mass that the levels may have drawn too thinly
 _LIKE_HEIGHTS = 2.0  # the range of the log likelihood at peaks that the levels treat alike
 
 
@@ -65,7 +64,7 @@ def search_pool(rng: Generator, model: Model, levels: Levels) -> tuple[Search, F
     """A search that starts from the prior and from the pool, and a component for each mode.
 
     The levels keep modes of one height alike, and lose a narrow, high one while it is still small
-    beside the rest. So a short search will do, unless its peaks differ in height or are new.
+    beside the rest. So a short search will do, unless its peaks differ in height.
     """
     pool = levels.pool
     weights = evened(pool.log_weights, _STARTS)
@@ -82,15 +81,13 @@ def search_pool(rng: Generator, model: Model, levels: Levels) -> tuple[Search, F
     if search.peaks > 1:
         tops = np.array([mode.peak for mode in search.modes])
         peaks = model.at(chart.outward(tops)[0])
-        alike = search.peaks == len(peaks) and np.ptp(peaks.likelihood) < _LIKE_HEIGHTS
-        new = search.mixture().weights @ ~pool.covers(peaks)
-        if alike and new < _NEW:
-            search = attrs.evolve(search, settled=True)
-        else:
-            scan = model.at(model.coordinates.draw(rng, _SCANNED * levels.live))
-            remote = outposts(scan, len(scan) // 10, _STARTS) + levels.outposts
-            more = starts(peaks.z[:_STARTS], remote, int(_EFFORT * _STARTS))
-            search = search_modes(rng, view, more, effort=_EFFORT, budget=_LONG)
+        heights = np.append(peaks.likelihood, pool.cloud.likelihood.max())
+        if search.peaks <= len(peaks) and np.ptp(heights) < _LIKE_HEIGHTS:
+            return attrs.evolve(search, settled=True), Fit(search.mixture(), chart)
+        scan = model.at(model.coordinates.draw(rng, _SCANNED * levels.live))
+        remote = outposts(scan, len(scan) // 10, _STARTS) + levels.outposts
+        more = starts(peaks.z[:_STARTS], remote, int(_EFFORT * _STARTS))
+        search = search_modes(rng, view, more, effort=_EFFORT, budget=_LONG)
     return search_further(rng, model, pool, search, chart)
 
 

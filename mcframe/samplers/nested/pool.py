@@ -17,7 +17,6 @@ from mcframe.samplers.nested.proposal import Blend, Fit
 from mcframe.statistics.mixtures.student import log_sum
 from mcframe.statistics.mixtures.student_fit import flattened
 
-_LIGHT = 0.05  # as a share of Z
 _FORGOTTEN = 1e-4  # the share of Z that the points which are dropped may hold together
 
 
@@ -65,14 +64,9 @@ class Pool:
         stages = (*self.stages, (source, len(new)))
         old = np.logaddexp(self.log_drawn, np.log(len(new)) + source.log_density(self.cloud))
         new = attrs.evolve(new, derived={}).take(new.posterior > -np.inf)
-        own = _log_drawn(stages, new)
+        own = log_sum(np.array([np.log(n) + each.log_density(new) for each, n in stages]))
         origins = np.append(self.origins, np.full(len(new), len(self.stages)))
         return Pool(Cloud.joined([self.cloud, new]), np.append(old, own), origins, stages)
-
-    def covers(self, cloud: Cloud) -> Array:
-        """Whether draws fell so thickly about each point that one there would be a light one."""
-        log_weights = cloud.posterior - _log_drawn(self.stages, cloud)
-        return np.asarray(log_weights < self.log_evidence + np.log(_LIGHT))
 
     def pruned(self, level: float) -> "Pool":
         """Without the slightest points below `level`, nor the stages that only drew those."""
@@ -114,10 +108,6 @@ class Pool:
         bar = max(weights.sum() / most, 1e-3 * weights.sum() / kish(weights))
         kept = weights > bar * rng.random(len(weights))
         return self.cloud.take(kept), np.maximum(weights[kept], bar)
-
-
-def _log_drawn(stages: tuple[tuple[Source, int], ...], cloud: Cloud) -> Array:
-    return log_sum(np.array([np.log(n) + each.log_density(cloud) for each, n in stages]))
 
 
 def evened(log_weights: Array, fewest: int) -> Array:

@@ -1,13 +1,16 @@
 """The nested sampler."""
 
+from functools import partial
+
 import attrs
 
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.validation import as_count
+from mcframe.samplers.from_prior import as_posterior
 from mcframe.samplers.loop.engine import Context
 from mcframe.samplers.loop.pipeline import Pipeline
 from mcframe.samplers.nested.engine import NestedEngine
-from mcframe.samplers.nested.model import Model, as_posterior
+from mcframe.samplers.nested.model import Model
 from mcframe.targets.posterior import Posterior
 
 _FEWEST_LIVE = 100
@@ -36,7 +39,7 @@ class NestedSampler(Pipeline):
             a batch. By default 500, or 50 for each dimension if that is more.
     """
 
-    posterior: Posterior = attrs.field(converter=as_posterior)
+    posterior: Posterior = attrs.field(converter=partial(as_posterior, sampler="NestedSampler"))
     live_points: int | None = attrs.field(default=None, kw_only=True, converter=_as_live)
 
     def _engine(self, context: Context) -> NestedEngine:

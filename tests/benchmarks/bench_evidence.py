@@ -142,3 +142,101 @@ def peer(package, problem):
     if kept:
         kept.write_text(json.dumps(result))
     return result
+
+
+def own(kind, problem, seed):
+    posterior = mc.Posterior(
+        problem.prior,
+        problem.named_log_likelihood,
+        vectorized=True,
+        periodic=ANGLES.get(problem.name, ()),
+    )
+    began = time.process_time()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        trace = kind(posterior).run(rng=seed)
+    seconds, evidence = time.process_time() - began, trace.estimates["log_evidence"]
+    x, weights = problem.columns(trace.points()), softmax(trace.log_weights.ravel())
+    result = judged(problem, evidence.value, evidence.error, x, weights)
+    return result | {"seconds": seconds, "evaluations": trace.evaluations, "warned": bool(caught)}
+
+
+def is_right(result):
+    """Within three of its own error bars, with the modes' weights and the sds near the truth."""
+    limit = max(3 * result["error"], 0.05)
+    return abs(result["miss"]) < limit and result["modes"] < 0.05 and result["sd"] < 0.25
+
+
+def summarised(runs):
+    """The median cost, and the worst misses."""
+    cost = {key: statistics.median(run[key] for run in runs) for key in ("seconds", "evaluations")}
+    worst = {key: max((run[key] for run in runs), key=abs) for key in ("miss", "modes", "sd")}
+    errors = {"error": statistics.median(run["error"] for run in runs)}
+    return cost | worst | errors | {"warned": sum(run["warned"] for run in runs)}
+
+
+def row(problem, name, result):
+    if "miss" not in result:
+        return [problem, name, f"> {result['evaluations']:,}", f"> {CAP}", "stopped", "", "", ""]
+    return [
+        problem,
+        name,
+        f"{result['evaluations']:,.0f}",
+        f"{result['seconds']:.1f}",
+        f"{result['miss']:+.3f} ({result['error']:.3f})",
+        f"{result['modes']:.3f}",
+        f"{result['sd']:.0%}",
+        result.get("warned") or "",
+    ]
+
+
+def main():
+    logging.disable(logging.WARNING)
+    rows, shares, bounds, quickest, runs = [], [], [], 0, []
+    for name, make in PROBLEMS.items():
+        problem = make()
+        nested = [own(mc.NestedSampler, problem, seed) for seed in range(SEEDS)]
+        ours, peers = summarised(nested), {each: peer(each, problem) for each in PEERS}
+        smc = summarised([own(mc.SmcSampler, problem, 0)])
+        rows += [row(f"`{name}`", "`NestedSampler`", ours), row("", "`SmcSampler`", smc)]
+        rows += [row("", each.removesuffix("-sampler"), result) for each, result in peers.items()]
+        dynesty = peers["dynesty"]
+        if "miss" not in dynesty or is_right(dynesty):
+            bounds.append(ours["evaluations"] / dynesty["evaluations"])
+            shares += bounds[-1:] * ("miss" in dynesty)
+        quickest += all(ours["seconds"] < result["seconds"] for result in peers.values())
+        runs += nested
+    print("# The evidence, beside other nested samplers\n")
+    print(
+        "Nine problems of `tests/science.py`, whose answers are analytic or by quadrature. Every "
+        "sampler has its defaults and one core, and is told that the two angles of `kepler7` are "
+        "periodic. Times are processor time, not wall time. `NestedSampler` has the median cost "
+        f"and the worst misses of {SEEDS} seeds, and the others run once. A peer is stopped after "
+        f"{CAP} s, and its evaluations and time are then lower bounds. Versions: "
+        f"{versions(*PEERS)}."
+    )
+    header = ["problem", "sampler", "evaluations", "seconds", "miss in log Z (error bar)"]
+    print(table([*header, "in mode weights", "in sds", "runs warned"], rows), end="")
+    goals = [
+        [
+            f"share of dynesty's evaluations, on the {len(shares)} that it finishes and gets right",
+            "",
+            f"{statistics.geometric_mean(shares):.2f}",
+        ],
+        [
+            f"the same, with the {len(bounds) - len(shares)} on which it is stopped",
+            "at most 0.25",
+            f"< {statistics.geometric_mean(bounds):.2f}",
+        ],
+        ["problems on which it is quicker than every peer", len(PROBLEMS), quickest],
+        [
+            f"runs whose 95% interval covers log Z, of {len(runs)}",
+            "90%",
+            f"{np.mean([abs(run['miss']) < 1.96 * run['error'] for run in runs]):.0%}",
+        ],
+    ]
+    print(table(["`NestedSampler`; shares are geometric means", "goal", "measured"], goals))
+
+
+if __name__ == "__main__":
+    main()
