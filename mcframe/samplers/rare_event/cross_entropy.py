@@ -165,7 +165,7 @@ def _proposal(rng: Generator, z: Array, weights: Array, *, bold: bool) -> Blend:
     Their shares go by how well they fit, or if `bold` to those that reach furthest.
     """
     # Flatter weights steady the fit and keep small regions alive. A proposal can add no bias.
-    flatter = flattened(np.log(weights), len(weights) / 2)
+    flatter = flattened(np.log(weights + np.finfo(float).tiny), len(weights) / 2)
     weights = np.minimum(flatter, np.sort(flatter)[-1 - math.isqrt(len(flatter)) // 2])
     weights = weights / weights.sum()
     many, one = fit_gaussians(rng, z, weights), along_own_axes(z, weights)

@@ -27,12 +27,12 @@ def _trust(change: Array, noise: Array) -> Array:
 
 
 def flattened(log_weights: Array, wanted: float) -> Array:
-    """Positive weights, raised to the highest power at which they are worth `wanted` points."""
+    """The weights, raised to the highest power at which they are worth `wanted` points."""
     for power in 0.8 ** np.arange(200):
         weights = np.exp(power * (log_weights - log_weights.max()))
         if weights.sum() ** 2 >= wanted * (weights @ weights):
             break
-    return np.asarray(np.maximum(weights, np.finfo(float).eps))
+    return np.where(log_weights > -np.inf, np.maximum(weights, np.finfo(float).eps), 0)
 
 
 def _moments(white: Array, pull: Array) -> tuple[Array, Array]:
