@@ -145,7 +145,9 @@ def probe_gradient(evaluator: Evaluator, x: Points) -> None:
     u = view.inward(points.take(x, possible))
     claimed, sizes = view.gradient(u), _sizes(evaluator.space, u)
     for row in range(min(2, len(u))):
-        column, measured = _disagreement(view, u[row], sizes, claimed[row], _precision(values))
+        column, measured = _disagreement(
+            view, u[row], sizes, claimed[row], _precision(values), _examined(evaluator.space)
+        )
         if column is not None:
             raise InputError(
                 f"The gradient of {type(evaluator.target).__name__} disagrees with its log density "
@@ -157,11 +159,24 @@ def probe_gradient(evaluator: Evaluator, x: Points) -> None:
             )
 
 
+def _examined(space: Space, most: int = 1000) -> Array:
+    """At most so many coordinates of each variable, as testing all d of them takes d² work."""
+    counts = [part.dimension for part in variables_of(space).values()]
+    ends = zip(np.cumsum(counts), counts, strict=True)
+    return np.concatenate(
+        [np.linspace(end - n, end - 1, min(n, most), dtype=int) for end, n in ends]
+    )
+
+
 def _disagreement(
-    view: Unconstrained, u: Array, sizes: Array, claimed: Array, precision: _Precision
+    view: Unconstrained,
+    u: Array,
+    sizes: Array,
+    claimed: Array,
+    precision: _Precision,
+    doubtful: Array,
 ) -> tuple[int | None, float]:
     """A coordinate in which no step confirms the gradient and two agree on another slope."""
-    doubtful = np.arange(len(u))
     slopes, roundings = np.full((2, len(precision.steps), len(u)), np.nan)
     for share, slope, rounding in zip(precision.steps, slopes, roundings, strict=True):
         step = share * sizes[doubtful]
