@@ -26,7 +26,8 @@ def move(rng: Generator, to: Position) -> None:
     rng.bit_generator.state = to[0]
     if to[1] > position(rng)[1] and (seed := seed_of(rng)):
         # As unpickling does: to spawn that many again could take minutes.
-        rng.bit_generator.__setstate__((to[0], SeedSequence(**seed, n_children_spawned=to[1])))
+        bits: Any = rng.bit_generator
+        bits.__setstate__((to[0], SeedSequence(**seed, n_children_spawned=to[1])))
 
 
 def fingerprint(at: Position) -> str:
