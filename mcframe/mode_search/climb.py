@@ -63,12 +63,13 @@ class _Climbers:
     last: tuple[Array, Array] | None = None  # the point and gradient before the last move
 
     def keep(self, rows: Array) -> "_Climbers":
-        *arrays, metric, pairs, last = attrs.astuple(self, recurse=False)
-        return _Climbers(
-            *(array[rows] for array in arrays),  # type: ignore[call-arg]
-            metric=metric.take(rows),
-            pairs=[(moved[rows], fall[rows]) for moved, fall in pairs],
-            last=last and (last[0][rows], last[1][rows]),
+        fields = attrs.asdict(self, recurse=False).items()
+        return attrs.evolve(
+            self,
+            metric=self.metric.take(rows),
+            pairs=[(moved[rows], fall[rows]) for moved, fall in self.pairs],
+            last=self.last and (self.last[0][rows], self.last[1][rows]),
+            **{name: each[rows] for name, each in fields if isinstance(each, np.ndarray)},
         )
 
 
@@ -150,7 +151,7 @@ def climb(
         ended = finished | necked | (step == steps - 1)
         done += [
             _ascent(now, row, regular=regular[row], necked=necked[row], finished=finished[row])
-            for row in np.flatnonzero(ended)
+            for row in np.flatnonzero(ended).tolist()
         ]
         going = ~ended & (now.height + (gain + _STALLED) * (steps - step) / 3 > floor)
         going |= ~ended & (step < borrowed + 2)

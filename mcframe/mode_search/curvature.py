@@ -125,7 +125,7 @@ def curvature(land: Landscape, x: Array, heights: Array, guess: Metric) -> Curva
     step = step_in_sds(heights)[:, None]
     metric, above, below = _differences(land, x, heights, guess)
     blocked = behind_wall(above, below) | behind_wall(below, above)
-    walled, usable = blocked.any(axis=1), np.maximum(above, below)
+    walled, usable = np.asarray(blocked.any(axis=1)), np.maximum(above, below)
     slope = np.where(blocked, np.sign(above - below) * np.maximum(usable, 0), (above - below) / 2)
     slope, bends = _finite(slope / step), -(above + below) / step**2
     # Where an axis is straight or walled, the length that was settled on is its scale.
@@ -152,7 +152,7 @@ def extent(land: Landscape, x: Array, height: float, metric: Metric) -> tuple[Ar
 
     def drop(rows: Array, sizes: Array) -> Array:
         signed = np.where(rows < d, sizes, -sizes)
-        return height - _along(land, x, metric, rows % d, signed[None])[0]
+        return np.asarray(height - _along(land, x, metric, rows % d, signed[None])[0])
 
     limits = np.tile(metric.longest(np.where(land.mapped, 10, ENDLESS)[None])[0], 2)
     sizes = fit_sizes(drop, np.full(2 * d, np.sqrt(2)), limits, 2.0)
@@ -175,7 +175,8 @@ def _differences(
         steep = np.abs(above - below) > 1 + 1e-5 * np.abs(height[rows])
         one_sided = (both.max(axis=0) / step[rows]) ** 2
         blocked = behind_wall(above, below) | behind_wall(below, above)
-        return np.where(blocked, one_sided, np.where(steep, np.maximum(bend, 1), bend))
+        bend[steep] = np.maximum(bend[steep], 1)
+        return np.asarray(np.where(blocked, one_sided, bend))
 
     reach = np.broadcast_to(np.where(land.mapped, _MAPPED_STEP, ENDLESS), x.shape)
     limits = guess.longest(reach).ravel()

@@ -38,7 +38,8 @@ class Peaks:
     def weighty(self, within: float = NEGLIGIBLE) -> Array:
         """Those of them whose log mass is `within` that of the heaviest."""
         ranked = self.ranked()
-        return ranked[~(self.masses[ranked] < self.masses.max(initial=-np.inf) - within)]
+        least = self.masses.max(initial=-np.inf) - within
+        return np.asarray(ranked[~(self.masses[ranked] < least)])
 
     def contenders(self) -> Array:
         """The peaks of which a missed one would be the like."""
@@ -143,7 +144,9 @@ class Peaks:
                 continue
             # Climbs along a ridge or a plateau end at different points of what is one peak.
             low, high = sorted((summit, known), key=lambda each: each.height)
-            ends = (np.array([value]) for value in (*low[:2], *high[:2]))
-            if not self.land.bumps(*ends, _SHALLOW)[0][0]:  # type: ignore[call-arg]
+            x, height = low.point[None], np.array([low.height])
+            if not self.land.bumps(x, height, high.point[None], np.array([high.height]), _SHALLOW)[
+                0
+            ]:
                 return int(peak)
         return None

@@ -32,7 +32,8 @@ _LOOK_COST = 64  # evaluations for one slope of each of its climbs
 _FIRST_SWEEP = 320  # fresh draws in the look round; this one grows as the square of the effort
 _SWEPT_UP_TO = 12  # dimensions, beyond which so few draws would fall in no small basin
 _FIRST_ROUND = 12  # climbs of the global method
-_FEWEST_STARTS = 100  # that it must try, if a second peak has mass
+_FEWEST_STARTS = 24  # that it must try, if a second peak has mass
+_STARTS_EACH = 16  # and for each high peak, mass or none
 _ENOUGH_RETURNS = 20  # to the best peak, which is then taken to be the best there is
 _BUDGET = 400_000  # evaluations
 
@@ -98,7 +99,7 @@ class _Searcher:
         self.before_neck: Summit | None = None  # the point with the most mass on the way to one
         self.before_peak: dict[int, Summit] = {}
         self.looked_beside: set[int] = set()
-        self.tried = self.rounds = 0
+        self.tried = self.bred = 0  # starts in all, and those of the global method
 
     def begin(self) -> None:
         """The first climbs, and the look round."""
@@ -161,7 +162,9 @@ class _Searcher:
             size = min(size * 3 // 2, _LARGEST_ROUND, max(4, 2**21 // self.land.dimension**3))
         modes, has_top = self._modes()
         heavy = peaks.weighty(np.log(100))
-        believed = not self._is_open() or peaks.visits[heavy].min() >= _SURE
+        believed = not self._is_open() or (peaks.visits[heavy] - 1).sum() >= (_SURE - 1) * np.sqrt(
+            len(heavy)
+        )
         return Search(
             tuple(modes),
             has_top=has_top,
@@ -188,8 +191,8 @@ class _Searcher:
         peaks, weighty = self.peaks, self.peaks.weighty(NEGLIGIBLE / 2)
         if len(peaks) < 2 or self.seeds is None:
             return False
-        fewest = self._scaled(_FEWEST_STARTS, 0) + 8 * len(weighty) if len(weighty) > 1 else 0
-        if not self.rounds or self.tried < fewest:
+        fewest = _STARTS_EACH * len(peaks.contenders()) + _FEWEST_STARTS * (len(weighty) > 1)
+        if self.bred < fewest * np.sqrt(self.effort):
             return True
         # A mode that is seldom reached suggests others that are reached more seldom still.
         returns = peaks.visits[weighty]
@@ -207,7 +210,7 @@ class _Searcher:
         """Breed starts, and climb from the best of each brood that is off its parent's slopes."""
         assert self.seeds is not None
         peaks, brood = self.peaks, min(4 + 2 * len(self.peaks), _LARGEST_BROOD)
-        if not self.rounds:
+        if not self.bred:
             # The look round favoured the first peak, so its count says little.
             peaks.visits = np.minimum(peaks.visits, 1)
         x, kin = self.seeds.bred(size * brood)
@@ -221,7 +224,7 @@ class _Searcher:
         rows = scores.argmax(axis=1) + brood * np.arange(size)
         rows = rows[scores.ravel()[rows] > -np.inf]
         self._follow(x[rows], heights[rows], kin[rows], most=size)
-        self.tried, self.rounds = self.tried + size - len(rows), self.rounds + 1
+        self.tried, self.bred = self.tried + size - len(rows), self.bred + size
 
     def _sweep(self, draws: int, climbs: int) -> None:
         """Climb from the fresh draws that stand highest above what the known peaks predict.
@@ -248,9 +251,14 @@ class _Searcher:
             p for p in self.peaks.weighty(NEGLIGIBLE / 2)[:4] if p not in self.looked_beside
         ]:
             self.looked_beside.update(new)
-            x = np.vstack([self.seeds.beside(peak, looks) for peak in new])
+            x, visits = (
+                np.vstack([self.seeds.beside(peak, looks) for peak in new]),
+                self.peaks.visits.copy(),
+            )
             x, heights = self._unexplained(x, self.land.heights(x), most := 4 * len(new))
             self._follow(x, heights, most=most, borrowed=0)
+            # These starts owe everything to the known peaks, so they are no returns.
+            self.peaks.visits = np.append(visits, np.ones(len(self.peaks) - len(visits)))
 
     def _unexplained(self, x: Array, heights: Array, most: int) -> tuple[Array, Array]:
         """The highest of the points, or of bumps near them, that lead to no known peak."""

@@ -99,7 +99,7 @@ class Seeds:
             kinds += [
                 self._within(middle, size * self._span(weighty) * z) for size in (0.6, 1, 1)
             ] * 2
-        return np.array(kinds)[rng.integers(len(kinds), size=n), np.arange(n)]
+        return np.asarray(np.array(kinds)[rng.integers(len(kinds), size=n), np.arange(n)])
 
     def _span(self, peaks: Array | slice = slice(None)) -> Array:
         """How far apart the peaks are, in the coordinate with most sds between them, for each."""

@@ -49,7 +49,8 @@ class Fitting:
     @classmethod
     def at_modes(cls, space: Space, search: Search) -> "Fitting":
         """Before any round."""
-        return cls(space, search, *[search.mixture(_FIRST_FREEDOM)] * 2)
+        fit = search.mixture(_FIRST_FREEDOM)
+        return cls(space, search, fit, fit)
 
     @property
     def done(self) -> bool:
