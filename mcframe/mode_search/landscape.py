@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mcframe.core.memory import require_memory
 from mcframe.core.spaces import Real, Space
 from mcframe.core.spaces.variables import variables_of
 from mcframe.core.types import Array
@@ -26,6 +27,10 @@ class Landscape:
 
     def __init__(self, view: View) -> None:
         self.view, self.dimension, self.spent = view, view.space.dimension, 0
+        if not view.has_gradient:
+            # They are made in batches, but a search takes hundreds of such sets.
+            what = f"The points of one finite-difference slope in {self.dimension:,} dimensions"
+            require_memory(8 * self.dimension**2, what, "Give the target a gradient.")
         own = view.inner.space if isinstance(view, Unconstrained) else view.space
         parts = variables_of(own).values()
         ends = np.concatenate([_finite_ends(part) for part in parts])
