@@ -22,7 +22,7 @@ from mcframe.mode_search import Search, revise, search_modes
 from mcframe.samplers.independent.stream import batch_for
 from mcframe.samplers.mcmc.starts import find_starts
 from mcframe.statistics.mixtures.student import StudentMixture
-from mcframe.statistics.mixtures.student_fit import enriched, refit
+from mcframe.statistics.mixtures.student_fit import enriched, flattened, refit
 from mcframe.statistics.resampling import systematic
 
 _MOST_ROUNDS, _GOOD_ENOUGH = 10, 0.7
@@ -86,7 +86,7 @@ def improve(rng: Generator, now: Fitting, evaluator: Evaluator) -> Fitting:
         return attrs.evolve(now, trial=fit.widened(0.2), rounds=now.rounds + 1)
     log_weights -= log_weights.max()
     efficiency = kish(np.exp(log_weights)) / n
-    weights = _flattened(log_weights)
+    weights = flattened(log_weights, _LEAST_SHARE * np.count_nonzero(log_weights > -np.inf))
     chosen, effective = u[systematic(rng, weights, n)], kish(weights)
     trial = fit
     for _ in range(2):
@@ -111,15 +111,6 @@ def followed_up(now: Fitting, evaluator: Evaluator, x: Points, log_p: Array) -> 
 
 def _flat(evaluator: Evaluator, space: Space) -> View:
     return Unconstrained(Charted(Guarded(evaluator), space))
-
-
-def _flattened(log_weights: Array) -> Array:
-    """The weights to the highest power that leaves enough of them to fit."""
-    wanted = _LEAST_SHARE * np.count_nonzero(log_weights > -np.inf)
-    for power in 0.8 ** np.arange(100):
-        if kish(weights := np.exp(power * log_weights)) >= wanted:
-            break
-    return np.asarray(weights)
 
 
 def draw_fitted(rng: Generator, fit: StudentMixture, space: Space, n: int) -> tuple[Points, Array]:

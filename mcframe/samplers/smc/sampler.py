@@ -1,38 +1,19 @@
 """The sequential Monte Carlo sampler."""
 
-from typing import Any
+from functools import partial
 
 import attrs
 
-from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
-from mcframe.core.target import Distribution
-from mcframe.core.traits import traits
 from mcframe.core.validation import as_count
 from mcframe.kernels.default.discrete import discrete_kernel
-from mcframe.plugins.registry import resolve
+from mcframe.samplers.from_prior import as_posterior
 from mcframe.samplers.loop.engine import Context
 from mcframe.samplers.loop.pipeline import Pipeline
 from mcframe.samplers.mcmc.sampler import _as_kernel
 from mcframe.samplers.smc.engine import SmcEngine
 from mcframe.targets.posterior import Posterior
-
-
-def _as_posterior(given: Any) -> Posterior:
-    posterior = resolve("target", given) if isinstance(given, str) else given
-    if not (isinstance(posterior, Posterior) and traits(posterior).has_prior):
-        raise InputError(
-            "SmcSampler goes from the prior to the posterior, so it needs the two apart: pass "
-            f"mc.Posterior(prior, log_likelihood), with log_density unchanged, not {given!r:.80}."
-        )
-    if not (isinstance(posterior.prior, Distribution) and traits(posterior.prior).has_density):
-        raise InputError(
-            f"SmcSampler needs a prior with both draws and a density, and "
-            f"{type(posterior.prior).__name__} lacks one. Use a SciPy distribution, a dict of "
-            "them, or a subclass of mc.Distribution with draw and log_density."
-        )
-    return posterior
 
 
 def _as_particles(particles: int | None) -> int | None:
@@ -64,7 +45,7 @@ class SmcSampler(Pipeline):
         steps: Of the kernel at each stage. By default, until the particles forget where they were.
     """
 
-    posterior: Posterior = attrs.field(converter=_as_posterior)
+    posterior: Posterior = attrs.field(converter=partial(as_posterior, sampler="SmcSampler"))
     kernel: Kernel | None = attrs.field(default=None, converter=_as_kernel)
     particles: int | None = attrs.field(default=None, kw_only=True, converter=_as_particles)
     steps: int | None = attrs.field(default=None, kw_only=True, converter=_as_steps)
