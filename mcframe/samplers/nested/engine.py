@@ -40,6 +40,7 @@ _LENGTHS = (0, 8, 32)  # of the annealing, tried in turn
 _MARGIN = 1.1  # on the draws that are forecast, as the run's own rule aims a little past them
 _CREEP = 0.3  # a rise in log Z over the trials, which shows that the levels lost mass
 _MORE_LIVE = 4  # times as many live points, with which they are then climbed again
+_RIDGE_CHECKING = 20  # more evaluations for each of those, in a check
 _RULING = 0.2  # the share of Z with which one point shows a mode that was missed
 _MOST_EVALUATIONS = 2 * 10**6  # for the draws, by default
 
@@ -55,6 +56,7 @@ class Run:
         first_evidence: log Z by the levels and the search.
         searched_at: The number of trials before the latest search.
         step_size: Of Markov steps, as the latest check tuned it.
+        ridge: Whether the chains of a check still strayed after the levels were climbed again.
         effort: The place in `_LENGTHS` of the next trial.
         batch: The size of a batch, once the trial's proposal is final; until then 0.
         outside: The share of the prior's draws at which its own density was 0.
@@ -71,6 +73,7 @@ class Run:
     first_evidence: float = 0.0
     searched_at: int | None = None
     step_size: float = 1.0
+    ridge: bool = False
     effort: int = 0
     batch: int = 0
     count: int = 0
@@ -169,6 +172,12 @@ class NestedEngine(Engine[Run]):
                 "proposal hardly reaches, so log Z is too low and tails are missing. "
                 "Reparameterise to straighten the posterior, or raise live_points."
             )
+        elif carry.ridge:
+            found.append(
+                "The posterior has a long, thin ridge, on which new mass kept turning up. A far "
+                "tail may be missing, and log Z too low by several error bars. Reparameterise to "
+                "straighten it, or compare with a run that has more live_points."
+            )
         return found
 
     def _prepare(self, rng: Generator, carry: Run, levels: Levels) -> Run:
@@ -218,7 +227,9 @@ class NestedEngine(Engine[Run]):
                 return attrs.evolve(carry, levels=levels, modes=modes, modes_drawn=0, trial=None)
             tally = self.model.evaluator.tally
             before, budget = tally.evaluations, _CHECKING * (carry.spent + planned * each)
-            found = check(rng, self.model, trial, levels.live, budget + levels.careful * before / 4)
+            budget += levels.careful * _RIDGE_CHECKING * levels.live
+            found = check(rng, self.model, trial, levels.live, budget)
+            carry = attrs.evolve(carry, ridge=carry.ridge or (levels.careful and bool(found.scout)))
             if found.scout and found.cloud:
                 levels = attrs.evolve(levels, pool=levels.pool.added(found.scout, found.cloud))
             trial = attrs.evolve(trial, missed=found.missed)
