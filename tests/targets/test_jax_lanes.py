@@ -65,7 +65,7 @@ def test_values_and_gradients_are_those_of_jax(parts):
         return jnp.hstack(jax.value_and_grad(log_density)(x))
 
     def compare(x):
-        return lanes.across_lanes(both, x), jax.vmap(both, 1, 1)(x)
+        return lanes.across_lanes(jax.make_jaxpr(both)(x[:, 0]), x), jax.vmap(both, 1, 1)(x)
 
     with jax.enable_x64(True):
         quickly_compiled = jax.jit(compare, compiler_options={"xla_backend_optimization_level": 0})

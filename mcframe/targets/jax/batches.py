@@ -16,11 +16,11 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from mcframe.core.types import Array
-from mcframe.targets.jax.lanes import across_lanes
+from mcframe.targets.jax.lanes import across_lanes, lanes_for
 
-_BLOCK = 8  # rows: the doubles in the widest vector register
 _ALIGNMENT = 64  # bytes
 _NUMBERS_PER_CALL = 2048  # copying as many is cheap beside the cost of a call
 _FEWEST_ROWS, _MOST_ROWS = 32, 512  # that one call can take
@@ -38,18 +38,20 @@ class Batched:
 
     def __init__(self, function: Callable[[Any], Any], width: int) -> None:
         self._width = width
-        rows = _NUMBERS_PER_CALL // max(1, width) // _BLOCK * _BLOCK
+        rows = _NUMBERS_PER_CALL // max(1, width) // _FEWEST_ROWS * _FEWEST_ROWS
         self._capacity = min(max(rows, _FEWEST_ROWS), _MOST_ROWS)
         self._seconds_per_row, self._local = 0.0, threading.local()
         with jax.enable_x64(True):
-            self._compiled = _compile(function, self._capacity, width)
+            record = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((width,), np.float64))
+            self._lanes = lanes_for(record)
+            self._compiled = _compile(record, self._capacity, self._lanes)
 
     def __call__(self, rows: Array) -> Array:
         n = len(rows)
         if n * self._seconds_per_row < 2 * _WORTH_A_THREAD:
             return self._in_turn(rows)
         threads = min(_cores(), int(n * self._seconds_per_row / _WORTH_A_THREAD))
-        size = -(-n // (threads * _BLOCK)) * _BLOCK
+        size = -(-n // (threads * self._lanes)) * self._lanes
         first, *rest = (rows[start : start + size] for start in range(0, n, size))
         futures = [_helpers().submit(self._in_turn, each) for each in rest]
         results = [self._in_turn(first)]
@@ -59,7 +61,7 @@ class Batched:
         return np.concatenate(results)
 
     def _in_turn(self, rows: Array) -> Array:
-        n, capacity = len(rows), self._capacity
+        n, capacity, lanes = len(rows), self._capacity, self._lanes
         if n > capacity:
             starts = range(0, n, capacity)
             return np.concatenate([self._in_turn(rows[i : i + capacity]) for i in starts])
@@ -67,12 +69,12 @@ class Batched:
         if (table := getattr(self._local, "table", None)) is None:
             table = self._local.table = _aligned(capacity + 1, self._width or 1)
         table[:n, : self._width], table[-1, 0] = rows, n
-        if n % _BLOCK:  # A point is repeated, so that the function is never called outside.
-            table[n : n + -n % _BLOCK] = table[0]
+        if n % lanes:  # A point is repeated, so that the function is never called outside.
+            table[n : n + -n % lanes] = table[0]
         began = time.perf_counter()
         with jax.enable_x64(True):
             result = np.asarray(self._compiled(table))[:n]
-        if n >= _BLOCK:  # The quickest call is the one that nothing interrupted.
+        if n >= lanes:  # The quickest call is the one that nothing interrupted.
             seconds = (time.perf_counter() - began) / n
             self._seconds_per_row = min(seconds, 1.1 * self._seconds_per_row or seconds / 8)
         return result
@@ -85,22 +87,21 @@ def _aligned(rows: int, columns: int) -> Array:
     return memory[start : start + rows * columns].reshape(rows, columns)
 
 
-def _compile(function: Callable[[Any], Any], capacity: int, width: int) -> Any:
-    def of_rows(rows: Any) -> Any:
-        try:
-            return across_lanes(function, rows.T).T
-        except Exception:  # JAX may change an operation's form. A real fault recurs below.
-            return jax.vmap(function)(rows)
+def _compile(record: ClosedJaxpr, capacity: int, lanes: int) -> Any:
+    (width,), (columns,) = record.in_avals[0].shape, record.out_avals[0].shape
 
-    block = jax.jit(of_rows)
+    def block(rows: Any) -> Any:
+        try:
+            return across_lanes(record, rows.T).T
+        except Exception:  # JAX may change an operation's form. A real fault recurs below.
+            return jax.vmap(jaxpr_as_fun(record))(rows)[0]
 
     def loop(table: Any) -> Any:
         def step(index: Any, results: Any) -> Any:
-            rows = lax.dynamic_slice_in_dim(table, index * _BLOCK, _BLOCK)[:, :width]
-            return lax.dynamic_update_slice_in_dim(results, block(rows), index * _BLOCK, 0)
+            rows = lax.dynamic_slice_in_dim(table, index * lanes, lanes)[:, :width]
+            return lax.dynamic_update_slice_in_dim(results, block(rows), index * lanes, 0)
 
-        columns = jax.eval_shape(block, table[:_BLOCK, :width]).shape[1]
-        blocks = (table[-1, 0].astype(np.int64) + _BLOCK - 1) // _BLOCK
+        blocks = (table[-1, 0].astype(np.int64) + lanes - 1) // lanes
         return lax.fori_loop(0, blocks, step, jax.numpy.zeros((capacity, columns)))
 
     place = jax.sharding.SingleDeviceSharding(_device())

@@ -14,6 +14,10 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+_FEW_LANES = 8  # the doubles in the widest vector register
+# For a small model, starting each operation costs more than any lanes that go unused.
+_MANY_LANES, _LITTLE_WORK = 32, 2**14
+_OF_UNKNOWN_COST = {"scan", "while", "cond", "pure_callback", "io_callback", "ffi_call"}
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
 # Functions of one operand need no rule: `vmap` leaves their batch axis where it is.
 _ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "pow", "max", "min", "select_n", "and", "or"}
@@ -28,9 +32,28 @@ _ROOT_HALF = int(np.sqrt(0.5).view(np.int64))
 _TERMS = 10  # the next is below 1e-18 of the sum
 
 
-def across_lanes(function: Callable[[Any], Any], columns: Any) -> Any:
-    """`function`, of one vector, applied to each of `columns`. The results are columns too."""
-    record = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(columns.shape[:-1], columns.dtype))
+def lanes_for(record: ClosedJaxpr) -> int:
+    """How many points to compute at once, whether or not a batch has that many."""
+    return _MANY_LANES if _work(record) < _LITTLE_WORK else _FEW_LANES
+
+
+def _work(record: ClosedJaxpr) -> float:
+    """The numbers that its operations read."""
+    total = 0.0
+    for equation in record.eqns:
+        if (name := equation.primitive.name) in _OF_UNKNOWN_COST:
+            return math.inf
+        sizes = (math.prod(each.aval.shape) for each in equation.invars)
+        total += _work(_called(equation)) if name in _CALLS else sum(sizes)
+    return total
+
+
+def _called(equation: JaxprEqn) -> Any:
+    return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+
+
+def across_lanes(record: ClosedJaxpr, columns: Any) -> Any:
+    """A traced function of one vector, applied to each of `columns`. The results are columns."""
     lanes = columns.shape[-1]
     (result,) = _evaluate(record, [columns], lanes)
     return _spread(result, record.out_avals[0].shape, record.out_avals[0].shape, lanes)
@@ -64,7 +87,7 @@ def _apply(equation: JaxprEqn, operands: list[Any], lanes: int) -> Any:
         return _spread(operands[index], own, own if shape is None else shape, lanes)
 
     if name in _CALLS:
-        return _evaluate(params.get("jaxpr") or params["call_jaxpr"], operands, lanes)
+        return _evaluate(_called(equation), operands, lanes)
     if not any(batched):
         return bind(*operands)
     x, out = operands[0], equation.outvars[0].aval.shape if equation.outvars else ()
