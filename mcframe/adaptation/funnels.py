@@ -29,6 +29,7 @@ _EXACT = 1e-4  # the relative misfit of an exact law, by rounding
 _EXPONENTS = np.array([0.5, 1, 2, 4, np.log(10), 2 * np.log(10)])
 _EXPLAINED = 0.8  # the share of its prior precision that a parent owes to its children
 _LEAST_COUPLING = 0.02  # the share of a coordinate's precision that the effects account for
+_MOST_SHAPING = 3  # more, and it is the effects' own prior that is not normal
 _BLOCK = 256  # rows of a Hessian held at once, and so the most effects that may be correlated
 _MOST_COUPLINGS = 2**20
 
@@ -39,6 +40,7 @@ class Funnel(NamedTuple):
     scale: Scale
     affected: Array  # a mask
     levels: Array  # the scale's coordinate at `_LEVELS`
+    crossed: bool  # whether the Hessian has terms in √w, as where two sets of effects correlate
 
     @property
     def depth(self) -> float:
@@ -89,13 +91,14 @@ class Prober:
         change = bends[-1] - bends[0]
         if not (np.isfinite(bends).all() and change @ change > _LEAST_CHANGE):
             return None
-        scale, exact = _scale_for(column, levels, bends, np.sign(change.sum()))
-        if exact:
-            return Funnel(scale, np.abs(change) > 10 * _EXACT * np.abs(change).max(), levels)
+        scale, crossed = _scale_for(column, levels, bends, np.sign(change.sum()))
+        if scale.exact:
+            own = _by_power(scale, levels, bends, crossed=crossed)[1]
+            return Funnel(scale, np.abs(own) > 10 * _EXACT * np.abs(own).max(), levels, crossed)
         squares = np.sort(change**2)
         affected = change**2 >= squares[squares.cumsum().searchsorted(_IGNORED * squares.sum())]
         worthwhile = squares.sum() > 2 * _LEAST_CHANGE and affected.sum() <= _MOST_INEXACT
-        return Funnel(scale, affected, levels) if worthwhile else None
+        return Funnel(scale, affected, levels, crossed) if worthwhile else None
 
     def layer(self, funnel: Funnel, scales: Array, spared: Array) -> Hierarchical | None:
         """The map of a funnel's effects, but for the `spared`. Both others are masks.
@@ -110,7 +113,8 @@ class Prober:
             a[rows], b[rows] = (each[np.arange(len(rows)), rows] for each in (by_one, by_w))
             explained += _shares(by_w, b[rows])
             coupling += _shares(by_one + by_w, a[rows] + b[rows])
-        sizeable = b > _EXACT * b.max(initial=0)
+        scales = scales | self._shaping(funnel, b)
+        sizeable = (b > _EXACT * b.max(initial=0)) & ~scales
         is_parent = sizeable & (explained > (1 + _EXPLAINED) * b)
         # Where most explain each other, as under a Gaussian process, all are effects.
         is_parent &= 2 * is_parent.sum() <= sizeable.sum()
@@ -141,12 +145,30 @@ class Prober:
             funnel.scale, effects, a, b, parents, intercepts, slopes, bend, basis, centre
         )
 
+    def _shaping(self, funnel: Funnel, b: Array) -> Array:
+        """The few coordinates, such as a correlation, in which the effects' prior is not quadratic.
+
+        Their rows of B differ from draw to draw, and those of effects and their means do not.
+        """
+        levels, column = funnel.levels[[1, 3, -2]], funnel.scale.column
+        signs = self.rng.choice([-1.0, 1.0], (1, len(b))) * (b > 0)
+        rows = [
+            _by_power(
+                funnel.scale,
+                levels,
+                self._bends(column, levels, signs, about),
+                crossed=funnel.crossed,
+            )[1, 0]
+            for about in self.x[:: -(-len(self.x) // 4)]
+        ]
+        varies = (np.std(rows, axis=0) > b / 2) & (b > 0)
+        return np.asarray(varies & (varies.sum() <= _MOST_SHAPING))
+
     def _means(
         self, funnel: Funnel, effects: Array, parents: Array, scales: Array
     ) -> tuple[Array, Array]:
         """m₀, m₁ and m₂ at the centre, and the slopes of the first two in the parents."""
         levels = funnel.levels[[1, 3, -2]]
-        w = funnel.scale.weight(levels)[0]
         gradients = self._slopes(self._at(funnel.scale.column, levels))[:, effects]
         slopes = np.zeros((2, len(parents), len(effects)))
         for start in range(0, len(parents), _BLOCK):
@@ -154,28 +176,25 @@ class Prober:
             both = np.array(self._hessians(funnel, rows))[..., effects]
             both[1, scales[rows]] = 0
             slopes[:, start : start + _BLOCK] = -both / self.unit[rows, None]
-        return np.linalg.pinv(np.column_stack([w**0, w, np.sqrt(w)])) @ gradients, slopes
+        return _by_power(funnel.scale, levels, gradients, crossed=True), slopes
 
     def _hessians(self, funnel: Funnel, rows: Array) -> tuple[Array, Array]:
         """These rows of A and of B; 0 where a wall is in the way."""
-        levels = funnel.levels[[1, -2]]
-        w = funnel.scale.weight(levels)[0]
-        steps = np.arange(len(self.unit)) == rows[:, None]
-        first, second = self._bends(funnel.scale.column, levels, steps)
-        by_w = (first - second) / (w[0] - w[1])
-        by_one = (first if w[0] < w[1] else second) - w.min() * by_w
+        levels = funnel.levels[[1, 3, -2] if funnel.crossed else [1, -2]]
+        bends = self._bends(funnel.scale.column, levels, np.arange(len(self.unit)) == rows[:, None])
+        by_one, by_w = _by_power(funnel.scale, levels, bends, crossed=funnel.crossed)[:2]
         usable = np.isfinite(by_w)
         return np.where(usable, by_one, 0), np.where(usable, by_w, 0)
 
-    def _bends(self, column: int, levels: Array, steps: Array) -> Array:
+    def _bends(self, column: int, levels: Array, steps: Array, about: Array | None = None) -> Array:
         """The negative Hessian times each step, at each level: `(levels, steps, d)`."""
         offsets = np.multiply.outer([-1, 1], steps * self.unit)
-        x = self._at(column, levels)[:, None, None] + offsets
+        x = self._at(column, levels, about)[:, None, None] + offsets
         slopes = self._slopes(x.reshape(-1, len(self.unit))).reshape(x.shape)
         return np.asarray((slopes[:, 0] - slopes[:, 1]) / 2)
 
-    def _at(self, column: int, levels: Array) -> Array:
-        x = np.tile(self.centre, (len(levels), 1))
+    def _at(self, column: int, levels: Array, about: Array | None = None) -> Array:
+        x = np.tile(self.centre if about is None else about, (len(levels), 1))
         x[:, column] = levels
         return x
 
@@ -186,6 +205,13 @@ class Prober:
             return np.asarray(self.view.select(np.zeros(len(x), int)).gradient(x) * self.unit)
 
 
+def _by_power(scale: Scale, levels: Array, values: Array, *, crossed: bool) -> Array:
+    """The coefficients of 1, w and perhaps √w, in values that have a row for each level."""
+    powers = scale.weight(levels)[0][:, None] ** np.array([0, 1, 0.5][: 2 + crossed])
+    size = powers.max(axis=1)  # rounding grows with w
+    return np.tensordot(np.linalg.pinv(powers / size[:, None]) / size, values, axes=1)
+
+
 def _shares(rows: Array, diagonal: Array) -> Array:
     """Σᵢ Hᵢⱼ² / Hᵢᵢ over the rows with curvature: the precision of j that they account for."""
     curved = diagonal > _EXACT * np.abs(diagonal).max()
@@ -193,22 +219,27 @@ def _shares(rows: Array, diagonal: Array) -> Array:
 
 
 def _scale_for(column: int, levels: Array, bends: Array, sign: float) -> tuple[Scale, bool]:
-    """The weight in which `bends` are most nearly linear, and whether they are so exactly."""
+    """The weight in which `bends` are most nearly linear, and whether that needs √w too."""
     centre, width = float(levels[len(levels) // 2]), float(np.ptp(levels)) / 2
     bends = bends - bends.mean(axis=0)
     products = bends @ bends.T / np.sum(bends**2)
-    best: dict[str, tuple[float, float]] = {}
-    for name, link in LINKS.items():
-        exponents = np.geomspace(0.2, 8, 24) if name == "saturating" else _EXPONENTS
-        values = link(levels, centre, width)[0]
+
+    def fit(link: str, exponents: Array, powers: list[float]) -> tuple[float, Scale]:
+        values = LINKS[link](levels, centre, width)[0]
         exponents = exponents * sign * np.sign(values[-1] - values[0])
-        w = np.exp(exponents[:, None] * (values - values[len(levels) // 2]))
-        w -= w.mean(axis=1, keepdims=True)
-        misfit = np.nan_to_num(1 - np.vecdot(w @ products, w) / np.vecdot(w, w), nan=1.0)
-        best[name] = float(misfit.min()), float(exponents[misfit.argmin()])
-    exact = [name for name in LINKS if name != "saturating" and best[name][0] < _EXACT**2]
-    name = exact[0] if exact else "saturating"
-    return Scale(column, name, best[name][1], centre, width), bool(exact)
+        logs = exponents[:, None] * (values - values[len(levels) // 2])
+        terms = np.exp(np.nan_to_num(logs).clip(-50, 50)[..., None] * powers)
+        axes = np.asarray(np.linalg.qr(terms - terms.mean(axis=1, keepdims=True))[0])
+        misfit = 1 - np.sum(products @ axes * axes, axis=(1, 2))
+        return misfit.min(), Scale(column, link, float(exponents[misfit.argmin()]), centre, width)
+
+    for powers in ([1.0], [1.0, 0.5]):
+        for link in ("log", "logit", "plain"):
+            misfit, scale = fit(link, _EXPONENTS, powers)
+            # Two powers fit almost anything over a short range, so they must fit more closely.
+            if misfit < (_EXACT**2 if len(powers) == 1 else _EXACT**3):
+                return scale, len(powers) > 1
+    return fit("saturating", np.geomspace(0.2, 8, 24), [1.0])[1], False
 
 
 def _diagonalised(by_one: Array, by_w: Array) -> tuple[Array, Array, Array] | None:
