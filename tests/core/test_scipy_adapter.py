@@ -183,7 +183,6 @@ def test_a_subclass_that_changes_logpdf_is_heeded():
     assert gradient_of(prior, x) == pytest.approx([0.5, -2])
 
 
-@pytest.mark.filterwarnings("ignore:.*prior's draws")
 def test_the_vague_gamma_prior_gives_the_conjugate_posterior_and_evidence():
     prior = stats.gamma(0.001, scale=1000)
     assert as_distribution(prior).log_density(np.array([1e-322])) < np.inf
