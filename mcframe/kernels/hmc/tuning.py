@@ -34,6 +34,8 @@ _TRIAL_STEPS, _MOST_TRIALS = 6, 40
 _SMALL, _FEW_CHAINS = 256, 16  # dimensions; chains that still tune at full speed
 _EARLY = 20  # steps of burn-in, in which a divergence says nothing of the target
 _RARE = 0.005  # the share of trajectories tried again, above which a shorter step is cheaper
+_COMMON = 0.02  # and above which they are not, as some chain would be at nearly every step
+_MOST_SPENT = 30_000  # leapfrog steps of a chain, after which burn-in is not prolonged
 _MUCH = 1.5  # a change by this factor in what is tuned shows that tuning is not over
 
 
@@ -63,6 +65,7 @@ class TunedGradient(AdaptiveKernel):
         dynamics: None until the dimension is known.
         single_mode: Whether a search found no other, so that a low chain is a lost one.
         slowness: How many times longer than usual tuning takes, for want of chains.
+        spent: The leapfrog steps of each chain so far.
     """
 
     name: str
@@ -76,6 +79,7 @@ class TunedGradient(AdaptiveKernel):
     dynamics: Dynamics | None = None
     single_mode: bool = False
     slowness: int = 1
+    spent: float = 0.0
 
     unconstrained = True
     reversible = True
@@ -113,43 +117,60 @@ class TunedGradient(AdaptiveKernel):
         return attrs.evolve(self, dynamics=self._tried(rng, view, x, dynamics))
 
     def adapt(self, rng: Generator, target: Target, window: Window) -> "TunedGradient":
-        view, last = as_view(target), window.position[:, -1]
-        before = dynamics = self._dynamics(last)
-        behind = stragglers(window.stats["log_density"], last.shape[1]) & self.single_mode
-        goal = self.goal
+        before = dynamics = self._dynamics(window.position[:, -1])
+        chains, _, dimension = window.position.shape
+        kept = ~(stragglers(window.stats["log_density"], dimension) & self.single_mode)
+        goal, steps = self.goal, window.stats["n_steps"]
         if self.given_size is None:
             goal = cautious_goal(goal) if self._meets_sharp_curves(window) else goal
-            factor = leapfrog_factor(window.stats["acceptance_rate"][~behind], goal)
-            dynamics = attrs.evolve(dynamics, step_size=dynamics.step_size * factor)
-        # The last window changes no map, so that the step size kept has been run with it.
-        if self.given_size is None and not window.final:
-            if self.learns_mass:
-                mass = fit_linear(*draws_with_gradients(view, window, ~behind))
-                dynamics = attrs.evolve(dynamics, mass=mass or dynamics.mass)
-            dynamics = self._tried(rng, view.select(~behind), last[~behind], dynamics)
-        white = dynamics.mass.inverse(window.position[~behind])
-        length = trajectory_length(white, before.step_size * window.stats["n_steps"][~behind])
+            dynamics = self._resized(rng, as_view(target), window, kept, goal)
+        white = dynamics.mass.inverse(window.position[kept])
+        length = trajectory_length(white, before.step_size * steps[kept])
+        # Early trajectories are kept short, as they serve only to find the mass and its shape.
+        most = max(dynamics.most_steps, _MOST_STEPS if window.final else 2 * window.elapsed)
         dynamics = attrs.evolve(
             dynamics,
-            retries=self.given_size is None and (window.final or window.elapsed > _EARLY),
             length=length if 0 < length < np.inf else dynamics.length,
-            # Early trajectories are kept short, as they serve only to find the mass and its shape.
-            most_steps=min(_MOST_STEPS, max(dynamics.most_steps, 2 * window.elapsed)),
+            most_steps=min(_MOST_STEPS, most),
         )
-        slowness = min(8, -(-_FEW_CHAINS // len(last)))
-        burn_in = max(self.burn_in, slowness * SHORTEST_BURN_IN)
+        slowness = min(8, -(-_FEW_CHAINS // chains))
+        burn_in, spent = (
+            max(self.burn_in, slowness * SHORTEST_BURN_IN),
+            self.spent + steps.sum() / chains,
+        )
         forgetting = _AUTOCORRELATION_TIMES / max(stationarity.efficiency(white).min(), _SLOWEST)
-        if (
-            goal != self.goal
-            or window.elapsed < forgetting
-            or behind.any()
-            or _is_changing(before, dynamics, window)
-        ):
+        unfinished = goal != self.goal or window.elapsed < forgetting or not kept.all()
+        if spent < _MOST_SPENT and (unfinished or _is_changing(before, dynamics, window)):
             wanted = window.elapsed * 5 // 4 + slowness * _LONGEST_WINDOW
             burn_in = max(burn_in, min(wanted, _LONGEST_BURN_IN))
+        return attrs.evolve(
+            self,
+            goal=goal,
+            dynamics=dynamics,
+            slowness=slowness,
+            burn_in=burn_in,
+            spent=float(spent),
+        )
+
+    def _resized(
+        self, rng: Generator, view: View, window: Window, kept: Array, goal: float
+    ) -> Dynamics:
+        """With the mass matrix and the step size that the `kept` chains call for."""
+        last = window.position[kept, -1]
+        dynamics, late = self._dynamics(last), window.final or window.elapsed > _EARLY
+        factor = leapfrog_factor(window.stats["acceptance_rate"][kept], goal)
+        dynamics = attrs.evolve(
+            dynamics,
+            step_size=dynamics.step_size * factor,
+            retries=late and _troubled(window) < _COMMON,
+            fall=0.0,
+        )
+        # The last window changes no map, so that the step size kept has been run with it.
         if window.final:
-            dynamics = attrs.evolve(dynamics, most_steps=_MOST_STEPS, fall=0.0)
-        return attrs.evolve(self, goal=goal, dynamics=dynamics, slowness=slowness, burn_in=burn_in)
+            return dynamics
+        if self.learns_mass and (mass := fit_linear(*draws_with_gradients(view, window, kept))):
+            dynamics = attrs.evolve(dynamics, mass=mass)
+        return self._tried(rng, view.select(kept), last, dynamics)
 
     def plan_burn_in(self, view: View, elapsed: int) -> Plan:
         if not self.tunes:
@@ -204,11 +225,16 @@ class TunedGradient(AdaptiveKernel):
     def _meets_sharp_curves(self, window: Window) -> bool:
         """Whether trajectories diverge although, in settled chains, the step size does well."""
         return bool(
-            self._dynamics(window.position[:, -1]).retries
-            and (window.stats["diverging"].any() or np.mean(window.stats.get("retried", 0)) > _RARE)
+            window.elapsed - window.position.shape[1] > _EARLY
+            and (window.stats["diverging"].any() or _troubled(window) > _RARE)
             and window.stats["acceptance_rate"].mean() > self.goal - 0.1
             and not stationarity.is_unsettled(window.stats["log_density"], window.position.shape[2])
         )
+
+
+def _troubled(window: Window) -> float:
+    """The share of trajectories that diverged at the usual step size."""
+    return float(np.mean(window.stats["diverging"] | window.stats.get("retried", False)))
 
 
 def _is_changing(before: Dynamics, after: Dynamics, window: Window) -> bool:
