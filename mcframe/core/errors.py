@@ -1,6 +1,7 @@
 """The errors and warnings. Each message names the thing, its value and the remedy."""
 
 import inspect
+import sys
 import warnings
 from typing import Any
 
@@ -46,4 +47,9 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "mcframe":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    try:
+        warnings.warn(message, category, stacklevel=level)
+    except ValueError:
+        # Python passes over a missing stderr, but not a closed one. That must not cost a run.
+        if not getattr(sys.stderr, "closed", False):
+            raise
