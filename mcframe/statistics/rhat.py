@@ -10,7 +10,7 @@ from mcframe.statistics import chains
 
 USUAL_LIMIT = 1.01
 _SUPERCHAINS = 4  # the number of chains for which that limit was proposed
-_FALSE_ALARMS = 1e-4  # for each coordinate, in the test that short chains agree
+_FALSE_ALARMS = 1e-5  # for each coordinate, in the test that short chains agree
 _FEWEST_IN_A_GROUP = 8  # draws; with fewer, a low nested R-hat is mere luck
 
 
@@ -69,7 +69,7 @@ def _ratio_of_short_chains(halves: Array) -> Array:
         within = (centred**2).mean(axis=(-2, -1))
         rho = (centred[..., 1:] * centred[..., :-1]).mean(axis=(-2, -1)) / within
         # A first-order autoregression understates most chains' τ, which errs on the strict side.
-        time = (1 + rho) / (1 - rho) * length / (length - 1)
+        time = np.maximum(1, (1 + rho) / (1 - rho) * length / (length - 1))
         excess = means.var(axis=(-2, -1), ddof=1) / (within * time / (length - 1))
     by_chance = (count - 1) * excess < chdtri(count - 1, _FALSE_ALARMS)
     sides = halves.reshape(*halves.shape[:-2], 2, count // 2, length)

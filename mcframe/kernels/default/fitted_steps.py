@@ -30,7 +30,8 @@ from mcframe.statistics.mixtures.student import StudentMixture
 CHAINS = 64
 _FEWEST_CHAINS = 32  # whose first window can show a fit's faults; with fewer, windows are longer
 _FIRST_WINDOW, _LONGEST_WINDOW, _LAST_WINDOW = 8, 256, 2  # steps
-_MOST_FITTING = 200_000  # steps of all chains: a run that is hopeless should soon be told so
+_LONGEST_FITTING = 4000  # steps
+_MOST_FITTING = 400_000  # evaluations: a run that is hopeless should soon be told so
 # Effective draws of each chain in burn-in. A few suffice where a plain fit is close, or fair.
 # Otherwise the chains need time to reach into the tails.
 _IF_CLOSE, _IF_FAIR, _OTHERWISE = 3, 8, 24
@@ -58,6 +59,7 @@ class FittedSteps(Delegate):
         fitted: The proposal.
         chains: How many there are.
         first_fit: The mixture that it began with.
+        spent: The evaluations that its windows have taken.
         end: The step at which burn-in ends, once more fitting would be wasted.
         efficiency: Effective draws for each step in the last window, in the slowest coordinate.
         spread: Each coordinate's mean absolute deviation in the last window.
@@ -66,6 +68,7 @@ class FittedSteps(Delegate):
     fitted: Fitted
     chains: int
     first_fit: StudentMixture
+    spent: int = 0
     end: int | None = None
     efficiency: float = 0.0
     spread: Array | float = 0.0
@@ -87,13 +90,15 @@ class FittedSteps(Delegate):
         if self.end is not None and window.position.shape[1] < _FIRST_WINDOW:
             return self
         fitted = self.fitted.adapt(rng, target, window)
-        tuned = attrs.evolve(self, fitted=fitted)
+        spent = window.stats["log_density"].size + np.sum(window.stats.get("1.evaluations", 0))
+        tuned = attrs.evolve(self, fitted=fitted, spent=self.spent + int(spent))
         if self.end is None and window.temperature == 1 and not window.final:
             x = window.position
             efficiency = float(stationarity.efficiency(x).min())
             spread = np.abs(x - x.mean(axis=(0, 1))).mean(axis=(0, 1))
             tuned = attrs.evolve(tuned, efficiency=efficiency, spread=spread)
-            if window.elapsed >= self._longest or tuned.has_learned(window, since=self):
+            exhausted = tuned.spent >= _MOST_FITTING or window.elapsed >= self._longest
+            if exhausted or tuned.has_learned(window, since=self):
                 tuned = attrs.evolve(tuned, end=window.elapsed + _LAST_WINDOW)
             else:
                 fitted = fitted.exploring()
@@ -132,7 +137,7 @@ class FittedSteps(Delegate):
 
     @property
     def _longest(self) -> int:
-        return _MOST_FITTING // max(self.chains, 4)
+        return _LONGEST_FITTING * self._slowness
 
     def plan_burn_in(self, view: View, elapsed: int) -> Plan:
         return Plan(

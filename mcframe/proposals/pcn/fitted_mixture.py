@@ -143,9 +143,10 @@ class Fitted(AdaptiveProposal):
             refitting.Draws.of(position, log_density),
             self.temperature == 1,
         )
-        # Several components were fitted in the present map, and would not suit another.
+        # Several components were fitted in the present map, and would not suit another. Where a
+        # plain fit is close, any skew in a window is more likely to be chance.
         marginal = None if not cold else self.marginal
-        if cold and fit.size == 1:
+        if cold and fit.size == 1 and not (self.is_plain and self.rate >= CLOSE):
             marginal = refitting.marginal_for(fit, draws)
         draws, plain = draws.through(marginal), self.is_plain and marginal is None
         freedom = refitting.lightest_tails(self.rate, fit.dimension, mapped=marginal is not None)
