@@ -20,9 +20,10 @@ from mcframe.samplers.nested.proposal import Chart, Fit
 from mcframe.statistics.resampling import systematic
 
 _STARTS = 24  # as many as a search looks at, for an effort of 1
-_SHORT, _LONG = 2500, 400_000  # evaluations
-_EFFORT = 4.0  # of the long search
-_SCANNED = 80  # draws of the prior before it, for each live point
+_SHORT = 2500  # evaluations
+_LONGER = ((2, 60_000), (4, 400_000))  # efforts and evaluations, tried in turn until one settles
+# Draws of the prior before those, for each live point; in more dimensions they would hit nothing.
+_SCANNED, _SCANNED_UP_TO = 60, 6
 _LIKE_HEIGHTS = 2.0  # the range of the log likelihood at peaks that the levels treat alike
 
 
@@ -84,10 +85,16 @@ def search_pool(rng: Generator, model: Model, levels: Levels) -> tuple[Search, F
         heights = np.append(peaks.likelihood, pool.cloud.likelihood.max())
         if search.peaks <= len(peaks) and np.ptp(heights) < _LIKE_HEIGHTS:
             return attrs.evolve(search, settled=True), Fit(search.mixture(), chart)
-        scan = model.at(model.coordinates.draw(rng, _SCANNED * levels.live))
-        remote = outposts(scan, len(scan) // 10, _STARTS) + levels.outposts
-        more = starts(peaks.z[:_STARTS], remote, int(_EFFORT * _STARTS))
-        search = search_modes(rng, view, more, effort=_EFFORT, budget=_LONG)
+        remote = levels.outposts
+        if model.dimension <= _SCANNED_UP_TO:
+            scan = model.at(model.coordinates.draw(rng, _SCANNED * levels.live))
+            remote = outposts(scan, len(scan) // 10, _STARTS) + remote
+        for effort, budget in _LONGER:
+            known = chart.outward(np.array([mode.peak for mode in search.modes[: _STARTS // 2]]))[0]
+            more = starts(known, remote, effort * _STARTS)
+            search = search_modes(rng, view, more, effort=effort, budget=budget)
+            if search.settled:
+                break
     return search_further(rng, model, pool, search, chart)
 
 
