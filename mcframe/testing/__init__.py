@@ -1,9 +1,10 @@
-"""The conformance kit: test a proposal, a kernel, an estimator or a target in one line.
+"""The conformance kit: test a proposal, a kernel, an estimator, a target or a model in one line.
 
 The hypothesis strategies are in `mcframe.testing.strategies`.
 """
 
 from mcframe.testing.assertions import assert_detailed_balance, assert_invariant, assert_unbiased
+from mcframe.testing.calibration import check_calibration
 from mcframe.testing.conditionals import check_conditional
 from mcframe.testing.distributions import check_distribution
 from mcframe.testing.estimators import check_estimator
@@ -17,6 +18,7 @@ __all__ = [
     "assert_detailed_balance",
     "assert_invariant",
     "assert_unbiased",
+    "check_calibration",
     "check_conditional",
     "check_distribution",
     "check_estimator",

@@ -1,0 +1,44 @@
+"""The target."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+import mcframe as mc
+
+
+class NumpyroModel(mc.JaxDensity, mc.ObservedModel):
+    """The posterior of a NumPyro model, with a gradient, in double precision.
+
+    Its variables are the latent sites, and its derived values the deterministic ones. A site whose
+    bounds depend on other sites is a derived value too, of a variable `<name>_unconstrained`.
+
+    Args:
+        model: A function with `numpyro.sample` statements.
+        args: Its arguments, as for `MCMC.run`.
+        kwargs: Its keyword arguments.
+    """
+
+    def __init__(self, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
+        from mcframe_numpyro.sites import Sites
+
+        if not callable(model):
+            raise mc.InputError(
+                "NumpyroModel needs the model's function and then its arguments, as in "
+                f"NumpyroModel(model, x, y=y), not {model!r:.80}."
+            )
+        sites = Sites(model, args, kwargs)
+        super().__init__(sites, mc.Named(**sites.spaces))
+
+    def __repr__(self) -> str:
+        return f"NumpyroModel({self.space!r})"
+
+    def observed(self) -> Mapping[str, np.ndarray]:
+        return self.fn.observed()
+
+    def log_likelihood(self, x: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
+        return self.fn.log_likelihood(x)
+
+    def dims(self) -> Mapping[str, list[str | None]]:
+        return self.fn.dims

@@ -1,0 +1,54 @@
+"""The target."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+import mcframe as mc
+
+
+class PymcModel(mc.JaxDensity, mc.ObservedModel):
+    """The posterior of a PyMC model, with a gradient, compiled by JAX.
+
+    Its variables are the free random variables, and its derived values the deterministics. One
+    whose bounds depend on others is a derived value too, of PyMC's own `<name>_interval__`.
+
+    The model is copied with its data, so a later `pm.set_data` needs a new `PymcModel`.
+
+    Args:
+        model: A `pm.Model`. By default, that of the enclosing `with` block.
+    """
+
+    def __init__(self, model: Any = None) -> None:
+        from mcframe_pymc.translation import Translation
+
+        translation = Translation(model)
+        super().__init__(translation, mc.Named(**translation.spaces))
+
+    def __repr__(self) -> str:
+        return f"PymcModel({self.space!r})"
+
+    def initial(self, rng: np.random.Generator, n: int) -> dict[str, np.ndarray]:
+        """PyMC's initial point, moved by up to 1 in each unconstrained coordinate."""
+        x = self.space.initial(rng, n)
+        for name, space in self.fn.spaces.items():
+            start = np.repeat(self.fn.start[name][None], n, axis=0)
+            if space.continuous and space.contains(start).all():
+                u = space.unconstrain(start)
+                x[name] = space.constrain(u + rng.uniform(-1, 1, u.shape))[0]
+            elif not (space.continuous or np.isfinite(space.high - space.low).all()):
+                x[name] = start
+        return x
+
+    def observed(self) -> Mapping[str, np.ndarray]:
+        return self.fn.observed
+
+    def log_likelihood(self, x: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
+        return self.fn.log_likelihood(x)
+
+    def dims(self) -> Mapping[str, list[str | None]]:
+        return self.fn.dims
+
+    def coords(self) -> Mapping[str, Any]:
+        return self.fn.coords
