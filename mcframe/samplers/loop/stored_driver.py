@@ -17,6 +17,7 @@ from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Spread, Tally
 from mcframe.core.target import Target
+from mcframe.core.observed_model import for_storing
 from mcframe.core.trace import Trace, map_draws
 from mcframe.runtime.progress import ProgressBar
 from mcframe.runtime.recorder import Block
@@ -165,7 +166,7 @@ class StoredDriver(Driver[Any]):
         with self._shield:
             self._torn = True
             try:
-                self._commit(finished)
+                self._commit(finished and for_storing(finished))
             except files.WriteError:
                 # A finished run has nothing to lose, so its store may be read-only.
                 if not self._finished:
