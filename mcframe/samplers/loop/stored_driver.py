@@ -16,8 +16,8 @@ from numpy.random import Generator
 from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Spread, Tally
-from mcframe.core.target import Target
 from mcframe.core.observed_model import for_storing
+from mcframe.core.target import Target
 from mcframe.core.trace import Trace, map_draws
 from mcframe.runtime.progress import ProgressBar
 from mcframe.runtime.recorder import Block
@@ -162,11 +162,13 @@ class StoredDriver(Driver[Any]):
         wanted = self._unsaved or finished is not None
         if not wanted or self._frozen or self._torn:
             return
+        # This calls the user's model, whose error or Ctrl-C must leave the draws fit to commit.
+        finished = finished and for_storing(finished)
         began, self._due, self._unsaved = time.monotonic(), math.inf, False
         with self._shield:
             self._torn = True
             try:
-                self._commit(finished and for_storing(finished))
+                self._commit(finished)
             except files.WriteError:
                 # A finished run has nothing to lose, so its store may be read-only.
                 if not self._finished:
