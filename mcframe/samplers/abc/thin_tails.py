@@ -15,9 +15,8 @@ from mcframe.estimators.weights import kish
 
 _FAR = 3.0  # interquartile ranges from the median, which for a normal is 4 sd
 # A region of mass m seems to hold 1% with a chance of at most 100 m (Markov). Over all generations
-# and sides, that is under 1 in 1,000 for a normal beyond 5 sd, which is so many ranges.
-_LONG = 3.7
-_RANGE_ERROR = 1.17  # a normal's interquartile range has this relative error, over √n
+# and sides, that is under 1 in 1,000 for a normal beyond so many sd.
+_LONG = 5.0
 _FAIR_WEIGHT = 2.0  # times the mean
 _CROWDED = 0.15  # so many of the particles are a mode, which their own bumps serve better
 _MEMORY = 0.8  # what is left of a tail after a generation that has not seen it
@@ -82,9 +81,10 @@ class ThinTails:
         # The proposal is often narrower than the posterior, and a heavy draw that is far among
         # its draws may lie in an ordinary tail of the posterior.
         capped = np.minimum(weights, len(u) ** -0.5)  # Ionides (2008)
-        low, high = np.quantile(u, [0.25, 0.75], axis=0, weights=capped, method="inverted_cdf")
-        spread = (high - low) * (1 + _RANGE_ERROR / np.sqrt(kish(capped)))
-        long = np.abs(np.einsum("saa->sa", now.offsets)) > _LONG * spread
+        bulk = (capped * ~far.any(axis=0)).T
+        sd = np.sqrt((bulk * (u - middle) ** 2).sum(axis=0) / bulk.sum(axis=0))
+        reach = _LONG * sd * (1 + (2 * kish(capped)) ** -0.5)  # with the error of that sd
+        long = np.abs(np.einsum("saa->sa", now.offsets)) > reach
         found = []
         for side, axis in zip(*np.nonzero(long & (now.mass > _SLIGHT_MASS)), strict=True):
             there = weights * far[side, axis]
