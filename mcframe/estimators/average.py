@@ -19,6 +19,7 @@ from mcframe.estimators.tails import (
 )
 from mcframe.estimators.weights import kish, require_trace
 from mcframe.estimators.weights import weights_of as weights_of
+from mcframe.statistics.chains import LONG
 from mcframe.statistics.ess import ess_mean
 from mcframe.statistics.rhat import rhat_split
 
@@ -95,6 +96,9 @@ def _averages(
     rhat, share = np.full(len(x), np.nan), np.ones(len(x))
     if trace.dependence == "chain":
         effective, rhat = ess_mean(influence), rhat_split(influence)
+        if x.shape[2] < LONG:
+            # Each half chain's own mean takes about 2 / its length from the autocorrelation time.
+            effective = effective / (1 + 4 / x.shape[2])
         error, share = spread / np.sqrt(effective), effective / size
         freedom = effective / _DRAWS_PER_FREEDOM
     elif trace.dependence == "replicates":
