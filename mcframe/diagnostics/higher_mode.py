@@ -28,7 +28,8 @@ class HigherMode(Diagnostic):
         message = (
             f"Chain {chain} has moved to {place}, where the log density is {excess:.3g} above the "
             "usual chain's highest, so tuning missed a mode that may hold most of the mass. Run "
-            "again with that point as init, and compare."
+            "again with that point as init, and compare. If it only climbs on, the target is "
+            "improper."
         )
         return Finding(_NAME, excess, "fail", message)
 

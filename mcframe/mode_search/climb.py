@@ -20,7 +20,7 @@ from mcframe.mode_search.landscape import ENDLESS, Landscape
 
 DENSE_UP_TO = 300  # dimensions in which a whole Hessian is measured
 _NEWTON_UP_TO = 8  # and those in which it is cheap enough for every step
-_MOST_STEPS = 60
+_MOST_STEPS, _BRIEF = 60, 5
 _HELD = 10  # steps, at most, in which only the plain coordinates move
 _MEMORY = 8  # pairs that L-BFGS keeps
 _MULTIPLES = np.array([0.1, 0.4, 1.0, 2.5])  # of a Newton step, tried together
@@ -83,9 +83,9 @@ def climb(
     reach: Array,
     most: int,
     borrowed: int = 0,
-    steps: int = 0,
+    briefly: bool = False,
     floor: float = -np.inf,
-    arrived: Callable[[Array, Array, Array], Array] | None = None,
+    arrived: Callable[[Array, Array, Array, bool], Array] | None = None,
 ) -> list[Ascent]:
     """The climbs from `x` `(n, d)`, but for those that were given up.
 
@@ -99,10 +99,10 @@ def climb(
         most: How many climbs go on once a Hessian is due: those with the most mass, or the highest.
         borrowed: How many steps to take in `metric` before measuring it anew. From far away, those
             in one mode's metric land on any other mode of a like shape.
-        steps: The most to take, if not as many as suit the dimension.
+        briefly: Whether only starts on a peak's own concave slopes are of interest.
         floor: A climb is given up if at its pace it cannot reach this height.
-        arrived: Given the numbers, points and heights of climbs, says which need go no further. It
-            is asked after the borrowed steps, and then ever more rarely.
+        arrived: Given the numbers, points and heights of climbs, says which need go no further. Its
+            last argument, true ever more rarely, is whether it may spend evaluations on that.
     """
     n, d = x.shape
     reach = np.tile(np.where(land.mapped, _MAPPED_REACH, reach), (n, 1))
@@ -111,14 +111,15 @@ def climb(
         np.arange(n), x, heights, reach, origins.copy(), np.zeros(n, int), np.zeros(n, bool), metric
     )
     # A Hessian is measured when the cheaper steps since the last have cost about as much.
-    period = 1 if d <= _NEWTON_UP_TO or steps else d // (6 if land.view.has_gradient else 3)
+    period = 1 if d <= _NEWTON_UP_TO or briefly else d // (6 if land.view.has_gradient else 3)
     due = borrowed if metric.is_dense else period - 1
     # Scales collapse while the effects that they govern are still far out, so at first they wait.
     mixed = land.mapped.any() and not land.mapped.all()
     held = _HELD if mixed and period > 1 and not metric.is_dense else 0
     due += held
     done: list[Ascent] = []
-    steps = steps or (max(_MOST_STEPS, 4 * period) if d <= DENSE_UP_TO else 3 * _MOST_STEPS // 2)
+    steps = max(_MOST_STEPS, 4 * period) if d <= DENSE_UP_TO else 3 * _MOST_STEPS // 2
+    steps = _BRIEF if briefly else steps
     for step in range(steps):
         newton = step >= due and d <= DENSE_UP_TO
         if newton and len(now.x) > most:
@@ -155,8 +156,11 @@ def climb(
         ]
         going = ~ended & (now.height + (gain + _STALLED) * (steps - step) / 3 > floor)
         going |= ~ended & (step < borrowed + 2)
-        if arrived and step + 1 >= borrowed and (step + 1).bit_count() == 1 and going.any():
-            going[going] = ~arrived(now.start[going], now.x[going], now.height[going])
+        if briefly:
+            going &= rough
+        if arrived and going.any():
+            look = step + 1 >= borrowed and (step + 1).bit_count() == 1
+            going[going] = ~arrived(now.start[going], now.x[going], now.height[going], look)
         if not going.any():
             break
         now = now if going.all() else now.keep(going)

@@ -67,6 +67,8 @@ class Landscape:
     ) -> Array:
         flat = x.reshape(-1, self.dimension)
         self.spent += len(flat)
+        if 0 < len(flat) <= _BATCH:
+            return function(flat).reshape(shape)
         batches = [function(flat[row : row + _BATCH]) for row in range(0, len(flat), _BATCH)]
         return np.concatenate(batches).reshape(shape) if batches else np.empty(shape)
 
@@ -94,15 +96,17 @@ def fit_sizes(
     small, large = np.zeros(len(sizes)), np.full(len(sizes), np.inf)
     for attempt in range(24):
         now = sizes[rows]
-        ratio = np.nan_to_num(excess(rows, now), nan=np.inf, posinf=np.inf)
+        ratio = np.fmin(excess(rows, now), np.inf)
         over, under = ratio > tolerance, ratio < 1 / tolerance
+        if not (over | under).any():
+            break
         large[rows[over]], small[rows[under]] = now[over], now[under]
         low, high = small[rows], large[rows]
         closed = high < np.sqrt(tolerance) * low
         again = over | (under & ~closed & (now < limits[rows]))
         if not again.any() or attempt == 23:
             break
-        leap = 10.0 ** min(2**attempt, 64)
+        leap = 30.0 ** min(2**attempt, 48)
         guess = now * np.clip(ratio**-0.5, 1 / leap, leap)
         guess = np.where((low > 0) & (high < np.inf), np.sqrt(low) * np.sqrt(high), guess)
         guess = np.minimum(np.where(closed, low, guess), limits[rows])

@@ -45,11 +45,13 @@ class Peaks:
         """The peaks of which a missed one would be the like."""
         return self.ranked()[: max(_CONTENDERS, len(self.weighty(NEGLIGIBLE / 2)))]
 
+    def is_crowded(self) -> bool:
+        """Whether some peaks are no contenders."""
+        return len(self) > len(self.contenders())
+
     def floor(self) -> float:
         """The height below which a new peak would be no contender."""
-        return (
-            -np.inf if len(self) < _CONTENDERS else float(self.heights[self.contenders()].min() - 2)
-        )
+        return float(self.heights[self.contenders()].min() - 2) if self.is_crowded() else -np.inf
 
     def unseen(self) -> float:
         """The Good-Turing estimate of the chance that the next high peak reached is a new one."""
@@ -91,6 +93,16 @@ class Peaks:
             expected = np.fmax(expected, height - np.fmin.reduce(np.vecdot(z, z)) / 2)
         return np.asarray((top - expected) / np.maximum(top - heights, 1))
 
+    def is_under(self, peaks: Array, x: Array, heights: Array) -> Array:
+        """Whether each point is close to its peak, and as high as that one's Gaussian says."""
+        fall = self.heights[peaks] - heights
+        rows = np.flatnonzero((fall > -_SHALLOW) & (fall < 4))
+        under = np.zeros(len(x), bool)
+        if len(rows):
+            z = self.metrics(peaks[rows]).whiten(x[rows] - self.points[peaks[rows]])
+            under[rows] = np.abs(np.vecdot(z, z) / 2 - fall[rows]) < _SHALLOW + 0.3 * fall[rows]
+        return under
+
     def homes(self, x: Array, heights: Array, depth: float = 0.02) -> tuple[Array, Array, Array]:
         """The peak that each point rises to along a straight line, or -1 if there is none.
 
@@ -99,6 +111,8 @@ class Peaks:
         homes, bumps, tops = np.full(len(x), -1), x.copy(), heights.copy()
         for peaks in self.nearest(x).T:
             rows = np.flatnonzero((homes < 0) & (heights < self.heights[peaks] + _SHALLOW))
+            if not len(rows):
+                continue
             peaks = peaks[rows]
             apart, bump, top = self.land.bumps(
                 x[rows], heights[rows], self.points[peaks], self.heights[peaks], depth

@@ -10,6 +10,8 @@
    many times, or its budget is spent.
 """
 
+from typing import Any
+
 import attrs
 import numpy as np
 from numpy.random import Generator
@@ -35,13 +37,14 @@ _FIRST_ROUND = 12  # climbs of the global method
 _FEWEST_STARTS = 24  # that it must try, if a second peak has mass
 _STARTS_EACH = 16  # and for each high peak, mass or none
 _ENOUGH_RETURNS = 20  # to the best peak, which is then taken to be the best there is
-_BUDGET = 400_000  # evaluations
+_BUDGET = 400_000  # evaluations, for a search and its revisions together
 
 _NO_KIN = np.full(2, -1)
 _LARGEST_ROUND, _LARGEST_BROOD = 256, 48
 _SWEEP = 100  # fresh draws for each climb of a round, if several peaks have mass
 _SURPRISING = 1.1  # see Peaks.surprises
 _MOST_MODES = 64
+_WIDE_BASIN = 0.1  # the share of all starts that those returns must also be
 _RARE = 0.03  # the chance that one more start reaches a new peak, however low
 _SURE = 3  # times that each mode must have been reached, to be believed once the budget is spent
 _MOST_REVISIONS = 6  # after which a run's own points are no longer followed up
@@ -59,7 +62,7 @@ def search_modes(
         starts = rng.permutation(np.asarray(starts, dtype=float))[: round(64 * max(1, effort))]
         searcher = _Searcher(rng, view, starts, effort)
         searcher.begin()
-        return searcher.finish(budget)
+        return searcher.finish(budget or _budget(effort))
 
 
 def revise(rng: Generator, view: View, search: Search, x: Array, heights: Array) -> Search:
@@ -68,14 +71,18 @@ def revise(rng: Generator, view: View, search: Search, x: Array, heights: Array)
     It costs nothing unless a point is above every known peak, or far above the modes' mixture.
     If nothing new comes of that, the result has the very same `modes`.
     """
-    if search.revisions >= _MOST_REVISIONS or view.temperature != search.temperature:
+    if (
+        not search.settled
+        or search.revisions >= _MOST_REVISIONS
+        or view.temperature != search.temperature
+    ):
         return search
     if not len(leads := search.leads(x, heights)):
         return search
     with view.probing(), np.errstate(all="ignore"):
         searcher = _Searcher(rng, view, search.starts, search.effort)
         is_new = searcher.resume(search.modes, x[leads], heights[leads])
-        found = searcher.finish() if is_new else search
+        found = searcher.finish(_budget(search.effort) - search.evaluations) if is_new else search
     return attrs.evolve(
         found,
         settled=found.settled and not (is_new and search.revisions + 1 == _MOST_REVISIONS),
@@ -89,6 +96,10 @@ def revise(rng: Generator, view: View, search: Search, x: Array, heights: Array)
 def find_modes(view: View, starts: Array) -> tuple[Mode, ...]:
     """The modes alone, the heaviest first, as a function of the starts."""
     return search_modes(np.random.default_rng(0), view, starts).modes
+
+
+def _budget(effort: float) -> float:
+    return float(_BUDGET * np.sqrt(effort))
 
 
 class _Searcher:
@@ -151,15 +162,18 @@ class _Searcher:
         risen = self.peaks.masses.max() > masses.max() + NEGLIGIBLE / 2
         return bool(risen or self.peaks.weighty(NEGLIGIBLE / 2).max() >= known)
 
-    def finish(self, budget: int | None = None) -> Search:
+    def finish(self, budget: float) -> Search:
         """The global method if it is called for, and then the modes."""
         size, peaks = self._scaled(_FIRST_ROUND, 4), self.peaks
-        while self._is_open() and self.land.spent < (budget or _BUDGET * self.effort):
+        while self._is_open() and self.land.spent < budget:
+            before = self.land.spent
             self._round(size)
-            if len(peaks.weighty(NEGLIGIBLE / 2)) > 1:
+            if len(peaks.weighty(NEGLIGIBLE / 2)) > 1 and not peaks.is_crowded():
                 self._sweep(size * _SWEEP, size // 3)
             self._look_beside()
-            size = min(size * 3 // 2, _LARGEST_ROUND, max(4, 2**21 // self.land.dimension**3))
+            affordable = size * (budget - self.land.spent) / (self.land.spent - before + 1)
+            largest = min(_LARGEST_ROUND, affordable, 2**21 // self.land.dimension**3)
+            size = max(4, int(min(1.5 * size, largest)))
         modes, has_top = self._modes()
         heavy = peaks.weighty(np.log(100))
         believed = not self._is_open() or (peaks.visits[heavy] - 1).sum() >= (_SURE - 1) * np.sqrt(
@@ -200,7 +214,10 @@ class _Searcher:
             return True
         if peaks.singletons() > _RARE * self.tried:
             return True
-        return peaks.unseen() > 0 and returns[0] < _ENOUGH_RETURNS * np.sqrt(self.effort)
+        enough = max(_ENOUGH_RETURNS * np.sqrt(self.effort), _WIDE_BASIN * self.bred)
+        # In a crowd, starts bred from its neighbours favour a known peak, so twice is not enough.
+        seldom = peaks.visits[peaks.contenders()].min() < (_SURE if peaks.is_crowded() else 2)
+        return bool(seldom and returns[0] < enough)
 
     def _is_topless(self) -> bool:
         best = self.peaks.masses.max(initial=-np.inf)
@@ -241,8 +258,7 @@ class _Searcher:
             # Heavy tails are surprising too, and they are no reason to climb.
             rows = rows[self.peaks.homes(x[rows], heights[rows])[0] < 0]
         rows = rows[:climbs]
-        # From inside such a basin, Newton's method needs only a few steps.
-        self._follow(x[rows], heights[rows], most=climbs, borrowed=0, steps=4)
+        self._follow(x[rows], heights[rows], most=climbs, borrowed=0, briefly=True)
 
     def _look_beside(self) -> None:
         assert self.seeds is not None
@@ -269,22 +285,24 @@ class _Searcher:
         rows = rows[np.argsort(-heights[rows])[:most]]
         return x[rows], heights[rows]
 
-    def _follow(self, x: Array, heights: Array, kin: Array = _NO_KIN, **options: int) -> None:
+    def _follow(self, x: Array, heights: Array, kin: Array = _NO_KIN, **options: Any) -> None:
         """Climb from starts, at first in the metric of the nearest peak."""
         if len(x):
             metric = self.peaks.metrics(self.peaks.nearest(x)[:, 0])
             self._climb(x, heights, metric, kin, **{"borrowed": 2} | options)
 
     def _climb(
-        self, x: Array, heights: Array, metric: Metric, kin: Array = _NO_KIN, **options: int
+        self, x: Array, heights: Array, metric: Metric, kin: Array = _NO_KIN, **options: Any
     ) -> None:
         peaks, kin = self.peaks, np.broadcast_to(kin, (len(x), 2))
 
-        def arrived(numbers: Array, x: Array, heights: Array) -> Array:
+        def arrived(numbers: Array, x: Array, heights: Array, look: bool) -> Array:
+            nearest = peaks.nearest(x)[:, 0]
+            homes = np.where(peaks.is_under(nearest, x, heights), nearest, -1)
             # From far below, a line can rise all the way to a peak that the climb would not reach.
-            near = heights > peaks.heights[peaks.nearest(x)[:, 0]] - 20 - 3 * x.shape[1]
-            homes = np.full(len(x), -1)
-            homes[near] = peaks.homes(x[near], heights[near])[0]
+            near = (homes < 0) & (heights > peaks.heights[nearest] - 20 - 3 * x.shape[1])
+            if look and near.any():
+                homes[near] = peaks.homes(x[near], heights[near])[0]
             peaks.visit(homes, kin[numbers])
             return np.asarray(homes >= 0)
 

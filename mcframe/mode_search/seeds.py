@@ -76,13 +76,20 @@ class Seeds:
         jumps = rng.uniform(-2, 2, a.shape) * 30 ** -rng.random((n, 1))
         jumps = np.where(rng.random((n, 1)) < 0.15, 1, jumps)
         near = self._within(a, jumps * np.where(b == c, self._span(), b - c))
+        # Each gap between the peaks' values of a coordinate gets as many, however wide it is.
+        place = (len(points) - 1) * rng.random(a.shape)
+        below, above = (
+            np.take_along_axis(np.sort(points, 0), place.astype(int) + k, 0) for k in (0, 1)
+        )
+        is_between = ~is_fresh & (rng.random(n) < min(0.6, len(points) / 32))
+        near[is_between] = (below + place % 1 * (above - below))[is_between]
         # Peaks can crowd against a bound, as short periods do.
         fresh = self.fresh(n) * np.where(self.land.bounded, 3 ** rng.random((n, 1)), 1)
         parents = ranked[(len(ranked) * rng.random(n) ** 2).astype(int)]
         apart = np.log1p(points.std(axis=0) / np.median(self.peaks.sds, axis=0)) ** 2 + 0.1
         places = (rng.random(a.shape) / apart).argsort(axis=1).argsort(axis=1)
         taken = (places < rng.geometric(0.5, (n, 1))) | (rng.random((n, 1)) < 0.35)
-        kin = np.where([taken.all(axis=1), is_fresh], -1, [parents, trios[0]]).T
+        kin = np.where([taken.all(axis=1), is_fresh | is_between], -1, [parents, trios[0]]).T
         return np.where(taken, np.where(is_fresh[:, None], fresh, near), points[parents]), kin
 
     def fresh(self, n: int) -> Array:
@@ -90,21 +97,20 @@ class Seeds:
         rng, view = self.rng, self.land.view
         if view.has_prior and (len(self.peaks) > 1 or not self.land.has_init):
             return np.asarray(view.initial(rng, n), dtype=float)
-        z, weighty = rng.uniform(-1, 1, (n, self.land.dimension)), self.peaks.weighty()
+        z, (peak, sd) = rng.uniform(-1, 1, (n, self.land.dimension)), self._best()
         kinds = [self.starts.mean(axis=0) + 2 * self.starts.std(axis=0) * z, self.far(n)[1 : n + 1]]
-        peak, sd = self._best()
-        kinds += [self._within(peak, size * sd * z) for size in (6, 9, 14)]
-        if len(weighty) > 1:
-            middle = self.peaks.points[weighty].mean(axis=0)
-            kinds += [
-                self._within(middle, size * self._span(weighty) * z) for size in (0.6, 1, 1)
-            ] * 2
+        if len(self.peaks) == 1:
+            kinds += [self._within(peak, size * sd * z) for size in (6, 9, 14)]
+        else:
+            high = self.peaks.points[self.peaks.contenders()]
+            spread = np.maximum(np.ptp(high, axis=0), np.minimum(self._span(), 20 * sd))
+            kinds += [self._within(high.mean(axis=0), size * spread * z) for size in (0.6, 1, 1, 2)]
         return np.asarray(np.array(kinds)[rng.integers(len(kinds), size=n), np.arange(n)])
 
-    def _span(self, peaks: Array | slice = slice(None)) -> Array:
+    def _span(self) -> Array:
         """How far apart the peaks are, in the coordinate with most sds between them, for each."""
         sd = self._best()[1]
-        return np.asarray(np.max(np.ptp(self.peaks.points[peaks], axis=0) / sd) * sd)
+        return np.asarray(np.max(np.ptp(self.peaks.points, axis=0) / sd) * sd)
 
     def _best(self) -> tuple[Array, Array]:
         best = self.peaks.ranked()[0]
