@@ -14,6 +14,7 @@ from mcframe.core.evaluator import Evaluator
 from mcframe.core.spaces.variables import batch_of
 from mcframe.core.target import Distribution, Target
 from mcframe.core.target_checks import probe_target
+from mcframe.core.observed_model import model_info
 from mcframe.core.trace import Trace
 from mcframe.core.traits import fixed_by, traits
 from mcframe.core.types import Array, Points
@@ -108,6 +109,7 @@ _LOG_Q = ""  # the stream's name for the proposal's log density, which no variab
 class _Importance(Engine[_Carry]):
     def __init__(self, sampler: ImportanceSampler, evaluator: Evaluator) -> None:
         self.sampler, self.evaluator, self.space = sampler, evaluator, evaluator.space
+        self.model = model_info(sampler.target)
         self.proposal_normalized = sampler.proposal is None or sampler.proposal.normalized
         self.marked = bool(sampler.target.normalized and self.proposal_normalized)
         chosen = sampler.self_normalize
@@ -175,7 +177,7 @@ class _Importance(Engine[_Carry]):
             dependence="independent",
             normalized=self.unbiased,
             fixed=fixed_by(self.sampler.target),
-            info=info,
+            info=info | self.model,
         )
         return pareto_smooth(trace) if self.sampler.smooth and carry.weighed else trace
 
