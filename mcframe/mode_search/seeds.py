@@ -93,18 +93,20 @@ class Seeds:
         return np.where(taken, np.where(is_fresh[:, None], fresh, near), points[parents]), kin
 
     def fresh(self, n: int) -> Array:
-        """`n` draws of the prior. With none: about the starts, far out, and about the peaks."""
+        """`n` draws of the prior. With none: about the starts, and about and beyond the peaks."""
         rng, view = self.rng, self.land.view
         if view.has_prior and (len(self.peaks) > 1 or not self.land.has_init):
             return np.asarray(view.initial(rng, n), dtype=float)
         z, (peak, sd) = rng.uniform(-1, 1, (n, self.land.dimension)), self._best()
-        kinds = [self.starts.mean(axis=0) + 2 * self.starts.std(axis=0) * z, self.far(n)[1 : n + 1]]
+        middle, spread = self.starts.mean(axis=0), self.starts.std(axis=0)
+        kinds = [self._within(middle, size * spread * z) for size in (2, _SPREADS[1])]
         if len(self.peaks) == 1:
             kinds += [self._within(peak, size * sd * z) for size in (6, 9, 14)]
         else:
             high = self.peaks.points[self.peaks.contenders()]
             spread = np.maximum(np.ptp(high, axis=0), np.minimum(self._span(), 20 * sd))
-            kinds += [self._within(high.mean(axis=0), size * spread * z) for size in (0.6, 1, 1, 2)]
+            kinds += [self._within(high.mean(axis=0), size * spread * z) for size in (0.6, 1, 2)]
+            kinds += [self._within(high.mean(axis=0), 4 * np.ptp(self.peaks.points, axis=0) * z)]
         return np.asarray(np.array(kinds)[rng.integers(len(kinds), size=n), np.arange(n)])
 
     def _span(self) -> Array:

@@ -11,10 +11,10 @@ from mcframe.core import points
 from mcframe.core.conversion import as_target
 from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.evaluator import Evaluator
+from mcframe.core.observed_model import model_info
 from mcframe.core.spaces.variables import batch_of
 from mcframe.core.target import Distribution, Target
 from mcframe.core.target_checks import probe_target
-from mcframe.core.observed_model import model_info
 from mcframe.core.trace import Trace
 from mcframe.core.traits import fixed_by, traits
 from mcframe.core.types import Array, Points
