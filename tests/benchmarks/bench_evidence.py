@@ -22,8 +22,7 @@ import mcframe as mc
 from tests.benchmarks.measure import table, versions
 from tests.science import PROBLEMS
 
-# Seconds of processor time for one run.
-CAPS = {"dynesty": 30, "ultranest": 8, "nautilus-sampler": 8, "SmcSampler": 8, "NestedSampler": 60}
+CAP = 30  # seconds of processor time, for one run of anything but NestedSampler
 SEEDS = 3
 ANGLES = {"kepler7": ("omega", "phase")}
 
@@ -133,14 +132,11 @@ def judged(problem, log_evidence, error, x, weights):
 def peer(package, problem):
     """One run, from the folder of results if it is there."""
     folder = os.environ.get("MCFRAME_PEER_RESULTS")
-    kept = (
-        folder
-        and Path(folder) / f"{package}-{version(package)}-{problem.name}-{CAPS[package]}.json"
-    )
+    kept = folder and Path(folder) / f"{package}-{version(package)}-{problem.name}-{CAP}.json"
     if kept and kept.exists():
         return json.loads(kept.read_text())
     __import__(package.removesuffix("-sampler"))
-    model, began, result = Counted(problem, CAPS[package]), time.process_time(), {}
+    model, began, result = Counted(problem, CAP), time.process_time(), {}
     with (
         contextlib.suppress(OutOfTime),
         contextlib.redirect_stdout(sys.stderr),
@@ -154,7 +150,7 @@ def peer(package, problem):
 
 
 def own(kind, problem, seed):
-    model = Counted(problem, CAPS[kind.__name__])
+    model = Counted(problem, np.inf if kind is mc.NestedSampler else CAP)
     posterior = mc.Posterior(
         problem.prior,
         lambda points: model.batch(problem.columns(points)),
@@ -233,9 +229,8 @@ def main():
         "sampler has its defaults and one core, and is told that the two angles of `kepler7` are "
         "periodic. Times are processor time, not wall time. `NestedSampler` has the median cost "
         f"and the worst misses of {SEEDS} seeds, and the others run once. They are stopped after "
-        f"{CAPS['dynesty']} s (dynesty), {CAPS['ultranest']} s (UltraNest), "
-        f"{CAPS['nautilus-sampler']} s (nautilus) and {CAPS['SmcSampler']} s (`SmcSampler`), and their "
-        f"evaluations and time are then lower bounds. Versions: {versions(*PEERS)}."
+        f"{CAP} s, and their evaluations and time are then lower bounds. "
+        f"Versions: {versions(*PEERS)}."
     )
     header = ["problem", "sampler", "evaluations", "seconds", "miss in log Z (error bar)"]
     print(table([*header, "in mode weights", "in sds", "runs warned"], rows), end="")
