@@ -78,7 +78,8 @@ class Bumps:
         """log(prior / q) at `u`."""
         white = roots.stretch(roots.invert(self.root), u - self.centre)
         log_prior = prior.log_density(u) + roots.log_det(self.root)
-        return _log_ratio(self.shares, *(part.log_density(white) for part in self.parts), log_prior)
+        round_, stretched = (part.log_density(white) for part in self.parts)
+        return _log_ratio(self.shares, round_, stretched, log_prior)
 
 
 def fit_bumps(

@@ -128,7 +128,7 @@ class NestedEngine(Engine[Run]):
         return _MOST_EVALUATIONS // (1 + _LENGTHS[carry.effort])
 
     def trace(self, carry: Run, recorded: Block) -> Trace:
-        info: dict[str, Any] = {"live_points": self.live, "doubts": self._doubts(carry)}
+        info: dict[str, Any] = {"live_points": self.live}
         if carry.levels:
             info |= {"levels": carry.levels.stages, "markov_levels": carry.levels.markov_stages}
         if carry.search:
@@ -143,7 +143,7 @@ class NestedEngine(Engine[Run]):
         trace = recorded.to_trace(dependence="independent", info=info, fixed=fixed)
         if trace.log_weights is None or trace.log_weights.max() == -np.inf:
             return trace
-        evidence = with_doubts(LogNormalizer().estimate(trace), info["doubts"])
+        evidence = with_doubts(LogNormalizer().estimate(trace), self._doubts(carry))
         if error := self.model.prior_integral[1]:
             error = math.hypot(evidence.error, error)
             evidence = Estimate(evidence.value, error, evidence.ess, warnings=evidence.warnings)
@@ -275,6 +275,7 @@ class NestedEngine(Engine[Run]):
         cloud, log_weights = trial.cloud.take(slice(most)), trial.log_weights[:most]
         # A draw without weight may lie anywhere, so it is put where any function works.
         home = trial.proposal.steps.fit.home
+        assert home is not None
         x = self.model.points(np.where(log_weights[:, None] > -np.inf, cloud.z, home))
         stats = {"log_density": cloud.log_density, "log_likelihood": cloud.likelihood}
         block = Block(as_row(x), as_row(stats), log_weights[None], derived=as_row(cloud.derived))

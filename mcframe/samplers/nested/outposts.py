@@ -34,7 +34,7 @@ def outposts(
     gaps = np.zeros(len(z))
     for start in range(1, len(z), _BLOCK):
         distances = cdist(scaled[start : start + _BLOCK], scaled[: start + _BLOCK])
-        higher = np.tri(*distances.shape, start - 1, dtype=bool)
+        higher = np.tri(len(distances), distances.shape[1], start - 1, dtype=bool)
         gaps[start : start + _BLOCK] = distances.min(axis=1, where=higher, initial=np.inf)
     gaps[0] = gaps.max()
     gaps /= np.median(gaps) + np.finfo(float).eps

@@ -1,6 +1,6 @@
 """The nested sampler."""
 
-from functools import partial
+from typing import Any
 
 import attrs
 
@@ -15,6 +15,10 @@ from mcframe.targets.posterior import Posterior
 
 _FEWEST_LIVE = 100
 _USUAL_LIVE, _LIVE_PER_DIMENSION = 500, 50
+
+
+def _as_posterior(given: Any) -> Posterior:
+    return as_posterior(given, "NestedSampler")
 
 
 def _as_live(count: int | None) -> int | None:
@@ -39,7 +43,7 @@ class NestedSampler(Pipeline):
             a batch. By default 500, or 50 for each dimension if that is more.
     """
 
-    posterior: Posterior = attrs.field(converter=partial(as_posterior, sampler="NestedSampler"))
+    posterior: Posterior = attrs.field(converter=_as_posterior)
     live_points: int | None = attrs.field(default=None, kw_only=True, converter=_as_live)
 
     def _engine(self, context: Context) -> NestedEngine:

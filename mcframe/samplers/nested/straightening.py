@@ -76,7 +76,7 @@ def fit_straightening(x: Array, weights: Array) -> Straightening:
     centre = weights @ x
     sd = np.sqrt(weights @ (x - centre) ** 2) + np.spacing(np.abs(centre))
     regressions, columns = _Regressions((x - centre) / sd, weights), np.arange(x.shape[1])
-    gains = [regressions.row(i, np.delete(columns, i))[1] for i in columns]
+    gains = [regressions.row(int(i), np.delete(columns, i))[1] for i in columns]
     candidates = [
         [regressions.row(column, order[:place]) for place, column in enumerate(order)]
         for order in (columns, columns[::-1], np.argsort(gains, kind="stable"))
@@ -101,7 +101,7 @@ class _Regressions:
         """The row, and the mean log density that it gains over a linear one."""
         weights, y, one = self.weights, self.s[:, column], self.s.shape[1] - 1
         linear = [*earlier, one]
-        allowed = np.isin(self.terms, linear).all(axis=1)
+        allowed = np.asarray(np.isin(self.terms, linear).all(axis=1))
         chosen = self._chosen(self.gram, self.gram[column], 1.0, linear, allowed)
         plain, sizes = (
             np.abs(y - self.values[:, k] @ _solve(self.gram[np.ix_(k, k)], self.gram[k, column]))
@@ -133,7 +133,7 @@ class _Regressions:
             left = square - products[chosen] @ _solve(
                 gram[np.ix_(chosen, chosen)], products[chosen]
             )
-            variances = gram.diagonal() - np.vecdot(fitted, gram[chosen], axis=0)
+            variances = gram.diagonal() - np.vecdot(fitted.T, gram[chosen].T)
             new = allowed & (variances > 1e-6 * gram.diagonal())
             explained = (products - products[chosen] @ fitted) ** 2 / np.where(
                 new, variances, np.inf

@@ -83,7 +83,7 @@ class StudentMixture:
 
     def changed(self, **parts: Any) -> "StudentMixture":
         """The same but for some of the arguments of `of`."""
-        own = {
+        own: dict[str, Any] = {
             "weights": self.weights,
             "centres": self.centres,
             "scales": self.roots,

@@ -4,6 +4,8 @@ Every change is shrunk toward the fit that it starts from, as James and Stein's 
 good fit is not spoilt by the noise in a few draws.
 """
 
+from typing import Any
+
 import numpy as np
 
 from mcframe.core.types import Array
@@ -67,7 +69,7 @@ def _update(means: Array, spreads: Array, counts: Array) -> tuple[Array, Array]:
     """
     dimension = means.shape[1]
     variances = spreads if spreads.ndim == 2 else spreads.diagonal(axis1=1, axis2=2)
-    sound = ((variances > 0) & (variances < np.inf)).all(axis=1, keepdims=True)
+    sound: Any = ((variances > 0) & (variances < np.inf)).all(axis=1, keepdims=True)
     means, variances = np.where(sound, means, 0), np.where(sound, variances, 1)
     sd, log_variances = np.sqrt(variances), np.log(variances)
     level = log_variances.mean(axis=1, keepdims=True)
