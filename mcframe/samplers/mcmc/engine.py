@@ -14,6 +14,7 @@ from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
 from mcframe.core.ledger import Ledger, Trail
 from mcframe.core.memory import require_memory
+from mcframe.core.observed_model import model_info
 from mcframe.core.results import Diagnostic
 from mcframe.core.spaces import Named, Real, Space
 from mcframe.core.spaces.variables import cast, contains_all, variables_of
@@ -79,6 +80,7 @@ class ChainEngine(Engine[Chains]):
         self._view = self.tuner.view()
         self._chains = chains
         self._thin = thin
+        self._model = model_info(evaluator.target)
         self.first_goal = first_look(goal, chains or self.tuner.plan.chains)
         self.safeguards = safeguards(goal)
 
@@ -159,7 +161,7 @@ class ChainEngine(Engine[Chains]):
         info = self._info(carry) if isinstance(carry, Tuning) else dict(carry.info)
         if gradients := self.evaluator.tally.gradients:
             info["gradients"] = gradients
-        return recorded.to_trace(info=info, fixed=fixed_by(self.evaluator.target))
+        return recorded.to_trace(info=info | self._model, fixed=fixed_by(self.evaluator.target))
 
     def doubts(self, carry: Chains, trace: Trace, *, converging: bool) -> list[str]:
         found = [trace.info["rounding"]] if "rounding" in trace.info else []
