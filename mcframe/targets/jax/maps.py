@@ -8,6 +8,8 @@ import numpy as np
 
 from mcframe.core.spaces import Fixed, Interval, Positive, Real, Space
 from mcframe.core.spaces.variables import variables_of
+from mcframe.targets.jax.bijection import ROUND_TRIP, round_trip
+from mcframe.targets.jax_space import JaxSpace
 
 # NumPy's map rounds differently, and must not put on a bound what is inside here.
 _MARGIN = 4 * np.finfo(float).eps
@@ -16,7 +18,7 @@ _MARGIN = 4 * np.finfo(float).eps
 def has_map(space: Space) -> bool:
     """Whether `constrain` knows every variable."""
     return all(
-        type(part) in (Real, Positive, Fixed)
+        type(part) in (Real, Positive, Fixed, JaxSpace)
         or (type(part) is Interval and np.ptp(np.isfinite(_bounds(part)).sum(axis=0)) == 0)
         for part in variables_of(space).values()
     )
@@ -29,6 +31,12 @@ def constrain(space: Space, u: Any) -> tuple[dict[str, Any], Any, Any]:
         own, start = u[start : start + part.dimension], start + part.dimension
         if isinstance(part, Fixed):
             x[name] = jnp.asarray(part.value, part.dtype)
+            continue
+        if isinstance(part, JaxSpace):
+            x[name], log_slopes = part.forward(own)
+            log_jacobian += log_slopes
+            held = jax.lax.stop_gradient(x[name])
+            inside &= round_trip(part.forward, part.inverse, held, ROUND_TRIP / 16)[0]
             continue
         low, high = _bounds(part)
         if np.isfinite([low, high]).any():
