@@ -17,6 +17,7 @@ from mcframe.core.errors import (
     SamplingError,
 )
 from mcframe.core.kernel import Kernel, Proposal
+from mcframe.core.observed_model import ObservedModel
 from mcframe.core.results import Diagnostic, Estimate, Estimator, Finding
 from mcframe.core.spaces import (
     Correlation,
@@ -53,8 +54,10 @@ from mcframe.distributions.rejection import Rejection
 from mcframe.distributions.truncated import Truncated
 from mcframe.distributions.uniform_on import UniformOn
 from mcframe.estimators.control_variates import ControlVariates
+from mcframe.estimators.hdi import Hdi
 from mcframe.estimators.log_normalizer import LogNormalizer
 from mcframe.estimators.mean import Mean
+from mcframe.estimators.predictive import predict
 from mcframe.estimators.probability import Probability
 from mcframe.estimators.quantile import Quantile
 from mcframe.estimators.rao_blackwell import RaoBlackwell
@@ -98,6 +101,7 @@ from mcframe.samplers.rare_event.sampler import RareEventSampler
 from mcframe.samplers.smc import SmcSampler
 from mcframe.targets.density import Density
 from mcframe.targets.jax_density import JaxDensity
+from mcframe.targets.jax_space import JaxSpace
 from mcframe.targets.posterior import Posterior
 
 __all__ = [
@@ -133,6 +137,7 @@ __all__ = [
     "Geweke",
     "Gibbs",
     "Hamiltonian",
+    "Hdi",
     "ImportanceSampler",
     "Independent",
     "InputError",
@@ -141,6 +146,7 @@ __all__ = [
     "Interval",
     "InverseCdf",
     "JaxDensity",
+    "JaxSpace",
     "Kernel",
     "Langevin",
     "LinearCooling",
@@ -152,6 +158,7 @@ __all__ = [
     "Named",
     "NestedSampler",
     "NoUTurn",
+    "ObservedModel",
     "Ordered",
     "ParallelTempering",
     "ParetoK",
@@ -193,6 +200,7 @@ __all__ = [
     "load",
     "pareto_smooth",
     "plugins",
+    "predict",
     "resample",
     "running",
     "summary",
