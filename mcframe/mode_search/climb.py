@@ -156,7 +156,7 @@ def climb(
         ]
         going = ~ended & (now.height + (gain + _STALLED) * (steps - step) / 3 > floor)
         going |= ~ended & (step < borrowed + 2)
-        if briefly:
+        if briefly and step:
             going &= rough
         if arrived and going.any():
             look = step + 1 >= borrowed and (step + 1).bit_count() == 1

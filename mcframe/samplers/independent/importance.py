@@ -144,7 +144,8 @@ class _Importance(Engine[_Carry]):
         if not weighed and stream.count >= _PATIENCE:
             raise self._no_weight(stream.count, x)
         block = Block(as_row(x), log_weights=log_weights[None], derived=as_row(ledger.at(x)))
-        if carry.fitting and log_weights[top := log_weights.argmax(axis=0, keepdims=True)] > -np.inf:
+        top = log_weights.argmax(axis=0, keepdims=True)
+        if carry.fitting and log_weights[top] > -np.inf:
             log_p, known = log_weights[top] + drawn[_LOG_Q][top], carry.fitting.search
             search = followed_up(carry.fitting, self.evaluator, points.take(x, top), log_p)
             fitting = attrs.evolve(carry.fitting, search=search)
