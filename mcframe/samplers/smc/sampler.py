@@ -1,7 +1,5 @@
 """The sequential Monte Carlo sampler."""
 
-from functools import partial
-
 import attrs
 
 from mcframe.core.evaluator import Evaluator
@@ -45,7 +43,7 @@ class SmcSampler(Pipeline):
         steps: Of the kernel at each stage. By default, until the particles forget where they were.
     """
 
-    posterior: Posterior = attrs.field(converter=partial(as_posterior, sampler="SmcSampler"))
+    posterior: Posterior = attrs.field(converter=lambda given: as_posterior(given, "SmcSampler"))
     kernel: Kernel | None = attrs.field(default=None, converter=_as_kernel)
     particles: int | None = attrs.field(default=None, kw_only=True, converter=_as_particles)
     steps: int | None = attrs.field(default=None, kw_only=True, converter=_as_steps)
