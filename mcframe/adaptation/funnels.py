@@ -81,7 +81,7 @@ class Prober:
         )
         sway = np.nan_to_num(sway * self.spread / self.unit)
         order = np.argsort(-sway)[:_MOST_SCALES]
-        return order[sway[order] > _LEAST_SWAY]
+        return np.asarray(order[sway[order] > _LEAST_SWAY])
 
     def funnel(self, column: int) -> Funnel | None:
         """How the others' curvature changes with one coordinate, if it does."""

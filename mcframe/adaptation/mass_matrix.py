@@ -46,7 +46,7 @@ def fit_linear(x: Array, gradients: Array) -> Linear | None:
         return diagonal
     z, slopes = diagonal.pulled(x, gradients - gradients.mean(axis=0))
     first, second = slice(len(z) // 2), slice(len(z) // 2, None)
-    basis = None
+    basis: Array | None = None
     if _DRAWS_PER_AXIS * z.shape[1] > len(z) // 2:
         rank = min(_MOST_AXES, len(z) // 2 // _DRAWS_PER_AXIS) // 2
         if not rank:
@@ -87,7 +87,7 @@ def _geometric_mean(z: Array, slopes: Array, basis: Array | None) -> Linear:
         each = each if basis is None else each @ basis.T
         # A direction in which either does not vary, as when chains repeat, is left as it is.
         floor = 1e-6 * np.sqrt(len(each)) * np.eye(each.shape[1])
-        factors.append(np.linalg.qr(np.concatenate([each, floor]), mode="r"))
+        factors.append(np.asarray(np.linalg.qr(np.concatenate([each, floor]), mode="r")))
     _, values, turn = np.linalg.svd(factors[1] @ factors[0].T)
     axes, stretches, _ = np.linalg.svd(factors[0].T @ turn.T / np.sqrt(values))
     kept = np.abs(np.log(stretches)) > np.log(

@@ -38,7 +38,7 @@ _USUAL_GOAL = 4000
 _CLOSE_FIT = 0.85  # the acceptance rate of independent draws, at which HMC could do no better
 _POOR = 0.15  # effective draws for each evaluation, below which other steps are tried
 _FAIR_TRIAL = 24  # steps of pCN before they are judged
-_DIFFERENCED_UP_TO = 200  # dimensions; finding funnels with no gradient costs their square
+_FITTED_UP_TO = 200  # dimensions; a fit, or finding funnels with no gradient, costs their square
 
 
 @attrs.frozen(eq=False)
@@ -70,11 +70,12 @@ class Automatic(Delegate):
             search = search_modes(rng, view, position, effort=self._effort)
         position = search.scatter(rng, view, len(position))
         found = Automatic(goal=self.goal, search=search, review=_FAIR_TRIAL * search.has_top)
-        if search.has_top or not view.has_gradient:
+        forced = not view.has_gradient or (search.has_top and len(search.modes) > 1)
+        if forced or (search.has_top and view.space.dimension <= _FITTED_UP_TO):
             steps = FittedSteps.about(rng, view, search.mixture(), position)
-            if not view.has_gradient or len(search.modes) > 1 or steps.fitted.rate >= _CLOSE_FIT:
+            if forced or steps.fitted.rate >= _CLOSE_FIT:
                 return attrs.evolve(found, kernel=steps), position
-        return attrs.evolve(found, kernel=found.hamiltonian(rng, view, position)), position
+        return attrs.evolve(found, kernel=self._hamiltonian(rng, view, position, search)), position
 
     def adapt(self, rng: Generator, target: Target, window: Window) -> Self:
         search = known = self.search
@@ -96,17 +97,17 @@ class Automatic(Delegate):
         if not (due and isinstance(steps, FittedSteps) and steps.efficiency < enough):
             return attrs.evolve(self, kernel=steps)
         if view.has_gradient:
-            kernel = self.hamiltonian(rng, view, window.position[:, -1])
+            assert self.search is not None
+            kernel = self._hamiltonian(rng, view, window.position[:, -1], self.search)
             # Only independent draws from the mixture cross between modes.
             kernel = kernel if self._is_unimodal else Cycle([kernel, steps])
         elif (kernel := self._without_funnels(rng, view, window)) is None:
             return attrs.evolve(self, kernel=steps, review=4 * window.elapsed)
         return attrs.evolve(self, kernel=kernel, since=window.elapsed)
 
-    def hamiltonian(self, rng: Generator, view: View, position: Array) -> Any:
+    def _hamiltonian(self, rng: Generator, view: View, position: Array, search: Search) -> Any:
         """HMC, to begin with in the coordinates that whiten the heaviest mode."""
-        assert self.search is not None
-        mode, alone = self.search.modes[0], self._is_unimodal
+        mode, alone = search.modes[0], len(search.modes) == 1
         untuned = TunedGradient(
             "Hamiltonian", SharedLength(), _ACCEPTANCE, learns_mass=False, single_mode=alone
         )
@@ -118,7 +119,7 @@ class Automatic(Delegate):
     def _without_funnels(self, rng: Generator, view: View, window: Window) -> Any:
         """pCN steps in coordinates with no funnel, or None if none is found."""
         dimension = view.space.dimension
-        if dimension > _DIFFERENCED_UP_TO or not self._is_unimodal:
+        if dimension > _FITTED_UP_TO or not self._is_unimodal:
             return None
         learned = InCoordinates(self.kernel, self.kernel, rescue=True).relearned(rng, view, window)
         if not len(learned.scales):
