@@ -186,6 +186,7 @@ BYTE = {"at": 0, "dtype": "|u1", "shape": [2]}
         {"info": {"dict": [HUGE]}},
         {"info": {"slice": HUGE}},
         {"info": HUGE},
+        {"info": {"dict": [["count", {"int": "f" * 9999}]]}},
         {"log_weights": HUGE},
         {"estimates": [["a", ESTIMATE]]},
         {"info": {"array": {**BYTE, "strides": [10**12]}}, "bytes": 2},

@@ -115,7 +115,8 @@ class Unpacker:
             return span
         match kind:
             case "int":
-                return int(content, 16)
+                # Through text, so that one too long for Python to print is refused here.
+                return int(str(int(content, 16)))
             case "float":
                 return float(content)
             case "complex":
