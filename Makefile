@@ -3,14 +3,17 @@ VENV ?= .venv
 PEERS ?= .venv-bench
 BIN := $(VENV)/bin
 PLUGINS := $(patsubst %/pyproject.toml,%,$(wildcard plugins/*/pyproject.toml))
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test lint docs bench clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python docs/examples/eight_schools.py
 
+# The plugins get processes of their own, as PyTensor changes JAX's global settings.
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal tests $(PLUGINS:%=%/tests)
+	$(PYTEST) tests
+	$(PYTEST) --dist loadfile $(PLUGINS:%=%/tests)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -89,7 +89,7 @@ def description_in(trace: Trace) -> Mapping[str, Any]:
 
 
 def model_of(trace: Trace) -> ObservedModel | None:
-    """The model that gave `trace`, if that is still at hand and none of its variables is omitted."""
+    """The model that gave `trace`, if it is still at hand and no variable is omitted."""
     link = description_in(trace).get("target")
     whole = isinstance(link, _Link) and variables_of(link.model.space).keys() <= set(trace.names)
     return link.model if isinstance(link, _Link) and whole else None

@@ -23,7 +23,7 @@ _SAME = 1e-12  # the relative range of an entry that only rounding moves
 
 @attrs.frozen(eq=False, repr=False)
 class JaxSpace(Continuous):
-    """The image of a smooth one-to-one map from vectors, such as the correlations' Cholesky factors.
+    """The image of a smooth one-to-one map from vectors, such as a set of Cholesky factors.
 
     A `JaxDensity` compiles the map together with its own function. Entries that the map never
     moves are in `Trace.fixed`.

@@ -1,4 +1,4 @@
-"""NumPyro models as targets. mcframe loads every plugin, so NumPyro is imported only when it is used."""
+"""NumPyro models as targets. Every plugin is loaded, so NumPyro is imported only on use."""
 
 import mcframe as mc
 from mcframe_numpyro.model import NumpyroModel
@@ -8,5 +8,5 @@ __all__ = ["NumpyroModel"]
 
 @mc.hookimpl
 def mcframe_targets() -> dict[str, type[mc.Target]]:
-    """The target, by the name that `mcframe list` shows."""
+    """The target, by the name that `mcframe plugins` shows."""
     return {"numpyro": NumpyroModel}

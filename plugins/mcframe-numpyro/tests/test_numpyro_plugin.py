@@ -186,4 +186,4 @@ def test_the_entry_point_registers_it_without_importing_numpyro():
 
 def test_the_readme_runs(capsys):
     exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], {})
-    assert "elpd" in capsys.readouterr().out
+    assert "theta[7]" in capsys.readouterr().out

@@ -1,4 +1,4 @@
-"""PyMC models as targets. mcframe loads every plugin, so PyMC is imported only when it is used."""
+"""PyMC models as targets. Every plugin is loaded, so PyMC is imported only on use."""
 
 import mcframe as mc
 from mcframe_pymc.model import PymcModel
@@ -8,5 +8,5 @@ __all__ = ["PymcModel"]
 
 @mc.hookimpl
 def mcframe_targets() -> dict[str, type[mc.Target]]:
-    """The target, by the name that `mcframe list` shows."""
+    """The target, by the name that `mcframe plugins` shows."""
     return {"pymc": PymcModel}
