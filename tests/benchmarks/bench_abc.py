@@ -21,7 +21,7 @@ TOLERANCE = 0.25
 POPULATION = 400
 
 
-class StoppingAtTheGoal(pyabc.MedianEpsilon):
+class StoppingAtTheTolerance(pyabc.MedianEpsilon):
     """pyABC's default schedule, spared the cost of overshooting in its last generation."""
 
     def __call__(self, t):
@@ -36,7 +36,7 @@ def run_pyabc(scale, folder):
         pyabc.Distribution(**{name: pyabc.RV("uniform", 0, 10) for name in PRIOR}),
         lambda x, x0: float(np.linalg.norm((x["s"] - x0["s"]) / scale)),
         population_size=POPULATION,
-        eps=StoppingAtTheGoal(),
+        eps=StoppingAtTheTolerance(),
         sampler=pyabc.sampler.SingleCoreSampler(),
     )
     sampler.new(f"sqlite:///{folder}/run.db", {"s": observed})
@@ -94,16 +94,11 @@ def main():
         f"sample size; its figures are medians over five seeds. Version: {versions('pyabc')}."
     )
     header = ["", "seconds", "simulations", "tolerance", "ESS", "means of a, b, g, k"]
-    print(table(header, [peer_row, our_row]), end="")
-    goals = [
-        ["times as fast", "at least 10", f"{peer_seconds / seconds:.0f}"],
-        [
-            "simulations, as a share of pyABC's",
-            "at most 1.5",
-            f"{simulations / peer_simulations:.2f}",
-        ],
-    ]
-    print(table(["`AbcSmc`", "goal", "measured"], goals))
+    print(table(header, [peer_row, our_row]))
+    print(
+        f"`AbcSmc` is {peer_seconds / seconds:.0f} times as fast, and takes "
+        f"{simulations / peer_simulations:.2f} times the simulations."
+    )
 
 
 if __name__ == "__main__":

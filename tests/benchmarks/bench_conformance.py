@@ -4,6 +4,7 @@ With MCFRAME_FULL=1 every check gets its default draws, which takes about ten mi
 """
 
 import os
+from collections import defaultdict
 
 from scipy import stats
 
@@ -53,7 +54,6 @@ def times():
 def main():
     rows, alarms, timings = verdicts(), false_alarms(), times()
     right = sum(found != "MISSED" and twin == "passed" for _, found, twin in rows)
-    slowest = max(seconds for _, seconds, _ in timings)
     print("# The conformance kit\n")
     print(
         "Each broken component is checked beside its mended twin. False alarms are counted on a "
@@ -65,17 +65,19 @@ def main():
             "default 2,000,000, and most faults get at most 200,000. The thresholds "
             "are the same at any size. Set `MCFRAME_FULL=1` to use the defaults throughout."
         )
-    goals = [
-        ("faults caught, with the twin passed", "15 or more", f"{right} of {len(rows)}"),
-        (f"false alarms in {SEEDS:,} seeds", "0", alarms),
-        ("slowest default check below", "under 2 s", f"{slowest:.2f} s"),
-    ]
-    print(table(["", "goal", "measured"], goals))
+    print(
+        f"\nFaults caught, with the twin passed: {right} of {len(rows)}. "
+        f"False alarms in {SEEDS:,} seeds: {alarms}.\n"
+    )
     print("## Default checks on one target")
     seen = [(name, f"{s:.2f}", "passed" if report else "FAILED") for name, s, report in timings]
     print(table(["check", "seconds", "verdict"], seen))
     print("## Faults")
-    print(table(["fault", "property that failed", "mended twin"], rows))
+    by_property = defaultdict(list)
+    for fault, found, twin in rows:
+        by_property[found].append(fault if twin == "passed" else f"{fault} (twin: {twin})")
+    grouped = [(found, "; ".join(faults)) for found, faults in by_property.items()]
+    print(table(["property that failed", "faults"], grouped))
 
 
 if __name__ == "__main__":

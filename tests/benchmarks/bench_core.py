@@ -37,8 +37,8 @@ def main():
         f"A fixed random walk on a {DIMENSION}-D normal: {CHAINS} chains, {STEPS:,} steps; "
         "the median of 7."
     )
-    row = [f"{ours:.3f} s", f"{theirs:.3f} s", f"{ours / theirs:.2f}", "2"]
-    print(table(["`Sampler`", "bare NumPy loop", "ratio", "goal"], [row]))
+    row = [f"{ours:.3f} s", f"{theirs:.3f} s", f"{ours / theirs:.2f}"]
+    print(table(["`Sampler`", "bare NumPy loop", "ratio"], [row]))
     rows = []
     for name, run in {
         "`run(20_000)`": lambda: sampler.run(STEPS, rng=0),
@@ -50,7 +50,7 @@ def main():
         peak, trace = peak_memory(run)
         kept = trace["x"].nbytes
         rows.append([name, f"{kept / 2**20:.1f}", f"{peak / 2**20:.1f}", f"{peak / kept:.2f}"])
-    print("Peak memory, by `tracemalloc`. The goal is twice the kept draws, plus a constant.")
+    print("Peak memory, by `tracemalloc`.")
     print(table(["run", "kept draws (MiB)", "peak (MiB)", "ratio"], rows))
 
 

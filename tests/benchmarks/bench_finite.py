@@ -44,21 +44,13 @@ def row(name, build):
 
 
 def main():
-    print("# Stationary laws of sparse chains\n")
+    print("# Stationary distributions of sparse chains\n")
     print(
-        "`MarkovChain(matrix).stationary()` on chains whose laws are known exactly. The error is "
-        "summed over the states; the baseline is power iteration, given the same time. The goal is "
-        "10⁵ states with no dense matrix, which would take 75 GiB. Memory is the peak held by "
-        "Python and NumPy, and its share of that matrix."
+        "`MarkovChain(matrix).stationary()` on chains whose answers are known exactly. The error "
+        "is summed over the states; the baseline is power iteration, given the same time. Memory "
+        "is the peak held by Python and NumPy, and its share of a dense matrix (75 GiB)."
     )
-    header = (
-        "chain",
-        "states",
-        "time",
-        "memory (goal: no dense matrix)",
-        "error",
-        "baseline's error",
-    )
+    header = "chain", "states", "time", "memory", "error", "baseline's error"
     print(table(header, [row(*each) for each in CHAINS.items()]))
 
 

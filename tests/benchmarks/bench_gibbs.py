@@ -93,7 +93,7 @@ def row(name, bare, space, blocks):
         repeats=7,
     )
     sweeps = (f"{seconds / (BURN_IN + DRAWS) * 1e6:.1f}" for seconds in (theirs, ours))
-    return [name, *sweeps, "at most 2", f"{ours / theirs:.2f}"]
+    return [name, *sweeps, f"{ours / theirs:.2f}"]
 
 
 def main():
@@ -103,7 +103,7 @@ def main():
         f"burn-in and {DRAWS:,} that are kept. The loop writes into arrays made beforehand, and "
         "checks nothing. The time of `Gibbs` is that of the whole `run`. Medians of seven."
     )
-    header = ["target", "loop, µs a sweep", "`Gibbs`, µs a sweep", "goal", "ratio"]
+    header = ["target", "loop, µs a sweep", "`Gibbs`, µs a sweep", "ratio"]
     print(table(header, [row(name, *problem) for name, problem in PROBLEMS.items()]), end="")
 
 

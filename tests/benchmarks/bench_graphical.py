@@ -48,17 +48,17 @@ class Case:
         return timed(sampler.makeInference)[0], sampler
 
 
-def times_row(case, ours, theirs, goal):
+def times_row(case, ours, theirs):
     mine, peer = median_times(ours, theirs, repeats=3 if case.name == "munin2" else 5)
-    return [case.name, f"{1e3 * mine:.1f}", f"{1e3 * peer:.1f}", f"{mine / peer:.2f}", goal]
+    return [case.name, f"{1e3 * mine:.1f}", f"{1e3 * peer:.1f}", f"{mine / peer:.2f}"]
 
 
-def rates_row(case, mine, peer, goal):
-    return [case.name, f"{mine:,.0f}", f"{peer:,.0f}", f"{mine / peer:,.0f}", goal]
+def rates_row(case, mine, peer):
+    return [case.name, f"{mine:,.0f}", f"{peer:,.0f}", f"{mine / peer:,.0f}"]
 
 
 def reading(case):
-    return times_row(case, lambda: g.read(case.path), lambda: gum.loadBN(case.path), "≤ 3")
+    return times_row(case, lambda: g.read(case.path), lambda: gum.loadBN(case.path))
 
 
 def exact(case):
@@ -73,7 +73,7 @@ def exact(case):
         return g.JunctionTree(case.model()).marginals()
 
     best = min((gum.getNumberOfThreads(), 1), key=lambda threads: timed(peer, threads)[0])
-    return times_row(case, ours, lambda: peer(best), "≤ 2")
+    return times_row(case, ours, lambda: peer(best))
 
 
 def ancestral(case):
@@ -81,7 +81,7 @@ def ancestral(case):
     mine, peer = median_times(
         lambda: case.net.draw(1, DRAWS), lambda: generator.drawSamples(few), repeats=3
     )
-    return rates_row(case, DRAWS / mine, few / peer, "≥ 15")
+    return rates_row(case, DRAWS / mine, few / peer)
 
 
 def weighting(case):
@@ -91,7 +91,7 @@ def weighting(case):
 
     seconds, sampler = case.peer_sampler(gum.WeightedSampling, 1.0)
     mine = median_times(ours, repeats=3)[0]
-    return rates_row(case, DRAWS / mine, sampler.nbrIterations() / seconds, "≥ 100")
+    return rates_row(case, DRAWS / mine, sampler.nbrIterations() / seconds)
 
 
 class OneSecond(mc.Diagnostic):
@@ -120,7 +120,7 @@ def gibbs(case):
     runs = [(*scored(*timed(ours, seed)), *theirs(seed)) for seed in (1, 2, 3)]
     seconds, error, peer_seconds, peer_error = np.median(runs, axis=0)
     mine, peer = f"{error:.4f} ({seconds:.1f} s)", f"{peer_error:.4f} ({peer_seconds:.1f} s)"
-    return [case.name, mine, peer, f"{error / peer_error:.3f}", "≤ 0.2"]
+    return [case.name, mine, peer, f"{error / peer_error:.3f}"]
 
 
 def checkerboard(coupling):
@@ -135,12 +135,12 @@ def checkerboard(coupling):
             quarters[i, j] = 2 * (rng.random(near.shape) < up.take(near + 4)).view(np.int8) - 1
 
 
-def ising(coupling, goal):
+def ising(coupling):
     sampler = mc.Sampler(g.Ising((SIDE, SIDE), coupling), chains=1).burn_in(0)
     setup = timed(sampler.run, 1, rng=0)[0]
     mine, peer = median_times(lambda: sampler.run(SWEEPS, rng=0), lambda: checkerboard(coupling))
     each = [f"{1e3 * seconds / SWEEPS:.2f}" for seconds in (mine, peer)]
-    return [coupling, f"{setup:.2f}", *each, f"{mine / peer:.2f}", goal]
+    return [coupling, f"{setup:.2f}", *each, f"{mine / peer:.2f}"]
 
 
 def main():
@@ -157,8 +157,8 @@ def main():
         f"Beside {versions('pyagrum')} in one run. Each network but `munin2` is "
         "given its reference evidence, except for ancestral draws. Figures are medians."
     )
-    times = ["network", "mcframe (ms)", "pyAgrum (ms)", "ratio", "goal"]
-    rates = ["network", "mcframe (draws/s)", "pyAgrum (draws/s)", "ratio", "goal"]
+    times = ["network", "mcframe (ms)", "pyAgrum (ms)", "ratio"]
+    rates = ["network", "mcframe (draws/s)", "pyAgrum (draws/s)", "ratio"]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "munin2.bif"
         path.write_bytes(gzip.decompress(reference_file("networks", "munin2.bif.gz").read_bytes()))
@@ -175,14 +175,14 @@ def main():
         "## One second of Gibbs\n\nThe largest error of any marginal, and the time really taken, "
         "set-up included. These networks fit a cheap tree, so mcframe draws each as one block."
     )
-    print(table(["network", "mcframe", "pyAgrum", "ratio", "goal"], map(gibbs, cases)))
+    print(table(["network", "mcframe", "pyAgrum", "ratio"], map(gibbs, cases)))
     print(
         f"## A sweep of a {SIDE} × {SIDE} Ising torus\n\nOne chain. mcframe also records each "
         "sweep and its log density. At the critical coupling, where sweeps alone barely move, its "
         "time includes cluster moves."
     )
-    header = ["coupling", "set-up (s)", "mcframe (ms)", "NumPy by hand (ms)", "ratio", "goal"]
-    print(table(header, [ising(0.3, "≤ 3"), ising(0.44, "≤ 3")]), end="")
+    header = ["coupling", "set-up (s)", "mcframe (ms)", "NumPy by hand (ms)", "ratio"]
+    print(table(header, [ising(0.3), ising(0.44)]), end="")
 
 
 if __name__ == "__main__":

@@ -76,7 +76,7 @@ PAGE = """\
 `mc.Sampler(target).run()`, for 20 seeds. A run is right if every mean and variance
 is within its error bar, at a level that a sound run exceeds one time in 1,000. For `gp_poisson` the
 reference's own error is included. The funnel is Neal's, judged on its scale variable. A run that
-gave a `ConvergenceWarning` counts as warned, right or not. The goal is no silently wrong run.
+gave a `ConvergenceWarning` counts as warned, right or not.
 {}"""
 
 if __name__ == "__main__":

@@ -72,19 +72,19 @@ def adaptive(gradient):
 
 def speed():
     cases = [
-        ("direct: E[X²], normal", direct(NORMAL, np.square), "bare script", 2),
-        ("direct: E[log X], gamma", direct(GAMMA, np.log), "bare script", 2),
-        ("importance, unbiased: P(X > 3)", unbiased(), "bare script", 2),
-        ("importance, self-normalised: banana", self_normalised(), "bare script", 2),
-        ("adaptive rejection, tangents", adaptive(np.negative), "SciPy's TDR", 5),
-        ("adaptive rejection, secants", adaptive(None), "SciPy's TDR", 5),
+        ("direct: E[X²], normal", direct(NORMAL, np.square), "bare script"),
+        ("direct: E[log X], gamma", direct(GAMMA, np.log), "bare script"),
+        ("importance, unbiased: P(X > 3)", unbiased(), "bare script"),
+        ("importance, self-normalised: banana", self_normalised(), "bare script"),
+        ("adaptive rejection, tangents", adaptive(np.negative), "SciPy's TDR"),
+        ("adaptive rejection, secants", adaptive(None), "SciPy's TDR"),
     ]
     rows = []
-    for name, pair, peer, goal in cases:
+    for name, pair, peer in cases:
         ours, theirs = median_times(*pair, repeats=9)
         times = f"{1e3 * ours:.0f}", f"{1e3 * theirs:.0f}"
-        rows.append([name, peer, *times, f"{ours / theirs:.2f}", f"≤ {goal}"])
-    return table(["10⁶ draws", "beside", "mcframe, ms", "other, ms", "ratio", "goal"], rows)
+        rows.append([name, peer, *times, f"{ours / theirs:.2f}"])
+    return table(["10⁶ draws", "beside", "mcframe, ms", "other, ms", "ratio"], rows)
 
 
 def even_points():
@@ -96,10 +96,9 @@ def even_points():
         misses = [mean.estimate(sampler.run(2**16, rng=seed)).value - truth for seed in range(20)]
         errors[points] = np.sqrt(np.mean(np.square(misses)))
     rows = [
-        [name, f"{error:.2g}", f"{errors['random'] / error:.1f}", "≥ 20" * (name == "sobol")]
-        for name, error in errors.items()
+        [name, f"{error:.2g}", f"{errors['random'] / error:.1f}"] for name, error in errors.items()
     ]
-    return table(["points", "root mean square error", "cut by", "goal"], rows)
+    return table(["points", "root mean square error", "cut by"], rows)
 
 
 def rare_events():
@@ -123,7 +122,7 @@ def rare_events():
         found = trace.estimates["probability"]
         figures = f"{found.value:.3g}", f"{found.error / found.value:.1%}", f"{trace.evaluations:,}"
         rows.append([name, f"{truth:.3g}", *figures])
-    return table(["score", "truth", "estimate", "error (goal ≤ 10%)", "scores (≤ 500,000)"], rows)
+    return table(["score", "truth", "estimate", "error", "scores"], rows)
 
 
 def main():

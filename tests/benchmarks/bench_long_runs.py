@@ -46,7 +46,7 @@ def kills(folder):
 
 
 def store_cost(folder):
-    def row(label, seconds, draws, goal):
+    def row(label, seconds, draws):
         run = sampler(seconds, vectorized=True).run
         plain, stored = median_times(
             lambda: run(draws, rng=1),
@@ -54,19 +54,19 @@ def store_cost(folder):
             repeats=3,
         )
         added = f"{stored / plain - 1:.1%}"
-        return [label, f"{draws:,}", f"{plain:.2f} s", f"{stored:.2f} s", added, goal]
+        return [label, f"{draws:,}", f"{plain:.2f} s", f"{stored:.2f} s", added]
 
     print("## Time that a store adds\n")
     print(f"{CHAINS} chains in {DIMENSION} dimensions; the median of three whole runs each.")
-    rows = [row("1 ms", 0.001, 3000, "under 10%"), row("next to nothing", 0, 10_000, "none")]
-    print(table(["a batch costs", "draws", "no store", "store", "added", "goal"], rows))
+    rows = [row("1 ms", 0.001, 3000), row("next to nothing", 0, 10_000)]
+    print(table(["a batch costs", "draws", "no store", "store", "added"], rows))
 
 
 def memory(folder):
     run = sampler(0, vectorized=True, dimension=50).run
     run(1, store=folder / "first")  # so that importing Zarr is not counted
 
-    def row(label, goal, store):
+    def row(label, store):
         few, many = (
             peak_memory(lambda n=n: run(n, rng=1, store=store and store / str(n)))[0]
             for n in (1000, 10_000)
@@ -76,13 +76,12 @@ def memory(folder):
             f"{few / 2**20:.1f} MiB",
             f"{many / 2**20:.1f} MiB",
             f"{many / few - 1:.0%}",
-            goal,
         ]
 
     print("## Peak memory\n")
     print(f"{CHAINS} chains in 50 dimensions; all that Python and NumPy hold, by `tracemalloc`.")
-    rows = [row("store", "under 20%", folder), row("no store", "none", None)]
-    print(table(["", "1,000 draws", "10,000 draws", "growth", "goal"], rows))
+    rows = [row("store", folder), row("no store", None)]
+    print(table(["", "1,000 draws", "10,000 draws", "growth"], rows))
 
 
 def workers():
@@ -96,14 +95,14 @@ def workers():
         "starting and stopping the workers, and all three runs give the same draws."
     )
     rows = [
-        [label, f"{seconds:.2f} s", f"{seconds / two[0]:.2f}", goal]
-        for label, (seconds, _), goal in (
-            ("no workers", none, "none"),
-            ("`workers=1`", one, "1.7 or more"),
-            ("`workers=2`", two, ""),
+        [label, f"{seconds:.2f} s", f"{seconds / two[0]:.2f}"]
+        for label, (seconds, _) in (
+            ("no workers", none),
+            ("`workers=1`", one),
+            ("`workers=2`", two),
         )
     ]
-    print(table(["", "time", "over that of 2 workers", "goal"], rows))
+    print(table(["", "time", "over that of 2 workers"], rows))
 
 
 def overheads():
