@@ -17,6 +17,8 @@ from mcframe.statistics import covariance_factors as roots
 
 _HOP_EVERY = 4  # moves, under annealing
 _LONGEST_BURN_IN = 20_000
+_STEADY = 0.4  # the change in a log step size, within which the loss of efficiency is slight
+_FEWEST_MOVES = 10  # accepted, from which a window shows a shape
 
 
 @attrs.frozen(eq=False)
@@ -56,6 +58,7 @@ class TunedWalk(AdaptiveProposal):
         log_density, accepted = window.stats["log_density"], window.stats["accepted"]
         behind = stragglers(log_density, dimension)
         shape = self._reshaping(window.position[~behind], accepted[~behind])
+        # The best rate falls from 0.44 in one dimension to 0.234 (Gelman, Roberts and Gilks 1996).
         size = walk_factor(accepted[~behind], goal=0.234 + 0.21 / dimension)
         factor = size * self.factor @ shape
         # On an improper target, tuning would grow the steps until they overflow.
@@ -63,7 +66,7 @@ class TunedWalk(AdaptiveProposal):
             return self
         change = np.abs(np.log(size * np.diag(shape))).max()
         burn_in = self.burn_in
-        if behind.any() or is_climbing(log_density, dimension) or change > 0.4:
+        if behind.any() or is_climbing(log_density, dimension) or change > _STEADY:
             burn_in = max(burn_in, min(2 * window.elapsed, _LONGEST_BURN_IN))
         cooling = window.temperature != 1 and not window.final
         return TunedWalk(factor, burn_in, 2 * window.position.std(axis=(0, 1)) if cooling else None)
@@ -77,7 +80,7 @@ class TunedWalk(AdaptiveProposal):
         white = np.linalg.solve(self.factor / sd, (draws - draws.mean(axis=0)).T / sd)
         covariance = white @ white.T / len(draws)
         variances = np.diag(covariance)
-        if np.sum(accepted) < 10 or not np.all((variances > 0) & np.isfinite(variances)):
+        if np.sum(accepted) < _FEWEST_MOVES or not np.all((variances > 0) & np.isfinite(variances)):
             return np.eye(dimension)
         # Few independent draws give a noisy shape, so correlations and scales move part way.
         effective = chains - 1 + np.sum(accepted) / (2 * dimension)

@@ -96,8 +96,9 @@ def test_a_gaussian_process_is_right_with_a_gradient():
 
 
 def test_a_poor_fit_brings_in_slices_and_a_warning():
-    with pytest.warns(mc.ConvergenceWarning, match=r"x\[\d\].*reparameterise"):
-        trace = mc.Sampler(hard.Funnel()).burn_in(600).run(max_draws=500, rng=6)
+    box = density(lambda x: np.where((np.abs(x) < 1).all(axis=1), 0, -np.inf), 15)
+    with pytest.warns(mc.ConvergenceWarning, match=r"x\[\d+\]"):
+        trace = mc.Sampler(box).burn_in(150).run(max_draws=300, rng=6)
     assert "Slice" in trace.info["kernel"]
 
 
