@@ -196,5 +196,4 @@ class InCoordinates(Delegate):
         layers = self.transform.layers
         if layers and isinstance(layers[-1], Linear):
             choices["metric"] = layers[-1].form
-        name, scales = f"Reparameterized({choices['kernel']})", self.scales
-        return {**choices, "kernel": name, "scales": scales}, warnings
+        return {**choices, "scales": self.scales}, warnings
