@@ -127,7 +127,7 @@ def explain(proven: list[Score]) -> Failure:
             "new random numbers for each row."
         )
     elif score.tests == agreement.UNIFORMS:
-        reason = f"from_uniform and draw give different laws: {score.about} differs {z}."
+        reason = f"from_uniform and draw give different distributions: {score.about} differs {z}."
     elif score.tests == agreement.NORMALIZATION:
         reason = (
             f"It claims normalized = True, but {score.about} is "

@@ -41,10 +41,10 @@ def check_estimator(
 ) -> Report:
     """Test an estimator's bias, and that its error bars and 95% intervals are honest.
 
-    It is run on many traces of 6,400 draws whose law is known. Its intervals must cover the truth
-    at least 88% of the time, its errors may not be twice too large, and its bias must be under a
-    quarter of its spread. One that claims `unbiased` must show none even on 16 draws. An estimator
-    that meets these fails with a chance of at most 1e-5.
+    It is run on many traces of 6,400 draws of a known distribution. Its intervals must cover the
+    truth at least 88% of the time, its errors may not be twice too large, and its bias must be
+    under a quarter of its spread. One that claims `unbiased` must show none even on 16 draws. An
+    estimator that meets these fails with a chance of at most 1e-5.
 
     Args:
         estimator: An `Estimator`, or the name of one.

@@ -153,10 +153,11 @@ def _doubts(optimum: Optimum, k: float, log_weights: Array, family: str) -> list
             "Check that the target is proper, smooth, and above 0 all over its space."
         )
     if not k <= pareto.RELIABLE:
-        remedy = 'Try family="full-rank"' if family == "mean-field" else "Reparameterise the target"
+        remedy = 'Try family="full-rank", or use' if family == "mean-field" else "Use"
         found.append(
             f"Its Pareto k is {k:.2f}, over {pareto.RELIABLE}: the target has mass that the fit "
-            f"all but misses, so its tails are too light. {remedy}, or sample with mc.Sampler."
+            f"all but misses, so its tails are too light. {remedy} mc.Sampler, which learns "
+            "coordinates that remove funnels and skew."
         )
     return found
 

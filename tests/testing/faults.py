@@ -503,7 +503,7 @@ FAULTS = {
         distribution(either(Exponential, "constant")), "normalization", "above 1"
     ),
     "a wrong from_uniform": Fault(
-        distribution(either(Exponential, "uniforms")), "from_uniform", "different laws"
+        distribution(either(Exponential, "uniforms")), "from_uniform", "different distributions"
     ),
     "wrong weights on distant modes": Fault(distribution(TwoModes), "density", "too low"),
     "a density that mixes rows": Fault(target(either(Bowl, "rows")), "row independence", "mixes"),

@@ -106,7 +106,7 @@ def explain(subject: Subject, proven: list[Score], *, reversible: bool) -> Failu
     return Failure(
         INVARIANCE,
         f"{broken}: from exact draws, {score.about} {'rises' if score.z > 0 else 'falls'} {z}, so "
-        f"the chains would settle on the wrong law. {cause}",
+        f"the chains would settle on the wrong distribution. {cause}",
     )
 
 

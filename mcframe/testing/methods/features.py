@@ -1,4 +1,4 @@
-"""Bounded functions of a point, in which a wrong law shows."""
+"""Bounded functions of a point, in which a wrong distribution shows."""
 
 import itertools
 

@@ -27,7 +27,7 @@ _STATES = 32  # the commonest points, whose counts are compared
 class Jump(Proposal):
     """Add a multiple of the difference of two draws, to one coordinate or to all.
 
-    That is symmetric whatever law the draws have, has their scale, and crosses between their modes.
+    That is symmetric for any distribution, has the draws' scale, and crosses between their modes.
     So if Metropolis-Hastings with it shifts the draws, they are not the density's.
 
     Attributes:
@@ -143,7 +143,7 @@ def independence(rng: Generator, distribution: Distribution, features: Features)
 
 
 def uniforms(rng: Generator, source: Distribution, features: Features, draws: int) -> Experiment:
-    """`from_uniform` must give the law that `draw` gives."""
+    """`from_uniform` must give the distribution that `draw` gives."""
 
     def run(scale: int) -> list[Score]:
         n = draws * scale
