@@ -62,7 +62,10 @@ class Product(Distribution):
         return {name: factor.draw(rng, n) for name, factor in self.factors.items()}
 
     def log_density(self, x: Points) -> Array:
-        terms = (as_array(f.log_density(x[name]), "A prior") for name, f in self.factors.items())
+        terms = (
+            as_array(f.log_density(x[name]), "A prior", pure=True)
+            for name, f in self.factors.items()
+        )
         return np.asarray(sum(terms))
 
     def gradient(self, x: Points) -> Points:

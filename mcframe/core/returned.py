@@ -28,12 +28,15 @@ class NotRealError(InputError):
     """A result such as None or a complex number, which a function may give at some points only."""
 
 
-def as_array(value: Any, source: str) -> Array:
-    """`value` as a NumPy array, in which what was masked is NaN and a unit is multiplied out."""
+def as_array(value: Any, source: str, *, pure: bool = False) -> Array:
+    """`value` as a NumPy array, in which what was masked is NaN and units that cancel have done so.
+
+    A length or the like is taken in the unit that it has, unless it must be a `pure` number.
+    """
     if type(value) is np.ndarray and value.dtype != object:
         return value
     if isinstance(value, list | tuple):
-        return np.array([each if type(each) is float else as_array(each, source) for each in value])
+        return np.array([v if type(v) is float else as_array(v, source, pure=pure) for v in value])
     if hasattr(value, "detach"):
         value = value.detach()
         value = value.cpu() if hasattr(value, "cpu") else value
@@ -41,7 +44,7 @@ def as_array(value: Any, source: str) -> Array:
         value = value.astype(float).filled(np.nan) if np.any(value.mask) else value.filled(0)
     unit = getattr(value, "unit", getattr(value, "units", None))
     if unit is not None and not isinstance(unit, str | np.number):
-        value = _pure_number(value, unit, source)
+        value = _cancelled(value, unit, source, pure=pure)
     array = np.asarray(value)
     if array.dtype == object and all(map(_is_number, array.flat)):
         floats = [np.nan if _is_missing(each) else float(each) for each in array.flat]
@@ -57,19 +60,21 @@ def _is_number(value: Any) -> bool:
     return _is_missing(value) or (hasattr(value, "__float__") and np.size(value) == 1)
 
 
-def _pure_number(value: Any, unit: Any, source: str) -> Any:
+def _cancelled(value: Any, unit: Any, source: str, *, pure: bool) -> Any:
     try:
         return next(getattr(value, name) for name in _UNIT_CONVERTERS if hasattr(value, name))("")
     except Exception as error:
+        if not pure:
+            return value
         raise InputError(
             f"{source} is in units of {unit}, and must be a pure number. Divide by the unit that "
             "you mean, or mend the formula if the units should cancel."
         ) from error
 
 
-def as_floats(value: Any, source: str) -> Array:
+def as_floats(value: Any, source: str, *, pure: bool = False) -> Array:
     """`as_array`, as a new array of doubles."""
-    array = as_array(value, source)
+    array = as_array(value, source, pure=pure)
     if array.dtype.kind not in "fiu":
         raise NotRealError(
             f"{source} must return real numbers, not {value!r:.80}. Is a return statement missing?"
@@ -90,7 +95,7 @@ def values_and_derived(result: Any, shape: tuple[int, ...], owner: str) -> tuple
     if _is_per_point(result, n):
         return stacked([of_one_point(each, source) for each in result])
     result, extras = value_and_extras(result)
-    values = _with_rows(as_floats(result, source), n)
+    values = _with_rows(as_floats(result, source, pure=True), n)
     if values.shape != shape:
         raise InputError(f"{source} returned shape {values.shape} for {n} points. {BATCH_ADVICE}")
     if not extras or not (values > -np.inf).any():
@@ -131,8 +136,9 @@ def value_and_extras(result: Any) -> tuple[Any, dict[str, Any]]:
 
 def _as_derived(name: Any, value: Any) -> Array:
     """Always doubles: a value that is whole at one point need not be at the next."""
+    source = f"The derived value {name!r}"
     try:
-        array = as_array(np.nan if value is None else value, f"The derived value {name!r}")
+        array = as_array(np.nan if value is None else value, source, pure=True)
     except InputError:
         raise
     except ValueError:  # It is ragged.
@@ -149,7 +155,7 @@ def of_one_point(result: Any, source: str) -> tuple[float, Derived]:
     """What a log density returned for one point. At an impossible one, extras may be anything."""
     result, extras = value_and_extras(result)
     if not isinstance(result, float):
-        array = as_floats(result, source)
+        array = as_floats(result, source, pure=True)
         if array.size != 1:
             raise InputError(
                 f"The function returned shape {array.shape} for one point, and must return one "

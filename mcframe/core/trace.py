@@ -158,6 +158,14 @@ class Trace:
             raise UnknownNameError(*unknown_name("coordinate", name, known).args)
         return arrays[variable].reshape(*self.shape, len(known))[:, :, known.index(wanted)]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return attrs.asdict(self, recurse=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # One that release 0.1.0 pickled has no `derived`.
+        for name, value in {"derived": _as_derived(None), **state}.items():
+            object.__setattr__(self, name, value)
+
     def __contains__(self, name: object) -> bool:
         return name in self._arrays or name in self.derived
 

@@ -54,7 +54,7 @@ def unknown_name(what: str, name: Any, known: Iterable[str]) -> InputError:
 
 
 def _title(owner: Any, field: Any) -> str:
-    return f"{type(owner).__name__}'s {field.name}"
+    return f"{type(owner).__name__}'s {field.alias}"
 
 
 def positive(owner: Any, field: Any, value: Any) -> None:

@@ -60,7 +60,7 @@ class JaxDensity(Target):
 
 
 def _program(target: JaxDensity) -> "Program":
-    latest, run = target._latest, latest_run()
+    latest, run = target._latest, latest_run()  # noqa: SLF001
     if latest.get("run") is not run:
         from mcframe.targets.jax.program import Program
 

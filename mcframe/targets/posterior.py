@@ -20,8 +20,23 @@ from mcframe.core.types import Array, Points
 from mcframe.core.validation import function
 from mcframe.targets.one_point import gradient_per_point, value_per_point
 
+_OWN = "_Posterior__"  # how Python spells the two leading underscores of a name in the class
 
-@attrs.frozen(eq=False)
+
+def _unshared(kind: type, fields: list[Any]) -> list[Any]:
+    """Keep the options from an attrs subclass, which may have its own `gradient` or `periodic`.
+
+    A field that is marked as inherited is not handed on.
+    """
+    return [field.evolve(inherited=field.name.startswith(_OWN)) for field in fields]
+
+
+def _option(target: "Posterior", name: str) -> Any:
+    """None if it was not given, or if a subclass has an `__init__` of its own that sets none."""
+    return getattr(target, _OWN + name, None)
+
+
+@attrs.frozen(eq=False, field_transformer=_unshared)
 class Posterior(Target):
     """A prior times a likelihood. The prior gives the space and the starting points.
 
@@ -40,28 +55,34 @@ class Posterior(Target):
     prior: Target = attrs.field(converter=as_target)
     log_likelihood: Callable[[Any], Any] = attrs.field(validator=function)
     vectorized: bool = attrs.field(default=False, kw_only=True)
-    _gradient: Callable[[Any], Any] | None = attrs.field(
-        default=None, kw_only=True, validator=attrs.validators.optional(function)
+    __gradient: Callable[[Any], Any] | None = attrs.field(
+        default=None,
+        kw_only=True,
+        alias="gradient",
+        repr=False,
+        validator=attrs.validators.optional(function),
     )
-    _periodic: Iterable[str] = attrs.field(default=(), kw_only=True, repr=False)
-    _space: Space = attrs.field(init=False, repr=False)
+    __periodic: Iterable[str] = attrs.field(default=(), kw_only=True, alias="periodic", repr=False)
+    __space: Space | None = attrs.field(init=False, repr=False)
 
-    @_space.default
-    def _with_angles(self) -> Space:
-        return made_periodic(self.prior.space, self._periodic)
+    @__space.default
+    def __with_angles(self) -> Space | None:
+        own = self.prior.space
+        return None if (space := made_periodic(own, self.__periodic)) is own else space
 
     @property
     def space(self) -> Space:  # type: ignore[override]
-        return self._space
+        space: Space | None = _option(self, "space")
+        return self.prior.space if space is None else space
 
     def log_density(self, x: Points) -> Array:
         result: Array = self._log_parts(x)[0].sum(axis=1)
         return result
 
     def gradient(self, x: Points) -> Points:
-        if self._gradient is None:
+        if (given := _option(self, "gradient")) is None:
             return super().gradient(x)
-        own = self._gradient(x) if self.vectorized else gradient_per_point(self._gradient, x)
+        own = given(x) if self.vectorized else gradient_per_point(given, x)
         own = as_gradient(self, own, x, "The likelihood's gradient")
         return points.map_points(np.add, own, self._prior_gradient(x))
 
@@ -99,7 +120,7 @@ def _(target: Posterior) -> Traits:
     overrides = type(target).gradient is not Posterior.gradient
     return Traits.of(
         target,
-        has_gradient=overrides or target._gradient is not None,  # noqa: SLF001
+        has_gradient=overrides or _option(target, "gradient") is not None,
         independent_rows=not target.vectorized and traits(target.prior).independent_rows,
         log_parts=target._log_parts if splits else None,  # noqa: SLF001
         prior_gradient=target._prior_gradient,  # noqa: SLF001
