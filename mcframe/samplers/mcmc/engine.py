@@ -158,7 +158,7 @@ class ChainEngine(Engine[Chains]):
     def trace(self, carry: Chains, recorded: Block) -> Trace:
         if not self.count(carry):
             recorded = Block.empty(self.space, len(carry.state.log_density))
-        info = self._info(carry) if isinstance(carry, Tuning) else dict(carry.info)
+        info = self.info(carry) if isinstance(carry, Tuning) else dict(carry.info)
         if gradients := self.evaluator.tally.gradients:
             info["gradients"] = gradients
         return recorded.to_trace(info=info | self._model, fixed=fixed_by(self.evaluator.target))
@@ -207,13 +207,14 @@ class ChainEngine(Engine[Chains]):
         return carry if trail is None else attrs.evolve(carry, trail=trail)
 
     def _freeze(self, rng: Generator, carry: Tuning) -> Sampling:
-        state, info = self.tuner.at_temperature(rng, carry, 1.0), self._info(carry)
+        state, info = self.tuner.at_temperature(rng, carry, 1.0), self.info(carry)
         x = self._view.outward(state.position)[0]
         if coarse := probe_rounding(self.evaluator, x, float(state.log_density.max())):
             info["rounding"] = coarse
         return Sampling(carry.kernel, state, info)
 
-    def _info(self, carry: Tuning) -> dict[str, Any]:
+    def info(self, carry: Tuning) -> dict[str, Any]:
+        """What burn-in chose."""
         info = {**report_of(carry.kernel)[0], "burn_in": carry.total, "thin": self._thin}
         return {**info, "annealing": annealing_report(carry)} if len(carry.history) else info
 
