@@ -41,7 +41,7 @@ class Estimate:
 
     Attributes:
         value: The estimate.
-        error: Its Monte Carlo standard error.
+        error: Its Monte Carlo standard error (MCSE).
         ess: The number of independent draws that would be as precise.
         interval: A 95% interval `(low, high)`; by default the normal one.
         warnings: Why it may not be trusted. Empty if no reason was found.

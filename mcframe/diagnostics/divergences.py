@@ -44,9 +44,9 @@ class Divergences(Diagnostic):
         chain, draw = np.argwhere(diverging)[0]
         place = describe({name: trace[name][chain] for name in trace.names[:4]}, draw)
         message += (
-            f", the first from {place}, so the draws may be biased. Reparameterise (a hierarchical "
-            "model in its non-centred form), or take shorter steps with "
-            "mc.Hamiltonian(acceptance=0.95)."
+            f", the first from {place}, so the draws may be biased. Try "
+            "mc.Reparameterized(mc.NoUTurn(acceptance=0.95)): it takes shorter steps and, like the "
+            "default kernel, learns to remove funnels. Write any that it misses non-centred."
         )
         return Finding(_NAME, count, "fail", message)
 

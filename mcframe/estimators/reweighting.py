@@ -65,7 +65,7 @@ def resample(trace: Trace, draws: int | None = None, *, rng: Seed | None = None)
 def pareto_smooth(trace: Trace) -> Trace:
     """The trace with its largest weights replaced by quantiles of a Pareto fit to them.
 
-    That trades a little bias for less variance (Vehtari, Simpson, Gelman, Yao and Gabry 2024).
+    PSIS trades a little bias for less variance (Vehtari, Simpson, Gelman, Yao and Gabry 2024).
     `ParetoK` still judges the raw weights. Estimates and findings are not carried over.
     """
     log_weights = require_weights(trace, "pareto_smooth")
