@@ -139,7 +139,6 @@ def main(chosen):
     misses = [run_mcframe(schools, seed)[1] for seed in range(100)]
     means = np.exp(np.log(ratios).mean(axis=0))
     times.append(["geometric mean", "", *(f"**{mean:.1f}×**" for mean in means), "", ""])
-    times.append(["goal", "", "20×, none under 5×", "1×", "", "", ""])
     print(
         PAGE.format(
             cores=CORES,
@@ -183,9 +182,8 @@ loss for mcframe. Compiling is shown apart, and not counted.
   stopping checks.
 
 Effective draws for each evaluation of the density, or for nutpie and NumPyro of its gradient.
-Burn-in is counted for mcframe and nutpie only. The goal is 0.3, but for eight schools. The last
-column is mcframe's largest error in any mean or sd over 10 seeds, in reference sds; the goal is
-0.06.
+Burn-in is counted for mcframe and nutpie only. The last column is mcframe's largest error in any
+mean or sd over 10 seeds, in reference sds.
 {efficiencies}
 Eight schools is the least precise, as the sd of its heavy-tailed `tau` rests on a few far draws.
 Over 100 seeds its median miss is {typical:.3f}, and the number over 0.06 is {over}.
