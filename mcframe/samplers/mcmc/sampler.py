@@ -117,7 +117,7 @@ class Sampler(Pipeline):
         finally:
             bar.close()
         warn_of_nans(best.tally)
-        return Maximum(best.point, best.value, best.tally.evaluations, engine._info(now))
+        return Maximum(best.point, best.value, best.tally.evaluations, engine.info(now))
 
     def _chosen_kernel(self) -> Kernel | None:
         return self.kernel or _as_kernel(self.target.default_kernel())
