@@ -71,8 +71,9 @@ def _advice(trace: Trace, ess: float) -> str:
     if ess > 0.01 * trace.shape[0] * trace.shape[1]:
         return "Take more draws."
     if trace.dependence != "chain":
-        return "A few draws carry all the weight: use a wider proposal, closer to the target."
+        return "A few draws hold all the weight: use a wider proposal, closer to the target."
     return (
-        "The chains mix slowly: check that the target is proper, reparameterise it, give it a "
-        "gradient, or run longer."
+        "The chains mix slowly: check that the target is proper, give it a gradient, or run "
+        "longer. A kernel that you chose may need mc.Reparameterized(kernel), which removes "
+        "funnels and correlations as the default does."
     )

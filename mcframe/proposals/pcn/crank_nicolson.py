@@ -37,14 +37,14 @@ def _as_mean(mean: Any) -> Array | None:
 
 @attrs.frozen(eq=False)
 class CrankNicolson(AdaptiveProposal):
-    """Step toward a fresh draw from a reference q: y = m + √(1 - β²)(x - m) + β·noise.
+    """pCN: step toward a fresh draw from a reference q: y = m + √(1 - β²)(x - m) + β·noise.
 
     The step leaves q invariant, so the Hastings term is log q(x) - log q(y), and the closer q is
     to the target, the longer the step can be (Cotter, Roberts, Stuart and White 2013).
 
     With neither `mean` nor `scale`, q is a mixture of Student-t distributions that is fitted in
-    burn-in, and independent draws from it are mixed in as far as they are accepted. With either, q
-    is that Gaussian, in unconstrained coordinates, and nothing is tuned.
+    burn-in, and independence proposals from it are mixed in as far as they are accepted. With
+    either, q is that Gaussian, in unconstrained coordinates, and nothing is tuned.
 
     Args:
         step: β, above 0 and at most 1. By default it is tuned, or 0.5 for a given Gaussian.
