@@ -28,6 +28,6 @@ def rank_histograms(ranks: Mapping[str, Array], ax: Panels) -> Array:
         panel.hist(values, bins, range=(0, 1), edgecolor="white", alpha=0.8)
         panel.set_xlim(0, 1)
         panel.set_xlabel(f"rank of the truth: {label}", parse_math=False)
-    hidden = f"The {count} most doubtful of {len(ranks)}" if count < len(ranks) else ""
+    hidden = f"The {count} least uniform of {len(ranks)}" if count < len(ranks) else ""
     caption(axes[0], hidden, own=ax is None)
     return axes[:count]

@@ -52,7 +52,7 @@ class CalibrationReport(Report):
 
     Attributes:
         ranks: For each coordinate, the share of each posterior that lay below the true value.
-            The most doubtful come first.
+            The least uniform come first.
         false_alarm_rate: The most often that a right model fails.
     """
 
@@ -84,8 +84,8 @@ def check_calibration(
         posterior: Takes one data set, and gives its target, with the prior's names. It may give a
             sampler or a trace instead, to test that method too.
         rng: A seed or a generator.
-        simulations: The data sets to fit. A gross fault takes fewer, and a doubt up to three times
-            as many. A shift of 5 / √simulations posterior sds is nearly always found.
+        simulations: The data sets to fit. A gross fault takes fewer, and a close call up to three
+            times as many. A shift of 5 / √simulations posterior sds is nearly always found.
         false_alarm_rate: The most often that a right model may fail, over all the tests together.
         workers: The number of processes that fit data sets. The result does not depend on it.
         executor: A pool or a Dask `Client`, to use for that instead.
