@@ -42,6 +42,7 @@ class Translation:
         with without_c():
             self.observed = {rv.name: _data(model, rv) for rv in model.observed_RVs}
             self._translate(model)
+        self._density.translate()
 
     def __call__(self, point: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
         value, *derived = self._density(*(point[name] for name in self.spaces))
