@@ -24,6 +24,8 @@ _SHORT = 2500  # evaluations
 _LONGER = ((2, 60_000), (4, 400_000))  # efforts and evaluations, tried in turn until one settles
 # Draws of the prior before those, for each live point; in more dimensions they would hit nothing.
 _SCANNED, _SCANNED_UP_TO = 60, 6
+# With fewer live points each, the levels may lose a mode by chance; the evaluations that find it.
+_LIVE_PER_MODE, _PER_MODE = 60, 700
 _LIKE_HEIGHTS = 2.0  # the range of the log likelihood at peaks that the levels treat alike
 
 
@@ -65,7 +67,7 @@ def search_pool(rng: Generator, model: Model, levels: Levels) -> tuple[Search, F
     """A search that starts from the prior and from the pool, and a component for each mode.
 
     The levels keep modes of one height alike, and lose a narrow, high one while it is still small
-    beside the rest. So a short search will do, unless its peaks differ in height.
+    beside the rest. So a short search will do, unless its peaks are many or unequal.
     """
     pool = levels.pool
     weights = evened(pool.log_weights, _STARTS)
@@ -84,7 +86,11 @@ def search_pool(rng: Generator, model: Model, levels: Levels) -> tuple[Search, F
         peaks = model.at(chart.outward(tops)[0])
         heights = np.append(peaks.likelihood, pool.cloud.likelihood.max())
         if search.peaks <= len(peaks) and np.ptp(heights) < _LIKE_HEIGHTS:
-            return attrs.evolve(search, settled=True), Fit(search.mixture(), chart)
+            if len(peaks) * _LIVE_PER_MODE > levels.live:
+                more = starts(peaks.z, levels.outposts, 2 * _STARTS)
+                search = search_modes(rng, view, more, budget=_PER_MODE * len(peaks))
+            if search.peaks <= len(search.modes):
+                return attrs.evolve(search, settled=True), Fit(search.mixture(), chart)
         remote = levels.outposts
         if model.dimension <= _SCANNED_UP_TO:
             scan = model.at(model.coordinates.draw(rng, _SCANNED * levels.live))

@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 from numpy.random import Generator
-from scipy.special import softmax
+from scipy.special import chdtri, softmax
 
 from mcframe.adaptation.transforms.marginal import Marginal, fit_marginal
 from mcframe.core.charts import centred
@@ -19,6 +19,8 @@ from mcframe.statistics.resampling import systematic
 
 _DRAWS_PER_DIMENSION = 4  # effective ones, that each component must have
 _MOST_COMPONENTS = 64
+_MOST_STRAYS = 16
+_STRAY_TAIL = 1e-6  # the chance that a Gaussian gives a point as far out as a stray
 _NEGLIGIBLE = 30.0  # log prior density below that of every fitted point
 _PRIOR_SHARE, _GUARD_SHARE = 0.01, 0.08
 
@@ -110,6 +112,7 @@ class Fit:
             if richer.size == mixture.size:
                 break
             mixture = richer
+        mixture = _with_strays(mixture, u, weights)
         return cls(
             mixture, chart, float(cloud.prior.min()) - _NEGLIGIBLE, cloud.z[weights.argmax()]
         )
@@ -174,3 +177,23 @@ class Blend:
     def log_weights(self, cloud: Cloud) -> Array:
         """The log of the posterior over that."""
         return np.asarray(np.fmax(cloud.posterior - self.log_density(cloud), -np.inf))
+
+
+def _with_strays(mixture: StudentMixture, u: Array, weights: Array) -> StudentMixture:
+    """With a copy of the nearest component on points that lie far from all.
+
+    A t passes over a few far points as outliers, but they may be all that is left of a mode.
+    """
+    squares = mixture.squares(u)
+    far = np.flatnonzero(squares.min(axis=0) > chdtri(mixture.dimension, _STRAY_TAIL))
+    if not len(far):
+        return mixture
+    chosen = far[:: -(-len(far) // _MOST_STRAYS)]
+    like = np.append(np.arange(mixture.size), squares[:, chosen].argmin(axis=0))
+    share = weights[far].sum() / weights.sum() / len(chosen)
+    return mixture.changed(
+        weights=np.append(mixture.weights, np.full(len(chosen), share)),
+        centres=np.vstack([mixture.centres, u[chosen]]),
+        scales=mixture.roots[like],
+        freedom=mixture.freedom[like],
+    )
