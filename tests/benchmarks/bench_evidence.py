@@ -234,25 +234,14 @@ def main():
     )
     header = ["problem", "sampler", "evaluations", "seconds", "miss in log Z (error bar)"]
     print(table([*header, "in mode weights", "in sds", "runs warned"], rows), end="")
-    goals = [
-        [
-            f"share of dynesty's evaluations, on the {len(shares)} that it finishes and gets right",
-            "",
-            f"{statistics.geometric_mean(shares):.2f}",
-        ],
-        [
-            f"the same, with the {len(bounds) - len(shares)} on which it is stopped",
-            "at most 0.25",
-            f"< {statistics.geometric_mean(bounds):.2f}",
-        ],
-        ["problems on which it is known to be quicker than every peer", len(PROBLEMS), quickest],
-        [
-            f"runs whose 95% interval covers log Z, of {len(runs)}",
-            "90%",
-            f"{np.mean([abs(run['miss']) < 1.96 * run['error'] for run in runs]):.0%}",
-        ],
-    ]
-    print(table(["`NestedSampler`; shares are geometric means", "goal", "measured"], goals))
+    covered = np.mean([abs(run["miss"]) < 1.96 * run["error"] for run in runs])
+    print(
+        f"\n`NestedSampler` takes {statistics.geometric_mean(shares):.2f} of dynesty's evaluations "
+        f"(a geometric mean) on the {len(shares)} problems that dynesty finishes and gets right, "
+        f"and under {statistics.geometric_mean(bounds):.2f} with the {len(bounds) - len(shares)} "
+        f"on which it is stopped. It is known to be quicker than every peer on {quickest} of "
+        f"{len(PROBLEMS)}. Its 95% interval covers log Z in {covered:.0%} of {len(runs)} runs."
+    )
 
 
 if __name__ == "__main__":
