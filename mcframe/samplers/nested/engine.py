@@ -170,7 +170,8 @@ class NestedEngine(Engine[Run]):
             found.append(
                 f"Markov steps found {carry.trial.missed:.0%} of the posterior or more where the "
                 "proposal hardly reaches, so log Z is too low and tails are missing. "
-                "Reparameterise to straighten the posterior, or raise live_points."
+                "Raise live_points. If the evidence is not needed, mc.Sampler learns coordinates "
+                "that remove funnels."
             )
         elif carry.ridge:
             found.append(
