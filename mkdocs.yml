@@ -88,6 +88,7 @@ nav:
       - benchmarks/long_runs.md
   - Reference:
       - reference/index.md
+      - papers.md
       - reference/targets.md
       - reference/distributions.md
       - reference/samplers.md

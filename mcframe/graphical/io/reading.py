@@ -34,7 +34,22 @@ def read(
 ) -> BayesianNetwork | MarkovNetwork:
     """The network in a BIF or UAI file, gzipped or not. The content tells which.
 
-    The variables and states of a UAI file are named "0", "1" and so on.
+    Line ends, spacing, a byte-order mark and the case of keywords are free. `//`, `/* */` and `#`
+    comments and `property` lines are skipped. Case matters in names; quote one that holds a comma,
+    a bar, a semicolon, a brace or a parenthesis. A row of probabilities whose sum is within 0.005
+    of 1 for each state (0.05 at most) is divided by it, and any other is an error. So are a cycle,
+    a missing table, and an unknown variable or state.
+
+    BIF rows come in any order and are matched by label. They override `table`, which overrides
+    `default`. In a `table` the variable's own state changes slowest, and its last parent's fastest.
+
+    A UAI file is `MARKOV` or `BAYES`. Its variables and states are named "0", "1" and so on, and
+    the last variable of a scope changes fastest. A file that is cut within its very last number
+    cannot be told from a whole one.
+
+    pyAgrum 3 writes UAI tables in an order of its own, and its files are told by their layout and
+    comments. A `BAYES` file is read as pyAgrum means it, with a warning if the order matters. A
+    `MARKOV` file does not record the order, and is refused unless its tables are symmetric.
 
     Args:
         path: The file.

@@ -33,7 +33,22 @@ class Gibbs(AdaptiveKernel):
     If the whole model fits a tree, each step is an exact, independent draw. If not, a step updates
     every variable given its Markov blanket, and adds moves that zeros and strong couplings cannot
     trap: an exact draw of a large block, and a move of the whole network. `trace.info["moves"]`
-    names those chosen.
+    names those chosen:
+
+    - `exact`: the whole network, and no other move, if its tree has at most `max_entries` entries
+      and 5,000 variables.
+    - `sites`: otherwise, always. Independent variables and all chains are drawn at once.
+    - `blocks`: one of several large blocks, which keep together the variables that zeros or strong
+      tables tie. Left out for two-state pairwise models that are weak, unfrustrated or above 5,000
+      variables.
+    - `prior`: for a directed network, a whole one proposed by likelihood weighting.
+    - `relabelling`: for an undirected network that is not two-state and pairwise, a proposed swap
+      of two states in every variable.
+    - `clusters`: for a two-state pairwise model with strong couplings, Swendsen and Wang's move.
+
+    Chains start from states that fit the evidence. In a Bayesian network, variables with no
+    evidence below them are left out of the moves, and drawn exactly afterwards. Burn-in is one step
+    for `exact`, and otherwise 300. A tempered step costs much more than an exact one.
 
     Args:
         scan: `"systematic"` makes each move once, in order. `"random"` makes as many, each chosen
