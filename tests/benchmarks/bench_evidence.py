@@ -22,8 +22,9 @@ import mcframe as mc
 from tests.benchmarks.measure import table, versions
 from tests.science import PROBLEMS
 
-CAP = 30  # seconds of processor time, for one run of anything but NestedSampler
-SEEDS = 3
+# Seconds of processor time for one run of anything but NestedSampler, and that sampler's runs.
+CAP = int(os.environ.get("MCFRAME_EVIDENCE_CAP", "30"))
+SEEDS = int(os.environ.get("MCFRAME_EVIDENCE_SEEDS", "3"))
 ANGLES = {"kepler7": ("omega", "phase")}
 
 
@@ -132,9 +133,11 @@ def judged(problem, log_evidence, error, x, weights):
 def peer(package, problem):
     """One run, from the folder of results if it is there."""
     folder = os.environ.get("MCFRAME_PEER_RESULTS")
-    kept = folder and Path(folder) / f"{package}-{version(package)}-{problem.name}-{CAP}.json"
+    kept = folder and Path(folder) / f"{package}-{version(package)}-{problem.name}.json"
     if kept and kept.exists():
-        return json.loads(kept.read_text())
+        result = json.loads(kept.read_text())
+        if "miss" in result or result["seconds"] >= CAP:
+            return result
     __import__(package.removesuffix("-sampler"))
     model, began, result = Counted(problem, CAP), time.process_time(), {}
     with (
@@ -228,8 +231,9 @@ def main():
         "Nine problems of `tests/science.py`, whose answers are analytic or by quadrature. Every "
         "sampler has its defaults and one core, and is told that the two angles of `kepler7` are "
         "periodic. Times are processor time, not wall time. `NestedSampler` has the median cost "
-        f"and the worst misses of {SEEDS} seeds, and the others run once. They are stopped after "
-        f"{CAP} s, and their evaluations and time are then lower bounds. "
+        f"and the worst misses over its seeds (`MCFRAME_EVIDENCE_SEEDS={SEEDS}`), and the others "
+        "run once. A run that was stopped shows its evaluations and time then, which are lower "
+        f"bounds. Each had at least {CAP} s (`MCFRAME_EVIDENCE_CAP={CAP}`). "
         f"Versions: {versions(*PEERS)}."
     )
     header = ["problem", "sampler", "evaluations", "seconds", "miss in log Z (error bar)"]
