@@ -12,9 +12,9 @@ _BURN_IN = 300  # single steps take longer than trajectories to forget their sta
 
 @attrs.frozen
 class Langevin(GradientKernel):
-    """Propose y = x + (ε²/2) M ∇log π(x) + ε M^½ z, and accept it by Metropolis-Hastings.
+    """MALA: propose y = x + (ε²/2) M ∇log π(x) + ε M^½ z, and accept by Metropolis-Hastings.
 
-    This is MALA: one leapfrog step. It needs the target's gradient. Burn-in starts the chains
+    This is one leapfrog step of HMC. It needs the target's gradient. Burn-in starts the chains
     about the target's modes, and tunes the step size ε and the inverse mass matrix M (Roberts and
     Rosenthal 1998).
 

@@ -56,7 +56,7 @@ class ParallelTempering(AdaptiveKernel):
     `info["temperatures"]` is the ladder.
 
     Args:
-        kernel: How a replica moves. By default a tuned random walk that also leaps between the
+        kernel: How a replica moves. By default a tuned random walk that also jumps between the
             modes that burn-in found; on a space that holds integers, its default kernel.
         rungs: The number of temperatures. By default it is tuned, from 4 to 48.
         hottest: The highest temperature. By default 1,000, and for a `Posterior` 10⁶.
