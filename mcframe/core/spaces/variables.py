@@ -20,7 +20,7 @@ from mcframe.core.spaces.named import Named
 from mcframe.core.spaces.periodic import Periodic
 from mcframe.core.spaces.real import Positive, Real
 from mcframe.core.spaces.space import Space
-from mcframe.core.types import Array, Points
+from mcframe.core.types import Points
 from mcframe.core.validation import unknown_name
 
 
@@ -90,12 +90,6 @@ def constants_in(space: Space) -> dict[str, Any]:
 def angles_in(space: Space) -> dict[str, Periodic]:
     """The periodic variables."""
     return {name: p for name, p in variables_of(space).items() if isinstance(p, Periodic)}
-
-
-def periodic_columns(space: Space) -> Array:
-    """Which unconstrained coordinates belong to an angle: booleans `(dimension,)`."""
-    parts = variables_of(space).values()
-    return np.repeat([isinstance(p, Periodic) for p in parts], [p.dimension for p in parts])
 
 
 def with_variables(space: Space, changed: Mapping[str, Space]) -> Space:
