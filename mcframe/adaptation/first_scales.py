@@ -35,9 +35,8 @@ def first_scales(view: View, position: Array) -> Array:
             falls = level - own.log_density(np.vstack([x + steps, x - steps])).reshape(2, -1)
             falls = np.minimum(falls, np.finfo(float).max / 4)
             rounding = _ROUNDING * (np.abs(falls).min(axis=0) + abs(level))
-            return (
-                np.where(powers < 0, falls.min(axis=0), np.abs(falls.sum(axis=0))) >= 1 + rounding
-            )
+            change = np.where(powers < 0, falls.min(axis=0), np.abs(falls.sum(axis=0)))
+            return np.asarray(change >= 1 + rounding)
 
         for start in range(0, len(x) if np.isfinite(level) else 0, _AT_ONCE):
             columns = np.arange(start, min(len(x), start + _AT_ONCE))

@@ -5,6 +5,7 @@ import scipy.stats
 import mcframe as mc
 from mcframe.adaptation.transforms.marginal import Marginal
 from mcframe.proposals.pcn.fitted_mixture import Fitted
+from mcframe.proposals.pcn.move_shares import Shares
 from mcframe.statistics.mixtures.student import StudentMixture
 from mcframe.testing import check_proposal
 from tests import hard_targets as hard
@@ -37,7 +38,9 @@ def test_each_move_about_a_poor_mapped_mixture_keeps_detailed_balance(shares):
         np.array([0.3, 1.5]),
         np.array([2, 0.6]),
     )
-    proposal = Fitted(fit, 0.6, shares, 0.7, jitter=1, marginal=marginal, reach=np.array([2.0, 3]))
+    proposal = Fitted(
+        fit, 0.6, Shares(*shares), 0.7, jitter=1, marginal=marginal, reach=np.array([2.0, 3])
+    )
     report = check_proposal(proposal, on=scipy.stats.dirichlet([2, 3, 1]), rng=2, draws=200_000)
     assert report.passed, report.reason
 

@@ -57,7 +57,7 @@ class Fitted(AdaptiveProposal):
 
     fit: StudentMixture
     step: float = 0.5
-    shares: Shares = attrs.field(default=_PCN, converter=lambda shares: Shares(*shares))
+    shares: Shares = _PCN
     overrelaxation: float = 0.0
     jitter: float = 0.0
     rate: float = 0.0
@@ -101,7 +101,7 @@ class Fitted(AdaptiveProposal):
             return self._move(rng, bisect.bisect(ends, rng.random()), x)
         kinds = np.searchsorted(ends, rng.random(len(x)), side="right")
         y, hastings = np.empty(x.shape), np.empty(len(x))
-        for kind in np.flatnonzero(np.bincount(kinds)):
+        for kind in np.flatnonzero(np.bincount(kinds)).tolist():
             rows = kinds == kind
             y[rows], hastings[rows] = self._move(rng, kind, x[rows])
         return y, hastings
