@@ -90,6 +90,7 @@ class InCoordinates(Delegate):
         rescue: Whether a chain far below the others is known to be lost.
         burn_in: The least that the coordinates need.
         divergence: That of the last window, in the coordinates in which it was run.
+        since: The step at which the kernel last began again.
         debt: The gradients that steps must spend before funnels are next looked for.
         sought: The step at which they last were. They are not again before twice as many.
     """
@@ -99,6 +100,7 @@ class InCoordinates(Delegate):
     rescue: bool = False
     burn_in: int = 0
     divergence: float = np.inf
+    since: int = 0
     debt: int = 0
     sought: int = 0
 
@@ -135,16 +137,19 @@ class InCoordinates(Delegate):
         return _Mapped(x, log_density, after.stats, working=after)
 
     def adapt(self, rng: Generator, target: Target, window: Window) -> Self:
-        view, tuned = (
-            as_view(target),
-            attrs.evolve(self, debt=self.debt - spent_in(window, as_view(target))),
-        )
+        view = as_view(target)
+        tuned = attrs.evolve(self, debt=self.debt - spent_in(window, view))
         # The last window changes no map, so that the kernel that is kept has been run in it.
-        if not window.final and (view.has_gradient or tuned.debt <= 0):
+        if not window.final and (view.has_gradient or tuned.is_due(window)):
             tuned = tuned.relearned(rng, view, window)
         inner = Transformed(view, tuned.transform)
         own = subkernels.window_within(window, inner)
+        own = attrs.evolve(own, elapsed=max(0, window.elapsed - tuned.since))
         return attrs.evolve(tuned, kernel=adaptive.adapted(rng, tuned.kernel, inner, own))
+
+    def is_due(self, window: Window) -> bool:
+        """Whether funnels are to be looked for."""
+        return self.debt <= 0 and window.elapsed >= 2 * self.sought
 
     def relearned(self, rng: Generator, view: View, window: Window) -> Self:
         """With the coordinates that this window shows, unless the present ones are better."""
@@ -155,7 +160,7 @@ class InCoordinates(Delegate):
             return self
         funnels = filter(scales_of, self.transform.layers)
         sample, debt, sought = plain.through(*funnels), self.debt, self.sought
-        if debt <= 0 and window.elapsed >= 2 * sought:
+        if self.is_due(window):
             own = subkernels.window_within(window, Transformed(view, self.transform))
             found, cost = without_funnels(
                 rng,
@@ -167,7 +172,7 @@ class InCoordinates(Delegate):
             debt, sought = int(_THRIFT * (cost + len(plain.x))), window.elapsed
         draws = stationarity.spread_out(window.position[chains], 2**21 // max(1024, dimension))
         effective = len(draws) * (1 + stationarity.efficiency(draws).mean() * (draws.shape[1] - 1))
-        sample = without_skew(sample, points.merge_chains(draws), float(effective))
+        sample = without_skew(view, sample, points.merge_chains(draws), float(effective))
         if (linear := fit_linear(sample.x, sample.gradients)) is None:
             return attrs.evolve(self, debt=debt, sought=sought)
         before, after = (
@@ -175,10 +180,15 @@ class InCoordinates(Delegate):
             for each in (plain.through(*self.transform.layers), sample.through(linear))
         )
         improving = self.divergence > _BETTER * before or before > _FAR_BETTER * after
+        # With no gradient, kernels learn slowly, so the coordinates change only for a clear gain.
+        afresh = before > (_FAR_BETTER if view.has_gradient else _FAR_BETTER / 2) * after
+        if not (afresh or view.has_gradient):
+            return attrs.evolve(self, debt=debt, sought=sought)
         wanted = min(window.elapsed * 5 // 4 + _SETTLING, _LONGEST_BURN_IN)
         return attrs.evolve(
             self,
-            kernel=self.kernel if before < _FAR_BETTER * after else self.untuned,
+            kernel=self.untuned if afresh else self.kernel,
+            since=window.elapsed if afresh else self.since,
             transform=Composed((*sample.layers, linear)),
             burn_in=max(self.burn_in, wanted * improving),
             divergence=before,
@@ -187,8 +197,8 @@ class InCoordinates(Delegate):
         )
 
     def plan_burn_in(self, view: View, elapsed: int) -> Plan:
-        plan = super().plan_burn_in(view, elapsed)
-        burn_in, rescue = max(plan.burn_in, self.burn_in), plan.rescue or self.rescue
+        plan = super().plan_burn_in(view, max(0, elapsed - self.since))
+        burn_in, rescue = max(self.since + plan.burn_in, self.burn_in), plan.rescue or self.rescue
         return attrs.evolve(plan, burn_in=burn_in, rescue=rescue, tunes=True)
 
     def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:

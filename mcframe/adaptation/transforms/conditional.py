@@ -16,9 +16,9 @@ from mcframe.adaptation.transforms.transform import Image, Transform, Transforme
 from mcframe.core.types import Array
 from mcframe.core.views import View
 
-_DEGREES = {1: 7, 2: 5, 3: 3}  # by the number of scales: about 20 terms at most
+_DEGREES = {1: 9, 2: 6, 3: 4}  # by the number of scales: 35 terms at most
 _NODES_PER_TERM = 3
-_RADIUS = 4.0  # in sds of the scales: the ball in which the polynomials are fitted
+_RADIUS = 6.0  # in sds of the scales: the ball in which the polynomials are fitted
 _MOSTLY = 0.25  # the most of the third derivatives' squares that fixing the scales may leave
 _NEWTON_STEPS = 6
 _DAMPINGS = np.array([1, 0.5, 0.2, 0.05, 0])

@@ -130,7 +130,7 @@ class Automatic(Delegate):
         )
         with view.probing():
             steps = FittedSteps.about(rng, white, normal, white.inward(window.position[:, -1]))
-        return attrs.evolve(learned, kernel=steps, untuned=steps, burn_in=0)
+        return attrs.evolve(learned, kernel=steps, untuned=steps, burn_in=0, since=0, sought=0)
 
     @property
     def _effort(self) -> float:
