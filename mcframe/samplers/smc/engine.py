@@ -170,7 +170,8 @@ class SmcEngine(Engine[Run]):
             found.append(
                 f"The kernel hardly moved the particles at {len(stuck)} of {len(carry.plan)} "
                 f"stages, first at the power {stuck[0].power:.3g}, so parts of the posterior may "
-                "have been missed. Use a kernel that tunes itself, raise steps, or reparameterise."
+                "have been missed. Use a kernel that tunes itself, or raise steps. If the evidence "
+                "is not needed, mc.Sampler learns coordinates that remove funnels."
             )
         if trace.log_weights is not None:
             weights = np.exp(trace.log_weights[:, 0] - trace.log_weights.max())
