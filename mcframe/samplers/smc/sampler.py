@@ -24,7 +24,7 @@ def _as_steps(steps: int | None) -> int | None:
 
 @attrs.frozen(eq=False)
 class SmcSampler(Pipeline):
-    """Particles carried from the prior to the posterior, through prior × likelihood^β.
+    """Particles moved from the prior to the posterior, through prior × likelihood^β.
 
     Each stage raises β, weighs the particles, resamples them systematically and moves them (Del
     Moral, Doucet and Jasra 2006). A pilot population chooses the β's, and tunes the kernel and the
