@@ -122,7 +122,8 @@ class Seeds:
         """`x` moved by `offsets`, which are cut at random where they lead beyond reason."""
         moved = x + offsets
         cut = np.clip(moved, np.minimum(self.low, x), np.maximum(self.high, x))
-        return np.where(cut == moved, moved, x + (cut - x) * np.sqrt(self.rng.random(cut.shape)))
+        inside = x + (cut - x) * np.sqrt(self.rng.random(cut.shape))
+        return np.asarray(np.where(cut == moved, moved, inside))
 
     def _far_bounds(self, peak: int) -> Array:
         """Mass beside a bound is a long tail in a mapped coordinate. Follow it, and mirror it."""

@@ -14,6 +14,10 @@ from mcframe.samplers.smc.engine import SmcEngine
 from mcframe.targets.posterior import Posterior
 
 
+def _as_posterior(given: object) -> Posterior:
+    return as_posterior(given, "SmcSampler")
+
+
 def _as_particles(particles: int | None) -> int | None:
     return None if particles is None else as_count(particles, "particles", 2)
 
@@ -43,7 +47,7 @@ class SmcSampler(Pipeline):
         steps: Of the kernel at each stage. By default, until the particles forget where they were.
     """
 
-    posterior: Posterior = attrs.field(converter=lambda given: as_posterior(given, "SmcSampler"))
+    posterior: Posterior = attrs.field(converter=_as_posterior)
     kernel: Kernel | None = attrs.field(default=None, converter=_as_kernel)
     particles: int | None = attrs.field(default=None, kw_only=True, converter=_as_particles)
     steps: int | None = attrs.field(default=None, kw_only=True, converter=_as_steps)
