@@ -112,7 +112,7 @@ class Prober:
             by_one, by_w = self._hessians(funnel, rows)
             a[rows], b[rows] = (each[np.arange(len(rows)), rows] for each in (by_one, by_w))
             explained += _shares(by_w, b[rows])
-            coupling += _shares(by_one + by_w, a[rows] + b[rows])
+            coupling += _shares(by_one, a[rows])
         scales = scales | self._shaping(funnel, b)
         sizeable = (b > _EXACT * b.max(initial=0)) & ~scales
         is_parent = sizeable & (explained > (1 + _EXPLAINED) * b)

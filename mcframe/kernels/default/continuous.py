@@ -34,7 +34,7 @@ from mcframe.proposals.pcn.crank_nicolson import CrankNicolson
 from mcframe.statistics.mixtures.student import StudentMixture
 
 _ACCEPTANCE = 0.85  # of HMC: above the usual 0.8, for a margin against divergences
-_USUAL_GOAL = 4000
+_USUAL_GOAL, _LEAST_EFFORT = 4000, 1 / 4
 _CLOSE_FIT = 0.85  # the acceptance rate of independent draws, at which HMC could do no better
 _POOR = 0.15  # effective draws for each evaluation, below which other steps are tried
 _FAIR_TRIAL = 24  # steps of pCN before they are judged
@@ -118,23 +118,24 @@ class Automatic(Delegate):
 
     def _without_funnels(self, rng: Generator, view: View, window: Window) -> Any:
         """pCN steps in coordinates with no funnel, or None if none is found."""
-        dimension = view.space.dimension
-        if dimension > _FITTED_UP_TO or not self._is_unimodal:
+        if view.space.dimension > _FITTED_UP_TO or not self._is_unimodal:
             return None
         learned = InCoordinates(self.kernel, self.kernel, rescue=True).relearned(rng, view, window)
         if not len(learned.scales):
             return None
         white = Transformed(view, learned.transform)
-        normal = StudentMixture.of(
-            [1], np.zeros((1, dimension)), [np.ones(dimension)], 4 * dimension
-        )
+        z = white.inward(window.position[:, -1])
+        # With no funnel there is a top, and independence proposals take the chains to it.
+        mixture = search_modes(rng, white, z, effort=_LEAST_EFFORT).mixture()
+        standard = StudentMixture.of([1], 0 * z[:1], [np.ones(z.shape[1])], 4 * z.shape[1])
         with view.probing():
-            steps = FittedSteps.about(rng, white, normal, white.inward(window.position[:, -1]))
-        return attrs.evolve(learned, kernel=steps, untuned=steps, burn_in=0, since=0, sought=0)
+            steps = FittedSteps.about(rng, white, mixture, z)
+            normal = FittedSteps.about(rng, white, standard, z)
+        return attrs.evolve(learned, kernel=steps, untuned=normal, burn_in=0, since=0, sought=0)
 
     @property
     def _effort(self) -> float:
-        return float(np.clip((self.goal or _USUAL_GOAL) / _USUAL_GOAL, 1 / 4, 1))
+        return float(np.clip((self.goal or _USUAL_GOAL) / _USUAL_GOAL, _LEAST_EFFORT, 1))
 
     @property
     def _is_unimodal(self) -> bool:
