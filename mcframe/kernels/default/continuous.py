@@ -2,8 +2,8 @@
 
 1. It searches for modes, and starts the chains about them.
 2. It takes pCN steps about a mixture that it fits to the chains, for as long as those do well.
-3. Otherwise, with a gradient, it takes HMC steps in learned coordinates.
-4. With no gradient, it looks for funnels, and goes on with pCN steps in coordinates that have none.
+3. Otherwise, with a gradient and no wall in the way, it takes HMC steps in learned coordinates.
+4. Failing that, it looks for funnels, and goes on with pCN steps in coordinates that have none.
 """
 
 from typing import Any, Self
@@ -39,6 +39,20 @@ _CLOSE_FIT = 0.85  # the acceptance rate of independent draws, at which HMC coul
 _POOR = 0.15  # effective draws for each evaluation, below which other steps are tried
 _FAIR_TRIAL = 24  # steps of pCN before they are judged
 _FITTED_UP_TO = 200  # dimensions; a fit, or finding funnels with no gradient, costs their square
+# A trajectory that ends beyond a wall is rejected however fine its steps. Above this share of them,
+# tuning can reach `_ACCEPTANCE` only by steps so fine that trajectories go nowhere.
+_WALLED = (1 - _ACCEPTANCE) / 2
+_LEAPS = 4  # from each chain, to measure that share
+
+
+def _is_walled(view: View, position: Array) -> bool:
+    """Whether leaps as long as a trajectory often leave the support, where pCN could serve."""
+    if not view.has_gradient or view.space.dimension > _FITTED_UP_TO:
+        return False
+    others = [np.roll(position, shift + 1, axis=0) for shift in range(_LEAPS)]
+    with view.probing():
+        ends = [view.log_density(position + (position - each) / np.sqrt(2)) for each in others]
+    return bool(np.mean(np.isneginf(ends)) > _WALLED)
 
 
 @attrs.frozen(eq=False)
@@ -49,6 +63,7 @@ class Automatic(Delegate):
         goal: The effective draws that the run is asked for, if it is.
         search: What the search for modes found, once it has run.
         outdated: Whether the chains have since led the search to modes that `kernel` knows not of.
+        walled: Whether the mass leans on a wall of -inf that the space does not declare.
         since: The step of burn-in at which `kernel` took over.
         review: The step at which pCN steps are next judged.
     """
@@ -57,6 +72,7 @@ class Automatic(Delegate):
     goal: float | None = None
     search: Search | None = None
     outdated: bool = False
+    walled: bool = False
     since: int = 0
     review: int = _FAIR_TRIAL
 
@@ -69,8 +85,9 @@ class Automatic(Delegate):
         if search is None or not self.outdated:
             search = search_modes(rng, view, position, effort=self._effort)
         position = search.scatter(rng, view, len(position))
-        found = Automatic(goal=self.goal, search=search, review=_FAIR_TRIAL * search.has_top)
-        forced = not view.has_gradient or (search.has_top and len(search.modes) > 1)
+        walled, review = _is_walled(view, position), _FAIR_TRIAL * search.has_top
+        found = Automatic(goal=self.goal, search=search, walled=walled, review=review)
+        forced = walled or not view.has_gradient or (search.has_top and len(search.modes) > 1)
         if forced or (search.has_top and view.space.dimension <= _FITTED_UP_TO):
             steps = FittedSteps.about(rng, view, search.mixture(), position)
             if forced or steps.fitted.rate >= _CLOSE_FIT:
@@ -92,11 +109,12 @@ class Automatic(Delegate):
         due = window.elapsed >= self.review and window.temperature == 1 and not window.final
         # A small goal does not repay a new start. Chains yet to enter a neck look efficient.
         enough = _POOR * self._effort**2 if self.search is None or self.search.has_top else np.inf
-        if view.has_gradient and self._is_unimodal:
+        sloped = view.has_gradient and not self.walled
+        if sloped and self._is_unimodal:
             enough = _CLOSE_FIT / 2
         if not (due and isinstance(steps, FittedSteps) and steps.efficiency < enough):
             return attrs.evolve(self, kernel=steps)
-        if view.has_gradient:
+        if sloped:
             assert self.search is not None
             kernel = self._hamiltonian(rng, view, window.position[:, -1], self.search)
             # Only independent draws from the mixture cross between modes.
