@@ -151,3 +151,15 @@ def test_a_target_that_is_improper_when_hot_recovers():
     trace = mc.Sampler(target).anneal(mc.GeometricCooling(10, 1), 300).run(max_draws=2000, rng=11)
     tail = mc.Probability(lambda x: x[:, 0] > 3).estimate(trace)
     assert abs(tail.value - scipy.stats.t(2).sf(3)) < LIMIT * tail.error
+
+
+def test_a_gradient_costs_little_where_the_mass_leans_on_a_wall():
+    def half_normals(x):
+        return np.where((x > 0).all(axis=1), -np.sum(x**2, axis=1) / 2, -np.inf)
+
+    target = mc.Density(half_normals, mc.Real(3), gradient=np.negative, vectorized=True)
+    trace = mc.Sampler(target).run(rng=0)
+    mean = mc.Mean().estimate(trace)
+    assert np.all(np.abs(mean.value - np.sqrt(2 / np.pi)) < LIMIT * mean.error)
+    # HMC takes millions, as it shortens its steps in vain.
+    assert trace.evaluations + trace.info["gradients"] < 200_000
