@@ -133,7 +133,7 @@ class Seeds:
         outward = np.sign(x[axes, None]) * (root[axes] / sd[axes, None]) @ root.T
         edges = x + np.array([0, 2.5])[:, None, None] * outward
         edges[:, np.arange(len(axes)), axes] *= -1
-        return edges.reshape(-1, len(x))
+        return np.asarray(edges.reshape(-1, len(x)))
 
     def _far_walls(self, x: Array, height: float, away: Array) -> Array:
         """Points just inside the walls, if any, that lie along the steps `away` from `x`."""
