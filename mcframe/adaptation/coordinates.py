@@ -109,7 +109,7 @@ def _standardised(
     return sample, cost + prober.cost
 
 
-def without_skew(view: View, sample: Sample, draws: Array, effective: float) -> Sample:
+def without_skew(sample: Sample, draws: Array, effective: float, *, lighten: bool) -> Sample:
     """The sample beyond a marginal layer, if one helps. It is fitted to all `draws`."""
     z, tension = Composed(sample.layers).inverse(draws), sample.tension()
     standard = (z - z.mean(axis=0)) / sd_of(z)
@@ -120,9 +120,7 @@ def without_skew(view: View, sample: Sample, draws: Array, effective: float) -> 
     # A lightened tail softens a wall at which trajectories would diverge, but without a gradient
     # to follow, chains stick in it.
     layer = (
-        fit_marginal(
-            z, effective, allowed & (tension < _LOOSE), few=0 if view.has_gradient else len(tension)
-        )
+        fit_marginal(z, effective, allowed & (tension < _LOOSE), few=0 if lighten else len(tension))
         if allowed.any()
         else None
     )

@@ -55,6 +55,11 @@ class Differenced(Wrapping):
         return Differenced(self.inner.select(rows), self.steps)
 
 
+def follows_gradients(window: Window) -> bool:
+    """Whether the steps were leapfrog trajectories, which are soon tuned to new coordinates."""
+    return any(name.endswith("n_steps") for name in window.stats)
+
+
 def spent_in(window: Window, view: View) -> int:
     """What a window cost, in gradients, or in as many evaluations as would difference one."""
     stats = window.stats

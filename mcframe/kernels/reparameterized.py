@@ -8,7 +8,12 @@ from numpy.random import Generator
 
 from mcframe.adaptation import stationarity
 from mcframe.adaptation.coordinates import Sample, scales_of, without_funnels, without_skew
-from mcframe.adaptation.gradients import Differenced, draws_with_gradients, spent_in
+from mcframe.adaptation.gradients import (
+    Differenced,
+    draws_with_gradients,
+    follows_gradients,
+    spent_in,
+)
 from mcframe.adaptation.mass_matrix import fisher_divergence, fit_diagonal, fit_linear
 from mcframe.adaptation.stuck_chains import stragglers
 from mcframe.adaptation.transforms.linear import Linear
@@ -140,7 +145,7 @@ class InCoordinates(Delegate):
         view = as_view(target)
         tuned = attrs.evolve(self, debt=self.debt - spent_in(window, view))
         # The last window changes no map, so that the kernel that is kept has been run in it.
-        if not window.final and (view.has_gradient or tuned.is_due(window)):
+        if not window.final and (follows_gradients(window) or tuned.is_due(window)):
             tuned = tuned.relearned(rng, view, window)
         inner = Transformed(view, tuned.transform)
         own = subkernels.window_within(window, inner)
@@ -153,7 +158,7 @@ class InCoordinates(Delegate):
 
     def relearned(self, rng: Generator, view: View, window: Window) -> Self:
         """With the coordinates that this window shows, unless the present ones are better."""
-        dimension = view.space.dimension
+        dimension, nimble = view.space.dimension, follows_gradients(window)
         chains = ~(stragglers(window.stats["log_density"], dimension) & self.rescue)
         plain = Sample(*draws_with_gradients(view, window, chains))
         if fit_diagonal(plain.x, plain.gradients) is None:
@@ -172,7 +177,7 @@ class InCoordinates(Delegate):
             debt, sought = int(_THRIFT * (cost + len(plain.x))), window.elapsed
         draws = stationarity.spread_out(window.position[chains], 2**21 // max(1024, dimension))
         effective = len(draws) * (1 + stationarity.efficiency(draws).mean() * (draws.shape[1] - 1))
-        sample = without_skew(view, sample, points.merge_chains(draws), float(effective))
+        sample = without_skew(sample, points.merge_chains(draws), float(effective), lighten=nimble)
         if (linear := fit_linear(sample.x, sample.gradients)) is None:
             return attrs.evolve(self, debt=debt, sought=sought)
         before, after = (
@@ -180,9 +185,9 @@ class InCoordinates(Delegate):
             for each in (plain.through(*self.transform.layers), sample.through(linear))
         )
         improving = self.divergence > _BETTER * before or before > _FAR_BETTER * after
-        # With no gradient, kernels learn slowly, so the coordinates change only for a clear gain.
-        afresh = before > (_FAR_BETTER if view.has_gradient else _FAR_BETTER / 2) * after
-        if not (afresh or view.has_gradient):
+        # Other kernels learn slowly, so their coordinates change only for a clear gain.
+        afresh = before > (_FAR_BETTER if nimble else _FAR_BETTER / 2) * after
+        if not (afresh or nimble):
             return attrs.evolve(self, debt=debt, sought=sought)
         wanted = min(window.elapsed * 5 // 4 + _SETTLING, _LONGEST_BURN_IN)
         return attrs.evolve(

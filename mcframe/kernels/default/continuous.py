@@ -42,14 +42,14 @@ _FITTED_UP_TO = 200  # dimensions; a fit, or finding funnels with no gradient, c
 # A trajectory that ends beyond a wall is rejected however fine its steps. Above this share of them,
 # tuning can reach `_ACCEPTANCE` only by steps so fine that trajectories go nowhere.
 _WALLED = (1 - _ACCEPTANCE) / 2
-_LEAPS = 4  # from each chain, to measure that share
+_JUMPS = 4  # from each chain, to measure that share
 
 
 def _is_walled(view: View, position: Array) -> bool:
-    """Whether leaps as long as a trajectory often leave the support, where pCN could serve."""
+    """Whether jumps as long as a trajectory often leave the support, where pCN could serve."""
     if not view.has_gradient or view.space.dimension > _FITTED_UP_TO:
         return False
-    others = [np.roll(position, shift + 1, axis=0) for shift in range(_LEAPS)]
+    others = [np.roll(position, shift + 1, axis=0) for shift in range(_JUMPS)]
     with view.probing():
         ends = [view.log_density(position + (position - each) / np.sqrt(2)) for each in others]
     return bool(np.mean(np.isneginf(ends)) > _WALLED)
