@@ -14,7 +14,7 @@ from mcframe.core.prior_gradient import gradient_of
 from mcframe.core.returned import Derived, as_values, values_and_derived
 from mcframe.core.spaces import Space
 from mcframe.core.spaces.variables import made_periodic
-from mcframe.core.target import Target
+from mcframe.core.target import Distribution, Target
 from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array, Points
 from mcframe.core.validation import function
@@ -82,9 +82,20 @@ class Posterior(Target):
     def gradient(self, x: Points) -> Points:
         if (given := _option(self, "gradient")) is None:
             return super().gradient(x)
-        own = given(x) if self.vectorized else gradient_per_point(given, x)
-        own = as_gradient(self, own, x, "The likelihood's gradient")
-        return points.map_points(np.add, own, self._prior_gradient(x))
+
+        def whole(y: Points) -> Points:
+            own = given(y) if self.vectorized else gradient_per_point(given, y)
+            own = as_gradient(self, own, y, "The likelihood's gradient")
+            return points.map_points(np.add, own, self._prior_gradient(y))
+
+        # A distribution's space is its support. Any other prior may have walls inside its space.
+        if isinstance(self.prior, Distribution):
+            return whole(x)
+        possible = as_values(self.prior.log_density(x), (points.count(x),), "the prior") > -np.inf
+        flat = points.map_points(lambda array: np.zeros(np.shape(array)), x)
+        if not possible.any():
+            return flat
+        return points.put(flat, possible, whole(points.read_only(points.take(x, possible))))
 
     def initial(self, rng: Generator, n: int) -> Points:
         return self.prior.initial(rng, n)

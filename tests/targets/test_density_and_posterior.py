@@ -88,3 +88,14 @@ def test_a_posteriors_gradient_is_checked_and_serves_hmc():
     assert_near(mc.Mean("rate").estimate(run(gradient)), 1.5)
     with pytest.raises(mc.InputError, match="disagrees"):
         run(lambda p: {**gradient(p), "z": 1 - 2 * p["z"]})
+
+
+def test_the_likelihoods_gradient_is_not_asked_beyond_a_wall_of_the_prior():
+    def gradient(x):
+        assert x > 0
+        return 1 / x
+
+    prior = mc.Density(lambda x: -x if x > 0 else -np.inf, mc.Real())
+    posterior = mc.Posterior(prior, np.log, gradient=gradient)
+    assert posterior.gradient(np.array([-1.0, 0.5])) == pytest.approx([0, 1])
+    assert posterior.gradient(np.array([-1.0])) == [0]
