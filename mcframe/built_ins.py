@@ -53,6 +53,7 @@ def mcframe_kernels() -> dict[str, type[mc.Kernel]]:
 def mcframe_estimators() -> dict[str, type[mc.Estimator]]:
     return {
         "mean": mc.Mean,
+        "hdi": mc.Hdi,
         "quantile": mc.Quantile,
         "probability": mc.Probability,
         "rao-blackwell": mc.RaoBlackwell,

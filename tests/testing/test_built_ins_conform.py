@@ -173,12 +173,19 @@ def unnormalized(shape):
     return make
 
 
+def shortest_interval(distribution, mass):
+    below = np.linspace(0, 1 - mass, 20_001)[1:-1]
+    ends = distribution.ppf([below, below + mass])
+    return ends[:, np.ptp(ends, axis=0).argmin()]
+
+
 EVERY_KIND = ("independent", "chain", "replicates", "weighted")
 
 # From the shape of a gamma distribution: the estimator, its traces and the truth.
 ESTIMATORS = {
     "mean": [lambda a: (mc.Mean(), Gamma(a), a)],
     "quantile": [lambda a: (mc.Quantile(None, 0.8), Gamma(a), stats.gamma(a).ppf(0.8))],
+    "hdi": [lambda a: (mc.Hdi(None, 0.8), Gamma(a), shortest_interval(stats.gamma(a), 0.8))],
     "probability": [lambda a: (mc.Probability(lambda x: x > a), Gamma(a), stats.gamma(a).sf(a))],
     # Given x, y is Poisson of rate x, so that E[y² | x] = x + x².
     "rao-blackwell": [lambda a: (mc.RaoBlackwell(lambda x: x + x**2), Gamma(a), a * (a + 2))],
