@@ -41,6 +41,9 @@ _MARGIN = 1.1  # on the draws that are forecast, as the run's own rule aims a li
 _CREEP = 0.3  # a rise in log Z over the trials, which shows that the levels lost mass
 _MORE_LIVE = 4  # times as many live points, with which they are then climbed again
 _RIDGE_CHECKING = 20  # more evaluations for each of those, in a check
+# Mass that the levels lost, in log Z, and that it took so many fits to gather, lies along a ridge:
+# a mode that the search finds is fitted at once.
+_LOST, _MANY_FITS = 1.3, 4
 _RULING = 0.2  # the share of Z with which one point shows a mode that was missed
 _MOST_EVALUATIONS = 2 * 10**6  # for the draws, by default
 
@@ -53,10 +56,11 @@ class Run:
         modes: The mixture of each search.
         modes_drawn: How many of those the pool has draws of.
         spent: The evaluations of the trials that were given up.
-        first_evidence: log Z by the levels and the search.
+        level_evidence: log Z by the levels alone.
+        first_evidence: The same with the search.
         searched_at: The number of trials before the latest search.
         step_size: Of Markov steps, as the latest check tuned it.
-        ridge: Whether the chains of a check still strayed after the levels were climbed again.
+        ridge: Whether mass kept turning up, so that more may be missing.
         effort: The place in `_LENGTHS` of the next trial.
         batch: The size of a batch, once the trial's proposal is final; until then 0.
         outside: The share of the prior's draws at which its own density was 0.
@@ -70,6 +74,7 @@ class Run:
     trial: Trial | None = None
     trials: int = 0
     spent: int = 0
+    level_evidence: float = 0.0
     first_evidence: float = 0.0
     searched_at: int | None = None
     step_size: float = 1.0
@@ -202,6 +207,7 @@ class NestedEngine(Engine[Run]):
         """At first, and again whenever one point outweighs the rest."""
         model, pool, search = self.model, levels.pool, carry.search
         if search is None:
+            carry = attrs.evolve(carry, level_evidence=pool.log_evidence)
             search, fit = search_pool(rng, model, levels)
         elif softmax(pool.log_weights).max() > _RULING:
             search, fit = search_further(rng, model, pool, search, carry.modes[0].chart)
@@ -246,6 +252,7 @@ class NestedEngine(Engine[Run]):
             return self._longer(rng, carry, trial)
         if may_refit and trial.heavy_tailed:
             return self._given_up(carry, levels, trial)
+        lost = trial.log_evidence - carry.level_evidence
         imprecise = softmax(trial.log_weights) @ self.model.coordinates.imprecise(trial.cloud.z)
         return attrs.evolve(
             carry,
@@ -253,6 +260,7 @@ class NestedEngine(Engine[Run]):
             levels=attrs.evolve(levels, pool=Pool.empty(self.model.dimension)),
             batch=max(self.live, min(int(planned / 10), LARGEST_BATCH)),
             imprecise=float(imprecise),
+            ridge=carry.ridge or (lost > _LOST and carry.trials >= _MANY_FITS),
         )
 
     def _longer(self, rng: Generator, carry: Run, trial: Trial) -> Run:
