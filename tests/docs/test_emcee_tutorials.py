@@ -60,7 +60,7 @@ def test_blobs():
 
 def test_a_pool_and_a_backend_change_no_draw(tmp_path):
     sampler = mc.Sampler(mc.Density(with_blobs, mc.Real(3)), mc.Stretch(), chains=8).burn_in(10)
-    with multiprocessing.get_context("fork").Pool(2) as pool:
+    with multiprocessing.get_context("spawn").Pool(2) as pool:
         sampler.run(20, rng=1, executor=pool, store=tmp_path / "run")
     sampler.run(40, rng=1, store=tmp_path / "run")
     saved, plain = mc.load(tmp_path / "run"), sampler.run(40, rng=1)
