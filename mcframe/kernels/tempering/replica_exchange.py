@@ -34,7 +34,7 @@ class Replicas(State):
     """The cold chains, and behind each its replicas. Every array is `(chains, rungs, ...)`."""
 
     replicas: Points = attrs.field(kw_only=True)
-    ledger: Array = attrs.field(kw_only=True)
+    terms: Array = attrs.field(kw_only=True)
     heading: Array = attrs.field(kw_only=True)
     powers: Array = attrs.field(kw_only=True)
     trips: Array = attrs.field(kw_only=True)  # (chains,), since the kernel was last tuned
@@ -73,18 +73,18 @@ class ReplicaExchange(AdaptiveKernel):
         view, size = as_view(target), len(self.rungs)
         cold = self.rungs.inward(view, position)
         rows = np.arange(points.count(position)).repeat(size)
-        ledger = self.rungs.ledger(view, cold, cold=True)[rows]
-        return self._state(view, position, points.take(cold, rows), ledger)
+        terms = self.rungs.terms(view, cold, cold=True)[rows]
+        return self._state(view, position, points.take(cold, rows), terms)
 
     def step(self, rng: Generator, target: Target, state: State) -> State:
         assert isinstance(state, Replicas)
         view, rungs, shape = as_view(target), self.rungs, state.heading.shape
-        x, ledger, local = rungs.move(
-            rng, view, points.merge_chains(state.replicas), points.merge_chains(state.ledger)
+        x, terms, local = rungs.move(
+            rng, view, points.merge_chains(state.replicas), points.merge_chains(state.terms)
         )
-        by_rung = ledger.reshape(*shape, 3)
+        by_rung = terms.reshape(*shape, 3)
         source, swapped = ladder.swaps(rng, rungs.powers, by_rung[..., 1], by_rung[..., 2])
-        replicas, ledger = points.take(x, source), ledger[source]
+        replicas, terms = points.take(x, source), terms[source]
         heading = state.heading.take(source)
         trips = state.trips + (heading[:, 0] == ladder.DOWN)
         heading[:, 0] = ladder.UP
@@ -93,15 +93,15 @@ class ReplicaExchange(AdaptiveKernel):
         stats = {name: values[:, 0] for name, values in local.items()}
         stats |= {"swapped": swapped, "round_trips": trips}
         if self.recording:
-            local["log_density"] = rungs.log_density(ledger).reshape(shape)
+            local["log_density"] = rungs.log_density(terms).reshape(shape)
             stats |= subkernels.prefixed([("rungs", local), ("replicas", points.by_name(replicas))])
         position, log_jacobian = rungs.outward(view, points.take(replicas, np.s_[:, 0]))
         return Replicas(
             position,
-            ledger[:, 0, 0] + ledger[:, 0, 1] - log_jacobian,
+            terms[:, 0, 0] + terms[:, 0, 1] - log_jacobian,
             stats,
             replicas=replicas,
-            ledger=ledger,
+            terms=terms,
             heading=heading,
             powers=state.powers,
             trips=trips,
@@ -160,16 +160,16 @@ class ReplicaExchange(AdaptiveKernel):
         return Fence.around(x, _REACH / np.sqrt(self.rungs.powers[-1]))
 
     def _state(
-        self, view: View, position: Points, x: Points, ledger: Array, **progress: Array
+        self, view: View, position: Points, x: Points, terms: Array, **progress: Array
     ) -> Replicas:
         """The state with the replicas `x`, of which the coldest are at `position`."""
         shape = chains, size = points.count(position), len(self.rungs)
         cold = points.take(x, slice(None, None, size))
         return Replicas(
             position,
-            np.fmax(ledger[::size, :2].sum(axis=1) - self.rungs.outward(view, cold)[1], -np.inf),
+            np.fmax(terms[::size, :2].sum(axis=1) - self.rungs.outward(view, cold)[1], -np.inf),
             replicas=points.map_points(lambda array: _by_rung(array, shape), x),
-            ledger=_by_rung(ledger, shape),
+            terms=_by_rung(terms, shape),
             heading=progress.get("heading", np.zeros(shape, np.int8)),
             powers=np.tile(self.rungs.powers, (chains, 1)),
             trips=progress.get("trips", np.zeros(chains, int)),
@@ -193,7 +193,7 @@ class ReplicaExchange(AdaptiveKernel):
             afresh |= self.rungs.fence.wall(self.rungs.outward(view, x)[0]) < 0
         cold = points.take(self.rungs.inward(view, position), np.arange(chains).repeat(size))
         x = points.select(afresh, cold, x)
-        return self._state(view, position, x, self.rungs.ledger(view, x), **progress)
+        return self._state(view, position, x, self.rungs.terms(view, x), **progress)
 
     def with_replicas(self, view: View, position: Points, draw: Callable[[Array], Points]) -> State:
         """`start` for the conformance kit, which can `draw` exactly at any powers."""
@@ -207,7 +207,7 @@ class ReplicaExchange(AdaptiveKernel):
             inside = self.rungs.fence.wall(drawn) == 0
             x, rows = points.put(x, rows[inside], points.take(drawn, inside)), rows[~inside]
         x = self.rungs.inward(view, x)
-        return self._state(view, position, x, self.rungs.ledger(view, x))
+        return self._state(view, position, x, self.rungs.terms(view, x))
 
     def prepare_chains(self, rng: Generator, view: View, position: Points) -> tuple[Kernel, Points]:
         # Every rung begins with the one kernel, which then stays shared if it never tunes.

@@ -25,7 +25,7 @@ class Rungs:
     """A power and a kernel for each temperature, coldest first.
 
     Replicas are one batch in the kernels' coordinates, in which row `chain * len(powers) + rung`
-    holds that chain's replica on that rung. Beside them goes a ledger `(rows, 3)`: the log prior
+    holds that chain's replica on that rung. Beside them go its terms `(rows, 3)`: the log prior
     with any Jacobian, the log likelihood, and the fence's wall.
     """
 
@@ -49,31 +49,31 @@ class Rungs:
         """The inverse of `inward`, with the log Jacobian."""
         return view.space.constrain(x) if self.kernels[0].unconstrained else (x, 0.0)
 
-    def ledger(self, view: View, x: Points, *, cold: bool = False) -> Array:
-        """The ledger of the replicas `x`, or of `cold` ones alone, from one batch."""
+    def terms(self, view: View, x: Points, *, cold: bool = False) -> Array:
+        """The terms of the replicas `x`, or of `cold` ones alone, from one batch."""
         own, log_jacobian = self.outward(view, x)
-        ledger = np.empty((points.count(x), 3))
-        ledger[:, 2] = wall = self.fence.wall(own)
+        terms = np.empty((points.count(x), 3))
+        terms[:, 2] = wall = self.fence.wall(own)
         if wall.any() and not cold:
             view = Fenced(view, self.fence, np.arange(len(wall)) % len(self) > 0)
-        prior, ledger[:, 1] = view.log_parts(own)
-        ledger[:, 0] = np.fmax(prior + log_jacobian, -np.inf)
-        return ledger
+        prior, terms[:, 1] = view.log_parts(own)
+        terms[:, 0] = np.fmax(prior + log_jacobian, -np.inf)
+        return terms
 
-    def log_density(self, ledger: Array) -> Array:
+    def log_density(self, terms: Array) -> Array:
         """Each replica's, on its own rung."""
-        by_rung = ledger.reshape(-1, len(self), 3)
+        by_rung = terms.reshape(-1, len(self), 3)
         total: Array = by_rung[..., 0] + self.powers * by_rung[..., 1]
         total[:, 1:] += by_rung[:, 1:, 2]
         return total.ravel()
 
-    def move(self, rng: Generator, view: View, x: Points, ledger: Array) -> Moved:
-        """The replicas, their ledger and their stats after a step on every rung."""
-        log_density, together = self.log_density(ledger), self._together
+    def move(self, rng: Generator, view: View, x: Points, terms: Array) -> Moved:
+        """The replicas, their terms and their stats after a step on every rung."""
+        log_density, together = self.log_density(terms), self._together
         if together is None:
             after = self._one_by_one(rng, view, x, log_density)
         elif isinstance(together, Kernel):
-            rung = np.arange(len(ledger)) % len(self)
+            rung = np.arange(len(terms)) % len(self)
             every = view_for(
                 together, Fenced(view.powered(self.powers[rung]), self.fence, rung > 0)
             )
@@ -81,11 +81,11 @@ class Rungs:
             after = subkernels.stepped(rng, together, every, before)
         else:
             y, hastings, stats = together(rng, x)
-            offered = self.ledger(view, y)
+            offered = self.terms(view, y)
             accepted = accept(rng, self.log_density(offered) - log_density + hastings)
-            moved, ledger = points.select(accepted, y, x), points.select(accepted, offered, ledger)
-            return moved, ledger, {"accepted": accepted, **stats}
-        return after.position, self.ledger(view, after.position), after.stats
+            moved, terms = points.select(accepted, y, x), points.select(accepted, offered, terms)
+            return moved, terms, {"accepted": accepted, **stats}
+        return after.position, self.terms(view, after.position), after.stats
 
     def _one_by_one(self, rng: Generator, view: View, x: Points, log_density: Array) -> State:
         states = []
