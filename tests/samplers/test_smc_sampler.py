@@ -281,3 +281,19 @@ def test_the_evidence_is_the_bananas_normalising_constant():
     trace = mc.SmcSampler(mc.Posterior(prior, ratio, vectorized=True)).run(16_000, rng=0)
     evidence = trace.estimates["log_evidence"]
     assert abs(evidence.value - 0.166655) < 4 * evidence.error < 0.15
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_spike_that_takes_over_within_one_rise_counts_in_the_evidence(seed):
+    parts = [(0.6, 0.0, 0.5), (0.4, 0.03, 0.03)]
+
+    def log_likelihood(x):
+        each = [np.log(w) - (0.5 * ((x - m) / s) ** 2 + np.log(s)).sum(axis=1) for w, m, s in parts]
+        return np.logaddexp(*each) - 7 * np.log(2 * np.pi)
+
+    exact = logsumexp(
+        [np.log(w) + 14 * stats.norm.logpdf(m, 0, np.hypot(1, s)) for w, m, s in parts]
+    )
+    posterior = mc.Posterior(stats.norm(np.zeros(14)), log_likelihood, vectorized=True)
+    evidence = mc.SmcSampler(posterior).run(rng=seed).estimates["log_evidence"]
+    assert abs(evidence.value - exact) < 4 * evidence.error < 0.25

@@ -3,6 +3,7 @@
 import attrs
 import numpy as np
 from numpy.random import Generator
+from scipy.special import logsumexp
 
 from mcframe.core.adaptive import plan_of, prepared
 from mcframe.core.errors import SamplingError
@@ -71,12 +72,20 @@ class Trial:
 
 @attrs.frozen(eq=False)
 class Pilot:
-    """The pilot so far. `elapsed` counts the steps in all windows."""
+    """The pilot so far.
+
+    Attributes:
+        elapsed: The steps in all windows.
+        below: The particles before the rise that is on trial, in case it is taken back.
+        ceiling: The highest power that the next rise may reach.
+    """
 
     population: Population
     plan: tuple[Stage, ...] = ()
     trial: Trial | None = None
     elapsed: int = 0
+    below: Population | None = None
+    ceiling: float = 1.0
 
     @property
     def finished(self) -> bool:
@@ -111,14 +120,14 @@ class Planner:
                 f"{pilot.population.power:.3g}. Check that the likelihood is bounded, and narrow "
                 "the prior."
             )
-        population = pilot.population.raised(rng, next_power(pilot.population))
+        population = pilot.population.raised(rng, min(pilot.ceiling, next_power(pilot.population)))
         kernel = pilot.plan[-1].kernel if pilot.plan else self._kernel
         view = self._view.powered(population.power)
         if not pilot.plan or plan_of(kernel, view).again:
             kernel = prepared(rng, kernel, view, population.position)[0]
         state = population.started(rng, kernel, self._view)
         trial = Trial.of(kernel, state, tuning=plan_of(kernel, self._view).tunes)
-        return attrs.evolve(pilot, population=population, trial=trial)
+        return attrs.evolve(pilot, population=population, trial=trial, below=pilot.population)
 
     def _tune(self, rng: Generator, pilot: Pilot, trial: Trial, steps: Steps) -> Pilot:
         """Adapt on a full window, and open another while that still lengthens the moves."""
@@ -155,6 +164,9 @@ class Planner:
             return attrs.evolve(pilot, trial=trial)
         stage = Stage(power, trial.kernel, trial.steps, moved, float(forgotten.min()))
         population = pilot.population.settled(trial.kernel, self._view)
+        if pilot.below is not None and overshot(pilot.below, population):
+            halfway = (pilot.below.power + power) / 2
+            return Pilot(pilot.below, pilot.plan, None, pilot.elapsed, ceiling=halfway)
         return Pilot(population, (*pilot.plan, stage), None, pilot.elapsed)
 
 
@@ -174,3 +186,17 @@ def next_power(population: Population) -> float:
         middle = (low + high) / 2
         low, high = (middle, high) if allows(np.exp(middle)) else (low, middle)
     return min(1.0, population.power + float(np.exp(low)))
+
+
+def overshot(below: Population, above: Population) -> bool:
+    """Whether the particles `above` a rise show it to be far steeper than it seemed from `below`.
+
+    Its effective share is also the mean weight below over the mean weight above. That form sees a
+    region, such as a narrow spike, that was too light to hold a particle until the rise. Replicates
+    would seldom weigh that region, so nearly all of them would agree on too low an evidence.
+    """
+    rise = above.power - below.power
+    before, after = (
+        logsumexp(rise * each.likelihood) - np.log(len(each.likelihood)) for each in (below, above)
+    )
+    return bool(before - after < 2 * np.log(KEPT))
