@@ -79,10 +79,20 @@ def revise(rng: Generator, view: View, search: Search, x: Array, heights: Array)
         return search
     if not len(leads := search.leads(x, heights)):
         return search
+    return follow_up(rng, view, search, x[leads], heights[leads], _budget(search.effort))
+
+
+def follow_up(
+    rng: Generator, view: View, search: Search, x: Array, heights: Array, budget: float
+) -> Search:
+    """The search, with climbs from those points `(n, d)` that lie on no known mode's slopes.
+
+    If they find a mode, the global method goes on until `budget` evaluations are spent in all.
+    """
     with view.probing(), np.errstate(all="ignore"):
         searcher = _Searcher(rng, view, search.starts, search.effort)
-        is_new = searcher.resume(search.modes, x[leads], heights[leads])
-        found = searcher.finish(_budget(search.effort) - search.evaluations) if is_new else search
+        is_new = searcher.resume(search.modes, x, heights)
+        found = searcher.finish(budget - search.evaluations) if is_new else search
     return attrs.evolve(
         found,
         settled=found.settled and not (is_new and search.revisions + 1 == _MOST_REVISIONS),

@@ -238,13 +238,15 @@ def main():
     )
     header = ["problem", "sampler", "evaluations", "seconds", "miss in log Z (error bar)"]
     print(table([*header, "in mode weights", "in sds", "runs warned"], rows), end="")
-    covered = np.mean([abs(run["miss"]) < 1.96 * run["error"] for run in runs])
+    covered = np.array([abs(run["miss"]) < 1.96 * run["error"] for run in runs])
+    quiet = covered[[not run["warned"] for run in runs]]
     print(
         f"\n`NestedSampler` takes {statistics.geometric_mean(shares):.2f} of dynesty's evaluations "
         f"(a geometric mean) on the {len(shares)} problems that dynesty finishes and gets right, "
         f"and under {statistics.geometric_mean(bounds):.2f} with the {len(bounds) - len(shares)} "
         f"on which it is stopped. It is known to be quicker than every peer on {quickest} of "
-        f"{len(PROBLEMS)}. Its 95% interval covers log Z in {covered:.0%} of {len(runs)} runs."
+        f"{len(PROBLEMS)}. Its 95% interval covers log Z in {covered.mean():.0%} of {len(runs)} "
+        f"runs, and in {quiet.mean():.0%} of the {len(quiet)} that do not warn."
     )
 
 

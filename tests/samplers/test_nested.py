@@ -45,6 +45,14 @@ def test_the_evidence_and_the_modes_of_standard_problems(name):
         assert disowned or np.all(miss < 4 * weights.error)
 
 
+def test_a_mode_that_the_levels_lose_among_many_is_found():
+    # With this seed the levels lose a mode at the prior's edge, which holds 4% of the mass.
+    problem = PROBLEMS["eggbox2"]()
+    trace = nested(problem.prior, problem.named_log_likelihood, None).run(rng=7)
+    assert_near(trace.estimates["log_evidence"], problem.log_evidence)
+    assert trace.info["modes"] == 18
+
+
 def test_the_error_bars_match_the_scatter_over_seeds():
     found = [nested().run(2000, rng=seed).estimates["log_evidence"] for seed in range(20)]
     z = np.array([(each.value - LOG_EVIDENCE) / each.error for each in found])

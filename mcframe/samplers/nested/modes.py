@@ -11,7 +11,7 @@ from mcframe.core.spaces import Real, Space
 from mcframe.core.types import Array
 from mcframe.core.views import Guarded, View, Wrapping
 from mcframe.mode_search import Search, search_modes
-from mcframe.mode_search.search import revise
+from mcframe.mode_search.search import follow_up, revise
 from mcframe.samplers.nested.levels import Levels
 from mcframe.samplers.nested.model import Model
 from mcframe.samplers.nested.outposts import Outpost, outposts
@@ -26,6 +26,7 @@ _LONGER = ((2, 60_000), (4, 400_000))  # efforts and evaluations, tried in turn 
 _SCANNED, _SCANNED_UP_TO = 60, 6
 # With fewer live points each, the levels may lose a mode by chance; the evaluations that find it.
 _LIVE_PER_MODE, _PER_MODE = 60, 700
+_SWEPT = 4  # draws of the prior for each live point, in a last look for such a mode
 _LIKE_HEIGHTS = 2.0  # the range of the log likelihood at peaks that the levels treat alike
 
 
@@ -89,6 +90,7 @@ def search_pool(rng: Generator, model: Model, levels: Levels) -> tuple[Search, F
             if len(peaks) * _LIVE_PER_MODE > levels.live:
                 more = starts(peaks.z, levels.outposts, 2 * _STARTS)
                 search = search_modes(rng, view, more, budget=_PER_MODE * len(peaks))
+                search = _swept(rng, view, search, levels)
             if search.peaks <= len(search.modes):
                 return attrs.evolve(search, settled=True), Fit(search.mixture(), chart)
         remote = levels.outposts
@@ -102,6 +104,20 @@ def search_pool(rng: Generator, model: Model, levels: Levels) -> tuple[Search, F
             if search.settled:
                 break
     return search_further(rng, model, pool, search, chart)
+
+
+def _swept(rng: Generator, view: InChart, search: Search, levels: Levels) -> Search:
+    """After climbs from outposts, as the search's own random starts can miss one mode of many.
+
+    Those of the levels are mostly from late stages, when a mode may already have been lost, so
+    fresh draws of the prior give more.
+    """
+    scan = view.model.at(view.model.coordinates.draw(rng, _SWEPT * levels.live))
+    remote = levels.outposts + outposts(scan, levels.live, 2 * _STARTS)
+    if not remote or not search.has_top:
+        return search
+    u = view.chart.inward(np.array([each.z for each in remote]))[0]
+    return follow_up(rng, view, search, u, view.log_density(u), budget=0)
 
 
 def search_further(
