@@ -9,14 +9,13 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.random import Generator
 
 from mcframe.core import points
 from mcframe.core.spaces import Periodic, Space
 from mcframe.core.spaces.periodic import Turned, wrapped
 from mcframe.core.spaces.variables import angles_in, batch_of, with_variables
 from mcframe.core.types import Array, Points
-from mcframe.core.views import View, Wrapping
+from mcframe.core.views import Forwarding, View
 
 _CUTS = 32  # tried round the circle
 _SCAN = 16  # values of each angle in a first guess
@@ -86,26 +85,11 @@ def _best_cut(part: Periodic, x: Array) -> tuple[Turned, Array]:
 
 
 @attrs.frozen(eq=False)
-class Charted(Wrapping):
+class Charted(Forwarding):
     """Another view, with the same points and density but the map of `space`."""
 
     inner: View
     space: Space
-
-    def log_density(self, x: Points) -> Array:
-        return self.inner.log_density(x)
-
-    def log_parts(self, x: Points) -> tuple[Array, Array]:
-        return self.inner.log_parts(x)
-
-    def gradient(self, x: Points) -> Points:
-        return self.inner.gradient(x)
-
-    def log_density_and_gradient(self, x: Points) -> tuple[Array, Points]:
-        return self.inner.log_density_and_gradient(x)
-
-    def initial(self, rng: Generator, n: int) -> Points:
-        return self.inner.initial(rng, n)
 
     def powered(self, power: Any) -> "Charted":
         return Charted(self.inner.powered(power), self.space)

@@ -132,6 +132,25 @@ class Wrapping(View):
         return self.inner.probing()
 
 
+class Forwarding(Wrapping):
+    """A view with the same points and density as the other, to which it passes every call."""
+
+    def log_density(self, x: Points) -> Array:
+        return self.inner.log_density(x)
+
+    def log_parts(self, x: Points) -> tuple[Array, Array]:
+        return self.inner.log_parts(x)
+
+    def gradient(self, x: Points) -> Points:
+        return self.inner.gradient(x)
+
+    def log_density_and_gradient(self, x: Points) -> tuple[Array, Points]:
+        return self.inner.log_density_and_gradient(x)
+
+    def initial(self, rng: Generator, n: int) -> Points:
+        return self.inner.initial(rng, n)
+
+
 @attrs.frozen(eq=False)
 class Guarded(View):
     """The user's target in its own coordinates: (prior * likelihood^power)^(1 / heat)."""

@@ -4,16 +4,15 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.random import Generator
 
 from mcframe.core import points
 from mcframe.core.spaces import Space
 from mcframe.core.types import Array, Points
-from mcframe.core.views import View, Wrapping
+from mcframe.core.views import Forwarding, View
 
 
 @attrs.frozen(eq=False)
-class Watched(Wrapping):
+class Watched(Forwarding):
     """`inner`, with a list of the `calls` for all the particles: the points and their two terms."""
 
     inner: View
@@ -29,18 +28,6 @@ class Watched(Wrapping):
         if len(prior) == self.particles:
             self.calls.append((points.map_points(np.array, x), prior, likelihood))
         return prior + likelihood
-
-    def log_parts(self, x: Points) -> tuple[Array, Array]:
-        return self.inner.log_parts(x)
-
-    def gradient(self, x: Points) -> Points:
-        return self.inner.gradient(x)
-
-    def log_density_and_gradient(self, x: Points) -> tuple[Array, Points]:
-        return self.inner.log_density_and_gradient(x)
-
-    def initial(self, rng: Generator, n: int) -> Points:
-        return self.inner.initial(rng, n)
 
     def powered(self, power: Any) -> View:
         return self.inner.powered(power)
