@@ -4,7 +4,6 @@ import json
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
-import numpy as np
 import pytest
 import scipy.stats as st
 
@@ -14,55 +13,20 @@ from mcframe.runtime.store.checkpoint import CarryPacker, CarryUnpacker
 from mcframe.samplers.loop.driver import Driver
 from mcframe.samplers.loop.stored_driver import StoredDriver
 from tests.runtime.runs import SPACE, assert_same, skewed
+from tests.runtime.stores.programs import (
+    abc,
+    chains,
+    counts,
+    density,
+    mh,
+    network,
+    posterior,
+    slope,
+    tail,
+)
 
 # The runs are too short to converge.
 pytestmark = pytest.mark.filterwarnings("ignore::mcframe.core.errors.ConvergenceWarning")
-
-
-def slope(p):
-    pull = 4 * (p["z"][:, 1] - p["z"][:, 0])
-    return {"z": np.column_stack([pull - p["z"][:, 0], -pull]), "tau": 1 / p["tau"] - 1}
-
-
-def density(gradient=None):
-    return mc.Density(skewed, SPACE, gradient=gradient, vectorized=True)
-
-
-def posterior():
-    prior = {"z": st.norm([0, 0], 2), "tau": st.expon()}
-    return mc.Posterior(prior, skewed, vectorized=True)
-
-
-def counts():
-    space = mc.Named(k=mc.Integer(0, 30), x=mc.Real())
-    return mc.Density(lambda p: -0.5 * (p["x"] - p["k"] / 9) ** 2, space, vectorized=True)
-
-
-def network():
-    states = {"rain": ["no", "yes"], "hose": ["off", "on"], "wet": ["no", "yes"]}
-    wet = [[[0.9, 0.1], [0.2, 0.8]], [[0.3, 0.7], [0.1, 0.9]]]
-    tables = {"rain": [0.8, 0.2], "hose": [0.5, 0.5], "wet": wet}
-    return g.BayesianNetwork(states, tables, {"wet": ["rain", "hose"]}).given({"wet": "yes"})
-
-
-def chains(kernel=None, target=None):
-    return mc.Sampler(target or density(), kernel, chains=12).burn_in(25), 6
-
-
-def mh(proposal):
-    return mc.MetropolisHastings(proposal)
-
-
-def simulate(rng, p):
-    return p[:, None] + rng.standard_normal((len(p), 3))
-
-
-def abc(kind, **options):
-    return kind(st.norm(0, 2), simulate, [0.5, 1, 2], summary=lambda y: y.mean(axis=1), **options)
-
-
-def tail(**options):
-    return mc.RareEventSampler(st.norm(np.zeros(2)), lambda x: x.sum(axis=1), 5, **options), 2000
 
 
 SAMPLERS = {
