@@ -1,0 +1,81 @@
+"""Reading pandas objects by their labels, where NumPy alone would read them by position.
+
+pandas is never imported here: a program that holds one of its objects has imported it already.
+"""
+
+import sys
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from mcframe.core.errors import InputError
+
+_MOST_LISTED = 12
+
+
+def is_series(value: Any) -> bool:
+    """Whether `value` is a `pandas.Series`."""
+    return isinstance(value, getattr(sys.modules.get("pandas"), "Series", ()))
+
+
+def is_frame(value: Any) -> bool:
+    """Whether `value` is a `pandas.DataFrame`."""
+    return isinstance(value, getattr(sys.modules.get("pandas"), "DataFrame", ()))
+
+
+def is_numbering(labels: Iterable[Any]) -> bool:
+    """Whether the labels are 0, 1, 2, ... in order, as pandas gives an axis that has no names."""
+    return all(type(each) is int and each == row for row, each in enumerate(_plain(labels)))
+
+
+def positions_of(wanted: Iterable[Any], given: Iterable[Any], what: str) -> list[int]:
+    """Where each of the `wanted` labels stands among the `given` ones, which must be the same set.
+
+    Labels that differ only in type match, since a CSV file's header is read as text and its first
+    column as numbers. An axis that is merely numbered, and does not match, is read by position.
+
+    Args:
+        wanted: The labels, in the order in which the caller needs the values.
+        given: An axis of the user's table.
+        what: That axis, for the message: "The columns of the transition table".
+
+    Raises:
+        InputError: If labels are missing, unknown or repeated. It lists them.
+    """
+    wanted, given = _plain(wanted), _plain(given)
+    for keys, own in (wanted, given), (list(map(_text, wanted)), list(map(_text, given))):
+        position = {label: row for row, label in enumerate(own)}
+        if len(position) == len(own) == len(keys) and position.keys() == set(keys):
+            return [position[key] for key in keys]
+    if len(given) == len(wanted) and is_numbering(given):
+        return list(range(len(given)))
+    expected, found = set(map(_text, wanted)), Counter(map(_text, given))
+    faults = {
+        "Missing": [each for each in wanted if _text(each) not in found],
+        "Not expected": [each for each in given if _text(each) not in expected],
+        "Repeated": list(dict.fromkeys(each for each in given if found[_text(each)] > 1)),
+    }
+    listed = "".join(f" {kind}: {_listed(each)}." for kind, each in faults.items() if each)
+    raise InputError(
+        f"{what} must have the labels {_listed(wanted)}, in any order.{listed} Rename them, or "
+        "pass .to_numpy() to have the values read by position."
+    )
+
+
+def _plain(labels: Iterable[Any]) -> list[Any]:
+    return [each.item() if isinstance(each, np.number | np.str_) else each for each in labels]
+
+
+def _text(label: Any) -> Any:
+    """A label as a CSV file would hold it. That of a MultiIndex is a tuple."""
+    if isinstance(label, tuple):
+        return tuple(map(_text, label))
+    whole = isinstance(label, float) and label.is_integer()
+    return str(int(label) if whole else label).strip()
+
+
+def _listed(labels: list[Any]) -> str:
+    more = f" and {len(labels) - _MOST_LISTED:,} more" if len(labels) > _MOST_LISTED else ""
+    return ", ".join(map(repr, labels[:_MOST_LISTED])) + more
