@@ -10,6 +10,7 @@ from mcframe.core.views import Unconstrained, as_view
 jax = pytest.importorskip("jax")
 jnp = jax.numpy
 batches = pytest.importorskip("mcframe.targets.jax.batches")
+snapshot = pytest.importorskip("mcframe.targets.jax.snapshot")
 
 CENTRE = np.array([1 + 1e-12, -2.0])  # single precision cannot hold the first
 
@@ -213,3 +214,35 @@ def test_a_forking_pool_is_refused_with_the_remedy():
 def test_a_bare_point_is_not_taken_for_a_batch():
     with pytest.raises(mc.InputError, match="batch"):
         mc.JaxDensity(quadratic, mc.Real(2)).log_density(np.ones(2))
+
+
+def test_this_jax_takes_the_quick_paths():
+    """Each has a fallback that is right but slower, so nothing else would show their loss."""
+    assert snapshot._jaxprs_are_readable()
+    with jax.enable_x64(True):
+        jax.jit(jnp.sin).lower(np.ones(2)).compile(batches._OPTIONS)
+    if jax.default_backend() == "cpu":
+        assert batches._device() is not jax.local_devices()[0]
+
+
+def test_public_functions_alone_give_the_same_values(monkeypatch):
+    def gone(*arguments, **options):
+        raise AttributeError("JAX has changed")
+
+    data = np.array([1.0, 2.0])
+    x = np.random.default_rng(0).normal(size=(37, 2))
+    target = mc.JaxDensity(lambda x: (-jnp.cosh(x - data).sum(), {"twice": 2 * x}), mc.Real(2))
+    monkeypatch.setattr(snapshot, "_data_in", gone)
+    monkeypatch.setattr(snapshot, "_jaxprs_are_readable", snapshot._jaxprs_are_readable.__wrapped__)
+    monkeypatch.setattr(batches, "across_lanes", gone)
+    monkeypatch.setattr("jaxlib.xla_client.make_cpu_client", gone)
+    monkeypatch.setattr(batches, "_device", batches._device.__wrapped__)
+    monkeypatch.setattr(batches, "_OPTIONS", {"xla_no_such_option": ""})
+    for _ in range(2):
+        data += 1
+        trace = (
+            mc.Sampler(target, mc.MetropolisHastings(mc.RandomWalk(1.0))).burn_in(0).run(3, rng=0)
+        )
+        np.testing.assert_array_equal(trace["twice"], 2 * trace["x"])
+        np.testing.assert_allclose(target.log_density(x), -np.cosh(x - data).sum(1), 1e-13)
+        np.testing.assert_allclose(target.gradient(x), -np.sinh(x - data), 1e-13)

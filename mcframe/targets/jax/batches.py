@@ -16,10 +16,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from mcframe.core.types import Array
-from mcframe.targets.jax.lanes import across_lanes, lanes_for
+from mcframe.targets.jax.lanes import FEW_LANES, across_lanes, lanes_for
 
 _ALIGNMENT = 64  # bytes
 _NUMBERS_PER_CALL = 2048  # copying as many is cheap beside the cost of a call
@@ -42,9 +41,16 @@ class Batched:
         self._capacity = min(max(rows, _FEWEST_ROWS), _MOST_ROWS)
         self._seconds_per_row, self._local = 0.0, threading.local()
         with jax.enable_x64(True):
-            record = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((width,), np.float64))
-            self._lanes = lanes_for(record)
-            self._compiled = _compile(record, self._capacity, self._lanes)
+            row = jax.ShapeDtypeStruct((width,), np.float64)
+            record, result = jax.make_jaxpr(function, return_shape=True)(row)
+            sizes = self._capacity, width, result.size
+            try:
+                self._lanes = lanes_for(record)
+                block = functools.partial(across_lanes, record)
+                self._compiled = _compile(block, self._lanes, *sizes)
+            except Exception:  # JAX may change the form of a jaxpr. A real fault recurs here.
+                self._lanes = FEW_LANES
+                self._compiled = _compile(jax.vmap(function, 1, 1), self._lanes, *sizes)
 
     def __call__(self, rows: Array) -> Array:
         n = len(rows)
@@ -87,24 +93,22 @@ def _aligned(rows: int, columns: int) -> Array:
     return memory[start : start + rows * columns].reshape(rows, columns)
 
 
-def _compile(record: ClosedJaxpr, capacity: int, lanes: int) -> Any:
-    (width,), (columns,) = record.in_avals[0].shape, record.out_avals[0].shape
-
-    def block(rows: Any) -> Any:
-        try:
-            return across_lanes(record, rows.T).T
-        except Exception:  # JAX may change an operation's form. A real fault recurs below.
-            return jax.vmap(jaxpr_as_fun(record))(rows)[0]
+def _compile(
+    block: Callable[[Any], Any], lanes: int, capacity: int, width: int, columns: int
+) -> Any:
+    """The loop over a table of rows. `block` maps `lanes` of them at once, laid out as columns."""
 
     def loop(table: Any) -> Any:
         def step(index: Any, results: Any) -> Any:
             rows = lax.dynamic_slice_in_dim(table, index * lanes, lanes)[:, :width]
-            return lax.dynamic_update_slice_in_dim(results, block(rows), index * lanes, 0)
+            return lax.dynamic_update_slice_in_dim(results, block(rows.T).T, index * lanes, 0)
 
         blocks = (table[-1, 0].astype(np.int64) + lanes - 1) // lanes
         return lax.fori_loop(0, blocks, step, jax.numpy.zeros((capacity, columns)))
 
-    place = jax.sharding.SingleDeviceSharding(_device())
+    # JAX 0.12 has a function in place of the class.
+    sharding = getattr(jax.sharding, "make_single_device_sharding", None)
+    place = (sharding or jax.sharding.SingleDeviceSharding)(_device())
     lowered = jax.jit(loop, in_shardings=place, out_shardings=place).lower(
         jax.ShapeDtypeStruct((capacity + 1, width or 1), np.float64)
     )
@@ -123,7 +127,11 @@ def _device() -> Any:
 
             client: Any = make_cpu_client(asynchronous=False)
             return client.devices()[0]
-        except (ImportError, TypeError):  # jaxlib does not promise to keep that function.
+        except (
+            ImportError,
+            AttributeError,
+            TypeError,
+        ):  # jaxlib does not promise to keep that function.
             pass
     return jax.local_devices()[0]
 

@@ -2,6 +2,9 @@
 
 `vmap` moves it to the front, and a model's own axes are often short, or gathered by index, so XLA
 then computes one number at a time. Here each innermost loop runs across the points of the batch.
+
+A `record` is the jaxpr of a function of one point. If JAX changes its form, these functions raise,
+and `Batched` falls back on `vmap`.
 """
 
 import math
@@ -12,9 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-_FEW_LANES = 8  # the doubles in the widest vector register
+from mcframe.targets.jax.snapshot import is_literal, open_jaxpr
+
+FEW_LANES = 8  # the doubles in the widest vector register
 # For a small model, starting each operation costs more than any lanes that go unused.
 _MANY_LANES, _LITTLE_WORK = 32, 2**14
 _OF_UNKNOWN_COST = {"scan", "while", "cond", "pure_callback", "io_callback", "ffi_call"}
@@ -32,12 +36,12 @@ _ROOT_HALF = int(np.sqrt(0.5).view(np.int64))
 _TERMS = 10  # the next is below 1e-18 of the sum
 
 
-def lanes_for(record: ClosedJaxpr) -> int:
+def lanes_for(record: Any) -> int:
     """How many points to compute at once, whether or not a batch has that many."""
-    return _MANY_LANES if _work(record) < _LITTLE_WORK else _FEW_LANES
+    return _MANY_LANES if _work(record) < _LITTLE_WORK else FEW_LANES
 
 
-def _work(record: ClosedJaxpr) -> float:
+def _work(record: Any) -> float:
     """The numbers that its operations read."""
     total = 0.0
     for equation in record.eqns:
@@ -48,24 +52,24 @@ def _work(record: ClosedJaxpr) -> float:
     return total
 
 
-def _called(equation: JaxprEqn) -> Any:
+def _called(equation: Any) -> Any:
     return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
 
 
-def across_lanes(record: ClosedJaxpr, columns: Any) -> Any:
+def across_lanes(record: Any, columns: Any) -> Any:
     """A traced function of one vector, applied to each of `columns`. The results are columns."""
     lanes = columns.shape[-1]
     (result,) = _evaluate(record, [columns], lanes)
     return _spread(result, record.out_avals[0].shape, record.out_avals[0].shape, lanes)
 
 
-def _evaluate(record: ClosedJaxpr, arguments: Sequence[Any], lanes: int) -> list[Any]:
+def _evaluate(record: Any, arguments: Sequence[Any], lanes: int) -> list[Any]:
     """A value that differs among the points is known by its extra axis."""
-    jaxpr = record.jaxpr
+    jaxpr = open_jaxpr(record)
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*record.consts, *arguments], strict=True))
 
     def read(variables: Sequence[Any]) -> list[Any]:
-        return [each.val if isinstance(each, Literal) else known[each] for each in variables]
+        return [each.val if is_literal(each) else known[each] for each in variables]
 
     for equation in jaxpr.eqns:
         result = _apply(equation, read(equation.invars), lanes)
@@ -74,7 +78,7 @@ def _evaluate(record: ClosedJaxpr, arguments: Sequence[Any], lanes: int) -> list
     return read(jaxpr.outvars)
 
 
-def _apply(equation: JaxprEqn, operands: list[Any], lanes: int) -> Any:
+def _apply(equation: Any, operands: list[Any], lanes: int) -> Any:
     name, params = equation.primitive.name, equation.params
     shapes = [each.aval.shape for each in equation.invars]
     batched = [np.ndim(each) > len(shape) for each, shape in zip(operands, shapes, strict=True)]

@@ -1,16 +1,14 @@
 """One version of a user's JAX function: its operations, and a copy of the data that it read."""
 
 import functools
-import hashlib
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from mcframe.core import points
 from mcframe.core.errors import InputError
@@ -21,6 +19,7 @@ from mcframe.core.tables import as_columns, from_columns, width_of
 from mcframe.core.types import Array, Points
 from mcframe.targets.jax import maps
 from mcframe.targets.jax.batches import Batched
+from mcframe.targets.jax.snapshot import snapshot_of
 
 _NUMBERS = jax.Array, np.ndarray, np.number, np.bool_, float, int
 
@@ -42,22 +41,13 @@ class Program:
         def traced(*arrays: Any) -> list[Any]:
             point = batch_of(space, dict(zip(self._variables, arrays, strict=True)))
             value, derived = _checked(fn, point)
-            names.extend(derived)
+            names[:] = derived
             return [value, *derived.values()]
 
-        with jax.enable_x64(True):
-            record = jax.make_jaxpr(traced)(
-                *(jax.ShapeDtypeStruct(p.shape, p.dtype) for p in self._variables.values())
-            )
-        constants = [
-            each if isinstance(each, jax.Array) else np.array(each) for each in record.consts
-        ]
-        self._function = jaxpr_as_fun(ClosedJaxpr(record.jaxpr, constants))
-        self._derived = {k: v.shape for k, v in zip(names, record.out_avals[1:], strict=True)}
-        digest = hashlib.sha256(f"{names}{record}".encode())
-        for each in _data_in(record):
-            digest.update(each.tobytes())
-        self.digest = digest.digest()
+        arguments = [jax.ShapeDtypeStruct(p.shape, p.dtype) for p in self._variables.values()]
+        self._function, shapes, digest = snapshot_of(traced, arguments)
+        self._derived = dict(zip(names, shapes[1:], strict=True))
+        self.digest = *self._derived, digest
 
     @functools.cached_property
     def differentiable(self) -> bool:
@@ -178,24 +168,3 @@ def _as_derived(name: Any, value: Any) -> Any:
             "Each must be a real number or an array of them, under a name that is text."
         )
     return array.astype(np.float64)
-
-
-def _data_in(part: Any) -> Iterator[Any]:
-    """Every constant of a traced function, also those of the functions inside it."""
-    if isinstance(part, ClosedJaxpr):
-        yield from map(_as_numbers, part.consts)
-        yield from _data_in(part.jaxpr)
-    elif isinstance(part, Jaxpr):
-        yield from _data_in(part.outvars)
-        for equation in part.eqns:
-            yield from _data_in([*equation.invars, *equation.params.values()])
-    elif isinstance(part, Literal):
-        yield _as_numbers(part.val)
-    elif isinstance(part, list | tuple):
-        for each in part:
-            yield from _data_in(each)
-
-
-def _as_numbers(constant: Any) -> Array:
-    is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(constant) if is_key else constant)
