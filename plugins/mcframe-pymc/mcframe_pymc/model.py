@@ -30,15 +30,25 @@ class PymcModel(mc.JaxDensity, mc.ObservedModel):
         return f"PymcModel({self.space!r})"
 
     def initial(self, rng: np.random.Generator, n: int) -> dict[str, np.ndarray]:
-        """PyMC's initial point, moved by up to 1 in each unconstrained coordinate."""
-        x = self.space.initial(rng, n)
+        """PyMC's initial point, moved by up to 1 in each unconstrained coordinate.
+
+        A discrete variable starts at its `initval`. If it has none and is bounded, about half of
+        the points have it anywhere in its range. The others keep PyMC's value, which is far more
+        often possible.
+        """
+        x, scattered = self.space.initial(rng, n), None
         for name, space in self.fn.spaces.items():
             start = np.repeat(self.fn.start[name][None], n, axis=0)
-            if space.continuous and space.contains(start).all():
+            if not space.contains(start).all():
+                continue
+            if space.continuous:
                 u = space.unconstrain(start)
                 x[name] = space.constrain(u + rng.uniform(-1, 1, u.shape))[0]
-            elif not (space.continuous or np.isfinite(space.high - space.low).all()):
+            elif name in self.fn.chosen_starts or np.isinf(space.high - space.low).any():
                 x[name] = start
+            else:
+                scattered = rng.random(n) < 0.5 if scattered is None else scattered
+                x[name][~scattered] = start[~scattered]
         return x
 
     def observed(self) -> Mapping[str, np.ndarray]:

@@ -7,15 +7,15 @@ import jax
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.initial_point import make_initial_point_expression
-from pymc.logprob.basic import transformed_conditional_logp
-from pymc.logprob.utils import replace_rvs_by_values
-from pymc.pytensorf import rvs_in_graph
-from pytensor.compile.mode import Mode
+from pymc.logprob import transformed_conditional_logp
+from pytensor.graph import ancestors, graph_inputs, graph_replace
 
 import mcframe as mc
-from mcframe_pymc.graphs import Graph, value_of, without_c
-from mcframe_pymc.supports import continuous_space, discrete_space, is_constant
+from mcframe_pymc.errors import blaming
+from mcframe_pymc.graphs import Graph, as_tensor, folding_constants, value_of
+from mcframe_pymc.labels import as_labels
+from mcframe_pymc.operations import is_random
+from mcframe_pymc.supports import is_constant, space_and_start
 
 _ROWS = 128  # points whose likelihoods are computed at once
 
@@ -26,6 +26,7 @@ class Translation:
     Attributes:
         spaces: The space of each variable.
         start: PyMC's initial point.
+        chosen_starts: The variables that the user gave an `initval`.
         observed: The data. So `dims` and `coords` are the model's.
     """
 
@@ -37,12 +38,13 @@ class Translation:
             raise mc.InputError("This PyMC model has no free variable, so nothing to sample.")
         self.spaces: dict[str, mc.Space] = {}
         self.start: dict[str, np.ndarray] = {}
+        initvals = model.rvs_to_initial_values.items()
+        self.chosen_starts = {rv.name for rv, initval in initvals if initval is not None}
         self.dims = {name: list(axes) for name, axes in model.named_vars_to_dims.items()}
-        self.coords = {axis: each for axis, each in model.coords.items() if each is not None}
-        with without_c():
+        self.coords = {k: as_labels(each) for k, each in model.coords.items() if each is not None}
+        with folding_constants(), jax.enable_x64(True):
             self.observed = {rv.name: _data(model, rv) for rv in model.observed_RVs}
-            self._translate(model)
-        self._density.translate()
+            self._translate(model, *self._choose_variables(model))
 
     def __call__(self, point: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
         value, *derived = self._density(*(point[name] for name in self.spaces))
@@ -58,66 +60,104 @@ class Translation:
             return jax.lax.map(lambda point: self._pointwise(*point), arrays, batch_size=_ROWS)
 
         with jax.enable_x64(True):
-            found = jax.jit(on_batch)([x[name] for name in self.spaces])
+            found = jax.jit(on_batch)([np.asarray(x[k], s.dtype) for k, s in self.spaces.items()])
         return dict(zip(self.observed, map(np.asarray, found), strict=True))
 
-    def _translate(self, model: pm.Model) -> None:
+    def _choose_variables(self, model: pm.Model) -> tuple[dict[Any, Any], dict[Any, Any]]:
+        """Fill `spaces` and `start`, and give each random variable's value and transform."""
         values, transforms = dict(model.rvs_to_values), dict(model.rvs_to_transforms)
-        derived = list(model.deterministics)
-        for rv, x, u in zip(model.free_RVs, *_initial_point(model), strict=True):
+        with blaming("the model's initial point"):
+            initial = model.initial_point(random_seed=0)
+        for rv in model.free_RVs:
             transform, value = transforms[rv], values[rv]
-            if transform and not is_constant(
-                [transform.backward(value, *rv.owner.inputs)], model.basic_RVs
-            ):
-                self.spaces[value.name], self.start[value.name] = mc.Real(u.shape), u
-                derived.append(rv)
-                continue
-            # The space takes over the transform, and the density is that of the variable itself.
-            values[rv], transforms[rv], self.start[rv.name] = rv.type(rv.name), None, x
-            self.spaces[rv.name] = (
-                continuous_space(rv, transform, value, (x.shape, u.shape))
-                if x.dtype.kind == "f"
-                else discrete_space(rv, x.shape, model.basic_RVs)
-            )
-        maps = {"rvs_to_values": values, "rvs_to_transforms": transforms}
-        terms = transformed_conditional_logp(model.free_RVs + model.observed_RVs, **maps)
-        potentials = replace_rvs_by_values(model.potentials, **maps)
-        outputs = replace_rvs_by_values(derived, **maps)
-        for own, each in zip(model.potentials + derived, potentials + outputs, strict=True):
-            if rvs_in_graph(each):
-                raise mc.InputError(
-                    f"{own.name!r} draws random numbers of its own. Make them a variable of the "
-                    "model, or draw them after the run, with mc.predict."
-                )
+            u = np.asarray(initial[value.name])
+            with blaming(f"the variable {rv.name!r}"):
+                if transform and not is_constant(
+                    [transform.backward(value, *rv.owner.inputs)], model.basic_RVs
+                ):
+                    self.spaces[value.name], self.start[value.name] = mc.Real(u.shape), u
+                    continue
+                # The space takes over the transform, so the density is that of the variable itself.
+                self.spaces[rv.name], self.start[rv.name] = space_and_start(model, rv, u)
+                values[rv], transforms[rv] = rv.type(rv.name), None
+        return values, transforms
+
+    def _translate(
+        self, model: pm.Model, values: dict[Any, Any], transforms: dict[Any, Any]
+    ) -> None:
+        terms = _log_densities(model, values, transforms)
+        derived = model.deterministics + [rv for rv in model.free_RVs if transforms[rv]]
+        named = model.potentials + derived
+        graphs = terms | {each.name: _of_values(each, values, transforms) for each in named}
         inputs = [values[rv] for rv in model.free_RVs]
-        total = pt.sum([_tensor(term).sum() for term in terms + potentials])
+        summed = [*terms, *(each.name for each in model.potentials)]
+        total = pt.sum([graphs[name].sum() for name in summed])
         self._derived = [each.name for each in derived]
-        self._density = Graph(inputs, [total, *map(_tensor, outputs)])
-        self._pointwise = Graph(inputs, [_tensor(each) for each in terms[len(inputs) :]])
+        self._density = Graph(inputs, [total, *(graphs[name] for name in self._derived)])
+        self._pointwise = Graph(inputs, [terms[name] for name in self.observed])
+        point = [jax.ShapeDtypeStruct(space.shape, space.dtype) for space in self.spaces.values()]
+        try:
+            jax.eval_shape(self._density, *point)
+        except Exception:
+            # One part at a time is slower, but tells which of them is at fault.
+            for name, graph in graphs.items():
+                with blaming(repr(name)):
+                    jax.eval_shape(Graph(inputs, [graph]), *point)
+            with blaming("the sum of the model's log densities"):
+                raise
 
 
-def _tensor(variable: Any) -> Any:
-    """It may have named axes, if it comes from `pymc.dims`."""
-    return pt.as_tensor(variable, allow_xtensor_conversion=True)
+def _log_densities(
+    model: pm.Model, values: dict[Any, Any], transforms: dict[Any, Any]
+) -> dict[str, Any]:
+    """The graph of each random variable's log density, given its parents."""
+    rvs, maps = model.basic_RVs, {"rvs_to_values": values, "rvs_to_transforms": transforms}
+    try:
+        terms = transformed_conditional_logp(rvs, **maps)
+    except Exception:
+        for rv in rvs:
+            with blaming(f"the density of {rv.name!r}"):
+                pm.logp(rv, rv.type(), warn_rvs=False)
+        with blaming(f"the joint density of {', '.join(repr(rv.name) for rv in rvs):.200}"):
+            raise
+    found = {rv.name: as_tensor(term) for rv, term in zip(rvs, terms, strict=True)}
+    for rv in model.free_RVs:
+        if getattr(model.rvs_to_transforms[rv], "name", None) == "zerosum":
+            found[rv.name] = _without_zero_sum_check(found[rv.name])
+    return found
+
+
+def _without_zero_sum_check(term: Any) -> Any:
+    """The space already makes the sum zero, and PyMC's absolute tolerance can reject rounding."""
+    checked = [
+        each
+        for each in ancestors([term])
+        if each.owner and "zerosum" in getattr(each.owner.op, "msg", "")
+    ]
+    return graph_replace(term, {each: each.owner.inputs[0] for each in checked})
+
+
+def _of_values(graph: Any, values: dict[Any, Any], transforms: dict[Any, Any]) -> Any:
+    """The graph as a function of the values of the random variables in it."""
+
+    def value(rv: Any) -> Any:
+        transform = transforms.get(rv)
+        own = transform.backward(values[rv], *rv.owner.inputs) if transform else values[rv]
+        return rv.type.filter_variable(own.astype(rv.dtype), allow_convert=True)
+
+    with blaming(repr(graph.name)):
+        # A transform's bounds bring in further random variables.
+        while rvs := [each for each in ancestors([graph], blockers=values) if each in values]:
+            replacements = {rv: value(rv) for rv in rvs}
+            graph = replacements[graph] if graph in values else graph_replace(graph, replacements)
+        return as_tensor(graph)
 
 
 def _data(model: pm.Model, rv: Any) -> np.ndarray:
-    data = _tensor(model.rvs_to_values[rv])
-    if rvs_in_graph(data):
+    data = model.rvs_to_values[rv]
+    if any(map(is_random, graph_inputs([data]))):
         raise mc.InputError(
             f"The data of {rv.name!r} are random, as a Minibatch is. Give it the whole data."
         )
-    return np.array(value_of(data))
-
-
-def _initial_point(model: pm.Model) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The free variables, and their transformed values."""
-    x = make_initial_point_expression(
-        free_rvs=model.free_RVs,
-        rvs_to_transforms=model.rvs_to_transforms,
-        initval_strategies=model.rvs_to_initial_values,
-        return_transformed=False,
-    )
-    found = pm.compile([], list(map(_tensor, x)), random_seed=0, mode=Mode("py", None))()
-    free = model.initial_point(random_seed=0)
-    return list(map(np.asarray, found)), [np.asarray(free[v.name]) for v in model.value_vars]
+    with blaming(f"the data of {rv.name!r}"):
+        return np.array(value_of(data))
