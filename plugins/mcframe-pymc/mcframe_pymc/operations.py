@@ -17,7 +17,7 @@ from pytensor.link.jax.dispatch import jax_funcify, jax_typify
 
 import mcframe as mc
 from mcframe_pymc.loops import scanned
-from mcframe_pymc.slopes import with_finite_slopes, with_named_failure
+from mcframe_pymc.slopes import eigh, with_finite_slopes, with_named_failure
 from mcframe_pymc.special import called_back, special_function
 
 Function = Callable[..., Any]
@@ -104,6 +104,18 @@ def _is_positive_definite(matrix: Any) -> Any:
     return ~jnp.isnan(jnp.linalg.cholesky(jax.lax.stop_gradient(matrix))).any(axis=(-2, -1))
 
 
+def _eigh(node: Any) -> Function:
+    if len(node.inputs) > 1:  # the generalised problem
+        return _pytensors_own(node)
+    reads_lower = getattr(node.op, "lower", getattr(node.op, "UPLO", "L") == "L")
+    return lambda x: eigh(_mirrored(x if reads_lower else x.T))
+
+
+def _mirrored(matrix: Any) -> Any:
+    """The symmetric matrix that has this one's lower triangle."""
+    return jnp.tril(matrix) + jnp.tril(matrix, -1).T
+
+
 def _spline(node: Any) -> Function:
     spline = node.op.spline
     return called_back(spline, lambda _, x: spline(x, nu=1))
@@ -111,6 +123,7 @@ def _spline(node: Any) -> Function:
 
 _RULES: dict[str, Callable[[Any], Function]] = {
     "CheckAndRaise": _check,
+    "Eigh": _eigh,
     "Elemwise": _elementwise,
     "PosDefMatrix": lambda node: _is_positive_definite,
     "Reshape": lambda node: lambda x, shape: jnp.reshape(x, tuple(shape)),

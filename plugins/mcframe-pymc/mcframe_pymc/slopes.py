@@ -9,6 +9,8 @@ import numpy as np
 
 from mcframe_pymc.errors import not_differentiable
 
+_REPEATED = 1e-10  # the gap, as a share of the largest eigenvalue, within which two count as equal
+
 
 def with_finite_slopes(op: Any, function: Callable[..., Any], *, kinked: bool) -> Any:
     """An elementwise function whose slope counts as 0 wherever it is infinite or NaN.
@@ -41,6 +43,27 @@ def with_finite_slopes(op: Any, function: Callable[..., Any], *, kinked: bool) -
 def with_named_failure(op: Any, function: Callable[..., Any]) -> Any:
     """A function with JAX's own derivative, or an error that names the Op if there is none."""
     return _differentiated_by(jax.jvp, op, function)
+
+
+@jax.custom_jvp
+def eigh(matrix: Any) -> tuple[Any, Any]:
+    """The eigenvalues and eigenvectors of a symmetric matrix, where eigenvalues may be repeated.
+
+    The derivative of an eigenvector divides by the gaps between eigenvalues. A rotation among
+    vectors of one eigenvalue changes no density, so it is left out. Kronecker covariances have
+    many such eigenvalues.
+    """
+    return tuple(jnp.linalg.eigh(matrix))
+
+
+@eigh.defjvp
+def _eigh_differential(arrays: Any, tangents: Any) -> tuple[Any, Any]:
+    values, vectors = eigh(*arrays)
+    change = vectors.T @ tangents[0] @ vectors
+    gaps = values - values[:, None]
+    distinct = jnp.abs(gaps) > _REPEATED * jnp.abs(values).max()
+    rotation = change * jnp.where(distinct, 1 / gaps, 0)
+    return (values, vectors), (jnp.diag(change), vectors @ rotation)
 
 
 def _differentiated_by(differential: Any, op: Any, function: Callable[..., Any]) -> Any:

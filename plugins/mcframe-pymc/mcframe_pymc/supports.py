@@ -92,8 +92,8 @@ def _discrete_space(rv: Any, shape: tuple[int, ...], rvs: Collection[Any]) -> mc
     op = rv.owner.op
     if getattr(op, "ndim_supp", 0):
         raise mc.InputError(
-            f"The discrete variable {rv.name!r} cannot be sampled, as its entries are tied to each "
-            "other. Sum it out of the model."
+            f"The entries of the discrete variable {rv.name!r} are tied to each other, so they "
+            "cannot be moved one at a time. Sum it out of the model."
         )
     bounds = _FREE
     for kind, of in _RANGES.items():

@@ -86,21 +86,20 @@ class Translation:
         self, model: pm.Model, values: dict[Any, Any], transforms: dict[Any, Any]
     ) -> None:
         terms = _log_densities(model, values, transforms)
-        derived = model.deterministics + [rv for rv in model.free_RVs if transforms[rv]]
-        named = model.potentials + derived
-        graphs = terms | {each.name: _of_values(each, values, transforms) for each in named}
+        terms |= {each.name: _of_values(each, values, transforms) for each in model.potentials}
+        named = model.deterministics + [rv for rv in model.free_RVs if transforms[rv]]
+        derived = {each.name: _of_values(each, values, transforms) for each in named}
         inputs = [values[rv] for rv in model.free_RVs]
-        summed = [*terms, *(each.name for each in model.potentials)]
-        total = pt.sum([graphs[name].sum() for name in summed])
-        self._derived = [each.name for each in derived]
-        self._density = Graph(inputs, [total, *(graphs[name] for name in self._derived)])
+        total = pt.sum([term.sum() for term in terms.values()])
+        self._derived = list(derived)
+        self._density = Graph(inputs, [total, *derived.values()])
         self._pointwise = Graph(inputs, [terms[name] for name in self.observed])
         point = [jax.ShapeDtypeStruct(space.shape, space.dtype) for space in self.spaces.values()]
         try:
             jax.eval_shape(self._density, *point)
         except Exception:
             # One part at a time is slower, but tells which of them is at fault.
-            for name, graph in graphs.items():
+            for name, graph in [*terms.items(), *derived.items()]:
                 with blaming(repr(name)):
                     jax.eval_shape(Graph(inputs, [graph]), *point)
             with blaming("the sum of the model's log densities"):
