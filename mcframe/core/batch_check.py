@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mcframe.core import points
+from mcframe.core.batching import LARGEST_BATCH, InBatches
 from mcframe.core.errors import InputError, warn
 from mcframe.core.returned import as_array
 from mcframe.core.types import Array, Points
@@ -21,11 +23,46 @@ _ADVICE = (
     "pass lambda batch: np.array([f(x) for x in batch]); or have the density return the value."
 )
 _TRIED = 5  # points
+_EXTREMES = 32  # rows at either end of the values
 _ROUNDING = 1e-4  # of the values' size, which single precision stays well within
+
+
+def values_on_draws(function: Callable[[Points], Any], x: Points) -> Array:
+    """`values_on_batch` for all the draws of a trace, in bounded batches where that is the same.
+
+    A function may be meant to see all draws together, as `lambda x: x - x.mean()` is. So it is
+    cut only if it gives the same values to its highest and its lowest rows, each taken alone.
+    """
+    if points.count(x) > LARGEST_BATCH:
+        bounded = InBatches(functools.partial(_checked, function))
+        with contextlib.suppress(IndexError, TypeError, ValueError):  # It is about to recur.
+            first = bounded(points.take(x, slice(LARGEST_BATCH)))
+            order = np.argsort(points.sum_per_point(first.astype(float)))
+            ends = order[:_EXTREMES], order[-_EXTREMES:]
+            alone = (bounded(points.read_only(points.take(x, rows))) for rows in ends)
+            if all(map(_same, alone, (first[rows] for rows in ends))):
+                return np.concatenate([first, bounded(points.take(x, slice(LARGEST_BATCH, None)))])
+    return values_on_batch(function, x)
 
 
 def values_on_batch(function: Callable[[Points], Any], x: Points) -> Array:
     """`function(x)`, a row for each point, with a warning if it was written for one point."""
+    values = _checked(function, x)
+    if len(values) > 1 and _is_of_one_point(function, x, values):
+        warn(
+            "The function's value at a point depends on the other points, as if it were written "
+            f"for one, so the result is likely to be wrong. {_ADVICE}",
+            UserWarning,
+        )
+    return values
+
+
+def _same(found: Array, expected: Array) -> bool:
+    """Whether they are equal, but for the rounding of another size of batch."""
+    return found.shape == expected.shape and np.allclose(found, expected, _ROUNDING, 0, True)
+
+
+def _checked(function: Callable[[Points], Any], x: Points) -> Array:
     n = points.count(x)
     try:
         result = function(x)
@@ -40,12 +77,6 @@ def values_on_batch(function: Callable[[Points], Any], x: Points) -> Array:
         raise InputError(
             f"The function returned {values.dtype} of shape {values.shape} for a batch of {n} "
             f"points. It must return real numbers, a row for each point. {_ADVICE}"
-        )
-    if n > 1 and _is_of_one_point(function, x, values):
-        warn(
-            "The function's value at a point depends on the other points, as if it were written "
-            f"for one, so the result is likely to be wrong. {_ADVICE}",
-            UserWarning,
         )
     return values
 

@@ -8,12 +8,15 @@ import attrs
 import numpy as np
 
 from mcframe.core import points
+from mcframe.core.batching import is_out_of_memory
 from mcframe.core.errors import InputError, SamplingError
-from mcframe.core.probing import Manner, in_pieces
+from mcframe.core.labels import is_frame
+from mcframe.core.probing import in_pieces
 from mcframe.core.returned import BATCH_ADVICE, Derived, as_floats, concatenated, values_and_derived
 from mcframe.core.spaces.variables import as_batch
 from mcframe.core.tables import width_of
 from mcframe.core.target import Target
+from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points
 
 POINT_NOTE = "mcframe: raised at the point"
@@ -30,7 +33,7 @@ def call_on_batch(function: Callable[[Points], Any], x: Points, advice: str = ""
         return function(x)
     except Exception as error:
         noted = any(note.startswith(POINT_NOTE) for note in getattr(error, "__notes__", ()))
-        if not noted and not isinstance(error, InputError | SamplingError):
+        if not (noted or isinstance(error, InputError | SamplingError) or is_out_of_memory(error)):
             error.add_note(_locate(function, x, error, advice))
         raise
 
@@ -74,8 +77,8 @@ def with_derived(target: Target) -> Callable[[Points], Any]:
 class Functions:
     """A target's costly functions, with plain arrays for results. This is what workers are sent.
 
-    While `Tally.probing`, each method is also handed the `Manner` of the probe, as a batch, and
-    gives NaN where the function fails.
+    While `Tally.probing`, each method is also handed `probe`, which is `Tally.has_worked` as a
+    batch, and gives NaN where the function fails.
     """
 
     target: Target
@@ -84,44 +87,49 @@ class Functions:
     joint: Any = None
     unconstrained: Any = None
 
-    def log_density(self, x: Points, manner: Array | None = None) -> tuple[Array, Derived]:
+    @property
+    def independent_rows(self) -> bool:
+        """Whether no way of cutting a batch can change a bit of the results."""
+        return traits(self.target).independent_rows
+
+    def log_density(self, x: Points, probe: Array | None = None) -> tuple[Array, Derived]:
         """The log density `(n,)` and the derived values."""
-        return self._values(self.density, x, (), manner)
+        return self._values(self.density, x, (), probe)
 
-    def log_parts(self, x: Points, manner: Array | None = None) -> tuple[Array, Derived]:
+    def log_parts(self, x: Points, probe: Array | None = None) -> tuple[Array, Derived]:
         """The log prior and log likelihood `(n, 2)`, and the derived values."""
-        return self._values(self.parts, x, (2,), manner)
+        return self._values(self.parts, x, (2,), probe)
 
-    def gradient(self, x: Points, manner: Array | None = None) -> Points:
+    def gradient(self, x: Points, probe: Array | None = None) -> Points:
         """The gradient, laid out like `x`."""
         target, source = self.target, f"{type(self.target).__name__}.gradient"
-        if manner is None:
+        if probe is None:
             result = call_on_batch(target.gradient, x, BOUNDS_ADVICE)
             return as_gradient(target, result, x, source)
         pieces = in_pieces(
-            lambda y: as_gradient(target, target.gradient(y), y, source), x, Manner(manner[0])
+            lambda y: as_gradient(target, target.gradient(y), y, source), x, has_worked=probe[0]
         )
         return points.concatenate([blank(y) if each is None else each for y, each in pieces])
 
-    def with_gradient(self, x: Points, manner: Array | None = None) -> tuple[Array, Derived]:
+    def with_gradient(self, x: Points, probe: Array | None = None) -> tuple[Array, Derived]:
         """See `Traits`."""
-        return self._values(self.joint, x, (1 + width_of(self.target.space),), manner)
+        return self._values(self.joint, x, (1 + width_of(self.target.space),), probe)
 
     def with_unconstrained_gradient(
-        self, u: Array, manner: Array | None = None
+        self, u: Array, probe: Array | None = None
     ) -> tuple[Array, Derived]:
         """See `Traits`."""
-        return self._values(self.unconstrained, u, (1 + u.shape[1],), manner)
+        return self._values(self.unconstrained, u, (1 + u.shape[1],), probe)
 
     def _values(
-        self, function: Any, x: Points, tail: tuple[int, ...], manner: Array | None
+        self, function: Any, x: Points, tail: tuple[int, ...], probe: Array | None
     ) -> tuple[Array, Derived]:
         def convert(result: Any, y: Points) -> tuple[Array, Derived]:
             return values_and_derived(result, (points.count(y), *tail), type(self.target).__name__)
 
-        if manner is None:
+        if probe is None:
             return convert(call_on_batch(function, x, BOUNDS_ADVICE), x)
-        pieces = in_pieces(lambda y: convert(function(y), y), x, Manner(manner[0]))
+        pieces = in_pieces(lambda y: convert(function(y), y), x, has_worked=probe[0])
         return concatenated([each or (np.full((1, *tail), np.nan), {}) for _, each in pieces])
 
 
@@ -132,5 +140,7 @@ def blank(x: Points) -> Points:
 
 def as_gradient(target: Target, result: Any, x: Points, source: str) -> Points:
     """What `source` returned as the gradient at `x`, in floats and checked for its layout."""
+    if points.is_named(x) and is_frame(result):
+        result = as_batch(target.space, result, points.count(x), source)
     floats = points.map_points(lambda each: as_floats(each, source), result)
     return as_batch(target.space, floats, points.count(x), source)

@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from mcframe.core.angles import unwrapped
-from mcframe.core.points import labels
-from mcframe.core.trace import Trace
+from mcframe.core.trace import Trace, labels_of
 from mcframe.core.types import Array
 
 _BLOCK = 2**17  # numbers worked on at once; small enough to stay in the cache
@@ -39,7 +38,7 @@ def per_column(
     results: list[Array] = []
     for name in free_names(trace) if names is None else names:
         values = unwrapped(trace, name)
-        all_labels += labels(name, values.shape[2:])
+        all_labels += labels_of(trace, name)
         results += [statistic(block) for block in blocks_of(values)]
     if not results:
         return [], np.empty(0)

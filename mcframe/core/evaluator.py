@@ -8,14 +8,15 @@ import attrs
 import numpy as np
 
 from mcframe.core import points
+from mcframe.core.batching import InBatches
 from mcframe.core.calling import Functions, as_gradient, blank, call_on_batch, with_derived
 from mcframe.core.coarse_values import ABSURD, highest_levels, stand_ins
 from mcframe.core.errors import InputError, SamplingError
+from mcframe.core.finite_differences import with_gaps_filled
 from mcframe.core.ledger import Ledger
-from mcframe.core.probing import Manner
 from mcframe.core.returned import Derived, joined
 from mcframe.core.spaces.variables import contains_all, variables_of
-from mcframe.core.tables import from_columns
+from mcframe.core.tables import as_columns, from_columns
 from mcframe.core.target import Target
 from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points
@@ -35,11 +36,12 @@ class Tally:
 
     Attributes:
         failed_probes: The points, of those met while `probing`, at which a function failed.
-        manner: The `Manner` of its probes, which the first that succeeds settles.
+        has_worked: Whether a probe has had a finite value from the density.
         derived: The shape of each derived value that the density has returned.
         stand_ins: The absurd numbers, such as -1e100, by which it is seen to mean -inf.
         levels: Its highest values, for as long as all have been large and coarsely rounded.
         anchored: Whether the user said where to start, so that probes stay within reason of that.
+        gradient_dropped: Why the run goes on without an automatic gradient, if it does.
     """
 
     evaluations: int = 0
@@ -47,11 +49,12 @@ class Tally:
     nans: int = 0
     first_nan: str = ""
     failed_probes: int = 0
-    manner: int = Manner.UNTRIED.value
+    has_worked: bool = False
     derived: dict[str, tuple[int, ...]] = attrs.field(factory=dict)
     stand_ins: tuple[float, ...] = ()
     levels: tuple[float, ...] | None = ()
     anchored: bool = False
+    gradient_dropped: str = ""
 
     def __attrs_post_init__(self) -> None:
         # These are no fields, as they are not part of what a store saves.
@@ -71,7 +74,7 @@ class Tally:
     def probing(self) -> Iterator[None]:
         """Inside, the points are of a search's or a probe's choosing, and not of a chain's.
 
-        Where the user's function raises, warns, or gives NaN or +inf, the log density is -inf or
+        Where the user's function raises, or gives NaN or +inf, the log density is -inf or
         the gradient NaN, and the user hears nothing. Use no such value to accept or weight a draw.
         """
         before, self.is_probing = self.is_probing, True
@@ -82,7 +85,11 @@ class Tally:
 
 
 class Evaluator:
-    """Calls a target only inside its space, and turns NaN into a counted `-inf`."""
+    """Calls a target only inside its space, and turns NaN into a counted `-inf`.
+
+    Attributes:
+        fills_gaps: Whether finite differences stand in for an automatic gradient where it is NaN.
+    """
 
     def __init__(
         self, target: Target, tally: Tally | None = None, spread: Spread = in_process
@@ -94,13 +101,28 @@ class Evaluator:
         self.traits = offered = traits(target)
         joint, unconstrained = offered.with_gradient, offered.with_unconstrained_gradient
         own = Functions(target, with_derived(target), offered.log_parts, joint, unconstrained)
-        self._log_density = spread(own.log_density)
-        self._log_parts = offered.log_parts and spread(own.log_parts)
-        self._gradient = spread(own.gradient) if offered.has_gradient else own.gradient
-        self._joint = joint and spread(own.with_gradient)
-        self._unconstrained = unconstrained and spread(own.with_unconstrained_gradient)
+
+        def shared(method: Callable[..., Any]) -> InBatches:
+            return InBatches(spread(method))
+
+        self._log_density = shared(own.log_density)
+        self._log_parts = offered.log_parts and shared(own.log_parts)
+        self._gradient = shared(own.gradient) if offered.has_gradient else own.gradient
+        self._joint = joint and shared(own.with_gradient)
+        self._unconstrained = unconstrained and shared(own.with_unconstrained_gradient)
         self.tally.awaits_density = offered.has_density
         self.ledgers: list[Ledger] = []
+        self.fills_gaps = offered.automatic_gradient
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether the target has one, and the run has not found it unfit."""
+        return self.traits.has_gradient and not self.tally.gradient_dropped
+
+    def require_sound_gradient(self) -> None:
+        """For what cannot go on without the gradient: say why it was dropped, if it was."""
+        if self.tally.gradient_dropped:
+            raise InputError(self.tally.gradient_dropped)
 
     def ledger(self) -> Ledger:
         """For a `with` block, after which it gives the derived values of the points evaluated."""
@@ -124,11 +146,14 @@ class Evaluator:
         """The gradient, laid out like `x`; NaN outside the space."""
         if not contains_all(self.space, x):
             return self._where_inside(self.gradient, x)
+        if self.fills_gaps:
+            return from_columns(self.space, self._sloped(self._joint, x)[0][:, 1:].copy())
+        self.require_sound_gradient()
         n, tally = points.count(x), self.tally
         tally.gradients += n
         if not (tally.is_probing and n):
             return self._gradient(x)
-        gradient = self._gradient(x, np.full(n, tally.manner))
+        gradient = self._gradient(x, np.full(n, tally.has_worked))
         tally.count_nans(points.differ(gradient, gradient), x)
         return gradient
 
@@ -148,10 +173,23 @@ class Evaluator:
         return self._sloped(self._unconstrained, u)[0][:, 1:].copy()
 
     def _sloped(self, function: Any, x: Points) -> tuple[Array, Derived]:
+        table, derived = self._counted(function, x)
+        if self.fills_gaps and np.isnan(table.sum()):
+            own = function is self._joint
+
+            def values(rows: Array) -> Array:
+                shifted = from_columns(self.space, rows) if own else rows
+                return self._counted(function, shifted)[0][:, 0]
+
+            table = with_gaps_filled(values, as_columns(self.space, x) if own else x, table)
+        return table, derived
+
+    def _counted(self, function: Any, x: Points) -> tuple[Array, Derived]:
+        self.require_sound_gradient()
         n, tally = points.count(x), self.tally
         tally.gradients += n
         result: tuple[Array, Derived] = (
-            function(x, np.full(n, Manner.DEAF)) if tally.is_probing and n else function(x)
+            function(x, np.full(n, True)) if tally.is_probing and n else function(x)
         )
         return result
 
@@ -240,19 +278,10 @@ class Evaluator:
             ledger.note(x, derived)
 
     def _probe(self, function: Callable[..., Any], x: Points) -> tuple[Array, Derived]:
-        def ask(manner: int) -> tuple[Array, Derived, bool]:
-            values, derived = function(x, np.full(points.count(x), manner))
-            values[values == np.inf] = np.nan
-            return values, derived, bool(points.all_per_point(np.isfinite(values)).any())
-
         tally = self.tally
-        values, derived, found = ask(tally.manner)
-        if tally.manner == Manner.UNTRIED and found:
-            tally.manner = Manner.HEEDING.value
-        elif tally.manner == Manner.UNTRIED and np.isnan(values).any():
-            tally.evaluations += len(values)
-            values, derived, found = ask(Manner.DEAF)
-            tally.manner = (Manner.DEAF if found else Manner.UNTRIED).value
+        values, derived = function(x, np.full(points.count(x), tally.has_worked))
+        values[values == np.inf] = np.nan
+        tally.has_worked = tally.has_worked or bool(points.all_per_point(np.isfinite(values)).any())
         return values, derived
 
     def _mend(self, values: Array, x: Points) -> None:

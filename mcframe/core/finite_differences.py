@@ -7,6 +7,7 @@ import numpy as np
 from mcframe.core.types import Array
 
 _NUMBERS = 2**20  # in one batch of shifted points
+_SHARE = 1e-6  # of a coordinate's size: about the cube root of a double's precision
 
 
 def shifted_values(
@@ -69,3 +70,22 @@ def slopes(
         above, below, span = shifted_values(function, x, steps, along), values[:, None], steps
     with np.errstate(invalid="ignore", over="ignore"):
         return np.asarray((above - below) / span)
+
+
+def with_gaps_filled(function: Callable[[Array], Array], x: Array, table: Array) -> Array:
+    """`table`, with central differences of `function` for the slopes that are NaN.
+
+    Each row of `table` holds the value at that row of `x`, and then the slopes. An automatic
+    derivative is NaN wherever a branch that is not taken has none, which may be in only a part of
+    the space. Rows whose value is not finite are left alone.
+    """
+    rows, columns = np.nonzero(np.isnan(table[:, 1:]) & np.isfinite(table[:, :1]))
+    table, most = table.copy(), max(1, _NUMBERS // x.shape[1])
+    for start in range(0, len(rows), most):
+        row, column = rows[start : start + most], columns[start : start + most]
+        step = _SHARE * np.where(x[row, column] == 0, 1, np.abs(x[row, column]))
+        shift = np.zeros((len(row), x.shape[1]))
+        shift[np.arange(len(row)), column] = step
+        above, below = np.split(function(np.vstack([x[row] + shift, x[row] - shift])), 2)
+        table[row, 1 + column] = (above - below) / (2 * step)
+    return table

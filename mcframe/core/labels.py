@@ -64,6 +64,17 @@ def positions_of(wanted: Iterable[Any], given: Iterable[Any], what: str) -> list
     )
 
 
+def in_order_of(other: Any, value: Any, what: str) -> Any:
+    """`value` with its rows, and any columns, in the order of `other`'s, if both have labels."""
+    if not all(is_series(each) or is_frame(each) for each in (other, value)):
+        return value
+    for axis, (wanted, given) in enumerate(zip(other.axes, value.axes, strict=False)):
+        numbered = is_numbering(wanted) and set(wanted) != set(given)
+        if not (numbered or wanted.equals(given)):
+            value = value.take(positions_of(wanted, given, what), axis=axis)
+    return value
+
+
 def _plain(labels: Iterable[Any]) -> list[Any]:
     return [each.item() if isinstance(each, np.number | np.str_) else each for each in labels]
 

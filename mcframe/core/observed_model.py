@@ -4,6 +4,7 @@ The labels and the data are plain values in `trace.info["model"]`, so a store ke
 pointwise log likelihood has a number for each draw and observation, so it is computed on demand.
 """
 
+import datetime
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -13,6 +14,7 @@ import attrs
 import numpy as np
 
 from mcframe.core import points
+from mcframe.core.batching import InBatches
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.memory import require_memory
@@ -76,10 +78,35 @@ def model_info(target: Target) -> dict[str, Any]:
 
 
 def _as_labels(labels: Any) -> Array:
-    """Numbers, or else text: a store holds no objects."""
-    array = np.asarray(labels)
-    plain = array.ndim == 1 and array.dtype.kind in "biufU"
-    return array if plain else np.array([str(label) for label in labels])
+    """Numbers, dates or durations, or else text: a store holds no objects.
+
+    NumPy's dates have no time zone, so one that has is kept as its own clock shows it.
+    """
+    items = list(labels)
+    if items and all(isinstance(each, datetime.date | datetime.timedelta) for each in items):
+        items = [_as_numpy_time(each) for each in items]
+    if all(map(np.isscalar, items)) and (array := np.array(items)).dtype.kind in "biufUMm":
+        return array
+    return np.array([str(each) for each in items])
+
+
+def _as_numpy_time(label: Any) -> Any:
+    if isinstance(label, datetime.datetime):
+        label = label.replace(tzinfo=None)
+    if hasattr(label, "to_numpy"):  # pandas' own keep their nanoseconds.
+        return label.to_numpy()
+    return (
+        np.timedelta64(label)
+        if isinstance(label, datetime.timedelta)
+        else np.datetime64(label, "us")
+    )
+
+
+def labels_along(target: Target, name: str) -> list[Any]:
+    """The model's labels along each axis of a variable, with None for an axis that has none."""
+    if not isinstance(target, ObservedModel):
+        return []
+    return [target.coords().get(axis) if axis else None for axis in target.dims().get(name, ())]
 
 
 def description_in(trace: Trace) -> Mapping[str, Any]:
@@ -116,10 +143,8 @@ def pointwise(model: ObservedModel, trace: Trace) -> dict[str, Array]:
         f"A pointwise log likelihood of {size:,} numbers",
         "Take fewer draws with mc.resample(trace, n), or pass log_likelihood=False.",
     )
-    return {
-        key: np.reshape(values, (*trace.shape, *np.shape(values)[1:]))
-        for key, values in model.log_likelihood(x).items()
-    }
+    found = InBatches(lambda batch: points.map_points(np.array, model.log_likelihood(batch)))(x)
+    return {key: each.reshape(*trace.shape, *each.shape[1:]) for key, each in found.items()}
 
 
 def _size(trace: Trace, observed: Mapping[str, Array]) -> int:

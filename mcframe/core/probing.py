@@ -1,10 +1,10 @@
 """Calling a user's function at points that only a search or a probe chose.
 
-The function may raise or warn there, and nobody should hear of it. This runs where the function
-does, which may be in a worker's process or thread.
+The function may raise or warn there, and nobody should hear of it. A point at which it raises has
+no value; one at which it only warns keeps its value. This runs where the function does, which may
+be in a worker's process or thread.
 """
 
-import enum
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -18,53 +18,36 @@ from mcframe.core.errors import InputError
 from mcframe.core.returned import NotRealError
 from mcframe.core.types import Points
 
-# These speak of the code, and say nothing of the point.
-_ABOUT_CODE = DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning
-
-
-class Manner(enum.IntEnum):
-    """What counts as a failure at a point, beside an exception."""
-
-    DEAF = 0  # for a function that warns everywhere: a result that is not real
-    HEEDING = 1  # that, and a warning
-    UNTRIED = 2  # a warning; until the function has worked once, a result that is not real is a bug
-
 
 class _Thread(threading.local):
     probing = False
-    manner = Manner.DEAF
-    heard = False
+    has_worked = False
 
 
-class _Ear:
-    """Hears each thread's warnings apart. `catch_warnings` alone is not safe among threads."""
+class _WarningFilter:
+    """Ignores warnings while any thread probes, as `catch_warnings` alone is not thread-safe."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._listeners = 0
+        self._threads = 0
         self._restore = ExitStack()
 
     @contextmanager
-    def listening(self) -> Iterator[None]:
+    def ignoring(self) -> Iterator[None]:
         with self._lock:
-            if not self._listeners:
-                self._restore.enter_context(warnings.catch_warnings(action="always"))
-                warnings.showwarning = self._hear
-            self._listeners += 1
+            if not self._threads:
+                self._restore.enter_context(warnings.catch_warnings(action="ignore"))
+            self._threads += 1
         try:
             yield
         finally:
             with self._lock:
-                self._listeners -= 1
-                if not self._listeners:
+                self._threads -= 1
+                if not self._threads:
                     self._restore.close()
 
-    def _hear(self, message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
-        if not issubclass(category, _ABOUT_CODE):
-            _THREAD.heard = True
 
-
-_THREAD, _EAR = _Thread(), _Ear()
+_THREAD, _WARNINGS = _Thread(), _WarningFilter()
 
 
 def is_probing() -> bool:
@@ -73,26 +56,25 @@ def is_probing() -> bool:
 
 
 def attempt(function: Callable[[Any], Any], argument: Any) -> Any:
-    """`function(argument)`, or None if it raises or warns."""
-    before, _THREAD.heard = _THREAD.heard, False
+    """`function(argument)`, or None if it raises."""
     try:
-        result = function(argument)
+        return function(argument)
     except InputError as error:  # A result of the wrong shape is wrong at any point.
-        if isinstance(error, NotRealError) and _THREAD.manner != Manner.UNTRIED:
+        if isinstance(error, NotRealError) and _THREAD.has_worked:
             return None
         raise
     except Exception:
         return None
-    else:
-        return None if _THREAD.heard and _THREAD.manner != Manner.DEAF else result
-    finally:
-        _THREAD.heard = before
 
 
 def in_pieces(
-    function: Callable[[Points], Any], x: Points, manner: Manner
+    function: Callable[[Points], Any], x: Points, *, has_worked: bool
 ) -> list[tuple[Points, Any]]:
-    """`x` in pieces, each with `function` of it: None where it fails."""
+    """`x` in pieces, each with `function` of it: None where it fails.
+
+    Until the function `has_worked` at some point, a result that is not a real number is taken for
+    a bug, such as a missing return statement, and not for a failure at that point.
+    """
 
     def visit(batch: Points) -> list[tuple[Points, Any]]:
         result, n = attempt(function, batch), points.count(batch)
@@ -101,10 +83,10 @@ def in_pieces(
         first, second = (points.take(batch, half) for half in (slice(n // 2), slice(n // 2, n)))
         return visit(first) + visit(second)
 
-    before = _THREAD.probing, _THREAD.manner
-    _THREAD.probing, _THREAD.manner = True, manner
+    before = _THREAD.probing, _THREAD.has_worked
+    _THREAD.probing, _THREAD.has_worked = True, has_worked
     try:
-        with _EAR.listening(), np.errstate(all="ignore"):
+        with _WARNINGS.ignoring(), np.errstate(all="ignore"):
             return visit(points.read_only(x))
     finally:
-        _THREAD.probing, _THREAD.manner = before
+        _THREAD.probing, _THREAD.has_worked = before

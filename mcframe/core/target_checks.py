@@ -1,5 +1,6 @@
 """Tests of a target's functions, made before the first step."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,13 @@ _SINGLE = _Precision(2.0**-23, 1e-2, (1e-3, 1e-2, 1e-4, 1e-5, 1e-7, 1e-1))
 _NEAR = 1e-2  # how far made-up points lie from a start, as a share of its size
 _AT_ZERO = 1e-2  # the size that a coordinate is taken to have if every start has it at 0
 _WIDENINGS = 6  # each by a factor of 10
+_OWN_ADVICE = "Give the gradient of log_density itself, with no Jacobian and no change of sign."
+_AUTOMATIC_ADVICE = (
+    "JAX made that gradient. A NaN in it usually comes from values that a mask or jnp.where hides, "
+    "as JAX differentiates those too: fill missing data with harmless numbers, and guard the "
+    "argument of a log or a root as well as its result. A wrong number comes from stop_gradient, "
+    "a custom derivative or rounding."
+)
 
 
 def _precision(values: Array) -> _Precision:
@@ -40,7 +48,10 @@ def _precision(values: Array) -> _Precision:
 
 
 def probe_target(evaluator: Evaluator, start: Points) -> None:
-    """Raise an `InputError` if the density mixes a batch's rows, or the gradient is wrong."""
+    """Raise an `InputError` if the density mixes a batch's rows, or the user's gradient is wrong.
+
+    A wrong gradient that a library made is dropped instead: see `Tally.gradient_dropped`.
+    """
     target = evaluator.target
     wants_rows = not traits(target).independent_rows
     wants_gradient = traits(target).has_gradient and target.space.continuous
@@ -51,8 +62,10 @@ def probe_target(evaluator: Evaluator, start: Points) -> None:
     with evaluator.tally.probing():
         if wants_rows:
             _probe_rows_apart(evaluator, x)
-        if wants_gradient:
-            probe_gradient(evaluator, x)
+        if wants_gradient and (fault := gradient_fault(evaluator, x)):
+            if not evaluator.traits.automatic_gradient:
+                raise InputError(fault)
+            evaluator.tally.gradient_dropped = fault
 
 
 def probe_rounding(evaluator: Evaluator, x: Points, height: float) -> str | None:
@@ -135,13 +148,15 @@ def probe_rows(evaluator: Evaluator, x: Points, whole: Array | None = None) -> N
             )
 
 
-def probe_gradient(evaluator: Evaluator, x: Points) -> None:
-    """The gradient must agree with central differences, at one step size or another."""
+def gradient_fault(evaluator: Evaluator, x: Points) -> str:
+    """How the gradient differs from central differences at every step size, if it does."""
+    evaluator = copy.copy(evaluator)
+    evaluator.fills_gaps = False  # Gaps at the start are taken to be everywhere, and too costly.
     view = Unconstrained(Guarded(evaluator))
     values = evaluator.log_density(x)
     possible = np.flatnonzero(values > -np.inf)
     if not len(possible):
-        return
+        return ""
     u = view.inward(points.take(x, possible))
     claimed, sizes = view.gradient(u), _sizes(evaluator.space, u)
     for row in range(min(2, len(u))):
@@ -149,14 +164,15 @@ def probe_gradient(evaluator: Evaluator, x: Points) -> None:
             view, u[row], sizes, claimed[row], _precision(values), _examined(evaluator.space)
         )
         if column is not None:
-            raise InputError(
+            advice = _AUTOMATIC_ADVICE if evaluator.traits.automatic_gradient else _OWN_ADVICE
+            return (
                 f"The gradient of {type(evaluator.target).__name__} disagrees with its log density "
                 f"in {_coordinate(evaluator.space, column)} at "
                 f"{points.describe(x, possible[row])}: "
                 f"in unconstrained coordinates it gives {claimed[row, column]:.6g}, and finite "
-                f"differences give {measured:.6g}. Give the gradient of log_density itself, with "
-                "no Jacobian and no change of sign."
+                f"differences give {measured:.6g}. {advice}"
             )
+    return ""
 
 
 def _examined(space: Space, most: int = 1000) -> Array:

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.batch_check import values_on_batch
+from mcframe.core.batch_check import values_on_draws
 from mcframe.core.errors import InputError
 from mcframe.core.types import Array, Points, Quantity
 from mcframe.core.validation import one_of, unknown_name
@@ -153,7 +153,7 @@ class Trace:
         if name in self or variable not in self:
             return arrays[name]
         known = labels_of(self, variable)
-        wanted = f"{variable}[{index.replace(' ', '').replace(',', ', ')}"
+        wanted = f"{variable}[{index.replace(' ', '').replace(',', ', ')}".replace(", ]", ",]")
         if wanted not in known:
             raise UnknownNameError(*unknown_name("coordinate", name, known).args)
         return arrays[variable].reshape(*self.shape, len(known))[:, :, known.index(wanted)]
@@ -220,7 +220,7 @@ class Trace:
             return self[self.names[0]]
         if isinstance(f, str):
             return self[f]
-        values = values_on_batch(f, self.points())
+        values = values_on_draws(f, self.points())
         return values.reshape(*self.shape, *values.shape[1:])
 
 
@@ -261,9 +261,13 @@ def is_weighted(trace: Trace) -> bool:
 
 
 def labels_of(trace: Trace, name: str) -> list[str]:
-    """A label for each coordinate of a variable or a derived value, which is not read for this."""
+    """A label for each coordinate of a variable or a derived value, which is not read for this.
+
+    If another variable is called `x[0]`, that entry of `x` is labelled `x[0,]`.
+    """
     arrays = trace.derived if name in trace.derived else Arrays(trace.draws)
-    return points.labels(name, arrays.sources[name].shape[2:])
+    labels = points.labels(name, arrays.sources[name].shape[2:])
+    return [f"{each[:-1]},]" if each != name and each in trace else each for each in labels]
 
 
 def as_trace(trace: Any, owner: str) -> Trace:

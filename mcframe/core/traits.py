@@ -20,6 +20,7 @@ class Traits:
     """See the module.
 
     Attributes:
+        automatic_gradient: Whether a library made the gradient, and the user wrote none.
         independent_rows: True if that holds by construction, so that a run need not test it.
         log_parts: Gives the log prior and the log likelihood, as the columns of an array `(n, 2)`.
         prior_gradient: The gradient of the first of those.
@@ -32,6 +33,7 @@ class Traits:
 
     has_density: bool
     has_gradient: bool
+    automatic_gradient: bool = False
     independent_rows: bool = False
     log_parts: Callable[[Points], Array] | None = None
     prior_gradient: Callable[[Points], Points] | None = None

@@ -175,7 +175,7 @@ class Guarded(View):
 
     @property
     def has_gradient(self) -> bool:
-        return self.evaluator.traits.has_gradient
+        return self.evaluator.has_gradient
 
     @property
     def has_prior(self) -> bool:
@@ -337,6 +337,20 @@ def as_view(target: Any) -> View:
     if View in type(target).__mro__:
         return target  # type: ignore[no-any-return]
     return Guarded(Evaluator(as_target(target)))
+
+
+def require_gradient(view: View, kernel: str) -> None:
+    """Refuse a view that has no gradient, with the reason if the run has dropped one."""
+    if view.has_gradient:
+        return
+    while isinstance(view, Wrapping):
+        view = view.inner
+    if isinstance(view, Guarded):
+        view.evaluator.require_sound_gradient()
+    raise InputError(
+        f"{kernel} needs the target's gradient. Define gradient(x) on the target, pass "
+        "gradient= to Density or Posterior, use JaxDensity, or leave the kernel out."
+    )
 
 
 def view_for(component: Any, view: View) -> View:

@@ -96,6 +96,7 @@ def _first_nodes(line: _Line) -> _Nodes:
             f"The density is too narrow around x = {x[0]} for a float. Rescale the variable."
         )
     probe_target(line.evaluator, line.points(x[1:-1]))
+    line.evaluator.require_sound_gradient()
     return _Nodes(x, line.log_density(x), line.slopes(x), low, high)
 
 

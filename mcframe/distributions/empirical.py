@@ -9,6 +9,7 @@ from numpy.random import Generator
 
 from mcframe.core import points
 from mcframe.core.errors import InputError
+from mcframe.core.labels import in_order_of
 from mcframe.core.spaces import Integer, Named, Space
 from mcframe.core.spaces.variables import fixed_in, variables_of
 from mcframe.core.target import Distribution
@@ -95,7 +96,7 @@ def _keys(arrays: list[Array]) -> Array:
     return np.ascontiguousarray(table).view(f"V{8 * table.shape[1]}").ravel()
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, init=False)
 class Empirical(Distribution):
     """Draws from a list, with replacement: a discrete distribution, or the bootstrap of some data.
 
@@ -111,6 +112,11 @@ class Empirical(Distribution):
     space: Space = attrs.field(init=False, repr=False)
 
     normalized = True
+
+    def __init__(self, values: Any, weights: Any = None) -> None:
+        first = next(iter(points.by_name(values).values()), None)
+        values = points.map_points(lambda each: in_order_of(first, each, "Each of values"), values)
+        self.__attrs_init__(values, in_order_of(first, weights, "Empirical's weights"))
 
     @space.default
     def _space(self) -> Space:

@@ -1,5 +1,6 @@
 """Calling a distribution's map from uniform numbers, and its extension to normal numbers."""
 
+import functools
 import math
 from functools import lru_cache
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from mcframe.core import points
+from mcframe.core.batching import InBatches
 from mcframe.core.calling import call_on_batch
 from mcframe.core.errors import InputError
 from mcframe.core.product import Product
@@ -24,6 +26,10 @@ _MOST_STEPS = 2**18  # in the table of a discrete distribution, over all its coo
 
 def map_uniforms(distribution: Distribution, u: Array) -> Points:
     """`from_uniform` of `(n, uniforms)` numbers, kept off 0 and 1, in the space's own layout."""
+    return InBatches(functools.partial(_mapped, distribution))(u)
+
+
+def _mapped(distribution: Distribution, u: Array) -> Points:
     n, parts = len(u), variables_of(distribution.space)
     x = call_on_batch(distribution.from_uniform, np.clip(u, 1e-300, _BELOW_ONE))
     shaped = {
@@ -33,7 +39,8 @@ def map_uniforms(distribution: Distribution, u: Array) -> Points:
         for name, array in points.by_name(x).items()
     }
     x = shaped if points.is_named(x) else shaped[points.UNNAMED]
-    return as_batch(distribution.space, x, n, f"{type(distribution).__name__}.from_uniform")
+    x = as_batch(distribution.space, x, n, f"{type(distribution).__name__}.from_uniform")
+    return points.map_points(np.array, x)  # The function may fill the same buffer again.
 
 
 def has_uniform_map(distribution: Distribution) -> bool:

@@ -1,5 +1,6 @@
 """Draws by the inverse of a CDF."""
 
+import functools
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.core.batching import InBatches
 from mcframe.core.calling import call_on_batch
 from mcframe.core.errors import InputError
 from mcframe.core.returned import as_array
@@ -44,6 +46,11 @@ def _as_support(support: Any) -> tuple[float, float] | None:
 
 def _apply(given: Any, x: Array, name: str) -> Array:
     """A user's elementwise function, which is probed far beyond where it was meant for."""
+    values: Array = InBatches(functools.partial(_checked, given, name))(np.ravel(x))
+    return values.reshape(np.shape(x))
+
+
+def _checked(given: Any, name: str, x: Array) -> Array:
     with np.errstate(all="ignore"):
         values = as_array(call_on_batch(given, x), f"InverseCdf's {name}")
     if values.shape != x.shape or values.dtype.kind not in "biuf":
@@ -51,7 +58,7 @@ def _apply(given: Any, x: Array, name: str) -> Array:
             f"InverseCdf's {name} returned {values.dtype} of shape {values.shape} for an array of "
             f"shape {x.shape}. It must give a number for each: write it with NumPy's functions."
         )
-    return values.astype(float, copy=False)
+    return values.astype(float)
 
 
 @attrs.frozen(eq=False)

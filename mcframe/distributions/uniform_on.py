@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.core.batching import InBatches
 from mcframe.core.calling import call_on_batch
 from mcframe.core.errors import InputError
 from mcframe.core.results import Estimate
@@ -71,6 +72,10 @@ class UniformOn(Distribution):
         return x, self._holds(x)
 
     def _holds(self, x: Array) -> Array:
+        result: Array = InBatches(self._checked)(x)
+        return result
+
+    def _checked(self, x: Array) -> Array:
         answers = np.asarray(call_on_batch(self.inside, x))
         if answers.dtype != bool or answers.shape != (len(x),):
             raise InputError(

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from mcframe.core.errors import InputError
+from mcframe.core.labels import is_series, positions_of
 from mcframe.core.results import Estimate, Estimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Quantity
@@ -22,7 +23,10 @@ def _as_controls(controls: Any) -> tuple[Quantity, ...]:
     return tuple(controls) if isinstance(controls, list | tuple) else (controls,)
 
 
-def _as_means(means: Any) -> tuple[float, ...]:
+def _as_means(means: Any, owner: Any) -> tuple[float, ...]:
+    names = owner.controls
+    if is_series(means) and len(means) == len(names) and all(isinstance(n, str) for n in names):
+        means = means.take(positions_of(names, means.index, "ControlVariates' means"))
     try:
         each = means if isinstance(means, list | tuple) else [means]
         flat = np.concatenate([np.ravel(np.asarray(mean, dtype=float)) for mean in each])
@@ -51,7 +55,7 @@ class ControlVariates(Estimator):
     controls: Sequence[Quantity] = attrs.field(
         converter=_as_controls, validator=attrs.validators.deep_iterable(quantity)
     )
-    means: tuple[float, ...] = attrs.field(converter=_as_means)
+    means: tuple[float, ...] = attrs.field(converter=attrs.Converter(_as_means, takes_self=True))  # type: ignore[misc]
 
     def estimate(self, trace: Trace) -> Estimate:
         average.require_draws(trace)

@@ -52,7 +52,9 @@ class Density(Target):
     def gradient(self, x: Points) -> Points:
         if self._gradient is None:
             return super().gradient(x)
-        return self._gradient(x) if self.vectorized else gradient_per_point(self._gradient, x)
+        if self.vectorized:
+            return self._gradient(x)
+        return gradient_per_point(self._gradient, self.space, x)
 
 
 @traits.register

@@ -102,6 +102,7 @@ def _(target: JaxDensity) -> Traits:
     unconstrained = functools.partial(_call, "with_unconstrained_gradient", target)
     return attrs.evolve(
         offered,
+        automatic_gradient=True,
         with_gradient=functools.partial(_call, "with_gradient", target),
         with_unconstrained_gradient=unconstrained if _program(target).has_map else None,
     )

@@ -8,8 +8,12 @@ import numpy as np
 from mcframe.core import points
 from mcframe.core.calling import BOUNDS_ADVICE, POINT_NOTE, blank
 from mcframe.core.errors import InputError
+from mcframe.core.labelled_points import by_variable
+from mcframe.core.labels import is_series
 from mcframe.core.probing import attempt, is_probing
 from mcframe.core.returned import Derived, as_floats, of_one_point, stacked
+from mcframe.core.spaces import Space
+from mcframe.core.spaces.variables import variables_of
 from mcframe.core.types import Array, Points
 
 
@@ -53,11 +57,14 @@ def value_per_point(function: Callable[[Any], Any], x: Points) -> tuple[Array, D
     return stacked([each if isinstance(each, tuple) else (each, {}) for each in results])
 
 
-def gradient_per_point(function: Callable[[Any], Any], x: Points) -> Points:
+def gradient_per_point(function: Callable[[Any], Any], space: Space, x: Points) -> Points:
     """The gradients that `function` gives for each point in turn, as a batch."""
 
     def gradient(point: Any) -> Points:
-        return points.map_points(lambda each: as_floats(each, "The gradient"), function(point))
+        result = function(point)
+        if points.is_named(x) and is_series(result):
+            result = by_variable(variables_of(space), result, "The gradient")
+        return points.map_points(lambda each: as_floats(each, "The gradient"), result)
 
     found = [
         blank(points.take(x, row)) if each is None else each

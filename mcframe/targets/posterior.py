@@ -84,7 +84,7 @@ class Posterior(Target):
             return super().gradient(x)
 
         def whole(y: Points) -> Points:
-            own = given(y) if self.vectorized else gradient_per_point(given, y)
+            own = given(y) if self.vectorized else gradient_per_point(given, self.space, y)
             own = as_gradient(self, own, y, "The likelihood's gradient")
             return points.map_points(np.add, own, self._prior_gradient(y))
 

@@ -14,7 +14,9 @@ from mcframe.core import points
 from mcframe.core.conversion import as_distribution, as_target
 from mcframe.core.errors import ConvergenceWarning, DensityWarning, InputError, MissingExtraError
 from mcframe.core.evaluator import Evaluator
+from mcframe.core.memory import require_memory
 from mcframe.core.spaces.variables import as_batch, batch_of, variables_of
+from mcframe.core.tables import width_of
 from mcframe.core.target import Distribution, Target
 from mcframe.core.trace import Trace
 from mcframe.core.traits import fixed_by, traits
@@ -36,6 +38,7 @@ _KEPT, _ESS = 99, 400  # draws of each posterior, taken from enough to be nearly
 # alarms. The early looks end the check on a gross fault, and the late ones settle a doubt.
 _LOOKS = {1 / 8: 0.05, 1 / 4: 0.05, 1 / 2: 0.1, 1: 0.3, 2: 0.25, 3: 0.25}
 _DOUBTFUL = 0.1  # the chance that a right model goes on beyond `simulations`
+_BYTES_PER_RANK = 256  # with its seed, its features and the work on them
 _TOLD = 3  # quantities in a reason
 _CAUSES = {
     "shifted": "Look for a missing Jacobian, or a prior that is not the simulation's.",
@@ -74,6 +77,7 @@ def check_calibration(
     false_alarm_rate: float = 1e-3,
     workers: int | None = None,
     executor: Any = None,
+    vectorized: bool | None = None,
 ) -> CalibrationReport:
     """Test a model's code: fitted to its own simulations, it must rank the truth uniformly.
 
@@ -89,15 +93,23 @@ def check_calibration(
         false_alarm_rate: The most often that a right model may fail, over all the tests together.
         workers: The number of processes that fit data sets. The result does not depend on it.
         executor: A pool or a Dask `Client`, to use for that instead.
+        vectorized: Whether `simulate` takes a batch. By default it is given one point, unless
+            only a batch makes it give a data set.
     """
     prior, generator = as_distribution(prior), as_generator(rng)
     simulations = as_count(simulations, "simulations", 10)
+    require_memory(
+        _BYTES_PER_RANK * simulations * (1 + width_of(prior.space)),
+        f"The ranks of {simulations:,} simulations",
+        "Each is a whole fit, and a few hundred are usually enough.",
+    )
     if as_positive(false_alarm_rate, "false_alarm_rate") >= 1:
         raise InputError(f"false_alarm_rate must be below 1, not {false_alarm_rate!r}.")
     for name, function in {"simulate": simulate, "posterior": posterior}.items():
         if not callable(function):
             raise InputError(f"check_calibration's {name} must be a function, not {function!r}.")
-    trial = _Trial(prior, simulate, posterior, _takes_batches(prior, simulate))
+    batched = _takes_batches(prior, simulate) if vectorized is None else vectorized
+    trial = _Trial(prior, simulate, posterior, batched)
     subject, batches = f"Calibration of {getattr(posterior, '__name__', name_of(posterior))}", []
     with contextlib.closing(Workers(workers, executor)) as pool:
         fit, done = pool.spread(trial), 0
@@ -170,20 +182,32 @@ def _row(data: Any, n: int) -> Any:
 
 
 def _takes_batches(prior: Distribution, simulate: Callable[[Generator, Points], Any]) -> bool:
-    rng = np.random.default_rng(0)
-    try:
-        for n in (2, 3):
-            _row(simulate(rng, _draw(rng, prior, n)), n)
-    except Exception as as_batches:
+    """A function that gives the same layout both ways is given one point, so it mixes no rows."""
+    rng, results = np.random.default_rng(0), dict[str, Any]()
+    trials: dict[str, Callable[[], Any]] = {
+        "a batch": lambda: [_row(simulate(rng, _draw(rng, prior, n)), n) for n in (2, 3)].pop(),
+        "one point": lambda: simulate(rng, points.take(_draw(rng, prior, 1), 0)),
+    }
+    failures = []
+    for form, trial in trials.items():
         try:
-            simulate(rng, points.take(_draw(rng, prior, 1), 0))
+            results[form] = trial()
         except Exception as error:
-            raise InputError(
-                f"simulate(rng, points) must give a data set for each point of a batch, or for one "
-                f"point. On a batch: {as_batches!r}. On one point: {error!r}."
-            ) from error
-        return False
-    return True
+            failures.append(f"On {form}: {error!r}.")
+    if not results:
+        raise InputError(
+            "simulate(rng, points) must give a data set for each point of a batch, or for one "
+            f"point. {' '.join(failures)}"
+        )
+    if failures:
+        return "a batch" in results
+    return bool(_shapes(results["a batch"]) != _shapes(results["one point"]))
+
+
+def _shapes(data: Any) -> Any:
+    if isinstance(data, Mapping | tuple):
+        return [_shapes(each) for each in (data.values() if isinstance(data, Mapping) else data)]
+    return (len(data),) if isinstance(data, list) else np.shape(data)
 
 
 @attrs.frozen(eq=False)

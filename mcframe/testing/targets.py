@@ -14,7 +14,7 @@ from mcframe.core.evaluator import Evaluator
 from mcframe.core.spaces import Space
 from mcframe.core.spaces.variables import as_batch, variables_of
 from mcframe.core.target import Target
-from mcframe.core.target_checks import probe_gradient, probe_rows
+from mcframe.core.target_checks import gradient_fault, probe_rows
 from mcframe.core.traits import traits
 from mcframe.core.types import Points, Seed
 from mcframe.core.validation import as_generator
@@ -85,7 +85,8 @@ def examine(rng: Generator, target: Target) -> None:
         with _failing("gradient"):
             _require_rows_apart(evaluator, x)
             for row in range(0, _GRADIENTS, 2):
-                probe_gradient(evaluator, points.take(x, slice(row, row + 2)))
+                if fault := gradient_fault(evaluator, points.take(x, slice(row, row + 2))):
+                    raise InputError(fault)
 
 
 def _initial(rng: Generator, owner: Target | Space, space: Space) -> Points:

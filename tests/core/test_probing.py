@@ -31,7 +31,7 @@ def warns(x):
     return -x
 
 
-FAULTS = [raises, warns, lambda x: -(np.sqrt(x) ** 2), lambda x: np.where(x < 0, np.inf, -x)]
+FAULTS = [raises, lambda x: -(np.sqrt(x) ** 2), lambda x: np.where(x < 0, np.inf, -x)]
 
 
 @pytest.mark.parametrize("fn", FAULTS)
@@ -51,6 +51,15 @@ def test_a_point_that_fails_is_impossible_and_the_others_keep_their_values(fn, v
     np.testing.assert_allclose(values, np.where(X < 0, -np.inf, -X))
     assert (evaluator.tally.failed_probes, evaluator.tally.nans) == (2, 0)
     assert warnings.filters == filters
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_point_at_which_the_function_only_warns_keeps_its_value(vectorized):
+    evaluator = Evaluator(mc.Density(warns, mc.Real(), vectorized=vectorized))
+    with evaluator.tally.probing():
+        for x in (X[:1], X):
+            np.testing.assert_array_equal(evaluator.log_density(x), -x)
+    assert evaluator.tally.failed_probes == 0
 
 
 def test_probes_are_forgiven_in_other_processes():

@@ -98,7 +98,7 @@ def test_it_tunes_itself_to_a_skewed_and_correlated_target():
     assert trace.info["kernel"] == "NoUTurn"
 
 
-@pytest.mark.parametrize("options", [{"max_depth": 0}, {"acceptance": 1.0}])
+@pytest.mark.parametrize("options", [{"max_depth": 0}, {"max_depth": 10**18}, {"acceptance": 1.0}])
 def test_bad_options_are_refused(options):
     with pytest.raises(mc.InputError, match=next(iter(options))):
         mc.NoUTurn(**options)

@@ -126,7 +126,7 @@ def test_any_pool_with_a_map_gives_the_same_draws_and_exceptions(make):
     assert_same(trace, short(skewed).run(20, rng=1))
 
 
-@pytest.mark.parametrize(("size", "pieces"), [(None, 5), (3, 3), (0, 1)])
+@pytest.mark.parametrize(("size", "pieces"), [(None, 5), (3, 3), (0, 5)])
 def test_a_batch_is_cut_for_the_pools_own_size(size, pieces):
     pool = OnlyMap()
     pool.size = size
@@ -228,6 +228,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 folder, calls = pathlib.Path(sys.argv[1]), []
 
 def density(x):
+    os.getppid = lambda parent=os.getppid(): parent  # as on Windows, where it never changes
     calls.append(None)
     if len(calls) == 100:
         (folder / "pids" / str(os.getpid())).touch()
@@ -273,6 +274,16 @@ def test_a_dask_cluster_loses_a_worker_in_mid_run(tmp_path):
         with pytest.raises(ZeroDivisionError):
             short(lambda p: 1 // 0).run(5, executor=client)
         assert client.submit(abs, -1).result() == 1
+
+
+def test_a_dask_client_need_not_be_the_default():
+    with (
+        local_cluster(n_workers=2, processes=False, protocol="tcp") as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        for executor in (client, client.get_executor()):
+            trace = short(skewed).run(3, rng=1, executor=executor)
+            assert_same(trace, short(skewed).run(3, rng=1))
 
 
 def test_a_dask_executor_is_cut_for_its_cluster():

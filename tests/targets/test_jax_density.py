@@ -246,3 +246,38 @@ def test_public_functions_alone_give_the_same_values(monkeypatch):
         np.testing.assert_array_equal(trace["twice"], 2 * trace["x"])
         np.testing.assert_allclose(target.log_density(x), -np.cosh(x - data).sum(1), 1e-13)
         np.testing.assert_allclose(target.gradient(x), -np.sinh(x - data), 1e-13)
+
+
+def hidden_nan(x):
+    return -0.5 * jnp.sum(jnp.where(np.array([True, False]), x * np.array([1, np.nan]), x) ** 2)
+
+
+def half_stopped(x):
+    return -0.5 * jnp.sum(x * jax.lax.stop_gradient(x))
+
+
+@pytest.mark.parametrize("fn", [hidden_nan, half_stopped])
+def test_a_run_goes_on_without_a_gradient_that_jax_got_wrong(fn, tmp_path):
+    target = mc.JaxDensity(fn, mc.Real(2))
+    mc.Sampler(target).run(20, rng=0, store=tmp_path)
+    trace = mc.Sampler(target).run(100, rng=0, store=tmp_path)
+    np.testing.assert_array_equal(trace["x"], mc.Sampler(target).run(100, rng=0)["x"])
+    square = mc.Mean(np.square).estimate(trace)
+    assert np.all(abs(square.value - 1) < 4 * square.error)
+    assert "jnp.where" in trace.info["gradient_dropped"]
+    with pytest.raises(mc.InputError, match="JAX made that gradient"):
+        mc.Sampler(target, mc.NoUTurn()).run(5, rng=0)
+
+
+@pytest.mark.parametrize("space", [mc.Real(2), mc.Named(x=mc.Real(2), k=mc.Fixed(1.0))])
+def test_finite_differences_fill_a_gradient_that_is_nan_in_one_tail(space):
+    def nan_below_minus_one(p):
+        x = p["x"] if isinstance(p, dict) else p
+        return -0.5 * jnp.sum(x**2) + jnp.where(x[0] > -1, 0 * jnp.sqrt(x[0] + 1), 0)
+
+    sampler = mc.Sampler(mc.JaxDensity(nan_below_minus_one, space), mc.Hamiltonian(), chains=16)
+    start = {"x": np.ones(2), "k": 1.0} if isinstance(space, mc.Named) else np.ones(2)
+    trace = sampler.run(200, rng=0, init=start)
+    tail = mc.Mean().estimate(mc.Trace(1.0 * (trace["x"][..., 0] < -1)))
+    assert abs(tail.value - 0.158655) < 4 * tail.error < 0.05
+    assert not trace.stats["diverging"].any()

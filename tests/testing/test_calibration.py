@@ -88,6 +88,19 @@ def test_workers_change_nothing_and_the_ranks_are_plotted():
     pyplot.close("all")
 
 
+@pytest.mark.parametrize(
+    ("simulate", "vectorized"),
+    [
+        (lambda rng, p: rng.normal(p["mu"], 1, 3), None),
+        (lambda rng, p: np.resize(p["mu"], 3) + rng.normal(size=3), None),
+        (lambda rng, p: np.resize(p["mu"], 3) + rng.normal(size=3), False),
+        (simulate, True),
+    ],
+)
+def test_a_simulator_may_take_one_point_or_a_batch(simulate, vectorized):
+    assert check_calibration(PRIOR, simulate, exact, rng=0, simulations=100, vectorized=vectorized)
+
+
 def test_an_exception_of_the_models_is_a_failure():
     assert isinstance(check_calibration(PRIOR, simulate, lambda y: 1 / 0).error, ZeroDivisionError)
 
@@ -100,6 +113,7 @@ def test_an_exception_of_the_models_is_a_failure():
         ({"simulate": lambda p: p}, "simulate\\(rng, points\\)"),
         ({"posterior": stats.norm()}, "must be a function"),
         ({"false_alarm_rate": 5}, "below 1"),
+        ({"simulations": 10**15}, "ranks of 1,000,000,000,000,000 simulations"),
     ],
 )
 def test_bad_input_is_refused(changes, words):

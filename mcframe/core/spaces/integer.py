@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core.errors import InputError
+from mcframe.core.labels import in_order_of
 from mcframe.core.points import all_per_point
 from mcframe.core.spaces.bounds import bound, shape_within
 from mcframe.core.spaces.space import Space, as_shape
@@ -15,7 +16,7 @@ from mcframe.core.types import Array
 _REACH = 10  # how far starting points spread where a side is unbounded
 
 
-@attrs.frozen
+@attrs.frozen(init=False)
 class Integer(Space):
     """Arrays of whole numbers from `low` to `high`, both included. A bound may be infinite."""
 
@@ -24,6 +25,9 @@ class Integer(Space):
     shape: tuple[int, ...] = attrs.field(default=(), converter=as_shape)
 
     dtype = np.int64
+
+    def __init__(self, low: Any, high: Any, shape: Any = ()) -> None:
+        self.__attrs_init__(low, in_order_of(low, high, "Integer's high"), shape)
 
     def __attrs_post_init__(self) -> None:
         object.__setattr__(self, "shape", shape_within(self.low, self.high, self.shape))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from mcframe.core.errors import InputError
+from mcframe.core.labels import in_order_of
 from mcframe.core.points import all_per_point, rows
 from mcframe.core.spaces.bounds import bound, shape_within
 from mcframe.core.spaces.space import Continuous, as_shape
@@ -85,7 +86,7 @@ class _Exponential(NamedTuple):
 _Map = _Logistic | _Exponential
 
 
-@attrs.frozen
+@attrs.frozen(init=False)
 class Interval(Continuous):
     """Arrays of numbers strictly between `low` and `high`.
 
@@ -96,6 +97,9 @@ class Interval(Continuous):
     low: Any = bound()
     high: Any = bound()
     shape: tuple[int, ...] = attrs.field(default=(), converter=as_shape)
+
+    def __init__(self, low: Any, high: Any, shape: Any = ()) -> None:
+        self.__attrs_init__(low, in_order_of(low, high, "Interval's high"), shape)
 
     def __attrs_post_init__(self) -> None:
         object.__setattr__(self, "shape", shape_within(self.low, self.high, self.shape))

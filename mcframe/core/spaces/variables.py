@@ -12,6 +12,8 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.errors import InputError
+from mcframe.core.labelled_points import by_variable
+from mcframe.core.labels import is_frame
 from mcframe.core.spaces.covariance import Correlation
 from mcframe.core.spaces.fixed import Fixed
 from mcframe.core.spaces.integer import Integer
@@ -124,6 +126,8 @@ def made_periodic(space: Space, names: Iterable[str] | str) -> Space:
 def as_batch(space: Space, x: Any, n: int, source: str) -> Points:
     """What `source` returned, as `n` points laid out as the space says."""
     variables = variables_of(space)
+    if isinstance(space, Named) and is_frame(x):
+        x = by_variable(variables, x, f"The columns that {source} gave")
     if points.is_named(x) and len(x) < len(variables):
         x = {name: p.copies(n) for name, p in variables.items() if isinstance(p, Fixed)} | dict(x)
     expected = batch_of(space, {name: (n, *part.shape) for name, part in variables.items()})

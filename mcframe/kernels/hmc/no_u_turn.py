@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.core.errors import InputError
 from mcframe.core.types import Array
 from mcframe.core.validation import counting_from
 from mcframe.core.views import View
@@ -13,6 +14,7 @@ from mcframe.kernels.hmc.leapfrog import DIVERGENCE, Dynamics, GradientState, Tr
 from mcframe.kernels.hmc.tuning import GradientKernel, TunedGradient, acceptance_goal
 from mcframe.kernels.metropolis_hastings import accept
 
+_ABSURD_DEPTH = 10**6
 # Burn-in limits the steps to fewer than this. After it, `max_depth` alone rules.
 _AFTER_BURN_IN: Any = attrs.fields(Dynamics).most_steps.default
 
@@ -32,6 +34,14 @@ class NoUTurn(GradientKernel):
 
     acceptance: float = attrs.field(default=0.8, kw_only=True, validator=acceptance_goal)
     max_depth: int = attrs.field(default=10, kw_only=True, validator=counting_from(1))
+
+    @max_depth.validator
+    def _within_reason(self, field: object, value: int) -> None:
+        if value > _ABSURD_DEPTH:
+            raise InputError(
+                f"NoUTurn's max_depth is {value:,}, but it counts doublings: 20 already allows a "
+                "million leapfrog steps for each draw. The usual values are 10 to 15."
+            )
 
     def _untuned(self) -> TunedGradient:
         return TunedGradient("NoUTurn", Doubling(self.max_depth), self.acceptance)

@@ -22,7 +22,7 @@ from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
-from mcframe.core.views import View, as_view
+from mcframe.core.views import View, as_view, require_gradient
 from mcframe.kernels.hmc.leapfrog import Dynamics, GradientState, Trajectories
 from mcframe.mode_search import search_modes
 
@@ -189,11 +189,7 @@ class TunedGradient(AdaptiveKernel):
         return {**choices, **self.trajectories.choices(dynamics), "metric": dynamics.mass.form}, []
 
     def _checked(self, target: Target) -> View:
-        if not (view := as_view(target)).has_gradient:
-            raise InputError(
-                f"{self.name} needs the target's gradient. Define gradient(x) on the target, pass "
-                "gradient= to Density or Posterior, use JaxDensity, or leave the kernel out."
-            )
+        require_gradient(view := as_view(target), self.name)
         return view
 
     def _dynamics(self, x: Array) -> Dynamics:

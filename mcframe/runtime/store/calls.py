@@ -1,8 +1,10 @@
 """What a stored run remembers of its calls to the user's costly functions."""
 
 import contextlib
+import functools
 import hashlib
 import inspect
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
@@ -11,30 +13,37 @@ from typing import Any
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.evaluator import Evaluator, Spread
+from mcframe.core.batching import may_cut_freely
+from mcframe.core.evaluator import Evaluator
+from mcframe.core.nested_arrays import arrays_in, join_pieces, map_arrays, rows_of
+from mcframe.core.returned import Derived
 from mcframe.core.target import Target
-from mcframe.core.types import Array
-from mcframe.runtime.nested_arrays import arrays_in, map_arrays
+from mcframe.core.types import Array, Points
+from mcframe.runtime.store.derived import require_same_derived
 from mcframe.runtime.store.identity import MismatchError
+from mcframe.runtime.workers import Workers
 
 _SAMPLE_ROWS, _SAMPLE_CALLS, _SAMPLE_BYTES = 32, 4, 2**16
 _SAMPLE_SECONDS = 0.1  # between samples, and more often early in a run
 _SLOW_CALL, _LONG_UNIT = 0.001, 0.1  # seconds, from which a call's result is worth keeping
+_PIECE_SECONDS = 1.0  # the work that Ctrl-C may lose, where a batch can be cut
+_ROWS_PER_WORKER = 4  # in a piece, so that few wait for the slowest point
 _JOURNAL_CALLS, _JOURNAL_BYTES = 20_000, 2**25
 _FUNCTION = "function"  # the name of a score or a simulator; a target's methods have their own
 
 
 class Calls:
-    """Wraps a `Spread`, and keeps two records.
+    """Calls the functions on the workers, and keeps two records.
 
     The samples are some of each function's latest points and values, by which a resumed run knows
     that the function is the same. The journal holds the results of slow calls in the unit of work
-    under way, so that a long unit, such as a search for the mode, is not paid for twice.
+    under way, so that a long unit, such as a search for the mode, is not paid for twice. A slow
+    function of one point gets a long batch in pieces, and the journal then holds its first rows.
     """
 
-    def __init__(self, inner: Spread, after_call: Callable[[], None]) -> None:
+    def __init__(self, workers: Workers, after_call: Callable[[], None]) -> None:
         self._watcher: Callable[[Any], None] | None = None
-        self._inner = inner
+        self._workers = workers
         self._after_call = after_call
         self._functions: dict[str, Callable[..., Any]] = {}
         self._samples: dict[str, deque[tuple[Any, Any]]] = {}
@@ -44,34 +53,39 @@ class Calls:
         self._unit_began = time.monotonic()
 
     def spread(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """`function` through the inner spread, with its calls recorded."""
+        """`function` on the workers, with its calls recorded."""
         stem = function.__name__ if inspect.ismethod(function) else _FUNCTION
         name = f"{stem} {sum(each.startswith(f'{stem} ') for each in self._functions)}"
-        inner = self._functions[name] = self._inner(function)
+        inner = self._functions[name] = self._workers.spread(function)
         samples = self._samples[name] = deque(maxlen=_SAMPLE_CALLS)
-
-        calls, sampled = 0, 0.0
+        free_cut = may_cut_freely(function)
+        calls, sampled, seconds_per_row = 0, 0.0, math.inf
 
         def call(*batches: Any) -> Any:
-            nonlocal calls, sampled
+            nonlocal calls, sampled, seconds_per_row
             if self._watcher:
                 self._watcher(batches)
-            if self._resumed and (key := _digest(name, batches)) in self._resumed:
-                return map_arrays(np.array, self._resumed[key])
-            began = time.monotonic()
-            result = inner(*batches)
-            now, calls = time.monotonic(), calls + 1
-            worth_keeping = now - began > _SLOW_CALL and now - self._unit_began > _LONG_UNIT
-            if worth_keeping or now - sampled > _SAMPLE_SECONDS or calls.bit_count() == 1:
-                try:
-                    samples.append(sample_of((batches, _values(result))))
-                except (ValueError, TypeError):
-                    return result  # It is malformed, which the caller is about to say.
-                sampled = now
-                if worth_keeping:
-                    self._note(_digest(name, batches), result)
-                self._after_call()
-            return result
+            rows, pieces = points.count(batches[0]), self._recalled(name, batches)
+            done = len(arrays_in(pieces)[0]) if pieces else 0
+            while done < rows or not pieces:
+                size = self._piece_size(seconds_per_row, rows - done) if free_cut else rows
+                piece = batches if size == rows else rows_of(batches, done, done + size)
+                began = time.monotonic()
+                pieces += (inner(*piece),)
+                now, calls, done = time.monotonic(), calls + 1, done + size
+                seconds_per_row = (now - began) / max(1, size)
+                worth_keeping = now - began > _SLOW_CALL and now - self._unit_began > _LONG_UNIT
+                if worth_keeping or now - sampled > _SAMPLE_SECONDS or calls.bit_count() == 1:
+                    pieces = (join_pieces(list(pieces)),)
+                    try:
+                        samples.append(_sample(rows_of(batches, 0, done), pieces[0]))
+                    except (ValueError, TypeError):
+                        return pieces[0]  # It is malformed, which the caller is about to say.
+                    sampled = now
+                    if worth_keeping:
+                        self._note(_digest(name, batches), pieces[0])
+                    self._after_call()
+            return join_pieces(list(pieces))
 
         return call
 
@@ -120,7 +134,10 @@ class Calls:
             for batches, before in saved["samples"].get(name, ()):
                 result = function(*map_arrays(points.read_only, batches))
                 now = map_arrays(np.atleast_1d, _values(result))
-                _require_same(name, batches[0], arrays_in(before), arrays_in(now))
+                _require_same(name, batches[0], arrays_in(_values(before)), arrays_in(now))
+                if stored := _derived(before):
+                    again = functools.partial(_derived_at, function, batches[1:])
+                    require_same_derived(batches[0], stored, _derived(result), again)
 
     def verify_across_releases(self, saved: dict[str, Any], target: Target | None) -> str:
         """The same for another release, which may reach a density by other methods.
@@ -142,8 +159,21 @@ class Calls:
                     _require_same(name, x, [before[known]], [Evaluator(target).log_density(x)])
         return "density"
 
+    def _piece_size(self, seconds_per_row: float, most: int) -> int:
+        """Rows for about `_PIECE_SECONDS`, but enough to keep every worker busy."""
+        if seconds_per_row * most < _PIECE_SECONDS:
+            return most
+        workers = self._workers.size()
+        fewest = 1 if workers == 1 else _ROWS_PER_WORKER * workers
+        return min(most, max(fewest, int(_PIECE_SECONDS / seconds_per_row)))
+
+    def _recalled(self, name: str, batches: Any) -> tuple[Any, ...]:
+        """The result for the first rows of these batches, or all, if an earlier run left it."""
+        known = self._resumed.get(_digest(name, batches)) if self._resumed else None
+        return () if known is None else (map_arrays(np.array, known),)
+
     def _note(self, key: str, result: Any) -> None:
-        size = sum(array.nbytes for array in arrays_in(result))
+        size = _nbytes(result) - _nbytes(self._journal.get(key, ()))
         if len(self._journal) < _JOURNAL_CALLS and self._journal_bytes + size < _JOURNAL_BYTES:
             self._journal[key] = map_arrays(np.array, result)
             self._journal_bytes += size
@@ -159,10 +189,33 @@ def sample_of(nest: Any) -> Any:
     return map_arrays(lambda array: (array[:rows] if array.ndim else array[None]).copy("K"), nest)
 
 
+def _sample(batches: Any, result: Any) -> Any:
+    """The first rows of a call, with those derived values that leave room for several."""
+    small = {
+        k: v for k, v in _derived(result).items() if v[:1].nbytes * _SAMPLE_ROWS < _SAMPLE_BYTES
+    }
+    return sample_of((batches, (_values(result), small) if small else _values(result)))
+
+
+def _has_derived(result: Any) -> bool:
+    return isinstance(result, tuple) and isinstance(result[-1], Mapping)
+
+
 def _values(result: Any) -> Any:
-    """A result without its derived values, which may be random, large or absent."""
-    has_derived = isinstance(result, tuple) and isinstance(result[-1], Mapping)
-    return result[0] if has_derived else result
+    """A result without its derived values."""
+    return result[0] if _has_derived(result) else result
+
+
+def _derived(result: Any) -> Derived:
+    return result[-1] if _has_derived(result) else {}
+
+
+def _derived_at(function: Callable[..., Any], others: Any, x: Points) -> Derived:
+    return _derived(function(points.read_only(x), *rows_of(others, 0, points.count(x))))
+
+
+def _nbytes(nest: Any) -> int:
+    return sum(array.nbytes for array in arrays_in(nest))
 
 
 def _latest(samples: deque[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
@@ -170,7 +223,7 @@ def _latest(samples: deque[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
     kept: list[tuple[Any, Any]] = []
     for sample in reversed(samples):
         rows = sum(len(arrays_in(each)[0]) for each in kept)
-        if rows < _SAMPLE_ROWS and sum(a.nbytes for a in arrays_in(tuple(kept))) < _SAMPLE_BYTES:
+        if rows < _SAMPLE_ROWS and _nbytes(tuple(kept)) < _SAMPLE_BYTES:
             kept.insert(0, sample)
     return kept
 

@@ -10,7 +10,7 @@ import numpy as np
 from mcframe.core.types import Array
 from mcframe.runtime.memory_layout import compact_strides, with_strides
 
-_KINDS = "biufcSU"  # of dtype: none can hold an object
+_KINDS = "biufcSUMm"  # of dtype: none can hold an object
 _EXACT = 2**53  # JSON readers round larger integers
 _LONGEST_RANGE = 64  # a longer one is spelled out, so that a few bytes cannot fill the memory
 _COLLECTIONS: dict[str, Callable[[Any], Any]] = {"tuple": tuple, "set": set, "frozenset": frozenset}

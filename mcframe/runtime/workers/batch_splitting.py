@@ -9,13 +9,14 @@ from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
+from mcframe.core.batching import may_cut_freely
 from mcframe.core.errors import InputError
+from mcframe.core.nested_arrays import arrays_in, join_pieces, map_arrays, rows_of
 from mcframe.core.returned import BATCH_ADVICE
 from mcframe.core.target import Target
 from mcframe.core.traits import traits
 from mcframe.core.types import Array
 from mcframe.core.validation import as_count
-from mcframe.runtime.nested_arrays import arrays_in, join_pieces, map_arrays
 from mcframe.runtime.workers import pools
 from mcframe.runtime.workers.pools import Parcel, Pool
 
@@ -50,6 +51,10 @@ class Workers:
             )
         parcel = self._parcels.setdefault(id(owner), Parcel(owner))
         return _Shared(self._pool, parcel, method, function)
+
+    def size(self) -> int:
+        """How many pieces are worked on at once."""
+        return 1 if self._pool is None else self._pool.size()
 
     def close(self) -> None:
         """Stop the run's own workers."""
@@ -104,9 +109,7 @@ class _Shared:
         self._pool = pool
         self._map = functools.partial(pool.map, parcel, method)
         self._function = function
-        # Only where the cut cannot change a bit of the result may it depend on the clock.
-        target = getattr(parcel.owner, "target", None)
-        self._free_cut = isinstance(target, Target) and traits(target).independent_rows
+        self._free_cut = may_cut_freely(function)
         self._seconds_per_row = 0.0
 
     def __call__(self, *batches: Any) -> Any:
@@ -116,7 +119,7 @@ class _Shared:
         count = min(rows, self._pool.size() * self._rounds(rows))
         spans = list(itertools.pairwise(rows * i // count for i in range(count + 1)))
         began = time.monotonic()
-        results = self._map([_cut(batches, *span) for span in spans])
+        results = self._map([rows_of(batches, *span) for span in spans])
         self._seconds_per_row = (time.monotonic() - began) / rows
         pieces = [
             map_arrays(functools.partial(_with_rows, end - start), result)
@@ -129,10 +132,6 @@ class _Shared:
         if not self._free_cut:
             return 1
         return max(1, min(_MOST_PIECES, int(rows * self._seconds_per_row / _PIECE_SECONDS)))
-
-
-def _cut(batches: tuple[Any, ...], start: int, end: int) -> Any:
-    return map_arrays(lambda array: array[start:end], batches)
 
 
 def _with_rows(rows: int, array: Array) -> Array:

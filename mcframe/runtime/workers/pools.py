@@ -2,6 +2,8 @@
 
 import contextlib
 import io
+import multiprocessing
+import numbers
 import os
 import sys
 import time
@@ -83,8 +85,10 @@ class Borrowed(Pool):
     def size(self) -> int:
         for holder in (self._executor, getattr(self._executor, "executor", None)):
             for name in _SIZE_ATTRIBUTES:
-                if isinstance(size := getattr(holder, name, None), int):
-                    return max(1, size)
+                # A pool may have a size of 0 for "all cores", or before its workers have started.
+                size = getattr(holder, name, None)
+                if isinstance(size, numbers.Integral) and int(size) > 0:
+                    return int(size)
         return max(_UNKNOWN_SIZE, os.cpu_count() or 1)
 
     def map(self, parcel: Parcel, method: str | None, pieces: list[Piece]) -> list[Any]:
@@ -200,13 +204,16 @@ class Processes(Borrowed):
         if self._running is not None:
             running, self._running = self._running, None
             running.shutdown(kill_workers=True)
+            for end in self._lifeline:
+                end.close()
 
     def _start(self, parcel: Parcel) -> None:
         self._sent = {parcel.key}
+        self._lifeline = multiprocessing.Pipe(duplex=False)  # Nothing is ever sent.
         self._executor = self._running = self._loky.ProcessPoolExecutor(
             self._count,
             initializer=tasks.enlist,
-            initargs=(os.getpid(), {parcel.key: parcel.payload}),
+            initargs=(self._lifeline[0], {parcel.key: parcel.payload}),
             env={name: self._threads(name) for name in _THREAD_LIMITS},
         )
 
@@ -281,7 +288,8 @@ class Cluster(Pool):
         staffed = time.monotonic()
         while time.monotonic() < staffed + _PATIENCE:
             try:
-                wait(futures, timeout=min(1.0, _PATIENCE))
+                with self._client.as_current():  # `wait` would look for the default client.
+                    wait(futures, timeout=min(1.0, _PATIENCE))
             except TimeoutError:
                 staffed = time.monotonic() if self._threads() else staffed
             else:

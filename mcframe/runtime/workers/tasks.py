@@ -5,9 +5,9 @@ import os
 import pickle
 import signal
 import threading
-import time
 import traceback
 from collections.abc import Callable
+from multiprocessing.connection import Connection
 from typing import Any, NoReturn
 
 import attrs
@@ -15,10 +15,10 @@ import numpy as np
 
 from mcframe.core.errors import InputError, MissingExtraError, SamplingError
 from mcframe.core.extras import import_extra
+from mcframe.core.nested_arrays import map_arrays
 from mcframe.core.points import read_only
 from mcframe.core.types import Array
 from mcframe.runtime.memory_layout import compact_strides, with_strides
-from mcframe.runtime.nested_arrays import map_arrays
 
 _KEPT = 8  # functions that a worker remembers; it may serve one run after another
 _loaded: dict[str, Any] = {}
@@ -143,7 +143,7 @@ def _load(key: str, payload: bytes | None) -> Any:
         return _loaded[key]
 
 
-def enlist(parent: int, payloads: dict[str, bytes]) -> None:
+def enlist(parent: Connection, payloads: dict[str, bytes]) -> None:
     """Set up a process that belongs to one run."""
     # Ctrl-C at a terminal reaches every process. The parent commits, and then stops this one.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -151,8 +151,11 @@ def enlist(parent: int, payloads: dict[str, bytes]) -> None:
     threading.Thread(target=_follow, args=(parent,), daemon=True).start()
 
 
-def _follow(parent: int) -> None:
-    """End this process when its parent has been killed."""
-    while os.getppid() == parent:
-        time.sleep(0.5)
+def _follow(parent: Connection) -> None:
+    """End this process when its parent has been killed, which closes the other end of the pipe.
+
+    Watching `os.getppid` would not do: on Windows it never changes.
+    """
+    with contextlib.suppress(EOFError, OSError):
+        parent.recv_bytes()
     os._exit(1)

@@ -109,7 +109,7 @@ class Pipeline(ABC):
                 request = Request(
                     as_path(store), self._settings(), rng is not None, type(self), draws
                 )
-                driver = StoredDriver(build, pool.spread, generator, bar, request)
+                driver = StoredDriver(build, pool, generator, bar, request)
             if draws is None and not diagnostics:
                 diagnostics = driver.engine.default_until()
             self._check_names(driver, diagnostics)
@@ -165,6 +165,8 @@ class Pipeline(ABC):
         trace = driver.trace()
         if failures := driver.context.tally.failed_probes:
             trace = attrs.evolve(trace, info={**trace.info, "failed_probes": failures})
+        if dropped := driver.context.tally.gradient_dropped:
+            trace = attrs.evolve(trace, info={**trace.info, "gradient_dropped": dropped})
         if self._checks or self._estimators:
             driver.save()
         try:
@@ -188,7 +190,7 @@ class Pipeline(ABC):
             warn_of_nans(driver.context.tally)
         if verdict.shortfall:
             unmet = [str(finding) for finding in verdict.findings if not finding.ok]
-            warn("\n".join([verdict.shortfall, *unmet]))
+            warn("\n".join(filter(None, [verdict.shortfall, *unmet, dropped])))
         if failed := [str(finding) for finding in checked if not finding.ok]:
             warn("\n".join(["The run failed a check.", *failed]))
         for doubt in doubts:

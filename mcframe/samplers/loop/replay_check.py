@@ -15,9 +15,9 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import bdtr
 
+from mcframe.core.nested_arrays import arrays_in
 from mcframe.core.spaces.variables import variables_of
 from mcframe.core.types import Array
-from mcframe.runtime.nested_arrays import arrays_in
 from mcframe.runtime.recorder import Block, Recorder
 from mcframe.runtime.store import generators
 from mcframe.runtime.store.calls import Calls, sample_of

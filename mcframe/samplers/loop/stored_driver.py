@@ -15,20 +15,23 @@ from numpy.random import Generator
 
 from mcframe.core import points
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import Spread, Tally
+from mcframe.core.evaluator import Evaluator, Tally
 from mcframe.core.observed_model import for_storing
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace, map_draws
+from mcframe.core.traits import traits
 from mcframe.runtime.progress import ProgressBar
 from mcframe.runtime.recorder import Block
 from mcframe.runtime.store import files, folder, generators
 from mcframe.runtime.store.calls import Calls
 from mcframe.runtime.store.checkpoint import CarryPacker, CarryUnpacker, code_digest
+from mcframe.runtime.store.drawn_points import verify_draws
 from mcframe.runtime.store.draws import StoreRecorder
 from mcframe.runtime.store.identity import Identity, MismatchError
 from mcframe.runtime.store.packing import Packer, Unpacker
 from mcframe.runtime.store.program import Program
 from mcframe.runtime.store.traces import pack_trace, trace_in
+from mcframe.runtime.workers import Workers
 from mcframe.samplers.loop.continuation import Continuation, Handover
 from mcframe.samplers.loop.driver import Driver
 from mcframe.samplers.loop.engine import Carry, Context, Engine
@@ -71,15 +74,15 @@ class StoredDriver(Driver[Any]):
     def __init__(
         self,
         build: Callable[[Context], Engine[Carry]],
-        spread: Spread,
+        workers: Workers,
         rng: Generator,
         bar: ProgressBar,
         request: Request,
     ) -> None:
         self._due = math.inf
-        self._calls = Calls(spread, self._commit_if_due)
+        self._calls = Calls(workers, self._commit_if_due)
         super().__init__(build, self._calls.spread, rng, bar)
-        self._build, self._request = build, request
+        self._build, self._request, self._workers = build, request, workers
         self._replay = Replay(self.engine, self._program_of(self.engine), self._calls)
         self._default_until = self.engine.default_until()
         self._rehearsed: list[dict[str, Any]] = []
@@ -267,9 +270,14 @@ class StoredDriver(Driver[Any]):
         self._identity.adopt(saved["identity"], plain["position"], other_release=not own)
         self._rule, self.goal = StoredRule.of(last.manifest), int(saved["goal"])
         self._finished = last.manifest["finished"]
+        if own:  # The early steps that are about to be repeated went by this.
+            self.context.tally.gradient_dropped = plain["tally"]["gradient_dropped"]
         carry = (
             self._restore(last, data, plain, init) if own else self._take_over(last, plain, init)
         )
+        if (target := self._target()) and traits(target).has_density:
+            evaluator = Evaluator(target, spread=self._workers.spread)
+            verify_draws(evaluator, self.recorder.arrays, int(plain["tally"]["evaluations"]))
         with self._shield:
             if self._request.seeded:
                 generators.move(self.rng, plain["position"])
@@ -304,7 +312,6 @@ class StoredDriver(Driver[Any]):
         """The carry of a `Continuation`, once the program has passed the tests that still apply."""
         stored, positions = Block.empty(self.engine.space).to_trace(), plain.get("positions")
         settings = self._request.settings
-        target = next((each for each in settings.values() if isinstance(each, Target)), None)
         release = str(last.manifest["versions"]["mcframe"])
         # With nothing recorded, a trace is at most a preview of the draws.
         if (
@@ -317,7 +324,7 @@ class StoredDriver(Driver[Any]):
                 raise MismatchError(difference)
             if positions is None and found.dependence == "chain" and not settings["omitted"]:
                 positions = points.take(ends.draws, (slice(None), 0))
-        compared = self._calls.verify_across_releases(plain["calls"], target)
+        compared = self._calls.verify_across_releases(plain["calls"], self._target())
         for record in plain["rehearsed"][:1]:
             if compared == "function":
                 self._replay.verify_first_points(record)
@@ -335,6 +342,10 @@ class StoredDriver(Driver[Any]):
         self.engine, self._handover = Continuation(engine, handover, stored, init), handover
         self._replay = Replay(self.engine, self._program_of(engine), self._calls)
         self.recorder.seam = handover.earlier.shape[engine.axis] if earlier else None
+
+    def _target(self) -> Target | None:
+        settings = self._request.settings.values()
+        return next((each for each in settings if isinstance(each, Target)), None)
 
     def _program_of(self, engine: Engine[Any]) -> Program:
         return Program({**self._request.settings, "engine": engine})

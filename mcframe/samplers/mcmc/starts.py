@@ -11,6 +11,9 @@ from mcframe.core.coarse_values import stand_in_advice, stand_ins
 from mcframe.core.conversion import as_distribution
 from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.evaluator import Evaluator, Tally
+from mcframe.core.labelled_points import along_axes, by_variable
+from mcframe.core.labels import is_frame, is_series
+from mcframe.core.observed_model import labels_along
 from mcframe.core.scipy_adapter import is_scipy
 from mcframe.core.spaces import Integer, Named, Space
 from mcframe.core.spaces.variables import as_batch, batch_of, cast, constants_in, variables_of
@@ -32,6 +35,7 @@ def starting_points(
     if init is None:
         return find_starts(rng, evaluator, evaluator.target, chains or default)
     evaluator.tally.anchored = True
+    init = _by_label(evaluator.target, init)
     if all(isinstance(each, Target) or is_scipy(each) for each in _values(init)):
         return find_starts(rng, evaluator, as_distribution(init), chains or default)
     x = _given(evaluator.space, init, chains, default)
@@ -57,6 +61,19 @@ def _refuse(x: Points, outside: Array, what: str) -> None:
             f"The start of chain {chain}, {points.describe(x, chain)}, is outside {what}. Change "
             "init, or leave it out."
         )
+
+
+def _by_label(target: Target, init: Any) -> Any:
+    """`init` with each pandas object in it put in the target's own order."""
+    if isinstance(init, list | tuple):
+        return [each if np.isscalar(each) else _by_label(target, each) for each in init]
+    if isinstance(target.space, Named) and (is_series(init) or is_frame(init)):
+        return by_variable(variables_of(target.space), init, "init")
+    arrays = {
+        name: along_axes(each, labels_along(target, name), f"init's {name!r}")
+        for name, each in points.by_name(init).items()
+    }
+    return arrays if points.is_named(init) else arrays[points.UNNAMED]
 
 
 def _given(space: Space, init: Any, chains: int | None, default: int) -> Points:

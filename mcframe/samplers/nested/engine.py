@@ -9,6 +9,7 @@ from numpy.random import Generator
 from scipy.special import softmax
 
 from mcframe.core import points
+from mcframe.core.batching import LARGEST_BATCH
 from mcframe.core.evaluator import Evaluator
 from mcframe.core.memory import require_memory
 from mcframe.core.results import Estimate
@@ -25,7 +26,7 @@ from mcframe.samplers.loop.engine import Engine, refuse_init
 from mcframe.samplers.nested.check import check
 from mcframe.samplers.nested.levels import MOST_STAGES, Levels, first_level, next_level
 from mcframe.samplers.nested.markov_steps import Proposal, Steps
-from mcframe.samplers.nested.model import LARGEST_BATCH, Model
+from mcframe.samplers.nested.model import Model
 from mcframe.samplers.nested.modes import search_further, search_pool
 from mcframe.samplers.nested.pool import Pool
 from mcframe.samplers.nested.proposal import Fit

@@ -5,10 +5,11 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import logsumexp, softmax
 
+from mcframe.core.batching import LARGEST_BATCH
 from mcframe.core.errors import SamplingError
 from mcframe.estimators.weights import kish
 from mcframe.samplers.nested.markov_steps import Steps
-from mcframe.samplers.nested.model import LARGEST_BATCH, Cloud, Model
+from mcframe.samplers.nested.model import Cloud, Model
 from mcframe.samplers.nested.outposts import Outpost, outposts
 from mcframe.samplers.nested.pool import Contour, Pool, evened
 from mcframe.samplers.nested.proposal import Fit

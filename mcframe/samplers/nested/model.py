@@ -21,7 +21,6 @@ from mcframe.samplers.coordinates import Coordinates, Joined, Scaled, Standard, 
 from mcframe.statistics.mixtures.cluster_tree import fit_cloud
 from mcframe.targets.posterior import Posterior
 
-LARGEST_BATCH = 4096  # a likelihood may hold its data once for each point
 _PRIOR_DRAWS = 4000, 200_000  # to fit a prior whose integral is unknown, and to measure that
 
 
@@ -93,10 +92,6 @@ class Model:
 
     def at(self, z: Array, floor: float = -np.inf) -> Cloud:
         """The cloud at `z`. Where the log prior is below `floor`, the likelihood counts as 0."""
-        if len(z) > LARGEST_BATCH:
-            return Cloud.joined(
-                [self.at(z[:LARGEST_BATCH], floor), self.at(z[LARGEST_BATCH:], floor)]
-            )
         prior, own, likelihood = self.log_prior(z), *np.full((2, len(z)), -np.inf)
         derived: Derived = {}
         if (wanted := prior > floor).any():

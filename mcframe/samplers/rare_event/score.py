@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mcframe.core import points
+from mcframe.core.batching import InBatches
 from mcframe.core.calling import call_on_batch
 from mcframe.core.errors import InputError
 from mcframe.core.evaluator import Tally
@@ -19,10 +20,17 @@ class Score:
 
     def __init__(self, function: Callable[[Points], Any], tally: Tally) -> None:
         self.function, self.tally = function, tally
+        self._in_batches = InBatches(self._checked)
 
     def __call__(self, x: Points) -> Array:
+        self.tally.evaluations += points.count(x)
+        values = self._in_batches(x)
+        self.tally.count_nans(np.isnan(values), x)
+        result: Array = np.fmax(values, -np.inf)
+        return result
+
+    def _checked(self, x: Points) -> Array:
         n = points.count(x)
-        self.tally.evaluations += n
         values = as_array(call_on_batch(self.function, x), "The score")
         if values.shape != (n,) or values.dtype.kind not in "biuf":
             raise InputError(
@@ -30,9 +38,7 @@ class Score:
                 "points. It must return a number for each: write x[:, 0] for x[0], and sum with "
                 "axis=1."
             )
-        self.tally.count_nans(np.isnan(values), x)
-        result: Array = np.fmax(values.astype(float), -np.inf)
-        return result
+        return values.astype(float)
 
     def at(self, frame: Coordinates, z: Array, possible: Array, x: Points | None = None) -> Array:
         """The score where z is `possible`, and `-inf` elsewhere. `x` saves finding the points."""

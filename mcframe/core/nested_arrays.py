@@ -29,9 +29,16 @@ def arrays_in(nest: Any) -> list[Array]:
     return found
 
 
+def rows_of(nest: Any, start: int, end: int) -> Any:
+    """The rows from `start` up to `end` of every array of `nest`."""
+    return map_arrays(lambda array: array[start:end], nest)
+
+
 def join_pieces(pieces: list[Any]) -> Any:
     """A function's results on the pieces of a batch, as its result on the whole."""
     first = pieces[0]
+    if len(pieces) == 1:
+        return first
     if isinstance(first, tuple) and [type(each) for each in first] == [np.ndarray, dict]:
         return concatenated(pieces)  # A piece of impossible points has no derived values.
     return map_arrays(lambda *arrays: np.concatenate(arrays), *pieces)
