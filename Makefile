@@ -1,11 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 PEERS ?= .venv-bench
+OLDEST ?= .venv-oldest
 BIN := $(VENV)/bin
 PLUGINS := $(patsubst %/pyproject.toml,%,$(wildcard plugins/*/pyproject.toml))
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint docs bench clean
+.PHONY: demo test floors lint docs bench clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python docs/examples/eight_schools.py
@@ -14,6 +15,13 @@ demo: $(VENV)/.demo
 test: $(VENV)/.dev
 	$(PYTEST) tests
 	$(PYTEST) --dist loadfile $(PLUGINS:%=%/tests)
+
+# Every `>=` of pyproject.toml becomes `==`.
+floors:
+	rm -rf $(OLDEST) && $(PYTHON) -m venv $(OLDEST)
+	grep -oE '[a-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > $(OLDEST)/floors.txt
+	$(OLDEST)/bin/python -m pip install -q -c $(OLDEST)/floors.txt -e ".[all]" astropy pandas pytest-xdist
+	$(OLDEST)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal tests
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -29,7 +37,7 @@ bench: $(PEERS)/.peers
 	$(PEERS)/bin/python -m tests.benchmarks $(ONLY)
 
 clean:
-	rm -rf $(VENV) $(PEERS) build dist site
+	rm -rf $(VENV) $(PEERS) $(OLDEST) .venv-newest .venv-pythons build dist site
 
 $(BIN)/python $(PEERS)/bin/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "mcframe needs Python 3.11 or newer: try make PYTHON=python3.12")'
