@@ -1,6 +1,5 @@
 """A Markov chain given by its transition matrix."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Hashable, Iterable, Sequence
@@ -11,11 +10,14 @@ import numpy as np
 from scipy import sparse
 
 from mcframe.core.errors import InputError, warn
+from mcframe.core.labels import is_series
 from mcframe.core.memory import require_memory
 from mcframe.core.types import Array, Seed
 from mcframe.core.validation import as_count, as_generator, as_positive
-from mcframe.finite import evolution, matrices, paths, spectrum, structure
+from mcframe.finite import evolution, hitting, matrices, paths, spectrum, structure
+from mcframe.finite.labelled import states_of, table_by_label
 from mcframe.finite.names import Names, as_list
+from mcframe.finite.sequences import observed_rows
 from mcframe.finite.stationary import stationary_law
 
 
@@ -24,18 +26,22 @@ class MarkovChain:
     """A Markov chain on finitely many states.
 
     A distribution is returned as an array in the order of `states`. It may be given as that, as a
-    dict of probabilities by state, or as a single state.
+    dict or a pandas Series of probabilities by state, or as a single state.
 
     Args:
         matrix: P[i, j] is the probability of going from i to j, so rows sum to 1. It may be a SciPy
-            sparse array, and a large one is never made dense.
-        states: A name for each state. By default they are 0, 1, 2 and so on.
+            sparse array, and a large one is never made dense. A DataFrame, or a Series indexed by
+            pairs of states, is matched by label.
+        states: A name for each state. By default they are the table's labels, or else 0, 1, 2 and
+            so on.
     """
 
     matrix: matrices.Matrix
     _names: Names
 
     def __init__(self, matrix: Any, states: Iterable[Hashable] | None = None) -> None:
+        states = None if states is None else as_list(states, "states")
+        matrix, states = table_by_label(matrix, states, "The matrix")
         square = matrices.as_square(matrix, "The matrix")
         names = Names.of(states, square.shape[0])
         self.__attrs_init__(matrices.as_stochastic(square, "The matrix", names.label), names)
@@ -43,29 +49,31 @@ class MarkovChain:
     @classmethod
     def from_sequence(
         cls,
-        sequence: Iterable[Hashable],
+        sequence: Iterable[Any],
         states: Iterable[Hashable] | None = None,
         *,
         pseudocount: float = 0,
+        time_axis: int | None = None,
     ) -> "MarkovChain":
-        """The chain that makes an observed sequence likeliest: P[i, j] ∝ count(i, j).
+        """The chain that makes observed sequences likeliest: P[i, j] ∝ count(i, j).
+
+        NaN, None, `pd.NA`, NaT and masked entries are gaps. No transition is counted across a gap,
+        or from one sequence to the next.
 
         Args:
-            sequence: The states visited, in order.
-            states: All the states. By default those seen, sorted if they can be.
+            sequence: The states visited, in order. Several sequences may come as a list or dict of
+                lists, arrays or Series, as a 2-D array, as a DataFrame, or as a groupby of one
+                column. A string or a tuple inside a list is one state.
+            states: All the states. By default those seen: in the order of a categorical's
+                categories, or else sorted if they can be.
             pseudocount: Added to the count of every transition, seen or not.
+            time_axis: 1 if each row of a table is a sequence, and 0 if each column is. For an
+                array the default is 1. A DataFrame of several rows and columns has no default.
         """
-        visited = as_list(sequence, "The sequence")
-        as_count(len(visited), "The sequence's length", 2)
-        if states is None:
-            states = list(dict.fromkeys(visited))
-            with contextlib.suppress(TypeError):
-                states = sorted(states, key=lambda state: (state,))
-        names = Names.of(states)
+        rows, names = observed_rows(sequence, states, time_axis)
         if pseudocount != 0:
             as_positive(pseudocount, "pseudocount")
             require_memory(24 * len(names.states) ** 2, "A dense matrix", "Use no pseudocount.")
-        rows = np.array([names.index(state) for state in visited])
         return cls(paths.observed_matrix(rows, names, pseudocount), names.states)
 
     @classmethod
@@ -75,12 +83,18 @@ class MarkovChain:
         """The exact Metropolis-Hastings chain: P[i, j] = min(Q[i, j], Q[j, i] w[j] / w[i]).
 
         Args:
-            weights: The target w, up to a constant factor.
-            proposal: The matrix Q, dense or sparse, whose rows sum to 1.
-            states: A name for each state.
+            weights: The target w, up to a constant factor. A Series is matched by label.
+            proposal: The matrix Q, whose rows sum to 1, in any form that `MarkovChain` takes.
+            states: A name for each state. By default the labels of the proposal, or else of the
+                weights.
         """
+        states = None if states is None else as_list(states, "states")
+        proposal, states = table_by_label(proposal, states, "The proposal")
         square = matrices.as_square(proposal, "The proposal")
-        names, w = Names.of(states, square.shape[0]), matrices.as_numbers(weights, "weights")
+        if states is None and is_series(weights) and len(weights) == square.shape[0]:
+            states = states_of(weights.index)
+        names = Names.of(states, square.shape[0])
+        w = names.in_order(weights, "weights")
         if w.shape != square.shape[:1] or not (w.min() >= 0 and 0 < w.max() < np.inf):
             raise InputError(
                 f"weights must be {square.shape[0]} finite numbers, none negative and not all 0, "
@@ -159,6 +173,37 @@ class MarkovChain:
         """The distribution after `steps` steps from `initial`."""
         law = self._names.law(initial, "initial")
         return evolution.evolved(law, self.matrix, as_count(steps, "steps"))
+
+    def hitting_times(self, targets: Any) -> Array:
+        """The expected number of steps until the chain is first at a target, from each state.
+
+        It is 0 at a target, and infinite where there is any chance of never reaching one.
+
+        Args:
+            targets: A state, a list or set of states, or a Boolean for each state.
+        """
+        return hitting.hitting_times(self._moves, self._names.mask(targets, "targets"))
+
+    def hitting_probabilities(self, targets: Any) -> Array:
+        """The probability that the chain is ever at a target, from each state. It is 1 at a target.
+
+        Args:
+            targets: A state, a list or set of states, or a Boolean for each state.
+        """
+        return hitting.hitting_probabilities(self._moves, self._names.mask(targets, "targets"))
+
+    def absorption_probabilities(self) -> Array:
+        """[i, k] is the probability of ending in `recurrent_classes[k]`, from state i.
+
+        An absorbing state is a class of its own. Each row sums to 1.
+        """
+        count = len(self._classes[0])
+        require_memory(
+            48 * len(self.states) * count,
+            f"Absorption in each of {count:,} classes",
+            "Use hitting_probabilities for those that you need.",
+        )
+        return hitting.absorption_probabilities(self._moves, self._classes[0])
 
     def gains_and_losses(self, law: Any) -> tuple[Array, Array]:
         """The master equation: in one step, each state's probability changes by gain - loss.

@@ -1,10 +1,11 @@
-"""The stationary distribution by the elimination of Grassmann, Taksar and Heyman (1985).
+"""Solving a chain by the elimination of Grassmann, Taksar and Heyman (1985).
 
 Taking a state out of a chain hands its traffic on to where it would have gone next. The
 probability of leaving a state is found as a sum, never as 1 minus that of staying. Nothing is
 subtracted, so even the smallest probabilities keep their relative precision.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +38,7 @@ def eliminated_log_law(moves: Sparse, pieces: list[Piece] | None = None) -> Arra
     pieces, last = pieces or [Piece(np.arange(n))], n - 1
     for _ in range(2):
         try:
-            return _substitute(_eliminate_pieces(moves, pieces, last), n)
+            return _substitute([block for block, _ in _eliminate_pieces(moves, pieces, last)], n)
         except _TrapError as trap:
             last = trap.args[0]  # the state that goes last need never be left
     raise SamplingError(
@@ -46,8 +47,35 @@ def eliminated_log_law(moves: Sparse, pieces: list[Piece] | None = None) -> Arra
     )
 
 
-def _eliminate_pieces(moves: Sparse, pieces: list[Piece], last: int) -> list[_Block]:
-    """Take out every state but `last`: each piece in a dense matrix of itself and its border."""
+def eliminated_totals(moves: Sparse, rewards: Array, pieces: list[Piece]) -> Array:
+    """The expected totals of `rewards` `(states, columns)` until the last state, a sink.
+
+    They are infinite if some states are left too rarely for a double to hold.
+    """
+    totals, taken_out = rewards.copy(), []
+    try:
+        # A state that is taken out hands its reward to those that lead to it.
+        for (states, rates), onward in _eliminate_pieces(moves, pieces, moves.shape[0] - 1):
+            k = len(onward)
+            totals[states[:k]] = dtrsm(1.0, -rates[:k], totals[states[:k]], lower=True)
+            totals[states[k:]] += rates[k:] @ totals[states[:k]]
+            taken_out.append((states, -rates[:k], onward))
+    except _TrapError:
+        return np.full(rewards.shape, np.inf)
+    for states, factors, onward in reversed(taken_out):
+        k = len(onward)
+        earned = totals[states[:k]] + onward @ totals[states[k:]]
+        totals[states[:k]] = dtrsm(1.0, factors, earned, diag=True)
+    return totals
+
+
+def _eliminate_pieces(
+    moves: Sparse, pieces: list[Piece], last: int
+) -> Iterator[tuple[_Block, Array]]:
+    """Take out every state but `last`: each piece in a dense matrix of itself and its border.
+
+    With each block come the probabilities of the moves from its states to those that were left.
+    """
     groups = [piece.states[piece.states != last] for piece in pieces]
     order = np.concatenate([*groups, [last]])
     moves = moves[order][:, order]
@@ -56,7 +84,6 @@ def _eliminate_pieces(moves: Sparse, pieces: list[Piece], last: int) -> list[_Bl
     entries = sparse.csr_array(
         (np.arange(moves.nnz), (np.minimum(i, j), np.arange(moves.nnz))), (len(order), moves.nnz)
     )
-    blocks: list[_Block] = []
     borders: list[tuple[Array, Array]] = []
     end = 0
     for piece, group in zip(pieces, groups, strict=True):
@@ -71,14 +98,17 @@ def _eliminate_pieces(moves: Sparse, pieces: list[Piece], last: int) -> list[_Bl
             place = states.searchsorted(border)
             front[np.ix_(place, place)] += rates
         for done in range(0, len(group), _BLOCK):
-            block, front = _take_out(front, order[states[done:]], min(_BLOCK, len(group) - done))
-            blocks.append(block)
+            k = min(_BLOCK, len(group) - done)
+            block, onward, front = _take_out(front, order[states[done:]], k)
+            yield block, onward
         borders.append((states[len(group) :], front))
-    return blocks
 
 
-def _take_out(front: Array, states: Array, k: int) -> tuple[_Block, Array]:
-    """Take out the first `k` states, and give the rates among the rest. No diagonal is read."""
+def _take_out(front: Array, states: Array, k: int) -> tuple[_Block, Array, Array]:
+    """Take out the first `k` states, and give the rates from them to the rest, and among the rest.
+
+    No diagonal is read.
+    """
     head = np.column_stack([front[:k, :k], front[:k, k:].sum(axis=1)])
     for row in range(k):
         exits = head[row, row + 1 :]
@@ -94,7 +124,7 @@ def _take_out(front: Array, states: Array, k: int) -> tuple[_Block, Array]:
     inward = dtrsm(1.0, factors, front[k:, :k], side=1, diag=True)
     rest = inward @ onward
     rest += front[k:, k:]
-    return _Block(states, np.vstack([head[:, :k], inward])), rest
+    return _Block(states, np.vstack([head[:, :k], inward])), onward, rest
 
 
 def _substitute(blocks: list[_Block], n: int) -> Array:

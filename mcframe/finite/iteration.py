@@ -11,7 +11,7 @@ from mcframe.core.types import Array
 from mcframe.finite.elimination import eliminated_log_law
 from mcframe.finite.matrices import SMALL, Sparse, moves_of, sources, tidy
 
-AGREEMENT = 1e-9
+_AGREEMENT = 1e-9
 _ROUNDS, _STEPS = 12, 150
 _WEAK = 1e-3  # a move's probability, as a share of that of its state's likeliest move
 _TINY = 1e-300
@@ -21,7 +21,7 @@ def iterated_log_law(moves: Sparse) -> Array | None:
     """log π, up to a constant, of an irreducible chain; None if the iteration does not settle.
 
     A small residual proves little where a chain mixes slowly. So two iterations from different
-    starts must also agree, to within `AGREEMENT` summed over the states.
+    starts must also agree, to within `_AGREEMENT` summed over the states.
     """
     order = csgraph.breadth_first_order(moves, 0)[0]
     moves = tidy(moves[order][:, order])
@@ -29,14 +29,14 @@ def iterated_log_law(moves: Sparse) -> Array | None:
     # The unknown is the flow out of each state, which is stationary for the chain of jumps.
     jumps = sparse.csr_array((moves.data / leaving[sources(moves)], moves.indices, moves.indptr))
     balance = tidy(sparse.eye_array(len(order)) - jumps.T)
-    sweep, regroup = _gauss_seidel(balance), _aggregation(jumps)
+    sweep, regroup = gauss_seidel(balance), _aggregation(jumps)
     flows = [regroup(each) for each in np.random.default_rng(0).exponential(size=(2, len(order)))]
     gaps = [np.inf] * 3
     for _ in range(_ROUNDS):
         flows = [regroup(_improved(flow, jumps, balance, sweep)) for flow in flows]
         first, second = (np.log(flow) - np.log(leaving) for flow in flows)
         gaps.append(np.abs(softmax(first) - softmax(second)).sum())
-        if gaps[-1] < AGREEMENT and max(np.abs(balance @ flow).sum() for flow in flows) < 1e-13:
+        if gaps[-1] < _AGREEMENT and max(np.abs(balance @ flow).sum() for flow in flows) < 1e-13:
             return np.asarray(first[np.argsort(order)])
         if gaps[-1] > gaps[-4] / 10:
             break
@@ -63,7 +63,7 @@ def _improved(flow: Array, jumps: Sparse, balance: Sparse, sweep: linalg.LinearO
     return result
 
 
-def _gauss_seidel(balance: Sparse) -> linalg.LinearOperator:
+def gauss_seidel(balance: Sparse) -> linalg.LinearOperator:
     """A sweep forward and one back, which carry flow along a whole path or cycle at once."""
     forward, back = (
         linalg.splu(part(balance, format="csc"), "NATURAL", diag_pivot_thresh=0, relax=1)
@@ -78,7 +78,7 @@ def _aggregation(jumps: Sparse) -> Callable[[Array], Array]:
     It is that of Koury, McAllister and Stewart (1984).
     """
     i, j = sources(jumps), jumps.indices
-    count, group = _groups(jumps)
+    count, group = strong_groups(jumps)
     if not 1 < count <= SMALL:
         return lambda flow: flow / flow.sum()
 
@@ -92,7 +92,7 @@ def _aggregation(jumps: Sparse) -> Callable[[Array], Array]:
     return regroup
 
 
-def _groups(jumps: Sparse) -> tuple[int, Array]:
+def strong_groups(jumps: Sparse) -> tuple[int, Array]:
     """The classes under strong moves alone. A state on its own goes with its likeliest move."""
     i, j, strong = sources(jumps), jumps.indices, jumps.copy()
     strong.data[jumps.data < _WEAK * np.maximum.reduceat(jumps.data, jumps.indptr[:-1])[i]] = 0

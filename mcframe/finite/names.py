@@ -11,8 +11,10 @@ import attrs
 import numpy as np
 
 from mcframe.core.errors import InputError
+from mcframe.core.labels import is_frame, is_series, positions_of
 from mcframe.core.types import Array
 from mcframe.core.validation import unknown_name
+from mcframe.finite.labelled import probabilities_by_label
 from mcframe.finite.matrices import as_numbers, slack
 
 
@@ -27,6 +29,10 @@ def as_list(given: Any, what: str) -> list[Hashable]:
             f"{given!r:.80}."
         ) from error
     return states
+
+
+def _are_booleans(values: Iterable[Any]) -> bool:
+    return all(isinstance(each, bool | np.bool_) for each in values)
 
 
 @attrs.frozen(eq=False)
@@ -58,7 +64,11 @@ class Names:
         """The row of a state. Where no name is a number, that row's number will do as well."""
         with contextlib.suppress(KeyError, TypeError):
             return self._indices[state]
-        is_row = isinstance(state, numbers.Integral) and 0 <= int(state) < len(self.states)
+        is_row = (
+            isinstance(state, numbers.Real)
+            and state % 1 == 0
+            and 0 <= float(state) < len(self.states)
+        )
         if is_row and not any(isinstance(name, numbers.Number) for name in self.states):
             return int(state)
         if isinstance(self.states, range):
@@ -84,10 +94,12 @@ class Names:
         return np.asarray(np.fromiter(self.states, dtype=object)[rows])
 
     def law(self, given: Any, what: str) -> Array:
-        """Probabilities `(n,)` from those, a dict of them by state, or one state."""
+        """Probabilities `(n,)` from those, a dict or Series of them by state, or one state."""
         law = np.zeros(len(self.states))
         if isinstance(given, Mapping):
             law[[self.index(state) for state in given]] = as_numbers(list(given.values()), what)
+        elif is_series(given):
+            law = probabilities_by_label(given, given.index, self.states, what)
         elif self._is_one_state(given):
             law[self.index(given)] = 1
         else:
@@ -103,6 +115,31 @@ class Names:
                 f"their sum {law.sum():.10g}. Divide weights by their sum."
             )
         return np.asarray(law / law.sum(dtype=float), dtype=float)
+
+    def in_order(self, given: Any, what: str) -> Array:
+        """A number for each state, from those in order or from a Series of them by state."""
+        values = as_numbers(given, what)
+        return values[positions_of(self.states, given.index, what)] if is_series(given) else values
+
+    def mask(self, given: Any, what: str) -> Array:
+        """Which states are meant, by one state, several, or a Boolean for each."""
+        if isinstance(given, Mapping) or is_frame(given):
+            raise InputError(f"{what} must be a state or a list of states, not {given!r:.80}.")
+        is_one = isinstance(given, str) or not isinstance(given, Iterable)
+        if is_one or (isinstance(given, Hashable) and given in self._indices):
+            given = [given]
+        listed = as_list(given, what)
+        if listed and _are_booleans(listed) and not _are_booleans(self.states):
+            mask = self.in_order(given if is_series(given) else listed, what).astype(bool)
+        else:
+            mask = np.zeros(len(self.states), dtype=bool)
+            mask[[self.index(state) for state in listed]] = True
+        if len(mask) != len(self.states) or not mask.any():
+            raise InputError(
+                f"{what} must be one or more states, or a Boolean for each of the "
+                f"{len(self.states):,} states with some true, not {given!r:.80}."
+            )
+        return mask
 
     def _is_one_state(self, given: Any) -> bool:
         if isinstance(given, tuple):

@@ -1,4 +1,4 @@
-"""Paths of a chain: drawing them, and counting the transitions in an observed one."""
+"""Paths of a chain: drawing them, and counting the transitions in observed ones."""
 
 import bisect
 import functools
@@ -11,6 +11,7 @@ from mcframe.core.errors import InputError
 from mcframe.core.types import Array
 from mcframe.finite.matrices import SMALL, Matrix, Sparse, dense
 from mcframe.finite.names import Names
+from mcframe.finite.sequences import GAP
 
 _FEW = 32  # paths, below which plain Python outruns NumPy's cost per call
 
@@ -52,13 +53,22 @@ def _walk_together(rng: Generator, graph: Sparse, paths: Array) -> None:
 
 def observed_matrix(visited: Array, names: Names, pseudocount: float) -> Matrix:
     """The share of each state's departures that went to each other. Sparse if it is large."""
-    n = len(names.states)
-    counts = sparse.csr_array((np.ones(len(visited) - 1), (visited[:-1], visited[1:])), (n, n))
+    n, counted = len(names.states), (visited[:-1] != GAP) & (visited[1:] != GAP)
+    if not counted.any():
+        raise InputError(
+            "There is no transition to count: a sequence needs a length of 2 or more, with no gap "
+            "between. Each row of a 2-D array is a sequence, unless you pass time_axis=0."
+        )
+    pairs = visited[:-1][counted], visited[1:][counted]
+    counts = sparse.csr_array((np.ones(counted.sum()), pairs), (n, n))
     totals = counts.sum(axis=1) + n * pseudocount
     if not totals.all():
+        state = names.states[int(totals.argmin())]
+        hint = " A tuple is one state: give several sequences as lists." * isinstance(state, tuple)
         raise InputError(
-            f"The sequence never leaves the state {names.states[int(totals.argmin())]!r}, so it "
-            "says nothing of where that leads. Pass pseudocount=, such as 1, or drop that state."
+            f"The sequence never leaves the state {state!r:.80}, so it says nothing of where that "
+            "leads. Pass pseudocount=, such as 1, or drop that state. If it is absorbing, repeat "
+            f"it at the end of a sequence.{hint}"
         )
     if n > SMALL and not pseudocount:
         return sparse.diags_array(1 / totals) @ counts

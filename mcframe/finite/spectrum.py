@@ -9,7 +9,7 @@ from mcframe.core.memory import require_memory
 from mcframe.core.types import Array
 from mcframe.finite.dissection import dissect
 from mcframe.finite.matrices import Sparse, dense
-from mcframe.finite.stationary import NARROW
+from mcframe.finite.strategy import NARROW
 
 _RESTARTS = 150
 _SHIFT = 1e-12  # how far outside the spectrum the inverse is taken

@@ -3,6 +3,7 @@ import gzip
 import re
 import tracemalloc
 import unicodedata
+import warnings
 
 import numpy as np
 import pytest
@@ -120,6 +121,130 @@ def test_unusual_names_of_states(read, written):
 
 def test_another_code_page_can_be_named(read):
     assert "день" in read(BIF.replace("âge", "день").encode("cp1251"), encoding="cp1251").states
+
+
+def with_states(first, second):
+    """A network whose parent has these two states, with no quotes."""
+    return (
+        f"variable dose {{ type discrete [ 2 ] {{ {first}, {second} }}; }}\n"
+        "variable cured { type discrete [ 2 ] { no, yes }; }\n"
+        "probability ( dose ) { table 0.3, 0.7; }\n"
+        f"probability ( cured | dose ) {{ ({second}) 0.2, 0.8; ({first}) 0.9, 0.1; }}\n"
+    )
+
+
+@pytest.mark.parametrize(
+    "states",
+    [
+        ("(0.0, 2.5]", "(2.5, 9.0]"),
+        ("[0, 2.5)", "[2.5, inf)"),
+        ("[-1e+03,0]", "(0,1e+03]"),
+        ("[0, 1]", "[2, 3]"),
+        ("(-Inf_2.5]", "(2.5_Inf)"),
+        ("[0;2.5[", "]2.5;9]"),
+        ("(-inf-2.5]", "other"),
+        ("[0-5]", "more than 5"),
+    ],
+)
+def test_states_named_for_the_bins_of_a_cut(read, states):
+    net = read(with_states(*states))
+    assert net.states["dose"] == states
+    np.testing.assert_allclose(net.tables["cured"], [[0.9, 0.1], [0.2, 0.8]])
+
+
+@pytest.mark.parametrize("name", ["(2020-01-01, 2020-02-01]", "[a, b]", "[a, b)", "age(0,5]"])
+def test_other_names_with_marks_are_told_to_be_quoted(read, name):
+    with pytest.raises(mc.InputError, match="in quotes"):
+        read(with_states(name, "other"))
+    assert read(with_states(f'"{name}"', "other")).states["dose"][0] == name
+
+
+@pytest.mark.parametrize(
+    ("encoding", "states"),
+    [
+        ("gbk", ("低", "高")),
+        ("gbk", ("A型", "B型")),
+        ("big5", ("低", "no")),
+        ("big5", ("是", "否")),
+        ("shift_jis", ("有", "no")),
+        ("shift_jis", ("はい", "いいえ")),
+        ("shift_jis", ("本", "ボ")),
+        ("euc_kr", ("예", "아니오")),
+        ("cp1251", ("да", "нет")),
+        ("cp1251", ("а", "б")),
+        ("koi8_r", ("да", "нет")),
+        ("cp1253", ("ναι", "όχι")),
+        ("cp1250", ("mały", "duży")),
+        ("cp1254", ("evet", "hayır")),
+    ],
+)
+def test_a_code_page_that_may_not_be_western_is_not_guessed_in_silence(read, encoding, states):
+    first, second = (f'"{each}"' for each in states)
+    assert (
+        read(with_states(first, second).encode(encoding), encoding=encoding).states["dose"]
+        == states
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        with pytest.raises((UserWarning, mc.InputError), match="encoding="):
+            read(with_states(*states).encode(encoding))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "name",
+    [
+        "élevé",
+        "größer",
+        "não",
+        "infecção",
+        "sí",
+        "År",
+        "sää",
+        "cœur",
+        "à_risque",
+        "créé",
+        "ÉTÉ",
+        "20°C",
+        "µg/m³",
+        "<5€",
+        "1–5",
+        "l’été",
+    ],
+)
+def test_western_names_are_read_with_no_warning(read, name):
+    assert read(with_states(name, "no").encode("cp1252")).states["dose"] == (name, "no")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("text", [with_states("low", "high"), BAYES])
+def test_the_code_page_of_a_comment_does_not_matter(read, text):
+    assert len(read(f"// 日本語、ボ\n{text}".encode("shift_jis")).states) == 2
+
+
+NET = 'node a\n{\n  states = ("no" "yes");\n}\npotential ( a )\n{\n  data = (0.5 0.5);\n}\n'
+DSC = (
+    'node a {\n  type : discrete [ 2 ] = { "no", "yes" };\n}\nprobability ( a ) {\n 0.5, 0.5;\n}\n'
+)
+
+
+@pytest.mark.parametrize(
+    ("kind", "text"),
+    [
+        ("NET", "net\n{\n}\n" + NET),
+        ("NET", "% a comment\nclass shop {\ndiscrete " + NET + "}"),
+        ("DSC", 'belief network "unknown"\n' + DSC),
+        ("DSC", '// a comment\nnetwork "shop" {\n}\n' + DSC),
+        ("XMLBIF", '<?xml version="1.0"?>\n<!-- 低 -->\n<BIF VERSION="0.3"><NETWORK/></BIF>'),
+        ("XDSL", '<?xml version="1.0"?>\n<smile version="1.0" id="a"><nodes/></smile>'),
+    ],
+)
+def test_another_format_is_named_with_a_way_to_convert_it(read, kind, text):
+    for name, content in ("a.bif", text), ("a.uai.gz", gzip.compress(text.encode("utf-16"))):
+        with pytest.raises(
+            mc.InputError, match=f"is an? {kind} file.*Convert it.*(pyAgrum|bnlearn)"
+        ):
+            read(content, name)
 
 
 @pytest.mark.parametrize("text", [BIF, UAI[:-3]])

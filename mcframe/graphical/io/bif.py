@@ -88,7 +88,8 @@ def _states(scanner: Scanner, name: str) -> dict[str, int]:
         if not states or count not in (None, len(states)):
             raise scanner.error(
                 f"Expected {count or 'some'} states of {name!r}, but found {len(states)}: "
-                f"{states!r:.200}. Correct the count, or put a name with spaces in quotes.",
+                f"{states!r:.200}. Correct the count, or put a name with spaces or commas in "
+                "quotes.",
                 at,
             )
         with scanner.blaming(at):

@@ -1,17 +1,17 @@
 """From a file, as people save it, to a network."""
 
-import codecs
 import gzip
 import io
 import os
-import unicodedata
 import zlib
 from pathlib import Path
 
-from mcframe.core.errors import InputError
+from mcframe.core.errors import InputError, warn
 from mcframe.core.memory import format_bytes, require_memory
 from mcframe.core.validation import as_count
+from mcframe.graphical.io import encodings
 from mcframe.graphical.io.bif import parse_bif
+from mcframe.graphical.io.other_formats import refuse_other_formats
 from mcframe.graphical.io.scanner import Scanner
 from mcframe.graphical.io.uai import KINDS, parse_uai
 from mcframe.graphical.models.bayesian import BayesianNetwork
@@ -19,14 +19,6 @@ from mcframe.graphical.models.markov import MarkovNetwork
 
 _BYTES_PER_ENTRY = 16  # of text, at most, over a whole file that reaches its limit
 _SMALLEST_LIMIT = 2**26  # bytes
-
-_MARKS = (  # that of UTF-32 begins with that of UTF-16
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
 
 
 def read(
@@ -36,9 +28,10 @@ def read(
 
     Line ends, spacing, a byte-order mark and the case of keywords are free. `//`, `/* */` and `#`
     comments and `property` lines are skipped. Case matters in names; quote one that holds a comma,
-    a bar, a semicolon, a brace or a parenthesis. A row of probabilities whose sum is within 0.005
-    of 1 for each state (0.05 at most) is divided by it, and any other is an error. So are a cycle,
-    a missing table, and an unknown variable or state.
+    a bar, a semicolon, a brace or a parenthesis, unless it is an interval such as `(0.0, 2.5]`. A
+    row of probabilities whose sum is within 0.005 of 1 for each state (0.05 at most) is divided by
+    it, and any other is an error. So are a cycle, a missing table, and an unknown variable or
+    state.
 
     BIF rows come in any order and are matched by label. They override `table`, which overrides
     `default`. In a `table` the variable's own state changes slowest, and its last parent's fastest.
@@ -53,7 +46,8 @@ def read(
 
     Args:
         path: The file.
-        encoding: By default UTF-8 or UTF-16, or Windows-1252 for a file that is neither.
+        encoding: By default UTF-8 or UTF-16, or Windows-1252 for a file that is neither. That
+            guess comes with a warning unless the names in the file are plainly Western European.
         max_entries: A file that declares more table entries than this, in all, is refused before
             they are allocated.
     """
@@ -61,21 +55,38 @@ def read(
         raise InputError(f"read needs the path of a BIF or UAI file, not {path!r:.80}.")
     name, limit = os.fspath(path), as_count(max_entries, "max_entries", 1)
     most = max(_SMALLEST_LIMIT, _BYTES_PER_ENTRY * limit)
-    scanner = Scanner(_decode(_load(name, most), name, encoding), name, limit)
-    first = scanner.peek().lower()
-    if first.startswith("<"):
-        raise scanner.error("This is XML. Save the network as plain BIF, or as UAI.")
-    named_uai = ".uai" in Path(name.lower()).suffixes and first not in ("network", "variable")
-    if first in KINDS or named_uai:
-        return parse_uai(scanner)
-    network = parse_bif(scanner)
-    for variable, states in network.states.items():
-        if garbled := [each for each in (variable, *states) if "\ufffd" in each]:
-            raise InputError(
-                f"{name} has the name {garbled[0]!r:.80}, which is not UTF-8 though other parts "
-                "of the file are. Save it as UTF-8, or pass encoding=."
-            )
+    text, guessed = encodings.decode(_load(name, most), name, encoding)
+    try:
+        network = _parse(Scanner(text, name, limit))
+    except InputError as error:
+        refuse_other_formats(text, name)
+        if guessed and not encodings.is_western(text):
+            # In East Asian code pages, half of a character may look like a brace or a bar.
+            raise InputError(f"{error} The file is not UTF-8. {encodings.ADVICE}") from None
+        raise
+    _check_names(network, name, guessed=guessed)
     return network
+
+
+def _parse(scanner: Scanner) -> BayesianNetwork | MarkovNetwork:
+    first, suffixes = scanner.peek().lower(), Path(scanner.name.lower()).suffixes
+    named_uai = ".uai" in suffixes and first not in ("network", "variable")
+    return parse_uai(scanner) if first in KINDS or named_uai else parse_bif(scanner)
+
+
+def _check_names(network: BayesianNetwork | MarkovNetwork, file: str, *, guessed: bool) -> None:
+    """Refuse names that could not be decoded, and warn of those that a guess may have garbled."""
+    names = [each for variable, states in network.states.items() for each in (variable, *states)]
+    if lost := [each for each in names if "\ufffd" in each]:
+        raise InputError(
+            f"{file} has the name {lost[0]!r:.80}, which could not be decoded. {encodings.ADVICE}"
+        )
+    if guessed and (odd := [each for each in names if not encodings.is_western(each)]):
+        warn(
+            f"{file} is not UTF-8, so its encoding was guessed, and names such as {odd[0]!r:.80} "
+            f"may be garbled. {encodings.ADVICE}",
+            UserWarning,
+        )
 
 
 class UnreadableFileError(InputError, OSError):
@@ -116,28 +127,3 @@ def _at_most(file: io.BufferedIOBase, name: str, most: int) -> bytearray:
                 "max_entries."
             )
     return data
-
-
-def _decode(data: bytearray, name: str, encoding: str | None) -> str:
-    try:
-        # Stray bytes among UTF-8 do no harm in a comment. In a name, `read` refuses them.
-        found = encoding or _encoding_of(data)
-        text = data.decode(found, "replace" if found == "utf-8" and not encoding else "strict")
-    except (LookupError, UnicodeError) as error:
-        raise InputError(
-            f"{name} cannot be read as text, and may be cut or not a BIF or UAI file: {error}. "
-            "Save it as UTF-8, or pass encoding=."
-        ) from None
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a\0")
-    # An accent typed as its own character, as macOS may, must match the same name typed as one.
-    return unicodedata.normalize("NFC", text)
-
-
-def _encoding_of(data: bytearray) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # Both formats begin in ASCII, which in UTF-16 has a zero in every other byte.
-    if b"\0" in data[:2]:
-        return "utf-16-be" if data[0] == 0 else "utf-16-le"
-    return "cp1252" if data.decode("utf-8", "ignore").isascii() else "utf-8"

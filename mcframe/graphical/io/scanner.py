@@ -14,10 +14,13 @@ _QUOTED = r""""[^"\n]*"|'[^'\n]*'(?=[\s,|;(){}]|\Z)|“[^”\n]*”|‘[^’\n]*
 _TOKEN = re.compile(
     rf"""(?:{_GAP}|\#[^\n]*+)*+({_QUOTED}|(?:[^\s,|;(){{}}"/\#]|/(?![/*]))++|.|\Z)""", re.DOTALL
 )
+# The name of a bin, as pandas, R and others write it: (0.0, 2.5], [0,1e+03), (0_2.5] or [0;2.5[.
+_END = r"\s*+[-+−]?(?:(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?|(?i:inf(?:inity)?)|∞)\s*+"
+_INTERVAL = re.compile(rf"[(\[\]]{_END}[,;_-]{_END}[)\]\[](?=[\s,|;)}}]|/[/*]|\Z)")
 # A name may hold a #, so there it begins a comment only before a space or at a line's start.
 _NAME = re.compile(
     rf"(?:{_GAP}|\#(?=[\s\#])[^\n]*+|(?<![^\n])\#[^\n]*+)*+"
-    rf"""({_QUOTED}|(?:[^\s,|;(){{}}"/]|/(?![/*]))++|.|\Z)""",
+    rf"""({_QUOTED}|{_INTERVAL.pattern}|(?:[^\s,|;(){{}}"/]|/(?![/*]))++|.|\Z)""",
     re.DOTALL,
 )
 _PLAIN = re.compile(r"""[^;(){}"'“‘/#|]*+""")  # a stretch that str.split can take apart
@@ -79,7 +82,9 @@ class Scanner:
     def words(self, end: str, what: str, count: int | None = None) -> list[str]:
         """The words up to the mark `end`. If there should be `count`, they may hold spaces."""
         stop = self._plain_end()
-        if self._text.startswith(end, stop):
+        intervals = _INTERVAL.findall(self._text, self._position, stop + 1)
+        is_plain = all(set(each).isdisjoint(",;()") for each in intervals)
+        if self._text.startswith(end, stop) and is_plain:
             text, self.start, self._position = self._text[self._position : stop], stop, stop + 1
             words = text.replace(",", " ").split()
             self._hold(_BYTES_PER_WORD * len(words))
@@ -90,7 +95,10 @@ class Scanner:
         words = []
         while (token := self.token(_NAME)) != end:
             if token in _MARKS:
-                raise self.unexpected(token, f"{what} or {end!r}")
+                hint = " If that is part of a name, put the name in quotes." * (
+                    token in ("(", ")", ";")
+                )
+                raise self.unexpected(token, f"{what} or {end!r}", hint)
             words.append(_unquoted(token))
             self._hold(_BYTES_PER_WORD)
         return words
@@ -155,10 +163,10 @@ class Scanner:
         line = self._text.count("\n", 0, place) + 1
         return InputError(f"{self.name}, line {line}: {message}")
 
-    def unexpected(self, token: str, expected: str) -> InputError:
+    def unexpected(self, token: str, expected: str, hint: str = "") -> InputError:
         """The error for a token that does not belong."""
         found = f"found {token[:40]!r}." if token else "the file ends. Is it cut short?"
-        hint = {"/": " A comment is not closed.", '"': " A quote is not closed."}.get(token, "")
+        hint = {"/": " A comment is not closed.", '"': " A quote is not closed."}.get(token, hint)
         return self.error(f"Expected {expected}, but {found}{hint}")
 
     @contextlib.contextmanager

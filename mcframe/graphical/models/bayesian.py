@@ -27,7 +27,7 @@ class BayesianNetwork(Model):
         states: Each variable's states, as in `{"rain": ["no", "yes"], "wet": ["no", "yes"]}`.
         tables: Each variable's probabilities, with an axis for each parent and the last for itself,
             as in `{"rain": [0.8, 0.2], "wet": [[0.9, 0.1], [0.2, 0.8]]}`. A row that sums to 1 only
-            after rounding is divided by its sum.
+            after rounding is divided by its sum. A pandas Series or DataFrame is matched by label.
         parents: The parents of those that have any, as in `{"wet": ["rain"]}`.
     """
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.errors import InputError
+from mcframe.core.labels import is_frame, is_series, positions_of
 from mcframe.core.memory import require_memory
 from mcframe.core.spaces import Space
 from mcframe.core.spaces.space import as_shape
@@ -18,6 +19,7 @@ from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
 from mcframe.graphical.exact.ordering import MANY
 from mcframe.graphical.models.factors import FactorGraph, Group
+from mcframe.graphical.models.labelled import by_label
 from mcframe.graphical.models.model import Model
 from mcframe.graphical.models.near_constants import nearly_certain
 from mcframe.graphical.models.spaces import POINT_TYPE, Spins
@@ -36,8 +38,9 @@ class Ising(Model):
 
     Args:
         shape: The sides of a torus, or with `edges` the number of spins.
-        coupling: J: one number, or one for each edge.
-        field: h: one number, or one for each spin.
+        coupling: J: one number, or one for each edge. A pandas Series may be indexed by the edges.
+        field: h: one number, or one for each spin. A Series or DataFrame is matched by the spins'
+            indices or names.
         edges: Pairs of spins, numbered from 0. By default each spin is joined to the next along
             every axis, around the ends: the edges of axis 0 come first.
     """
@@ -51,9 +54,10 @@ class Ising(Model):
         shape = as_shape(shape)
         count = math.prod(shape)
         require_memory(_BYTES_PER_SPIN * count, f"{count:,} spins", "Use a smaller lattice.")
-        edges = points.read_only(_torus(shape) if edges is None else _as_edges(edges, count))
-        coupling = _as_numbers(coupling, (len(edges),), "coupling", "edge")
-        self.__attrs_init__(shape, coupling, _as_numbers(field, shape, "field", "spin"), edges)
+        pairs = points.read_only(_torus(shape) if edges is None else _as_edges(edges, count))
+        coupling = _as_numbers(_by_edge(coupling, pairs, edges), (len(pairs),), "coupling", "edge")
+        field = _as_numbers(_by_spin(field, shape), shape, "field", "spin")
+        self.__attrs_init__(shape, coupling, field, pairs)
 
     @functools.cached_property
     def space(self) -> Space:  # type: ignore[override]
@@ -93,6 +97,8 @@ class Ising(Model):
         return super()._name(key)
 
     def _codes(self, x: Array) -> Array:
+        if is_frame(x):
+            x = np.asarray(x)[:, _spin_positions(x.columns, self.shape, "The points' columns")]
         codes = points.rows(np.asarray(x) > 0).view(np.int8).T
         # A large model has few chains, and is quicker with each chain's spins side by side.
         return codes if len(codes) > MANY else np.ascontiguousarray(codes)
@@ -119,7 +125,9 @@ def _torus(shape: tuple[int, ...]) -> Array:
 
 def _as_edges(given: Any, count: int) -> Array:
     try:
-        edges = np.array(list(given) or np.empty((0, 2), np.intp))
+        edges = np.array(
+            list(given.to_numpy() if is_frame(given) else given) or np.empty((0, 2), np.intp)
+        )
     except (TypeError, ValueError):
         edges = np.empty(0)
     if edges.shape[1:] != (2,) or edges.dtype.kind not in "iu":
@@ -131,6 +139,48 @@ def _as_edges(given: Any, count: int) -> Array:
             f"from 0 to {count - 1}."
         )
     return edges.astype(np.intp)
+
+
+def _by_edge(coupling: Any, pairs: Array, edges: Any) -> Any:
+    """A Series of couplings in the order of `pairs`, which were given as `edges`."""
+    if not is_series(coupling):
+        return coupling
+    labels = coupling.index.tolist()
+    if (is_frame(edges) or is_series(edges)) and edges.index.equals(coupling.index):
+        return coupling
+    if all(isinstance(each, tuple) for each in labels):
+        wanted: Any = list(map(tuple, pairs.tolist()))
+        if labels == wanted:  # an edge may be listed twice
+            return coupling
+        known = set(wanted)
+        labels = [each if each in known else each[::-1] for each in labels]
+    elif is_frame(edges) or is_series(edges):
+        wanted = edges.index
+    elif edges is None:
+        wanted = range(len(pairs))
+    else:
+        return coupling  # a column of the table that the edges came from, which lost their labels
+    return np.asarray(coupling)[positions_of(wanted, labels, "Ising's coupling")]
+
+
+def _by_spin(field: Any, shape: tuple[int, ...]) -> Any:
+    """A Series or DataFrame of fields as an array of the lattice's shape."""
+    if is_series(field) and field.index.nlevels == 1:
+        return np.asarray(field)[_spin_positions(field.index, shape, "Ising's field")].reshape(
+            shape
+        )
+    axes = {f"axis {axis}": range(side) for axis, side in enumerate(shape)}
+    return by_label(field, tuple(axes), axes, "Ising's field")
+
+
+def _spin_positions(labels: Any, shape: tuple[int, ...], what: str) -> list[int]:
+    """Where each spin stands among labels that are the spins' names, indices or numbers."""
+    wanted: Any = range(math.prod(shape))
+    if any(str(each).startswith(f"{points.UNNAMED}[") for each in labels):
+        wanted = points.labels(points.UNNAMED, shape)
+    elif any(isinstance(each, tuple) for each in labels):
+        wanted = np.ndindex(shape)
+    return positions_of(wanted, labels, what)
 
 
 def _as_numbers(given: Any, shape: tuple[int, ...], name: str, owner: str) -> Array:

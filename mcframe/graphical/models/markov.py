@@ -23,6 +23,7 @@ class MarkovNetwork(Model):
         states: Each variable's states, as in `{"a": ["off", "on"], "b": ["off", "on"]}`.
         factors: Tables of weights by scope, as in `{("a", "b"): [[3, 1], [1, 3]], "a": [1, 2]}`,
             or a list of `(scope, table)` pairs. A table has an axis for each variable of its scope.
+            A pandas Series or DataFrame is matched by label.
     """
 
     _states: States

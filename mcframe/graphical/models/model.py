@@ -1,5 +1,6 @@
 """What Bayesian networks, Markov networks and Ising models share."""
 
+import contextlib
 import functools
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
@@ -12,6 +13,7 @@ from numpy.random import Generator
 
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
+from mcframe.core.labels import is_frame
 from mcframe.core.results import Estimate
 from mcframe.core.spaces import Named, Space
 from mcframe.core.target import Distribution
@@ -77,10 +79,14 @@ class Model(Distribution):
     def given(self, evidence: Mapping[str, Any]) -> Self:
         """The model with these variables observed as well, as in `{"BP": "LOW"}`.
 
+        The evidence may also be a pandas Series, or a DataFrame of one row.
+
         Raises:
             ImpossibleEvidenceError: If the zeros of the tables plainly rule the evidence out. What
                 takes a search to find is raised by the first method that meets it.
         """
+        if is_frame(evidence):
+            evidence = _only_row(evidence)
         if not hasattr(evidence, "items"):
             raise InputError(f"The evidence must be a dict of states by name, not {evidence!r}.")
         merged = dict(self._evidence)
@@ -222,12 +228,19 @@ class Model(Distribution):
     def _state(self, name: str, value: Any) -> Any:
         """One of a variable's states, given as itself or as what prints the same."""
         states = self.states[name]
-        if np.ndim(value) == 0 and value in states:
-            return states[states.index(value)]
+        with contextlib.suppress(TypeError, ValueError):  # pandas' NA cannot be compared
+            if np.ndim(value) == 0:
+                return states[states.index(value)]
         texts = list(map(str, states))
-        if str(value) not in texts:
-            raise unknown_name(f"state of {name!r}:", value, texts)
-        return states[texts.index(str(value))]
+        # In a row of a table, integers become floats as soon as one column holds those.
+        is_whole = isinstance(value, float) and value.is_integer()
+        for text in [str(value), str(int(value))] if is_whole else [str(value)]:
+            if text in texts:
+                return states[texts.index(text)]
+        error = unknown_name(f"state of {name!r}:", value, texts)
+        if str(value) in ("nan", "None", "<NA>", "NaT"):
+            raise InputError(f"{error} Leave out what was not observed, as dropna() does.")
+        raise error
 
     def _codes(self, x: Points) -> Array:
         """The codes `(variables, n)` of a batch of points."""
@@ -236,7 +249,14 @@ class Model(Distribution):
                 f"The points have no value for {missing[0]!r}. Give every variable one."
             )
         codes = np.array([x[name] for name in self._names])
-        return codes if codes.dtype.kind == "i" else codes.astype(np.intp)
+        if codes.dtype.kind == "i":
+            return codes
+        with contextlib.suppress(TypeError, ValueError), np.errstate(invalid="ignore"):
+            if ((whole := codes.astype(np.intp)) == codes).all():
+                return whole
+        raise InputError(
+            f"The points must hold codes, which are positions in states[name], not {x!r:.80}."
+        )
 
     def _points(self, codes: Array) -> Points:
         """The inverse of `_codes`."""
@@ -279,6 +299,14 @@ class Model(Distribution):
             for v in np.flatnonzero(known >= 0).tolist()
         }
         return self._by_name({**marginals, **certain})
+
+
+def _only_row(frame: Any) -> Any:
+    if len(frame) != 1:
+        raise InputError(
+            f"The evidence has {len(frame):,} rows. Give one row, with a column for each variable."
+        )
+    return frame.astype(object).iloc[0]
 
 
 def coded(model: Model) -> Coded:

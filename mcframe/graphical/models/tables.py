@@ -11,6 +11,7 @@ from mcframe.core.memory import require_memory
 from mcframe.core.points import read_only
 from mcframe.core.types import Array
 from mcframe.core.validation import unknown_name
+from mcframe.graphical.models.labelled import by_label
 from mcframe.graphical.models.query import Query
 from mcframe.graphical.models.spaces import POINT_TYPE
 
@@ -58,11 +59,15 @@ def as_scope(names: Any, states: Mapping[str, Any], what: str) -> tuple[str, ...
     return scope
 
 
-def as_table(values: Any, scope: tuple[str, ...], states: States, what: str) -> Array:
+def as_table(
+    values: Any, scope: tuple[str, ...], states: States, what: str, *, conditional: bool = False
+) -> Array:
     """A read-only copy of a table, with an axis for each variable of `scope`."""
     shape = tuple(len(states[name]) for name in scope)
     try:
-        table = np.array(values, dtype=float)
+        table = np.array(by_label(values, scope, states, what, conditional=conditional), float)
+    except InputError:
+        raise
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be numbers of shape {shape}, not {values!r:.80}.") from error
     if table.shape != shape:
@@ -84,7 +89,7 @@ def sums_to_one(totals: Any, states: int) -> Any:
 
 def as_conditional(values: Any, scope: tuple[str, ...], states: States) -> Array:
     """The probabilities of the last variable of `scope` given the others, freed of rounding."""
-    table = as_table(values, scope, states, f"The table of {scope[-1]!r}")
+    table = as_table(values, scope, states, f"The table of {scope[-1]!r}", conditional=True)
     totals = table.sum(axis=-1, keepdims=True)
     fits = sums_to_one(totals, table.shape[-1])
     if not fits.all():

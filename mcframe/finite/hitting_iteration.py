@@ -1,0 +1,81 @@
+"""Expected rewards until absorption by iteration, for chains that elimination would fill in."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from mcframe.core.types import Array
+from mcframe.finite.dissection import Piece
+from mcframe.finite.elimination import eliminated_totals
+from mcframe.finite.iteration import gauss_seidel, strong_groups
+from mcframe.finite.matrices import Sparse, moves_of, tidy
+
+# A residual of this share of each state's value adds as much to the relative error at every jump.
+# So the error is at most about the product of these two numbers.
+_RESIDUAL, _MOST_JUMPS = 1e-14, 1e7
+_ROUNDS, _STEPS = 60, 300  # a round gains some 10 digits, and the values may span 300
+_MOST_STOPS = 32  # each costs a solution of the whole system
+_TINY = 1e-290
+
+
+class _UnsettledError(Exception):
+    """The iteration does not converge."""
+
+
+def iterated_totals(moves: Sparse, rewards: Array) -> Array | None:
+    """The expected totals of `rewards` until the last state, a sink; None if they do not settle.
+
+    Where some group of states is rarely left, the system is singular to working precision. So the
+    chain is also stopped, with probability 1/2 at each visit, at one state of each group. Let u be
+    the reward until it ends, and Q the probabilities of ending at each of those states S. The
+    totals are x = u + Q x[S], and x[S] are those of a small chain, which elimination solves.
+    """
+    n, leaving = moves.shape[0] - 1, moves.sum(axis=1)[:-1]
+    jumps = tidy(sparse.diags_array(1 / leaving) @ moves[:-1])
+    stops = _often_visited(jumps)
+    system = tidy(sparse.diags_array(1.0 + np.isin(np.arange(n), stops)) - jumps[:, :-1])
+    sweep = gauss_seidel(system)
+    endings = [np.arange(n) == each for each in stops] + [jumps[:, [-1]].toarray()[:, 0]]
+    try:
+        if _solution(system, sweep, np.ones(n)).max() > _MOST_JUMPS:
+            return None
+        ends = np.column_stack([_solution(system, sweep, each) for each in endings])
+        u = np.column_stack([_solution(system, sweep, each / leaving) for each in rewards[:-1].T])
+    except _UnsettledError:
+        return None
+    small = moves_of(np.vstack([ends[stops], np.zeros(len(endings))]))
+    small_rewards = np.vstack([u[stops], rewards[-1]])
+    at_stops = eliminated_totals(small, small_rewards, [Piece(np.arange(len(stops)))])
+    return np.vstack([u + ends @ at_stops, rewards[-1]])
+
+
+def _often_visited(jumps: Sparse) -> Array:
+    """The likeliest state of each group that only weak moves leave, after some lazy steps."""
+    n = jumps.shape[0]
+    law = np.ones(n)
+    for _ in range(100):
+        law = (law + (law @ jumps)[:-1]) / 2
+    _, group = strong_groups(tidy(sparse.vstack([jumps, sparse.eye_array(1, n + 1, k=n)])))
+    ranked = np.argsort(-law, kind="stable")
+    _, first = np.unique(group[ranked], return_index=True)
+    return np.asarray(ranked[np.sort(first)[:_MOST_STOPS]])
+
+
+def _solution(system: Sparse, sweep: linalg.LinearOperator, right: Array) -> Array:
+    """Solve by BiCGSTAB, again and again for the error, until even the smallest values are right.
+
+    A residual that is only rounding error is left out, or it would drown those of smaller values.
+    """
+    x = np.zeros(len(right))
+    for _ in range(_ROUNDS):
+        residual = right - system @ x
+        residual[np.abs(residual) <= _RESIDUAL * x + _TINY] = 0
+        if not (size := np.abs(residual).max()):
+            return x
+        residual /= size
+        with np.errstate(all="ignore"):
+            error, _ = linalg.bicgstab(system, residual, rtol=1e-10, maxiter=_STEPS, M=sweep)
+            if not np.abs(residual - system @ error).max() < 0.1:
+                break
+        x = np.maximum(x + size * error, 0)
+    raise _UnsettledError
