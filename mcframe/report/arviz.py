@@ -4,22 +4,23 @@ import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import attrs
 import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
 from mcframe.core.errors import InputError, warn
 from mcframe.core.extras import import_extra
+from mcframe.core.labels import is_frame, is_series
 from mcframe.core.observed_model import STORED, ObservedModel, description_in, model_of, pointwise
 from mcframe.core.trace import Trace, as_trace, map_draws, sources_of
 from mcframe.core.types import Array, Points, Seed
-from mcframe.core.validation import as_generator, unknown_name
+from mcframe.core.validation import as_generator
 from mcframe.core.version import __version__
 from mcframe.diagnostics.pareto_k import ParetoK
 from mcframe.estimators.predictive import on_draws, predict
 from mcframe.estimators.reweighting import resample
 from mcframe.estimators.weights import require_trace
+from mcframe.report.arviz_axes import Axes
 
 _SAMPLE_DIMS = ("chain", "draw")
 _STAT_NAMES = {"log_density": "lp"}
@@ -42,6 +43,10 @@ def to_arviz(
     are in `posterior`, as PyMC's deterministics are. A run on an `ObservedModel` brings its own
     `dims`, `coords`, `observed` and `log_likelihood`.
 
+    Data `y` may cover only part of an axis `school`. The model then calls their axis `school[y]`,
+    and gives as its `coords` their positions along `school`, whose labels they keep. Scattered
+    cells of a table have one axis `row[y] & column[y]`, and positions for each of the two.
+
     The last three arguments may each give a dict by name. A bare array takes the name that the
     others use, or else `"y"`.
 
@@ -53,7 +58,8 @@ def to_arviz(
         log_likelihood: A function from a batch of n points to `(n, observations)`, for `loo` and
             `compare`; or the `ObservedModel` of a stored run; or False, for none.
         predictive: What `predict` gave, or the function that it takes, for `plot_ppc`.
-        observed: The data.
+        observed: The data. A pandas object is put in the order of the labels that its axes have
+            in `coords` or in the model, and gives its own labels to axes that have none.
     """
     require_trace(trace, "to_arviz")
     arviz, xarray = import_extra("arviz", "arviz"), import_extra("xarray", "arviz")
@@ -75,9 +81,12 @@ def to_arviz(
         "posterior_predictive": None if predictive is None else sources_of(predictive).draws,
         "log_likelihood": _log_likelihood(log_likelihood, trace),
     }
-    groups = {"posterior": {**trace.draws, **trace.derived}, "sample_stats": stats, **_named(data)}
-    axes = _Axes(dims or {}, coords or {}, model.get("dims", {}), model.get("coords", {}))
-    datasets = {name: axes.dataset(xarray, name, each) for name, each in groups.items() if each}
+    data = _named(data)
+    axes = Axes(dims or {}, coords or {}, model.get("dims", {}), model.get("coords", {}))
+    axes = axes.with_parts({name for each in data.values() for name in each})
+    axes, data["observed_data"] = axes.matched(data.get("observed_data", {}))
+    groups = {"posterior": {**trace.draws, **trace.derived}, "sample_stats": stats, **data}
+    datasets = {name: _dataset(xarray, axes, name, each) for name, each in groups.items() if each}
     axes.require_used(datasets)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)
@@ -119,69 +128,38 @@ def _log_likelihood(given: Any, trace: Trace) -> Points:
 def _named(groups: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
     """ArviZ pairs data, predictions and likelihoods by name, so bare ones share the others'."""
     names = {name for each in groups.values() if points.is_named(each) for name in each}
-    shared = names.pop() if len(names) == 1 else _DATA
-    return {
-        group: each if points.is_named(each) else {shared: each}
-        for group, each in groups.items()
-        if each is not None
-    }
+
+    def by_name(data: Any) -> Any:
+        if points.is_named(data):
+            return data
+        if is_frame(data) and set(data.columns) == names:
+            return dict(data.items())
+        if is_series(data) and data.name in names:
+            return {data.name: data}
+        return {min(names) if len(names) == 1 else _DATA: data}
+
+    return {group: by_name(each) for group, each in groups.items() if each is not None}
 
 
-@attrs.frozen
-class _Axes:
-    """The caller's names and labels, which must fit, and the model's, which are used if they do."""
-
-    dims: Mapping[str, Any]
-    coords: Mapping[str, Any]
-    model_dims: Mapping[str, Any]
-    model_coords: Mapping[str, Any]
-
-    def dataset(self, xarray: Any, group: str, arrays: Mapping[str, Any]) -> Any:
-        leading = () if group == "observed_data" else _SAMPLE_DIMS
-        variables, sizes = {}, dict[str, int]()
-        for name, values in arrays.items():
-            array = np.array(values)
-            if array.dtype.kind not in "biuf":
-                raise InputError(f"The observed {name!r} must be numbers, not {values!r:.80}.")
-            axes = (*leading, *self._of(name, array.shape[len(leading) :], group))
-            variables[name] = axes, array
-            sizes.update(zip(axes, array.shape, strict=True))
-        for name in arrays:
-            if name in sizes or "/" in name:
-                raise InputError(
-                    f"ArviZ cannot hold a variable called {name!r}: a name must not be that of an "
-                    "axis, or hold a slash. Rename it in the space."
-                )
-        try:
-            return xarray.Dataset(
-                variables,
-                {axis: self._labels(axis, size) for axis, size in sizes.items()},
-                {"inference_library": "mcframe", "inference_library_version": __version__},
+def _dataset(xarray: Any, axes: Axes, group: str, arrays: Mapping[str, Any]) -> Any:
+    leading = () if group == "observed_data" else _SAMPLE_DIMS
+    variables, labels = {}, dict[str, Array]()
+    for name, values in arrays.items():
+        array = np.array(values)
+        if array.dtype.kind not in "biuf":
+            raise InputError(f"The observed {name!r} must be numbers, not {values!r:.80}.")
+        own = axes.of(name, array.shape[len(leading) :], group)
+        along = [axes.labelled(*each) for each in zip((*leading, *own), array.shape, strict=True)]
+        variables[name] = [axis for axis, _ in along], array
+        labels.update(along)
+    for name in arrays:
+        if name in labels or "/" in name:
+            raise InputError(
+                f"ArviZ cannot hold a variable called {name!r}: a name must not be that of an "
+                "axis, or hold a slash. Rename it in the space."
             )
-        except ValueError as error:
-            raise InputError(f"dims and coords do not fit the draws: {error}") from error
-
-    def require_used(self, datasets: Mapping[str, Any]) -> None:
-        own = [each for group, each in datasets.items() if group != "sample_stats"]
-        names = dict.fromkeys(name for each in own for name in each.data_vars)
-        for name in self.dims.keys() - names:
-            raise unknown_name("variable in dims", name, names)
-        axes = dict.fromkeys(axis for each in own for axis in each.sizes)
-        for axis in self.coords.keys() - axes:
-            raise unknown_name("axis in coords", axis, axes)
-
-    def _of(self, name: str, shape: tuple[int, ...], group: str) -> list[str]:
-        given = None if group == "sample_stats" else self.dims.get(name)
-        own = self.model_dims.get(name, ()) if given is None else given
-        own = [own] if isinstance(own, str) else list(own)
-        if group == "log_likelihood":  # A multivariate observation has one likelihood.
-            own = own[: len(shape)]
-        if len(own) != len(shape):
-            if given is not None:
-                raise InputError(f"{name!r} has shape {shape}, but dims names {given!r}.")
-            own = [None] * len(shape)
-        return [axis or f"{name}_dim_{index}" for index, axis in enumerate(own)]
-
-    def _labels(self, axis: str, size: int) -> Array:
-        own = self.model_coords.get(axis, ())
-        return np.asarray(self.coords.get(axis, own if len(own) == size else range(size)))
+    origin = {"inference_library": "mcframe", "inference_library_version": __version__}
+    try:
+        return xarray.Dataset(variables, labels, origin)
+    except ValueError as error:
+        raise InputError(f"dims and coords do not fit the draws: {error}") from error
