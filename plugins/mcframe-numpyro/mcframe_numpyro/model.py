@@ -12,7 +12,8 @@ class NumpyroModel(mc.JaxDensity, mc.ObservedModel):
     """The posterior of a NumPyro model, with a gradient, in double precision.
 
     Its variables are the latent sites, and its derived values the deterministic ones. A site whose
-    bounds depend on other sites is a derived value too, of a variable `<name>_unconstrained`.
+    bounds depend on other sites, or that is a direction, is a derived value too, of a variable
+    `<name>_unconstrained`.
 
     Args:
         model: A function with `numpyro.sample` statements.
@@ -22,14 +23,15 @@ class NumpyroModel(mc.JaxDensity, mc.ObservedModel):
 
     def __init__(self, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
         from mcframe_numpyro.sites import Sites
+        from mcframe_numpyro.tracing import Model
 
         if not callable(model):
             raise mc.InputError(
                 "NumpyroModel needs the model's function and then its arguments, as in "
                 f"NumpyroModel(model, x, y=y), not {model!r:.80}."
             )
-        sites = Sites(model, args, kwargs)
-        super().__init__(sites, mc.Named(**sites.spaces))
+        sites = Sites(Model(model, args, kwargs))
+        super().__init__(sites, mc.Named(**sites.variables.spaces))
 
     def __repr__(self) -> str:
         return f"NumpyroModel({self.space!r})"
@@ -41,4 +43,9 @@ class NumpyroModel(mc.JaxDensity, mc.ObservedModel):
         return self.fn.log_likelihood(x)
 
     def dims(self) -> Mapping[str, list[str | None]]:
-        return self.fn.dims
+        observed = {name: each.axes for name, each in self.fn.observations.items()}
+        return self.fn.variables.dims | observed
+
+    def coords(self) -> Mapping[str, np.ndarray]:
+        observations = self.fn.observations.values()
+        return {axis: left for each in observations for axis, left in each.positions.items()}

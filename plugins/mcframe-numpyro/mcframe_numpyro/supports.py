@@ -1,4 +1,4 @@
-"""The space for a site's support."""
+"""The space for a site's support, and the maps onto supports from unconstrained coordinates."""
 
 import math
 from typing import Any
@@ -6,72 +6,119 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import constraints
-from numpyro.distributions.transforms import biject_to
+from numpyro import distributions
+from numpyro.distributions import constraints, transforms
 
 import mcframe as mc
+from mcframe_numpyro.bounds import Bounds, base_of, bounds_of, is_unbounded
 
-_BOXES = constraints.greater_than, constraints.less_than, constraints.interval
-_RANGES = constraints.integer_interval, constraints.integer_greater_than
-
-
-def is_constant(tree: Any) -> bool:
-    """Whether, in an abstract run, it depends on no latent site."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+# A direction is sampled as a vector, whose length needs some proper density. This one stays away
+# from the origin, where the direction changes too fast for a gradient to follow.
+_LENGTH = {"loc": 0.0, "scale": 0.25}
 
 
-def transform_of(name: str, support: Any) -> Any:
-    """NumPyro's map onto a continuous support."""
+def is_sphere(support: Any) -> bool:
+    """Whether the values are directions, which no one-to-one map from vectors covers."""
+    return isinstance(base_of(support), type(constraints.sphere))
+
+
+def free_shape(fn: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """That of the unconstrained coordinates of a continuous value of this `shape`."""
+    if bounds_of(fn) is not None or is_sphere(fn.support):
+        return shape
+    return _transform_onto(fn.support).inverse_shape(shape)
+
+
+def constrain(fn: Any, u: Any) -> tuple[Any, Any]:
+    """The value with unconstrained coordinates `u`, and log |dx/du|."""
+    if (bounds := bounds_of(fn)) is not None:
+        return _between(*bounds, u)
+    if is_sphere(fn.support):
+        length = jnp.linalg.norm(u, axis=-1, keepdims=True)
+        log_area = (u.shape[-1] - 1) * jnp.log(length)
+        return u / length, jnp.sum(distributions.LogNormal(**_LENGTH).log_prob(length) - log_area)
+    return _through(_transform_onto(fn.support), u)
+
+
+def box(bounds: Bounds, shape: tuple[int, ...]) -> mc.Space:
+    """The space of real numbers within constant bounds."""
+    low, high = (np.broadcast_to(np.asarray(each, float), shape) for each in bounds)
+    if np.all(high == np.inf) and np.all(low == -np.inf):
+        return mc.Real(shape)
+    if np.all(high == np.inf) and np.all(low == 0):
+        return mc.Positive(shape)
+    return mc.Interval(low, high, shape)
+
+
+def space_of(support: Any, shape: tuple[int, ...]) -> mc.Space:
+    """The space for a constant, continuous support that is no box."""
+    if isinstance(base_of(support), type(constraints.circular)):
+        return mc.Periodic(-np.pi, np.pi, shape)
+    transform = _transform_onto(support)
+    free = transform.inverse_shape(shape)
+    return mc.JaxSpace(
+        lambda u: _through(transform, u.reshape(free)), lambda x: transform.inv(x), math.prod(free)
+    )
+
+
+def _through(transform: Any, u: Any) -> tuple[Any, Any]:
+    x = transform(u)
+    return x, jnp.sum(transform.log_abs_det_jacobian(u, x))
+
+
+def _transform_onto(support: Any) -> Any:
+    if isinstance(base_of(support), type(constraints.simplex)):
+        return _StickBreaking()
     try:
-        return biject_to(support)
+        return transforms.biject_to(support)
     except NotImplementedError as error:
-        raise mc.InputError(
-            f"The site {name!r} lives on {support!r}, for which NumPyro has no unconstrained "
-            "coordinates. Reparameterize it, as with numpyro.infer.reparam."
+        raise NotImplementedError(
+            f"NumPyro has no unconstrained coordinates for {support!r}. Reparameterize the site, "
+            "as with numpyro.infer.reparam"
         ) from error
 
 
-def space_of(name: str, support: Any, shape: tuple[int, ...]) -> mc.Space:
-    """One of mcframe's own if the entries are bounded one by one, and else NumPyro's map."""
-    base = support
-    while isinstance(base, constraints.independent):
-        base = base.base_constraint
-    if support.is_discrete:
-        return _integers(name, base, shape)
-    if isinstance(base, type(constraints.real)):
-        return mc.Real(shape)
-    if isinstance(base, type(constraints.circular)):
-        return mc.Periodic(-np.pi, np.pi, shape)
-    if not isinstance(base, _BOXES):
-        return _mapped(transform_of(name, support), shape)
-    low, high = _bounds(base)
-    if np.all(low == 0) and np.all(high == np.inf):
-        return mc.Positive(shape)
-    return mc.Interval(np.broadcast_to(low, shape), np.broadcast_to(high, shape), shape)
+def _between(low: Any, high: Any, u: Any) -> tuple[Any, Any]:
+    """Each entry may have two, one or no finite bounds. NumPyro's map needs both or a fixed one."""
+    if is_unbounded((low, high)):
+        return u, 0.0
+    has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
+    both, one = has_low & has_high, has_low ^ has_high
+    # The cases that do not apply get harmless numbers, so that their gradients are not NaN.
+    low, high = jnp.where(has_low, low, 0.0), jnp.where(has_high, high, 0.0)
+    width, gap = jnp.where(both, high - low, 1.0), jnp.exp(jnp.where(one, u, 0.0))
+    inside = jnp.where(u < 0, low + width * jax.nn.sigmoid(u), high - width * jax.nn.sigmoid(-u))
+    x = jnp.where(both, inside, jnp.where(has_low, low + gap, jnp.where(has_high, high - gap, u)))
+    log_slope = jnp.log(jnp.abs(width)) + jax.nn.log_sigmoid(u) + jax.nn.log_sigmoid(-u)
+    return x, jnp.sum(jnp.where(both, log_slope, jnp.where(one, u, 0.0)))
 
 
-def _bounds(support: Any) -> tuple[np.ndarray, np.ndarray]:
-    low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
-    return np.asarray(low, float), np.asarray(high, float)
+class _StickBreaking:
+    """The stick-breaking map onto a simplex, computed in logarithms.
 
+    NumPyro's subtracts each share from 1, so that what is left of the stick is never below 1e-16.
+    A Dirichlet distribution of small concentration has much of its mass there.
+    """
 
-def _integers(name: str, support: Any, shape: tuple[int, ...]) -> mc.Space:
-    if isinstance(support, type(constraints.boolean)):
-        return mc.Integer(0, 1, shape)
-    if not (isinstance(support, _RANGES) and is_constant(support)):
-        raise mc.InputError(
-            f"The discrete site {name!r} cannot be sampled, as its entries are tied to each other "
-            "or its bounds depend on other sites. Sum it out of the model."
-        )
-    return mc.Integer(*(np.broadcast_to(each, shape) for each in _bounds(support)), shape)
+    def __call__(self, u: Any) -> Any:
+        return jnp.exp(self._log_shares(u))
 
+    def inv(self, x: Any) -> Any:
+        rest = jnp.cumsum(x[..., :0:-1], axis=-1)[..., ::-1]
+        return jnp.log(x[..., :-1]) - jnp.log(rest) + self._offsets(rest)
 
-def _mapped(transform: Any, shape: tuple[int, ...]) -> mc.Space:
-    free = transform.inverse_shape(shape)
+    def inverse_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape[:-1], shape[-1] - 1)
 
-    def forward(u: Any) -> tuple[Any, Any]:
-        u = u.reshape(free)
-        x = transform(u)
-        return x, jnp.sum(transform.log_abs_det_jacobian(u, x))
+    def log_abs_det_jacobian(self, u: Any, x: Any) -> Any:
+        return self._log_shares(u).sum(axis=-1)
 
-    return mc.JaxSpace(forward, lambda x: transform.inv(x), math.prod(free))
+    def _log_shares(self, u: Any) -> Any:
+        logits, zero = u - self._offsets(u), np.zeros((*u.shape[:-1], 1))
+        taken = jnp.concatenate([jax.nn.log_sigmoid(logits), zero], axis=-1)
+        left = jnp.concatenate([zero, jax.nn.log_sigmoid(-logits)], axis=-1)
+        return taken + jnp.cumsum(left, axis=-1)
+
+    def _offsets(self, u: Any) -> Any:
+        """They put equal shares at u = 0."""
+        return np.log(np.arange(u.shape[-1], 0, -1))
