@@ -10,8 +10,8 @@ import numpy as np
 import scipy.special
 from jax.scipy import special
 
-_FAR = 10.0  # from here on, the continued fraction is exact to rounding after _TERMS terms
-_TERMS = 12
+_FAR = 20.0  # from here on, the series for erfcx is exact to rounding after _TERMS terms
+_TERMS = 7
 _STEP = 1e-5  # about the cube root of the rounding error, which suits a central difference
 # These go to SciPy even if JAX has them: it has no derivative in the shapes of the first, and
 # loses many digits in parts of the second's range.
@@ -78,13 +78,13 @@ def _central_difference(name: str, i: int, *arrays: Any) -> Any:
 
 
 def _erfcx(x: Any) -> Any:
-    """exp(x²) erfc(x). Far out, where erfc underflows, it is Laplace's continued fraction."""
-    near, far = jnp.where(x < _FAR, x, 0), jnp.where(x < _FAR, _FAR, x)
-    fraction = far
+    """exp(x²) erfc(x). Far out, where erfc underflows, it is the asymptotic series in 1/x²."""
+    near, inverse = jnp.where(x < _FAR, x, 0), 1 / jnp.where(x < _FAR, _FAR, x)
+    series = 1.0
     for k in range(_TERMS, 0, -1):
-        fraction = far + k / 2 / fraction
+        series = 1 - (k - 0.5) * inverse**2 * series
     direct = jnp.exp(near**2) * special.erfc(near)
-    return jnp.where(x < _FAR, direct, 1 / (np.sqrt(np.pi) * fraction))
+    return jnp.where(x < _FAR, direct, series * inverse / np.sqrt(np.pi))
 
 
 _OWN: dict[str, Callable[..., Any]] = {

@@ -13,11 +13,11 @@ from pytensor.graph import ancestors, graph_inputs, graph_replace
 import mcframe as mc
 from mcframe_pymc.errors import blaming
 from mcframe_pymc.graphs import Graph, as_tensor, folding_constants, value_of
-from mcframe_pymc.labels import as_labels
 from mcframe_pymc.operations import is_random
 from mcframe_pymc.supports import is_constant, space_and_start
 
 _ROWS = 128  # points whose likelihoods are computed at once
+_ROUNDING = 1e-4  # the mean, as a share of the largest entry, that centring in float32 may leave
 
 
 class Translation:
@@ -41,7 +41,7 @@ class Translation:
         initvals = model.rvs_to_initial_values.items()
         self.chosen_starts = {rv.name for rv, initval in initvals if initval is not None}
         self.dims = {name: list(axes) for name, axes in model.named_vars_to_dims.items()}
-        self.coords = {k: as_labels(each) for k, each in model.coords.items() if each is not None}
+        self.coords = {axis: each for axis, each in model.coords.items() if each is not None}
         with folding_constants(), jax.enable_x64(True):
             self.observed = {rv.name: _data(model, rv) for rv in model.observed_RVs}
             self._translate(model, *self._choose_variables(model))
@@ -120,14 +120,22 @@ def _log_densities(
         with blaming(f"the joint density of {', '.join(repr(rv.name) for rv in rvs):.200}"):
             raise
     found = {rv.name: as_tensor(term) for rv, term in zip(rvs, terms, strict=True)}
-    for rv in model.free_RVs:
-        if getattr(model.rvs_to_transforms[rv], "name", None) == "zerosum":
+    for rv in rvs:
+        if _sums_to_zero(model, rv):
             found[rv.name] = _without_zero_sum_check(found[rv.name])
     return found
 
 
+def _sums_to_zero(model: pm.Model, rv: Any) -> bool:
+    """Whether the variable's space, or its data, make its sum zero but for rounding."""
+    if rv in model.observed_RVs and isinstance(rv.owner.op, pm.ZeroSumNormal):
+        data, axes = _data(model, rv), range(-rv.owner.op.ndim_supp, 0)
+        return all((abs(data.mean(axis)) <= _ROUNDING * abs(data).max()).all() for axis in axes)
+    return getattr(model.rvs_to_transforms.get(rv), "name", None) == "zerosum"
+
+
 def _without_zero_sum_check(term: Any) -> Any:
-    """The space already makes the sum zero, and PyMC's absolute tolerance can reject rounding."""
+    """The log density without PyMC's check, whose absolute tolerance can reject rounding."""
     checked = [
         each
         for each in ancestors([term])
