@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 
 import attrs
 import numpy as np
+from scipy.special import ndtri
 
 from mcframe.core.angles import PERIODIC
 from mcframe.core.columns import per_column
@@ -26,6 +27,7 @@ from mcframe.statistics.rhat import rhat_auto
 _IN_UNITS = ("mean", "error", "sd", "5%", "50%", "95%")
 _FOR_CHAINS = ("ess_bulk", "ess_tail", "r_hat")
 _FEWEST_DRAWS, _LARGEST_RHAT = 400, 1.01
+_FALSE_NOTES = 0.01  # the share of runs with no bias in which noise would pass for one
 _MOST_ROWS, _ENDS = 1000, 30  # a longer table prints only its two ends
 
 
@@ -35,10 +37,12 @@ class Summary(Mapping[str, Mapping[str, float]]):
 
     Attributes:
         warnings: What cannot be trusted, and what to try.
+        notes: What the error bars leave out, where it has been measured and exceeds them.
     """
 
     _rows: Mapping[str, Mapping[str, float]]
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def __getitem__(self, label: str) -> Mapping[str, float]:
         if label not in self._rows:
@@ -52,11 +56,15 @@ class Summary(Mapping[str, Mapping[str, float]]):
         return len(self._rows)
 
     def __repr__(self) -> str:
-        return "\n".join([table.as_text(*self._cells()), *(f"warning: {w}" for w in self.warnings)])
+        remarks = (f"{kind}: {text}" for kind, text in self._remarks())
+        return "\n".join([table.as_text(*self._cells()), *remarks])
 
     def _repr_html_(self) -> str:
-        notes = "".join(f"<p><b>warning:</b> {html.escape(each)}</p>" for each in self.warnings)
-        return table.as_html(*self._cells()) + notes
+        remarks = (f"<p><b>{kind}:</b> {html.escape(text)}</p>" for kind, text in self._remarks())
+        return table.as_html(*self._cells()) + "".join(remarks)
+
+    def _remarks(self) -> list[tuple[str, str]]:
+        return [*(("warning", w) for w in self.warnings), *(("note", n) for n in self.notes)]
 
     def _cells(self) -> tuple[list[str], list[list[str]]]:
         header = ["", *next(iter(self._rows.values()))]
@@ -105,7 +113,8 @@ def summary(trace: Trace) -> Summary:
     if of_weights := weight_doubts(weights_of(relative), relative):
         heavy = []
         of_weights = [] if any(each.name == "Pareto k" for each in failed) else of_weights
-    return Summary(rows, (*_warnings(free, heavy), *of_weights, *map(str, failed)))
+    warnings = (*_warnings(free, heavy), *of_weights, *map(str, failed))
+    return Summary(rows, warnings, _bias_notes(trace, free))
 
 
 def _columns(block: Array, trace: Trace) -> Array:
@@ -148,13 +157,36 @@ def _warnings(rows: Mapping[str, Mapping[str, float]], heavy: list[str]) -> list
         "A few draws rule the mean and the sd of {}, whose tails are heavy: the error may be far "
         "too small. Prefer the quantiles.": heavy,
     }
-    return [
-        message.format(
-            ", ".join(found[:5]) + (f" and {len(found) - 5} more" if len(found) > 5 else "")
+    return [message.format(_first_few(found)) for message, found in faults.items() if found]
+
+
+def _bias_notes(trace: Trace, rows: Mapping[str, Mapping[str, float]]) -> tuple[str, ...]:
+    """The means that an ABC run's tolerance has clearly moved by more than their error."""
+    estimates = {
+        label: (value, error)
+        for name, bias in trace.info.get("tolerance_bias", {}).items()
+        if name in trace.names and name not in trace.info.get(PERIODIC, {})
+        for label, value, error in zip(
+            labels_of(trace, name), np.ravel(bias["value"]), np.ravel(bias["error"]), strict=False
         )
-        for message, found in faults.items()
-        if found
+        if label in rows
+    }
+    clear = -ndtri(_FALSE_NOTES / 2 / max(1, len(estimates)))
+    found = [
+        f"{label} by about {value:+.2g} ± {error:.2g}"
+        for label, (value, error) in estimates.items()
+        if abs(value) > max(rows[label]["error"], clear * error)
     ]
+    if not found:
+        return ()
+    return (
+        f"The tolerance biases the mean of {_first_few(found)}, which the error column leaves out. "
+        "A smaller tolerance lessens the bias.",
+    )
+
+
+def _first_few(items: list[str]) -> str:
+    return ", ".join(items[:5]) + (f" and {len(items) - 5} more" if len(items) > 5 else "")
 
 
 def _format(row: Mapping[str, float]) -> list[str]:

@@ -18,9 +18,10 @@ from mcframe.runtime.recorder import Block
 from mcframe.samplers.abc.coordinates import draw_from
 from mcframe.samplers.abc.distance import Distance, robust_scale
 from mcframe.samplers.abc.final_trace import adjusted_trace, trace_doubts
+from mcframe.samplers.abc.observed import build_simulator
 from mcframe.samplers.abc.options import AbcSampler, fixed_scale
 from mcframe.samplers.abc.population import Population, Shortlist, join
-from mcframe.samplers.abc.simulator import build_simulator
+from mcframe.samplers.abc.repetition import find_repetition
 from mcframe.samplers.abc.stage import Progress, Stage
 from mcframe.samplers.loop.engine import Context, Earlier, Engine, refuse_init
 
@@ -39,14 +40,13 @@ class AbcEngine(Engine[Progress]):
         self.sampler = sampler = _following(sampler, context.earlier)
         self.space = sampler.prior.space
         self.tally = context.tally
-        self.simulator = build_simulator(
-            sampler.simulate, sampler.summary, sampler.observed, vectorized=sampler.vectorized
-        )
-        self.observed = self.simulator.observed
-        self.distance = Distance(self.observed, sampler.distance)
-        self.scale = fixed_scale(sampler, self.observed)
+        self.simulator, self._examples = build_simulator(sampler)
+        summarizer = self.simulator.summarizer
+        self.observed = summarizer.observed
+        self.distance = Distance.of(sampler.distance, summarizer)
+        self.scale = fixed_scale(sampler, summarizer)
         self.keeps_summaries = sampler.adjust or self.observed.size <= _MOST_SUMMARIES
-        self._simulate = context.spread(self.simulator)
+        self._on_workers = context.spread(self.simulator)
 
     @abstractmethod
     def first_stage(self) -> Stage:
@@ -70,7 +70,8 @@ class AbcEngine(Engine[Progress]):
 
     def begin(self, rng: Generator, init: Any) -> Progress:
         refuse_init(init, type(self.sampler).__name__)
-        return Progress(self.first_stage())
+        self.tally.evaluations += self._examples
+        return Progress(self.first_stage(), simulations=self._examples)
 
     def advance(self, rng: Generator, carry: Progress, goal: int) -> tuple[Progress, Block | None]:
         budget = carry.budget or self.sampler.max_simulations or self.default_budget(goal)
@@ -100,15 +101,23 @@ class AbcEngine(Engine[Progress]):
         stage = carry.stage
         most = int(min(carry.budget - carry.simulations, stage.limit - stage.simulations))
         most = min(most, max(1, _MOST_NUMBERS // entries(self.space)))
-        groups, size = self.simulator.layout(_batch_size(stage), most)
+        groups, size = self.simulator.layout(_batch_size(stage), most, carry.simulations)
         n = groups * size
         x, u = self.propose(rng, stage, n)
-        grouped = points.map_points(lambda a: a.reshape(groups, size, *a.shape[1:]), x)
-        summaries = self._simulate(grouped, rng.integers(2**63, size=groups)).reshape(n, -1)
+        summaries, used_rng = self._simulate(rng, x, groups, check=carry.faults is None)
         distances = self.distance(summaries, np.ones(1) if stage.scale is None else stage.scale)
-        self.tally.evaluations += n
+        batch, spent = Population(x, u, summaries, distances), n
+        if carry.faults is None and not np.isnan(distances).all():
+            repetition, extra = "", 0
+            if not used_rng:
+                usable = points.take(x, ~np.isnan(distances))
+                left = carry.budget - carry.simulations - n
+                repetition, extra = find_repetition(self.simulator, self._simulate, usable, left)
+            faults = filter(None, (repetition, self.distance.doubt(summaries, distances)))
+            carry, spent = attrs.evolve(carry, faults=tuple(faults)), n + extra
+        self.tally.evaluations += spent
         self.tally.count_nans(np.isnan(distances), x)
-        if self.tally.nans == self.tally.evaluations >= _PATIENCE:
+        if carry.faults is None and self.tally.evaluations >= _PATIENCE:
             raise self._nothing_usable()
         if carry.count >= _USABLE and stage.limit == math.inf:
             stage = attrs.evolve(stage, rejected=Shortlist())
@@ -117,17 +126,26 @@ class AbcEngine(Engine[Progress]):
         if stage.particles and stage.simulations < PILOT and self.keeps_summaries:
             stage = attrs.evolve(stage, sample=(*stage.sample, summaries[:PILOT]))
         stage = attrs.evolve(stage, simulations=stage.simulations + n)
-        batch = Population(x, u, summaries, distances)
         if stage.scale is not None:
             stage = stage.judge(self._slim(batch))
-        elif stage.simulations < PILOT and n < most:
+        elif stage.simulations < PILOT and spent < most:
             stage = attrs.evolve(stage, accepted=(*stage.accepted, batch))
         else:
             pilot = join([*stage.accepted, batch])
             scale = robust_scale(pilot.summaries)
             pilot = attrs.evolve(pilot, distances=self.distance(pilot.summaries, scale))
             stage = attrs.evolve(stage, scale=scale, accepted=()).judge(self._slim(pilot))
-        return attrs.evolve(carry, stage=stage, simulations=carry.simulations + n)
+        return attrs.evolve(carry, stage=stage, simulations=carry.simulations + spent)
+
+    def _simulate(
+        self, rng: Generator, x: Points, groups: int, *, check: bool = False
+    ) -> tuple[Array, bool]:
+        """The summaries `(n, k)` at `x`, and whether a `check` saw the simulator use its `rng`."""
+        n = points.count(x)
+        grouped = points.map_points(lambda a: a.reshape(groups, n // groups, *a.shape[1:]), x)
+        seeds = rng.integers(2**63, size=groups)
+        summaries, derived = self._on_workers(grouped, seeds, np.full(groups, check))
+        return summaries.reshape(n, -1), bool(derived["used_rng"].any())
 
     def _slim(self, population: Population) -> Population:
         if self.keeps_summaries:

@@ -11,12 +11,15 @@ from mcframe.core.spaces import Space
 from mcframe.core.spaces.variables import fixed_in
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
+from mcframe.distributions.accepting import entries
 from mcframe.runtime.recorder import Block
 from mcframe.samplers.abc.adjustment import adjust
 from mcframe.samplers.abc.options import AbcSampler
 from mcframe.samplers.abc.stage import Progress
+from mcframe.samplers.abc.tolerance_bias import tolerance_bias
 
 _ENOUGH = 20_000  # draws, to measure the tolerance's effect
+_MOST_NUMBERS = 2**22  # in the draws and summaries from which the bias is estimated
 _MOST_LEVERAGE = 0.5  # at which a 95% interval covers 89% of the time
 _MOST_EFFECT = 0.5
 
@@ -45,14 +48,32 @@ def adjusted_trace(
         info["leverage"] = fitted.leverage
         draws = points.map_points(lambda array: array[None], fitted.x)
         block = attrs.evolve(block, draws=draws, log_weights=fitted.log_weights[None])
+    if bias := _bias_of(space, block, observed):
+        info["tolerance_bias"] = bias
     if block.log_weights is not None:
         info["relative_weights"] = True
     return block.to_trace(dependence="independent", info=info, fixed=fixed_in(space))
 
 
+def _bias_of(space: Space, block: Block, observed: Array) -> dict[str, dict[str, Array]]:
+    if "distance" not in block.stats:
+        return {}
+    kept = observed.size if "summaries" in block.stats else 0
+    rows = 0, slice(_MOST_NUMBERS // (1 + kept + entries(space)))
+    distances, weights = np.asarray(block.stats["distance"][rows]), block.log_weights
+    offsets = np.empty((len(distances), 0))
+    with np.errstate(all="ignore"):
+        return tolerance_bias(
+            points.take(block.draws, rows),
+            block.stats["summaries"][rows] - observed.ravel() if kept else offsets,
+            distances,
+            np.zeros(len(distances)) if weights is None else weights[rows],
+        )
+
+
 def trace_doubts(sampler: AbcSampler, carry: Progress, trace: Trace) -> list[str]:
     """The warnings that a finished run has earned."""
-    info, found = trace.info, []
+    info, found = trace.info, list(carry.faults or ())
     reached = f"{info['tolerance']:.4g}"
     budget = f"the budget of {carry.budget:,} simulations"
     remedy = "Raise max_simulations, ask for fewer draws, or use fewer summaries."

@@ -14,6 +14,9 @@ from mcframe.core.spaces.variables import variables_of
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array
 from mcframe.core.validation import as_count, function
+from mcframe.samplers.abc.data_sets import is_labelled, is_pandas
+from mcframe.samplers.abc.matching import for_each_number
+from mcframe.samplers.abc.summarizer import Summarizer
 from mcframe.samplers.loop.pipeline import Pipeline
 
 
@@ -42,12 +45,13 @@ class AbcSampler(Pipeline):
     summary: Callable[[Any], Any] | None = attrs.field(
         default=None, kw_only=True, validator=attrs.validators.optional(function)
     )
-    distance: Callable[[Array, Array], Any] | None = attrs.field(
+    distance: Callable[[Any, Any], Any] | None = attrs.field(
         default=None, kw_only=True, validator=attrs.validators.optional(function)
     )
     tolerance: float | None = attrs.field(default=None, kw_only=True, converter=_as_tolerance)
     scale: Any = attrs.field(default=None, kw_only=True)
     vectorized: bool = attrs.field(default=True, kw_only=True)
+    summary_vectorized: bool | None = attrs.field(default=None, kw_only=True)
     adjust: bool = attrs.field(default=False, kw_only=True)
     max_simulations: int | None = attrs.field(default=None, kw_only=True, converter=_as_budget)
 
@@ -66,13 +70,22 @@ class AbcSampler(Pipeline):
             )
 
 
-def fixed_scale(sampler: AbcSampler, observed: Array) -> Array | None:
+def fixed_scale(sampler: AbcSampler, summarizer: Summarizer) -> Array | None:
     """The scale `(k,)` of the summaries, or None if simulations must show it."""
+    observed, labelled = summarizer.observed, summarizer.labelled
     if sampler.scale is None:
         # A lone summary can dominate no other, so its tolerance stays in its own units.
         unscaled = sampler.distance is not None or observed.size == 1
         return np.ones(observed.size) if unscaled else None
-    scale = np.asarray(sampler.scale)
+    if is_labelled(sampler.scale) and is_labelled(labelled):
+        scale = _by_label(sampler.scale, labelled)
+    elif is_pandas(sampler.scale) or not is_labelled(sampler.scale):
+        scale = np.asarray(sampler.scale)
+    else:
+        raise InputError(
+            f"scale has the keys {list(sampler.scale)}, but the summaries have no labels. Have "
+            "summary return a dict, or give scale as a list."
+        )
     if (
         scale.dtype.kind not in "iuf"
         or scale.size not in (1, observed.size)
@@ -83,3 +96,15 @@ def fixed_scale(sampler: AbcSampler, observed: Array) -> Array | None:
             f"summaries, not {sampler.scale!r}."
         )
     return np.full(observed.size, scale.ravel(), dtype=float)
+
+
+def _by_label(scale: Any, summaries: Any) -> Array:
+    try:
+        return for_each_number(summaries, scale, "scale")
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(
+            f"scale must have under each label one number, or one for each summary there, not "
+            f"{scale!r:.200}."
+        ) from error

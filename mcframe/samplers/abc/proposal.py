@@ -1,7 +1,10 @@
 """The proposal of an ABC-SMC generation, and how it is fitted to the one before."""
 
+import functools
 import itertools
-from typing import Any
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -11,6 +14,7 @@ from scipy.special import softmax
 
 from mcframe.core.errors import SamplingError
 from mcframe.core.types import Array, Points
+from mcframe.samplers.abc.box_cox import BoxCox
 from mcframe.samplers.abc.coordinates import FlatPrior
 from mcframe.samplers.abc.thin_tails import Stretches
 from mcframe.statistics import covariance_factors as roots
@@ -27,9 +31,12 @@ _BROAD_BUMPS, _BROAD_SHARE = 40, 0.2
 _LOCAL_WIDTHS = (0.25, 0.5, 1.0, 2.0)
 _GLOBAL_WIDTHS = (1.0, 1.3, 1.7)
 _GLOBAL_SHARES = (0.0, 0.5, 1.0)
+# From the mean, in units of the way to the median. By Pearson's rule, the mode is at 3.
+_PIVOTS = (0, 3, 6)
 _NEGLIGIBLE = 30.0  # log prior density, below that of every particle
 _MOST_BUMPS = 400
 _TRIES = 1000
+_TRIAL_DRAWS = 200  # which show the share of a bump that is within the bounds, to 0.035 or better
 
 
 @attrs.frozen(eq=False)
@@ -37,20 +44,25 @@ class Bumps:
     """A mixture of Student-t bumps and the prior, in the coordinates u of a `FlatPrior`.
 
     Attributes:
-        centre: The population's.
+        box_cox: The map from u to the coordinates of the bumps.
+        centre: The population's, in those.
         root: Of its covariance. The mixtures are in the coordinates that the two standardise.
         parts: The round bumps; and those that are each stretched along one axis, without which the
             generations would lose a long, thin tail.
         shares: Of those two and of the prior.
         floor: The log prior density below which no point is proposed. No acceptance probability
             could make up for so little, and a simulator may fail or hang on such wild values.
+        inside: About the share of the mixture that the prior allows. Points beyond a bound cost no
+            simulation, so proposals are compared by their density within the bounds.
     """
 
+    box_cox: BoxCox
     centre: Array
     root: Array
     parts: tuple[StudentMixture, StudentMixture]
     shares: Array
     floor: float
+    inside: float
 
     def draw(self, rng: Generator, prior: FlatPrior, n: int) -> tuple[Points, Array]:
         """`n` points that the prior allows, and their coordinates.
@@ -71,15 +83,16 @@ class Bumps:
     def _draw(self, rng: Generator, prior: FlatPrior, n: int) -> Array:
         *counts, plain = rng.multinomial(n, self.shares)
         white = np.vstack([part.draw(rng, k) for part, k in zip(self.parts, counts, strict=True)])
-        u = self.centre + roots.stretch(self.root, white)
+        u = self.box_cox.inverse(self.centre + roots.stretch(self.root, white))[0]
         return rng.permutation(np.vstack([u, prior.draw(rng, plain)]) if plain else u)
 
     def log_weights(self, prior: FlatPrior, u: Array) -> Array:
         """log(prior / q) at `u`."""
-        white = roots.stretch(roots.invert(self.root), u - self.centre)
-        log_prior = prior.log_density(u) + roots.log_det(self.root)
+        y, log_jacobian = self.box_cox.forward(u)
+        white = roots.stretch(roots.invert(self.root), y - self.centre)
+        log_prior = prior.log_density(u) - log_jacobian + roots.log_det(self.root)
         round_, stretched = (part.log_density(white) for part in self.parts)
-        return _log_ratio(self.shares, round_, stretched, log_prior)
+        return _log_ratio(self.shares, round_, stretched, log_prior) + math.log(self.inside)
 
 
 def fit_bumps(
@@ -91,57 +104,123 @@ def fit_bumps(
     particle, which suits separate modes and curved ridges. The simulations that one effective draw
     costs are proportional to the posterior mean of prior / q. Its mean square also shows the rare,
     large weights that spoil an error bar. That is estimated for each of a few blends and widths,
-    with each particle's own bump left out, and the least is taken.
+    with each particle's own bump left out, and the least is taken. Where the population leans on a
+    bound, all that is tried in Box-Cox coordinates as well.
     """
+    maps = [BoxCox.identity(u.shape[1])]
+    if (flattening := BoxCox.flattening(prior, u, log_weights)).powers.any():
+        maps.append(flattening)
+    fits = [_fit(prior, each, u, log_weights, each.carried(stretches)) for each in maps]
+    importance = np.mean([fit.importance for fit in fits], axis=0)
+    best = min(fits, key=lambda fit: float(_cost(importance, fit.log_ratios)))
+    return best.bumps, best.log_ratios
+
+
+class _Fit(NamedTuple):
+    """A proposal, with log(prior / q) at the particles and how much each of those counts."""
+
+    bumps: Bumps
+    log_ratios: Array
+    importance: Array
+
+
+def _cost(importance: Array, log_ratios: Array) -> Array:
+    """The logarithm of the mean square of prior / q, which `log_ratios` has along its last axis."""
+    return log_sum((np.log(importance) + 2 * log_ratios).T)
+
+
+def _fit(
+    prior: FlatPrior, box_cox: BoxCox, u: Array, log_weights: Array, stretches: Stretches
+) -> _Fit:
+    """The best blend of bumps in the coordinates that `box_cox` gives."""
+    y, log_jacobian = box_cox.forward(u)
     # Neither a few outliers nor a few heavy weights may sway the shape.
-    centre, root = gaussian(
-        np.clip(u, *np.quantile(u, [0.01, 0.99], axis=0)),
-        flattened(log_weights, min(len(u) / 2, 20 * u.shape[1])),
-    )
-    u, weights, inverse = u[:_MOST_BUMPS], softmax(log_weights[:_MOST_BUMPS]), roots.invert(root)
-    (m, d), log_prior = u.shape, prior.log_density(u)
-    white, origin = roots.stretch(inverse, u - centre), np.zeros((1, d))
+    tempered = flattened(log_weights, min(len(u) / 2, 20 * u.shape[1]))
+    centre, root = gaussian(np.clip(y, *np.quantile(y, [0.01, 0.99], axis=0)), tempered)
+    white = roots.stretch(inverse := roots.invert(root), y - centre)
+    median = np.quantile(white, [0.5], axis=0, weights=tempered, method="inverted_cdf")
+    white, log_weights = white[:_MOST_BUMPS], log_weights[:_MOST_BUMPS]
+    log_prior = prior.log_density(u[:_MOST_BUMPS])
+    floor = float(log_prior.min()) - _NEGLIGIBLE
+    log_prior += roots.log_det(root) - log_jacobian[:_MOST_BUMPS]
+
+    # A skewed population, such as one that is piled against a bound, needs the extra width on its
+    # long side. So the bump on the whole of it may be widened about a pivot on the short side.
+    widths = np.tile([*_GLOBAL_WIDTHS, _WIDE], len(_PIVOTS))
+    pivots = np.repeat(_PIVOTS, len(_GLOBAL_WIDTHS) + 1)[:, None] * median
+    whole = _round(np.ones(len(widths)), (1 - widths[:, None]) * pivots, widths)
+    distances = cdist(whole.centres, white, "sqeuclidean") / widths[:, None] ** 2
+    local, at_particles = zip(*_on_each_particle(white, log_weights), strict=True)
+    log_densities = np.vstack([*at_particles, whole.log_terms(distances) + math.log(len(widths))])
+    stretched = _stretched(stretches, inverse)
+
+    rng = np.random.default_rng(0)
+    trials = [each.draw(rng, _TRIAL_DRAWS) for each in (stretched, *local)]
+    noise = _round([1], 0 * median, [1]).draw(rng, _TRIAL_DRAWS)
+    trials += list(whole.centres[:, None] + widths[:, None, None] * noise)
+    found, allowed = box_cox.inverse(centre + roots.stretch(root, np.vstack(trials)))
+    allowed[allowed] = prior.log_density(found) > floor
+    within = allowed.reshape(len(trials), -1).mean(axis=1).clip(1 / _TRIAL_DRAWS)
+
+    # With a prior that is not normalised in it, the mixture's density would be unknown.
+    plain, along = _PRIOR_SHARE * prior.prior.normalized, stretches.shares.sum()
+    shares = np.array([(1 - plain) * (1 - along), (1 - plain) * along, plain])
+    blends, top = _blends(), log_densities.max(axis=0)
+    round_ = top + np.log(blends @ np.exp(log_densities - top))
+    inside = shares[0] * blends @ within[1:] + shares[1] * within[0] + shares[2]
+    log_ratios = _log_ratio(shares, round_, stretched.log_density(white), log_prior)
+    log_ratios += np.log(inside)[:, None]
+    # The error of a mean comes mostly from the outer particles, so they count for more.
+    importance = softmax(log_weights) * (1 + np.vecdot(white, white) / white.shape[1])
+    best = np.argmin(_cost(importance, log_ratios))
+    parts = _blended(blends[best], local, whole), stretched
+    bumps = Bumps(box_cox, centre, root, parts, shares, floor, float(inside[best]))
+    return _Fit(bumps, log_ratios[best], importance)
+
+
+def _on_each_particle(white: Array, log_weights: Array) -> Iterator[tuple[StudentMixture, Array]]:
+    """For each width, a bump on every particle, and the log density at each without its own."""
+    m, d = white.shape
     between = cdist(white, white, "sqeuclidean")
     ranks = [min(_NEIGHBOUR, m // 2), m // 4]
     reach, broad = np.sqrt(np.partition(between, ranks, axis=1)[:, ranks].T / d).clip(1e-6)
     np.fill_diagonal(between, np.inf)
-    # The particles' bumps: one on each, and then the broad ones.
+    # There is one bump on each particle, and then come the broad ones.
     owners = np.append(np.arange(m), np.arange(min(m, _BROAD_BUMPS)))
     few = _BROAD_SHARE * softmax(log_weights[owners[m:]])
-    own_weights = np.append((1 - _BROAD_SHARE) * weights, few)
-    own_widths = {h: np.append(h * reach, broad[:_BROAD_BUMPS]) for h in _LOCAL_WIDTHS}
-    local = {
-        h: log_sum(
-            _round(own_weights, white[owners], w).log_terms(between[owners] / w[:, None] ** 2)
-        )
-        for h, w in own_widths.items()
-    }
-    whole = {h: _round([1], origin, [h]).log_density(white) for h in (*_GLOBAL_WIDTHS, _WIDE)}
-    stretched = _stretched(stretches, inverse)
-    # With a prior that is not normalised in it, the mixture's density would be unknown.
-    plain, along = _PRIOR_SHARE * prior.prior.normalized, stretches.shares.sum()
-    shares = np.array([(1 - plain) * (1 - along), (1 - plain) * along, plain])
-    others = stretched.log_density(white), log_prior + roots.log_det(root)
+    weights = np.append((1 - _BROAD_SHARE) * softmax(log_weights), few)
+    for h in _LOCAL_WIDTHS:
+        widths = np.append(h * reach, broad[:_BROAD_BUMPS])
+        mixture = _round(weights, white[owners], widths)
+        yield mixture, log_sum(mixture.log_terms(between[owners] / widths[:, None] ** 2))
 
-    def blend(share: float) -> Array:
-        return np.array([(1 - _WIDE_SHARE) * (1 - share), (1 - _WIDE_SHARE) * share, _WIDE_SHARE])
 
-    def log_ratio(near: float, far: float, share: float) -> Array:
-        terms = np.log(blend(share))[:, None] + [local[near], whole[far], whole[_WIDE]]
-        return _log_ratio(shares, log_sum(terms), *others)
+@functools.cache
+def _blends() -> Array:
+    """The blends to choose from, as rows of shares.
 
-    # The error of a mean comes mostly from the outer particles, so they count for more.
-    log_importance = np.log(weights * (1 + np.vecdot(white, white) / d))
-    near, far, share = min(
-        itertools.product(_LOCAL_WIDTHS, _GLOBAL_WIDTHS, _GLOBAL_SHARES),
-        key=lambda choice: np.logaddexp.reduce(log_importance + 2 * log_ratio(*choice)),
-    )
-    all_weights = np.append(blend(share)[0] * own_weights, blend(share)[1:])
-    centres = np.vstack([white[owners], origin, origin])
-    widths, used = np.append(own_widths[near], [far, _WIDE]), all_weights > 0
-    parts = _round(all_weights[used], centres[used], widths[used]), stretched
-    bumps = Bumps(centre, root, parts, shares, float(log_prior.min()) - _NEGLIGIBLE)
-    return bumps, log_ratio(near, far, share)
+    There is a column for each local width, and then for each pivot one for each global width and
+    one for the wide bump.
+    """
+    step = len(_GLOBAL_WIDTHS) + 1
+    local, whole = np.split(np.eye(len(_LOCAL_WIDTHS) + step * len(_PIVOTS)), [len(_LOCAL_WIDTHS)])
+    rows = [
+        (1 - _WIDE_SHARE) * ((1 - share) * near + share * far) + _WIDE_SHARE * wide
+        for *others, wide in np.split(whole, len(_PIVOTS))
+        for near, far, share in itertools.product(local, others, _GLOBAL_SHARES)
+    ]
+    return np.unique(rows, axis=0)
+
+
+def _blended(
+    blend: Array, local: Sequence[StudentMixture], whole: StudentMixture
+) -> StudentMixture:
+    """The round bumps that have a share in `blend`, as one mixture."""
+    own = [share * each.weights for share, each in zip(blend, local, strict=False)]
+    weights = np.concatenate([*own, blend[len(local) :]])
+    centres = np.vstack([each.centres for each in (*local, whole)])
+    widths = np.concatenate([each.roots[:, 0] for each in (*local, whole)])
+    return _round(weights[weights > 0], centres[weights > 0], widths[weights > 0])
 
 
 def _round(weights: Any, centres: Array, widths: Any) -> StudentMixture:
@@ -160,4 +239,6 @@ def _stretched(stretches: Stretches, inverse: Array) -> StudentMixture:
 
 def _log_ratio(shares: Array, round_: Array, stretched: Array, log_prior: Array) -> Array:
     """log(prior / q), from the log densities of the three parts of q."""
-    return np.asarray(log_prior - log_sum(np.log(shares)[:, None] + [round_, stretched, log_prior]))
+    log_shares = np.log(shares)
+    others = np.logaddexp(log_shares[1] + stretched, log_shares[2] + log_prior)
+    return np.asarray(log_prior - np.logaddexp(log_shares[0] + round_, others))

@@ -29,23 +29,26 @@ class AbcRejection(AbcSampler):
 
     The draws are independent, from p(θ | distance ≤ tolerance) (Pritchard and others 1999).
     `run(draws)` counts those kept. `trace.info` holds the `"tolerance"` reached, the number of
-    `"simulations"`, and the `"tolerance_effect"`: an estimate, in posterior standard deviations,
-    of how far the tolerance has moved the result.
+    `"simulations"`, and two estimates of how far the tolerance has moved the result: the
+    `"tolerance_bias"` of each mean, and the `"tolerance_effect"` in posterior standard deviations.
+
+    Data and summaries may be arrays, pandas objects or dicts of those, which are matched by label.
 
     Args:
         prior: A distribution, a SciPy distribution, or a dict of those by name.
-        simulate: `simulate(rng, p)` gives a data set for each point of a batch: `(n, ...)`, or a
-            dict of such arrays. A simulation that holds NaN is rejected and counted.
+        simulate: `simulate(rng, p)` gives a data set for each point of a batch: `(n, ...)`. A
+            simulation that holds NaN is rejected and counted.
         observed: One raw data set, with no batch axis.
         summary: Takes a batch of data sets to `(n,)` or `(n, k)`. By default, the data themselves.
         distance: `distance(simulated, observed)` takes a batch of summaries and the observed ones,
             unscaled, to `(n,)`. By default, the Euclidean distance between scaled summaries.
         tolerance: The largest distance kept. 0 asks for an exact match.
         quantile: The share of simulations to keep, in place of a tolerance. With neither, 0.01.
-        scale: What each summary is divided by. By default its median absolute deviation under
-            the prior, times 1.4826; a lone summary is left as it is.
-        vectorized: False if `simulate` takes one point and gives one data set. `summary` may then
-            take either one data set or a batch.
+        scale: What each summary is divided by, in order or by label. By default its median
+            absolute deviation under the prior, times 1.4826; a lone summary is left as it is.
+        vectorized: False if `simulate` takes one point and gives one data set.
+        summary_vectorized: Whether `summary` takes a batch. By default it is as `vectorized`, but
+            a summary that fails on one data set and works on a batch is given batches.
         adjust: Whether to apply the local-linear regression adjustment, which weights the draws.
         max_simulations: Where to give up, and return the nearest draws with a warning. By default
             10⁷ (10⁶ unless `vectorized`), or more if the draws asked for plainly need it.

@@ -1,21 +1,24 @@
 """The user's simulator and summary, as one function from points to checked summaries."""
 
-import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
+from mcframe.core.batching import InBatches
 from mcframe.core.calling import call_on_batch
 from mcframe.core.errors import InputError
-from mcframe.core.returned import as_array
 from mcframe.core.types import Array, Points
+from mcframe.samplers.abc import data_sets
+from mcframe.samplers.abc.matching import Rule, aligned_with, any_labels
+from mcframe.samplers.abc.summarizer import Summarizer
 from mcframe.targets.one_point import for_each_point
 
 _NUMBERS_PER_CALL = 2**18  # of simulated data: this bounds the memory, and stays in the cache
+_RESULT = "simulate's result"
 _BATCH_ADVICE = (
     "simulate(rng, p) is given a batch of n points and must return n data sets, (n, ...). For a "
     "simulator of one point, pass vectorized=False."
@@ -23,190 +26,127 @@ _BATCH_ADVICE = (
 
 
 @attrs.frozen(eq=False)
-class Simulator:
-    """Simulates groups of points. Each group has its own seed, so any worker may take it.
-
-    Attributes:
-        simulate: The user's simulator.
-        summary: The user's summary, or None for the data themselves.
-        vectorized: Whether `simulate` takes a batch.
-        summary_vectorized: Whether `summary` does.
-        observed: The observed summaries, in the shape that `summary` gives them.
-        data_size: The numbers in the observed data.
-        gaps: Whether those hold NaN, which then marks a missing value and not a failure.
-    """
+class Model:
+    """The user's simulator, and whether it takes a batch of points."""
 
     simulate: Callable[[Generator, Any], Any]
-    summary: Callable[[Any], Any] | None
     vectorized: bool
-    summary_vectorized: bool
-    observed: Array
-    data_size: int
-    gaps: bool
 
-    def __call__(self, groups: Points, seeds: Array) -> Array:
-        """From points `(groups, m, ...)` to summaries `(groups, m, k)`: NaN for a failure."""
-        run = self._together if self.vectorized else self._in_turn
-        # A worker does not inherit the run's error state.
-        with np.errstate(all="ignore"):
-            return np.stack(
-                [
-                    run(np.random.default_rng(seed), points.read_only(points.take(groups, row)))
-                    for row, seed in enumerate(seeds)
-                ]
-            )
-
-    def layout(self, wanted: int, most: int) -> tuple[int, int]:
-        """The groups, and the points in each, for about `wanted` simulations and at most `most`."""
-        fits = max(1, _NUMBERS_PER_CALL // max(1, self.data_size))
-        if self.vectorized:
-            smallest, largest, few, many = min(128, fits), min(2048, fits), 4, 16
-        else:
-            smallest, largest, few, many = 1, min(16, fits), 32, 64
-        total = min(max(wanted, few * smallest), many * largest, most)
-        groups = min(max(1, total // smallest), many)
-        return groups, total // groups
-
-    def _together(self, rng: Generator, x: Points) -> Array:
+    def __call__(self, rng: Generator, x: Points) -> Any:
+        """The data sets at `x`: a batch, or a list of them if they were made one by one."""
+        if not self.vectorized:
+            return for_each_point(lambda point: _kept(self.simulate(rng, point)), x)
+        n = points.count(x)
         try:
             data = call_on_batch(lambda batch: self.simulate(rng, batch), x)
         except (ValueError, TypeError, IndexError) as error:
             error.add_note(f"mcframe: {_BATCH_ADVICE}")
             raise
-        data, n = _as_arrays(data, "simulate's result"), points.count(x)
-        if any(array.shape[:1] != (n,) for array in points.by_name(data).values()):
-            raise InputError(
-                f"simulate returned shape {points.layout(data)} for {n} points. {_BATCH_ADVICE}"
-            )
-        return self._summarise(data, n)
-
-    def _in_turn(self, rng: Generator, x: Points) -> Array:
-        sets = for_each_point(
-            # A simulator may fill the same array every time, so the result is copied.
-            lambda point: points.map_points(
-                np.array, _as_arrays(self.simulate(rng, point), "simulate's result")
-            ),
-            x,
-        )
-        if self.summary is not None and not self.summary_vectorized:
-            rows = [_as_numbers(self.summary(each))[None] for each in map(_plain, sets)]
-            return np.concatenate(
-                [
-                    self._checked(row, _copies(each, 1), 1)
-                    for row, each in zip(rows, sets, strict=True)
-                ]
-            )
-        if all(points.layout(each) == points.layout(sets[0]) for each in sets):
-            return self._summarise(points.map_points(lambda *a: np.stack(a), *sets), len(sets))
-        return np.concatenate([self._summarise(_copies(each, 1), 1) for each in sets])
-
-    def _summarise(self, data: Any, n: int) -> Array:
-        summaries = data if self.summary is None else self.summary(data)
-        return self._checked(_as_numbers(summaries), data, n)
-
-    def _checked(self, summaries: Array, data: Any, n: int) -> Array:
-        shape = self.observed.shape
-        lone = self.observed.size == 1 and summaries.size == n
-        if summaries.shape != (n, *shape) and not lone:
-            if np.isnan(summaries).all() and summaries.size:
-                return np.full((n, self.observed.size), np.nan)
-            raise InputError(
-                f"The summaries of {n} simulated data sets have shape {summaries.shape}, but the "
-                f"observed ones have shape {shape}, so {(n, *shape)} was expected. Give observed "
-                "as one raw data set with no batch axis, laid out like a simulated one."
-            )
-        result = summaries.reshape(n, -1)
-        if self.summary is not None and not self.gaps:
-            # A summary such as a count would hide the NaN.
-            result[_has_nan(data, n)] = np.nan
-        return result
+        if isinstance(data, list) and len(data) == n and data_sets.is_labelled(data[0]):
+            return list(map(_kept, data))
+        data = data_sets.as_data(data, _RESULT)
+        if any(part.shape[:1] != (n,) for part in data_sets.parts_of(data)):
+            shape = data_sets.shapes_of(data)
+            raise InputError(f"simulate returned shape {shape} for {n} points. {_BATCH_ADVICE}")
+        return data
 
 
-def build_simulator(
-    simulate: Callable[[Generator, Any], Any],
-    summary: Callable[[Any], Any] | None,
-    observed: Any,
-    *,
-    vectorized: bool,
-) -> Simulator:
-    """The simulator, once the observed data and their summaries are found usable."""
-    data = _as_arrays(observed, "observed")
-    batched = summary is None or _takes_batches(summary, data, must=vectorized)
-    if summary is None:
-        summaries = _as_numbers(data)
-    else:
-        summaries = _as_numbers(summary(_copies(data, 1) if batched else _plain(data)))
-        summaries = summaries[0, ...] if batched else summaries
-    if not summaries.size or not np.isfinite(summaries).all():
-        raise InputError(
-            f"The observed summaries must be finite numbers, not {summaries!r:.200}. Drop or fill "
-            "missing values, or pass a summary that allows for them."
-        )
-    size = sum(math.prod(array.shape) for array in points.by_name(data).values())
-    gaps = bool(_has_nan(_copies(data, 1), 1)[0])
-    return Simulator(simulate, summary, vectorized, batched, summaries, size, gaps)
+def _has_drawn(rng: Generator, seed: int) -> bool:
+    """Whether `rng` has moved along the stream that `seed` began, or has spawned generators."""
+    now, start = (each.bit_generator.state["state"] for each in (rng, np.random.default_rng(seed)))
+    spawned = getattr(rng.bit_generator.seed_seq, "n_children_spawned", 0)
+    # A generator whose state was overwritten has another stream's increment.
+    return bool(spawned or (now["state"] != start["state"] and now["inc"] == start["inc"]))
 
 
-def _takes_batches(summary: Callable[[Any], Any], data: Any, *, must: bool) -> bool:
-    """Whether `summary` gives a row for each data set. Beside a one-point simulator it need not."""
-    advice = (
-        "summary(data) is given n data sets at once, and must return (n,) or (n, k): reduce with "
-        "axis=1, and join with np.column_stack. observed is one raw data set, with no batch axis."
-    )
-    for n in (7, 1):
-        batch = _copies(data, n)
-        try:
-            result = summary(batch)
-        except Exception as error:
-            if not must:
-                return False
-            error.add_note(f"mcframe: raised on data of shape {points.layout(batch)}. {advice}")
-            raise
-        shape = _as_numbers(result).shape
-        if shape[:1] != (n,):
-            if not must:
-                return False
-            raise InputError(
-                f"summary returned shape {shape} for {n} copies of the observed data. {advice}"
-            )
-    return True
+def _kept(result: Any) -> Any:
+    """A copy of one data set, as a simulator may fill the same array every time."""
+    return data_sets.map_parts(lambda part: part.copy(), data_sets.as_data(result, _RESULT))
 
 
-def _as_arrays(data: Any, what: str) -> Any:
-    try:
-        return points.map_points(lambda each: as_array(each, what), data)
-    except InputError:
-        raise
-    except ValueError as error:
-        raise InputError(
-            f"{what} must be an array, or a dict of arrays by name, not {data!r:.200}. For data "
-            "sets whose length varies, pass vectorized=False and a summary."
-        ) from error
+@attrs.frozen(eq=False)
+class Simulator:
+    """Simulates groups of points. Each group has its own seed, so any worker may take it.
 
+    Attributes:
+        model: The user's simulator.
+        summarizer: The user's summary.
+        data_size: The numbers in the observed data.
+        example: A result of the simulator, whose order of labels is given to all, or None.
+        rows: How the rows of a data set are matched to the example's, if they are.
+    """
 
-def _as_numbers(summaries: Any) -> Array:
-    """A new float array. Summaries by name are not taken, as their order could differ."""
-    array = None if points.is_named(summaries) else _as_arrays(summaries, "The summaries")
-    if array is None or array.dtype.kind not in "biuf":
-        raise InputError(
-            f"The summaries must be an array of real numbers, not {summaries!r:.200}. Check that "
-            "simulate returns its data, and pass a summary that turns them into numbers."
-        )
-    return np.array(array, dtype=float)
+    # A group's results do not depend on the others, so a stored run may save them a few at a time.
+    independent_rows: ClassVar[bool] = True
 
+    model: Model
+    summarizer: Summarizer
+    data_size: int
+    example: Any = None
+    rows: Rule | None = None
 
-def _plain(data: Any) -> Any:
-    """A data set as its maker gave it: an object that is no array is unwrapped again."""
-    return points.map_points(lambda array: array.copy() if array.ndim else array[()], data)
+    def __call__(
+        self, groups: Points, seeds: Array, checks: Array | None = None
+    ) -> tuple[Array, dict[str, Array]]:
+        """From points `(groups, m, ...)` to summaries `(groups, m, k)`: NaN for a failure.
 
+        In a group that `checks` marks, the summary must keep its rows apart, and the derived value
+        `"used_rng"` is 1 if the simulator drew from its generator.
+        """
+        summaries, used = [], np.zeros(len(seeds))
+        # A worker does not inherit the run's error state.
+        with np.errstate(all="ignore"):
+            for row, seed in enumerate(seeds):
+                rng, x = np.random.default_rng(seed), points.read_only(points.take(groups, row))
+                check = checks is not None and bool(checks[row])
+                summaries.append(self._group(rng, x, check=check))
+                used[row] = check and _has_drawn(rng, seed)
+        return np.stack(summaries), {"used_rng": used}
 
-def _copies(data: Any, n: int) -> Any:
-    return points.map_points(lambda array: np.repeat(array[None], n, axis=0), data)
+    def layout(self, wanted: int, most: int, done: int = 0) -> tuple[int, int]:
+        """The groups, and the points in each, for about `wanted` simulations and at most `most`.
 
+        Ctrl-C loses the group under way, and a resumed run repeats a few dozen to recognise the
+        simulator. So where points are simulated one by one, a group is a small share of the
+        simulations that are `done`, and holds several only to lessen the overhead.
+        """
+        fits = max(1, _NUMBERS_PER_CALL // max(1, self.data_size))
+        if not self.model.vectorized:
+            total = min(max(wanted, 32), 1024, most)
+            size = max(1, min(done // 1024, total // 64, fits))
+            return total // size, size
+        smallest, largest, few, many = min(128, fits), min(2048, fits), 4, 16
+        total = min(max(wanted, few * smallest), many * largest, most)
+        groups = min(max(1, total // smallest), many)
+        return groups, total // groups
 
-def _has_nan(data: Any, n: int) -> Array:
-    found = np.zeros(n, dtype=bool)
-    for array in points.by_name(data).values():
-        if array.dtype.kind == "f":
-            found |= np.isnan(array).reshape(n, array.size // n).any(axis=1)
-    return found
+    def _group(self, rng: Generator, x: Points, *, check: bool) -> Array:
+        """The summaries of one group, which is simulated in pieces if it exhausts the memory.
+
+        A call that fails leaves the generator as it was. So a simulator that takes its random
+        numbers point by point gives the same data, however the group is cut.
+        """
+        if not self.model.vectorized:
+            return self._summaries(rng, x, check=check)
+
+        def piece(x: Points) -> Array:
+            before = rng.bit_generator.state
+            try:
+                return self._summaries(rng, x, check=check)
+            except Exception:
+                rng.bit_generator.state = before
+                raise
+
+        # Each group begins whole again, so that its cuts do not depend on which worker took it.
+        return np.asarray(InBatches(piece)(x))
+
+    def _summaries(self, rng: Generator, x: Points, *, check: bool) -> Array:
+        data = self.model(rng, x)
+        if isinstance(data, list):
+            return self.summarizer.of_sets(list(map(self._ordered, data)))
+        return self.summarizer.of_batch(self._ordered(data), points.count(x), check=check)
+
+    def _ordered(self, data: Any) -> Any:
+        if self.example is None:
+            return data
+        return aligned_with(self.example, data, _RESULT, any_labels, self.rows)

@@ -73,6 +73,7 @@ class Progress:
         cut_short: Whether the budget, and not the acceptance rate, settled a tolerance left open.
         earlier: The last finished generation, for a run that is interrupted.
         tolerances: Those of the finished generations.
+        faults: The warnings that the user's functions earned on the first batch; None before it.
     """
 
     stage: Stage
@@ -84,3 +85,4 @@ class Progress:
     cut_short: bool = False
     earlier: Stage | None = None
     tolerances: tuple[float, ...] = ()
+    faults: tuple[str, ...] | None = None

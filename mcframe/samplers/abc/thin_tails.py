@@ -81,8 +81,11 @@ class ThinTails:
         # The proposal is often narrower than the posterior, and a heavy draw that is far among
         # its draws may lie in an ordinary tail of the posterior.
         capped = np.minimum(weights, len(u) ** -0.5)  # Ionides (2008)
-        bulk = (capped * ~far.any(axis=0)).T
-        sd = np.sqrt((bulk * (u - middle) ** 2).sum(axis=0) / bulk.sum(axis=0))
+        bulk, squares = (capped * ~far.any(axis=0)).T, (u - middle) ** 2
+        # Where the posterior is piled against a bound, its one long side has an sd of its own.
+        sides = bulk * np.array([u <= middle, u >= middle])
+        whole, own = ((each * squares).sum(axis=-2) / each.sum(axis=-2) for each in (bulk, sides))
+        sd = np.sqrt(np.fmax(whole, own))
         reach = _LONG * sd * (1 + (2 * kish(capped)) ** -0.5)  # with the error of that sd
         long = np.abs(np.einsum("saa->sa", now.offsets)) > reach
         found = []

@@ -2,12 +2,14 @@
 
 import math
 
+import attrs
 import numpy as np
 import pytest
 from scipy import stats
 
 import mcframe as mc
 from mcframe.core.conversion import as_distribution
+from mcframe.estimators.weights import kish
 from mcframe.samplers.abc.coordinates import FlatPrior
 from mcframe.samplers.abc.proposal import fit_bumps
 from mcframe.samplers.abc.thin_tails import ThinTails
@@ -160,7 +162,11 @@ def test_the_proposal_has_the_density_that_its_weights_assume():
     with np.errstate(all="ignore"):
         stretches = tails.stretches(prior.widths, 0.5)
         proposal, _ = fit_bumps(prior, near, rng.normal(0, 0.5, 300), stretches)
-        weights = np.exp(proposal.log_weights(prior, proposal.draw(rng, prior, 50_000)[1]))
+        # Points beyond a bound count as weights of 0, in place of the estimate of their share.
+        bare = attrs.evolve(proposal, inside=1.0)
+        u = bare._draw(rng, prior, 50_000)
+        weights = np.zeros(50_000)
+        weights[: len(u)] = np.exp(bare.log_weights(prior, u))
     assert proposal.parts[0].size > 2
     assert abs(weights.mean() - 1) < 4 * stats.sem(weights) < 0.03
 
@@ -178,7 +184,9 @@ def test_a_summary_in_other_units_changes_nothing(sampler):
 
 
 def test_the_scale_ignores_heavy_tails():
-    model = mc.AbcRejection(stats.cauchy([0, 0]), lambda rng, p: p, [0, 0], quantile=0.1)
+    model = mc.AbcRejection(
+        stats.cauchy([0, 0]), lambda rng, p: rng.normal(p, 1e-6), [0, 0], quantile=0.1
+    )
     # The median of 1024 absolute Cauchy draws is 1, with an error of π / 64.
     np.testing.assert_allclose(model.run(200, rng=1).info["scale"], 1.4826, rtol=4 * np.pi / 64)
 
@@ -196,3 +204,53 @@ def test_the_adjustment_stays_in_the_space_and_leaves_integers():
     assert adjusted["rate"].min() > 0
     assert not np.array_equal(plain["rate"], adjusted["rate"])
     assert np.array_equal(plain["n"], adjusted["n"])
+
+
+def zero_counts(rng, rate):
+    return rng.poisson(rate[:, None], (len(rate), 3))
+
+
+@pytest.mark.parametrize(
+    ("model", "exact"),
+    [
+        (mc.AbcSmc(stats.expon(scale=5), zero_counts, [0, 0, 0]), 1 / 3.2),
+        (mc.AbcSmc(stats.gamma(0.5, scale=10), zero_counts, [0, 0, 0]), 0.5 / 3.1),
+        (mc.AbcSmc(stats.beta(0.5, 0.5), lambda rng, p: rng.binomial(20, p), 20), 20.5 / 21),
+    ],
+)
+def test_the_weights_stay_even_beside_a_bound(model, exact):
+    trace = model.run(1000, rng=1)
+    assert_mean(trace, "x", exact)
+    assert not mc.Mean().estimate(trace).warnings
+    # A symmetric proposal in unconstrained coordinates leaves 340 to 560 effective draws.
+    assert kish(np.exp(trace.log_weights)) > 750
+
+
+def test_the_summary_shows_the_bias_of_a_models_probability():
+    def simulate(rng, p):
+        return rng.poisson(np.where(p["model"] == 1, 1.0, 3.0))
+
+    trace = mc.AbcRejection({"model": stats.bernoulli(0.5)}, simulate, 0, tolerance=1).run(
+        4000, rng=1
+    )
+    exact, within = 1 / (1 + math.exp(-2)), 1 / (1 + 2 * math.exp(-2))
+    bias = trace.info["tolerance_bias"]["model"]
+    assert abs(bias["value"] - (within - exact)) < 4 * bias["error"] < exact - within
+    summary = mc.summary(trace)
+    for text in repr(summary), summary._repr_html_():
+        assert f"biases the mean of model by about {bias['value']:+.2g}" in text
+    assert not summary.warnings
+
+
+def test_the_bias_has_the_error_that_it_claims_and_is_noted_only_where_it_matters():
+    tolerance, sd = 0.6, math.sqrt(1.25)
+    accepted = stats.truncnorm((2 - tolerance) / sd, (2 + tolerance) / sd, scale=sd)
+    exact = 0.8 * accepted.mean() - MEAN
+    loose = normal_model(mc.AbcRejection, tolerance=tolerance)
+    traces = [loose.run(1000, rng=seed) for seed in range(10)]
+    biases = [trace.info["tolerance_bias"]["x"] for trace in traces]
+    squares = sum(((each["value"] - exact) / each["error"]) ** 2 for each in biases)
+    assert stats.chi2(10).ppf(1e-4) < squares < stats.chi2(10).isf(1e-4)
+    assert all(mc.summary(trace).notes for trace in traces)
+    for options in {"tolerance": 0.05}, {"tolerance": tolerance, "adjust": True}:
+        assert not mc.summary(normal_model(mc.AbcRejection, **options).run(1000, rng=1)).notes

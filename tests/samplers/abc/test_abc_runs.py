@@ -239,7 +239,7 @@ def test_workers_do_not_change_the_draws(options):
         ({"simulator": lambda rng, p: None}, "simulate returned"),
         ({"observed": [1.0, np.nan, 2.0]}, "must be finite"),
         ({"observed": [[1.0], [2.0, 3.0]]}, "observed must be an array"),
-        ({"summary": lambda data: {"mean": mean(data)}}, "array of real numbers"),
+        ({"summary": lambda data: mean(data).astype(str)}, "must be real numbers"),
         ({"distance": lambda a, b: np.abs(a - b).sum()}, "distance returned"),
         ({"distance": lambda a, b: a - b}, "never be negative"),
         ({"distance": "euclidean"}, "must be a function"),
@@ -284,7 +284,7 @@ def test_only_smc_needs_the_priors_density():
 @pytest.mark.parametrize("vectorized", [True, False])
 def test_a_masked_simulation_is_a_failed_one(vectorized):
     def simulate(rng, p):
-        return np.ma.masked_array(np.atleast_1d(p), np.atleast_1d(p) < 0)
+        return np.ma.masked_array(rng.normal(np.atleast_1d(p)), np.atleast_1d(p) < 0)
 
     sampler = mc.AbcRejection(
         stats.norm(), simulate, 0.0 if vectorized else [0.0], tolerance=1, vectorized=vectorized
