@@ -141,7 +141,7 @@ def _site(message: Message, carriers: dict[str, _Carrier]) -> Site | None:
             return None
         if jnp.iscomplexobj(value):
             return None
-        return Site("deterministic", {"value": value}, _axes(message, value.shape, 0))
+        return Site("deterministic", {"value": value}, _deterministic_axes(message, value.shape))
     if message["type"] != "sample":
         return None
     fn = message["fn"]
@@ -165,6 +165,14 @@ def _axes(message: Message, shape: tuple[int, ...], event_dim: int) -> list[str 
             axes[axis] = plate.name
     if named := (message.get("infer") or {}).get("event_dims"):  # ArviZ's convention
         axes[-len(named) :] = named
+    return axes
+
+
+def _deterministic_axes(message: Message, shape: tuple[int, ...]) -> list[str | None]:
+    """Such a site does not say which axes are an event's. A plate that fits two names neither."""
+    axes, *others = (_axes(message, shape, event_dim) for event_dim in range(len(shape) + 1))
+    if any(other != axes and set(other) == set(axes) for other in others):
+        return _axes(message, shape, len(shape))
     return axes
 
 

@@ -14,7 +14,6 @@ import numpyro.distributions as dist
 import pytest
 from mcframe_numpyro import NumpyroModel
 from numpyro.contrib.control_flow import scan
-from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
 import mcframe as mc
@@ -72,6 +71,7 @@ def test_centred_schools_with_their_labels_and_likelihood():
 
 def test_centred_radon():
     data, known = reference("radon")
+    jax.config.update("jax_disable_most_optimizations", False)  # This one is large enough to gain.
 
     def radon(county, floor, log_radon):
         effects = {}
@@ -89,32 +89,24 @@ def test_centred_radon():
     assert_matches(mc.Sampler(target).run(rng=1), known)
 
 
-def test_a_simplex_an_lkj_prior_and_missing_data_agree_with_numpyros_nuts():
-    rng = np.random.default_rng(0)
-    rows = rng.multivariate_normal(np.zeros(3), 0.5 + 0.5 * np.eye(3), 15)
-    x = np.where(np.arange(12) % 5 == 0, np.nan, rng.normal(1, 1, 12))
-    gaps = np.flatnonzero(np.isnan(x))
+def test_a_simplex_an_lkj_prior_and_imputed_data_have_their_exact_means():
+    counts = np.array([[1, 3, 5], [9, 0, 0]])
 
     def model():
         shares = numpyro.sample("shares", dist.Dirichlet(np.ones((2, 3))))
-        numpyro.sample("counts", dist.Multinomial(9, shares), obs=np.array([[1, 3, 5], [9, 0, 0]]))
-        root = numpyro.sample("root", dist.LKJCholesky(3, 2.0))
-        numpyro.sample("rows", dist.MultivariateNormal(scale_tril=root), obs=rows)
-        centre = numpyro.sample("centre", dist.Normal(0, 3))
-        filled = numpyro.sample("filled", dist.Normal().expand([len(gaps)]).mask(False))
-        numpyro.sample("x", dist.Normal(centre, 1), obs=jnp.asarray(x).at[gaps].set(filled))
+        numpyro.sample("counts", dist.Multinomial(9, shares), obs=counts)
+        numpyro.sample("root", dist.LKJCholesky(3, 2.0))
+        centre = numpyro.sample("centre", dist.Normal())
+        gap = numpyro.sample("gap", dist.Normal().mask(False))
+        numpyro.sample("x", dist.Normal(centre, 1), obs=jnp.array([1.0, gap, 2.0]))
 
-    trace = mc.Sampler(NumpyroModel(model)).run(rng=1)
-    assert not mc.summary(trace).warnings
+    trace = mc.Sampler(NumpyroModel(model)).run(until=mc.Ess(1000), rng=1)
     assert trace.fixed == {"root[0, 0]", "root[0, 1]", "root[0, 2]", "root[1, 2]"}
-    assert set(mc.to_arviz(trace).log_likelihood) == {"counts", "rows"}
-    nuts = MCMC(NUTS(model), num_warmup=500, num_samples=4000, progress_bar=False)
-    run = jax.jit(lambda key: nuts.run(key) or nuts.get_samples(group_by_chain=True))
-    theirs = mc.Trace(run(jax.random.key(0)), fixed=trace.fixed)
-    for name in trace.names:
-        for f in (name, lambda p, name=name: p[name] ** 2):
-            their = mc.Mean(f).estimate(theirs)
-            assert_mean(trace, f, their.value, np.nan_to_num(their.error) + 1e-7)
+    assert set(trace.info["model"]["observed"]) == {"counts"}
+    for name, value in {"shares": (counts + 1) / 12, "centre": 1, "gap": 1}.items():
+        assert_mean(trace, name, value)
+    # Under LKJ(η) in d dimensions, each correlation has variance 1 / (2η + d - 1).
+    assert_mean(trace, lambda p: (p["root"][:, 1] * p["root"][:, 2]).sum(axis=1) ** 2, 1 / 6)
 
 
 def test_moving_bounds_masks_factors_and_scans_have_their_exact_means(tmp_path):
