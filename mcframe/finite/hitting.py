@@ -45,7 +45,7 @@ def absorption_probabilities(moves: Sparse, recurrent: list[Array]) -> Array:
     chances = np.zeros((moves.shape[0], len(recurrent)))
     for column, members in enumerate(recurrent):
         chances[members, column] = 1
-    inside = ~chances.any(axis=1)
+    inside = chances.sum(axis=1) == 0
     direct = dense(moves[inside] @ sparse.csr_array(chances))
     chances[inside] = _totals(moves, inside, direct, "The absorption probabilities")
     return np.asarray(chances / chances.sum(axis=1, keepdims=True))

@@ -1,5 +1,7 @@
 """Expected rewards until absorption by iteration, for chains that elimination would fill in."""
 
+import contextlib
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
@@ -14,7 +16,7 @@ from mcframe.finite.matrices import Sparse, moves_of, tidy
 # So the error is at most about the product of these two numbers.
 _RESIDUAL, _MOST_JUMPS = 1e-14, 1e7
 _ROUNDS, _STEPS = 60, 300  # a round gains some 10 digits, and the values may span 300
-_MOST_STOPS = 32  # each costs a solution of the whole system
+_STOPS = 32, 256  # each costs a solution of the whole system, so the fewer are tried first
 _TINY = 1e-290
 
 
@@ -30,23 +32,30 @@ def iterated_totals(moves: Sparse, rewards: Array) -> Array | None:
     the reward until it ends, and Q the probabilities of ending at each of those states S. The
     totals are x = u + Q x[S], and x[S] are those of a small chain, which elimination solves.
     """
-    n, leaving = moves.shape[0] - 1, moves.sum(axis=1)[:-1]
+    leaving = moves.sum(axis=1)[:-1]
     jumps = tidy(sparse.diags_array(1 / leaving) @ moves[:-1])
-    stops = _often_visited(jumps)
+    candidates = _often_visited(jumps)
+    for count in sorted({min(each, len(candidates)) for each in _STOPS}):
+        with contextlib.suppress(_UnsettledError):
+            totals = _totals_by_stopping(jumps, rewards[:-1] / leaving[:, None], candidates[:count])
+            return np.vstack([totals, rewards[-1]])
+    return None
+
+
+def _totals_by_stopping(jumps: Sparse, rewards: Array, stops: Array) -> Array:
+    """The totals x = u + Q x[S] from each state but the sink, where S are the `stops`."""
+    n = jumps.shape[0]
     system = tidy(sparse.diags_array(1.0 + np.isin(np.arange(n), stops)) - jumps[:, :-1])
     sweep = gauss_seidel(system)
+    if _solution(system, sweep, np.ones(n)).max() > _MOST_JUMPS:
+        raise _UnsettledError
     endings = [np.arange(n) == each for each in stops] + [jumps[:, [-1]].toarray()[:, 0]]
-    try:
-        if _solution(system, sweep, np.ones(n)).max() > _MOST_JUMPS:
-            return None
-        ends = np.column_stack([_solution(system, sweep, each) for each in endings])
-        u = np.column_stack([_solution(system, sweep, each / leaving) for each in rewards[:-1].T])
-    except _UnsettledError:
-        return None
+    ends = np.column_stack([_solution(system, sweep, each) for each in endings])
+    u = np.column_stack([_solution(system, sweep, each) for each in rewards.T])
     small = moves_of(np.vstack([ends[stops], np.zeros(len(endings))]))
-    small_rewards = np.vstack([u[stops], rewards[-1]])
+    small_rewards = np.vstack([u[stops], np.zeros(u.shape[1])])
     at_stops = eliminated_totals(small, small_rewards, [Piece(np.arange(len(stops)))])
-    return np.vstack([u + ends @ at_stops, rewards[-1]])
+    return np.asarray(u + ends @ at_stops)
 
 
 def _often_visited(jumps: Sparse) -> Array:
@@ -58,7 +67,7 @@ def _often_visited(jumps: Sparse) -> Array:
     _, group = strong_groups(tidy(sparse.vstack([jumps, sparse.eye_array(1, n + 1, k=n)])))
     ranked = np.argsort(-law, kind="stable")
     _, first = np.unique(group[ranked], return_index=True)
-    return np.asarray(ranked[np.sort(first)[:_MOST_STOPS]])
+    return np.asarray(ranked[np.sort(first)])
 
 
 def _solution(system: Sparse, sweep: linalg.LinearOperator, right: Array) -> Array:
@@ -73,8 +82,10 @@ def _solution(system: Sparse, sweep: linalg.LinearOperator, right: Array) -> Arr
         if not (size := np.abs(residual).max()):
             return x
         residual /= size
+        # BiCGSTAB breaks down if its first residual has only a few entries, so a sweep spreads it.
+        start = sweep @ residual
         with np.errstate(all="ignore"):
-            error, _ = linalg.bicgstab(system, residual, rtol=1e-10, maxiter=_STEPS, M=sweep)
+            error, _ = linalg.bicgstab(system, residual, start, rtol=1e-10, maxiter=_STEPS, M=sweep)
             if not np.abs(residual - system @ error).max() < 0.1:
                 break
         x = np.maximum(x + size * error, 0)

@@ -77,7 +77,7 @@ def _by_rows(table: Any, time_axis: int | None) -> list[Any]:
 
 def _items(given: Any) -> list[Any]:
     """The elements of a sequence as plain Python objects, with None for those that are masked."""
-    if isinstance(given, np.ndarray):
+    if isinstance(given, np.ndarray) or is_series(given):
         given = given.tolist()
     if not isinstance(given, Iterable):
         raise InputError(f"The sequence must be a list of states, or of lists, not {given!r:.80}.")
@@ -125,7 +125,7 @@ def _categories(given: Any) -> list[Any]:
 
 def _default_states(seen: list[Any], categories: list[Any], *, gaps: bool) -> list[Any]:
     """The states seen, in the order of their categories, or else sorted if they can be."""
-    if texts := [each for each in seen if each in ("nan", "<NA>", "NaT")]:
+    if texts := [each for each in seen if each in ("", "nan", "NaN", "<NA>", "NaT")]:
         warn(
             f"The text {texts[0]!r} was counted as a state, but may be a missing value that was "
             "turned into a string. Replace it with None, or pass states= if it is a state.",

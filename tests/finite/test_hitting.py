@@ -5,6 +5,8 @@ from scipy import sparse
 
 import mcframe as mc
 from mcframe.finite import MarkovChain
+from mcframe.finite.hitting_iteration import iterated_totals
+from mcframe.finite.matrices import moves_of
 from tests import finite_chains as awkward
 
 
@@ -62,7 +64,7 @@ CHAINS = {
     "lattice": lambda rng: awkward.torus(rng, (60, 60)),
     "wells": lambda _: awkward.wells(50, barrier=200),
     "random graph": lambda rng: awkward.random_graph(rng, 8000),
-    "islands": lambda rng: awkward.islands(rng, 16_000, count=4),
+    "islands": lambda rng: awkward.islands(rng, 8000, count=2),
     "lollipop": lambda rng: awkward.lollipop(rng, 16_000),
 }
 
@@ -72,6 +74,14 @@ def test_the_mean_time_of_return_is_one_over_the_stationary_probability(name):
     matrix, law = CHAINS[name](np.random.default_rng(0))
     chain = MarkovChain(matrix)
     assert 1 + (chain.matrix @ chain.hitting_times(0))[0] == pytest.approx(1 / law[0], rel=1e-8)
+
+
+def test_iteration_settles_on_many_groups_that_are_rarely_left():
+    """A chain this small would be given to elimination, so the iteration is called directly."""
+    matrix, law = awkward.islands(np.random.default_rng(0), 1600, count=40)
+    playing = np.r_[np.ones(1599), 0]
+    times = iterated_totals(moves_of(sparse.diags_array(playing) @ matrix), playing[:, None])
+    assert 1 + (matrix @ times)[-1, 0] == pytest.approx(1 / law[-1], rel=1e-8)
 
 
 def test_tiny_chances_keep_their_precision_where_elimination_would_fill_in():

@@ -92,7 +92,8 @@ def test_evidence_from_a_row_of_a_table():
     )
     coded = g.MarkovNetwork({"a": ["0", "1"]}, {"a": [1, 2]})
     assert coded.given(pd.Series({"a": 1.0})).evidence == {"a": "1"}
-    for evidence, message in (DATA, "40 rows"), ({"rain": pd.NA}, "dropna"):
+    unknown = pd.Series({"day": 1, "rain": "no", "town": 2})
+    for evidence, message in (DATA, "40 rows"), ({"rain": pd.NA}, "dropna"), (unknown, "day.*town"):
         with pytest.raises(mc.InputError, match=message):
             net.given(evidence)
 
@@ -109,7 +110,7 @@ def test_an_ising_model_is_read_by_label():
     bonds = pd.DataFrame({"i": [1, 0], "j": [2, 1], "J": [-1.0, 0.5]}, index=[1, 0])
     for edges, coupling in [
         (bonds[["i", "j"]], bonds.J.sort_index()),
-        (bonds[["i", "j"]].to_numpy(), bonds.J),
+        (bonds[["i", "j"]].to_numpy(), bonds.J.set_axis([3, 7])),
         ([(1, 2), (0, 1)], pd.Series({(1, 0): 0.5, (1, 2): -1.0})),
     ]:
         assert_allclose(g.Ising(3, coupling, edges=edges).coupling, [-1, 0.5])
@@ -121,3 +122,11 @@ def test_an_ising_model_is_read_by_label():
     assert_allclose(g.Ising(2, 0.0, pd.Series({1: 3, 0: 1})).log_density(spins), [2])
     with pytest.raises(mc.InputError, match="Not expected: 'a', 'b'"):
         g.Ising(2, 0.0, pd.Series({"a": 1, "b": 2}))
+
+
+def test_labelled_couplings_are_not_paired_with_plain_edges_in_silence():
+    edges = [(0, 1), (1, 2)]
+    with pytest.warns(UserWarning, match="paired by position"):
+        assert_allclose(g.Ising(3, pd.Series({1: 2, 0: 3}), edges=edges).coupling, [2, 3])
+    with pytest.raises(mc.InputError, match="Not expected: 'bc', 'ab'"):
+        g.Ising(3, pd.Series({"bc": 2, "ab": 3}), edges=edges)

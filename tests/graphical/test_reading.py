@@ -3,7 +3,6 @@ import gzip
 import re
 import tracemalloc
 import unicodedata
-import warnings
 
 import numpy as np
 import pytest
@@ -164,11 +163,12 @@ def test_other_names_with_marks_are_told_to_be_quoted(read, name):
     [
         ("gbk", ("低", "高")),
         ("gbk", ("A型", "B型")),
+        ("gbk", ("小", "大")),  # the bytes of the first are valid UTF-8
+        ("shift_jis", ("高", "低")),  # Windows-1252 lacks the first byte
         ("big5", ("低", "no")),
         ("big5", ("是", "否")),
         ("shift_jis", ("有", "no")),
         ("shift_jis", ("はい", "いいえ")),
-        ("shift_jis", ("本", "ボ")),
         ("euc_kr", ("예", "아니오")),
         ("cp1251", ("да", "нет")),
         ("cp1251", ("а", "б")),
@@ -184,10 +184,15 @@ def test_a_code_page_that_may_not_be_western_is_not_guessed_in_silence(read, enc
         read(with_states(first, second).encode(encoding), encoding=encoding).states["dose"]
         == states
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        with pytest.raises((UserWarning, mc.InputError), match="encoding="):
-            read(with_states(*states).encode(encoding))
+    with pytest.warns(UserWarning, match="encoding="):
+        read(with_states(*states).encode(encoding))
+
+
+def test_half_a_character_that_looks_like_a_brace_is_blamed_on_the_encoding(read):
+    data = with_states("本", "ボ").encode("shift_jis")
+    with pytest.raises(mc.InputError, match=r"line 1.*encoding="):
+        read(data)
+    assert read(data, encoding="shift_jis").states["dose"] == ("本", "ボ")
 
 
 @pytest.mark.filterwarnings("error")
@@ -210,10 +215,18 @@ def test_a_code_page_that_may_not_be_western_is_not_guessed_in_silence(read, enc
         "<5€",
         "1–5",
         "l’été",
+        "ça",
+        "Øl",
+        "één",
+        "käyttöä",
+        "Suíça",
+        "¿llueve?",
+        "«été»",
     ],
 )
 def test_western_names_are_read_with_no_warning(read, name):
-    assert read(with_states(name, "no").encode("cp1252")).states["dose"] == (name, "no")
+    text = with_states(name, "no") + "// „Fuß“ ends in two bytes that are also UTF-8."
+    assert read(text.encode("cp1252")).states["dose"] == (name, "no")
 
 
 @pytest.mark.filterwarnings("error")
@@ -313,8 +326,10 @@ def test_files_that_are_not_text(read, tmp_path):
         read(gzip.compress(BIF.encode())[:-20])
     with pytest.raises(mc.InputError, match="encoding="):
         read(bytes(range(128, 256)))
-    with pytest.raises(mc.InputError, match="encoding="):
+    with pytest.warns(UserWarning, match="encoding="):
         read(BIF.encode().replace(b"yes", b"s\xed"))
+    with pytest.raises(mc.InputError, match="could not be decoded"):
+        read(BIF.replace("yes", "s\ufffd"))
     assert "âge" in read(BIF.encode() + b"// s\xed").states
     with pytest.raises(FileNotFoundError, match=r"absent\.bif"):
         g.read(tmp_path / "absent.bif")

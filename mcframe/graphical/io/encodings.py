@@ -22,11 +22,14 @@ _MARKS = (  # that of UTF-32 begins with that of UTF-16
 # Western text has accents one or two at a time among plain letters, and a few signs beside numbers
 # and units. Other scripts, read as Windows-1252, become runs of accents and signs. The letters ð, ý
 # and þ are left out, as they more often stand for Turkish or Czech ones.
-_ACCENT = r"(?i:[ß-ïñ-öø-üœ]|ç[ãõéâû]|[äöüé]ß|ää|öö|äö|é[éçâ]|[áéíóúü]ñ|ñ[áéíóú]|üí)"
+_ACCENT = r"(?i:[ß-ïñ-öø-üœ]|ç[à-ïò-ü]|[äöüé]ß|[äö]{2}|óó|üü|ü[êí]|é[éçâ]|íç|[áéíóúü]ñ|ñ[áéíóú])"
 _WESTERN = re.compile(
     rf"""(?<![^\x00-\x7f])(?:
         (?<=[A-Za-z]){_ACCENT}  # within a word
-        | {_ACCENT}(?=[A-Za-z][^\W\d_]) | (?i:[åäöé](?=[lnr]))  # at its start
+        | (?:(?<!\w)[¿¡«])?{_ACCENT}(?=[A-Za-z][^\W\d_])  # at its start
+        # À to Æ before a letter is a common character of Big5, and Œ one of Shift-JIS.
+        | (?![À-ÆŒ]){_ACCENT}(?=[a-z]) | [ÄÅ](?=[lnr])
+        | (?<!\w)[¿¡«](?=[A-Za-z]{{2}}) | (?<=[A-Za-z]){_ACCENT}?»(?!\w)  # around a word
         | (?<=\w[ _-])[àéèå] | [àéèå](?=[ _-]\w) | (?<=\d)à(?=\d)  # a word among others
         | (?<=[A-Za-z0-9 _])[–—’´][À-Öà-ö]?(?=[\w ])  # a dash or an apostrophe
         # signs and units
@@ -37,30 +40,34 @@ _WESTERN = re.compile(
 )
 
 
-def decode(data: bytearray, name: str, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether its encoding is only a guess.
+def readings(data: bytearray, name: str, encoding: str | None) -> list[str]:
+    """The text. If its encoding is not known, then two guesses: UTF-8, and Windows-1252.
 
     Under a guess, bytes that do not fit become U+FFFD, since they do no harm in a comment.
     """
     declared = encoding or _marked_encoding(data)
     try:
-        text, guessed = data.decode(declared or "utf-8"), False
+        return [_tidy(data.decode(declared or "utf-8"))]
     except (LookupError, TypeError, UnicodeError) as error:
         if encoding or declared not in (None, "utf-8"):
             raise InputError(
                 f"{name} cannot be read as {declared!r}, and may be cut or not a BIF or UAI file: "
                 f"{error}. {ADVICE}"
             ) from None
-        partly_utf8 = not data.decode("utf-8", "ignore").isascii()
-        text, guessed = data.decode("utf-8" if partly_utf8 else "cp1252", "replace"), True
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a\0")
-    # An accent typed as its own character, as macOS may, must match the same name typed as one.
-    return unicodedata.normalize("NFC", text), guessed
+    unmarked = data.removeprefix(codecs.BOM_UTF8)
+    return [_tidy(unmarked.decode(guess, "replace")) for guess in ("utf-8", "cp1252")]
 
 
 def is_western(text: str) -> bool:
     """Whether all that is not ASCII in a text is as a Western European language would have it."""
     return text.isascii() or _WESTERN.sub("", text).isascii()
+
+
+def _tidy(text: str) -> str:
+    """The text with plain line ends, and without the marks that editors put at either end."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a\0")
+    # An accent typed as its own character, as macOS may, must match the same name typed as one.
+    return unicodedata.normalize("NFC", text)
 
 
 def _marked_encoding(data: bytearray) -> str | None:

@@ -55,38 +55,52 @@ def read(
         raise InputError(f"read needs the path of a BIF or UAI file, not {path!r:.80}.")
     name, limit = os.fspath(path), as_count(max_entries, "max_entries", 1)
     most = max(_SMALLEST_LIMIT, _BYTES_PER_ENTRY * limit)
-    text, guessed = encodings.decode(_load(name, most), name, encoding)
+    texts = encodings.readings(_load(name, most), name, encoding)
+    if len(texts) == 1:
+        return _decoded_network(texts[0], name, limit)
     try:
-        network = _parse(Scanner(text, name, limit))
+        network = _decoded_network(texts[0], name, limit)
+    except InputError:
+        network = _parse(texts[1], name, limit, guessed=True)
+    if odd := [each for each in _names(network) if not encodings.is_western(each)]:
+        warn(
+            f"{name} is not UTF-8, so its encoding was guessed, and names such as {odd[0]!r:.80} "
+            f"may be garbled. {encodings.ADVICE}",
+            UserWarning,
+        )
+    return network
+
+
+def _decoded_network(text: str, file: str, limit: int) -> BayesianNetwork | MarkovNetwork:
+    """The network in a text, refused if a name holds the mark of a character that was lost."""
+    network = _parse(text, file, limit)
+    if lost := [each for each in _names(network) if "\ufffd" in each]:
+        raise InputError(
+            f"{file} has the name {lost[0]!r:.80}, which could not be decoded. {encodings.ADVICE}"
+        )
+    return network
+
+
+def _parse(
+    text: str, file: str, limit: int, *, guessed: bool = False
+) -> BayesianNetwork | MarkovNetwork:
+    """The network in a text, or an error that adds what the format or the encoding may explain."""
+    scanner = Scanner(text, file, limit)
+    first, suffixes = scanner.peek().lower(), Path(file.lower()).suffixes
+    named_uai = ".uai" in suffixes and first not in ("network", "variable")
+    try:
+        return parse_uai(scanner) if first in KINDS or named_uai else parse_bif(scanner)
     except InputError as error:
-        refuse_other_formats(text, name)
+        refuse_other_formats(text, file)
         if guessed and not encodings.is_western(text):
             # In East Asian code pages, half of a character may look like a brace or a bar.
             raise InputError(f"{error} The file is not UTF-8. {encodings.ADVICE}") from None
         raise
-    _check_names(network, name, guessed=guessed)
-    return network
 
 
-def _parse(scanner: Scanner) -> BayesianNetwork | MarkovNetwork:
-    first, suffixes = scanner.peek().lower(), Path(scanner.name.lower()).suffixes
-    named_uai = ".uai" in suffixes and first not in ("network", "variable")
-    return parse_uai(scanner) if first in KINDS or named_uai else parse_bif(scanner)
-
-
-def _check_names(network: BayesianNetwork | MarkovNetwork, file: str, *, guessed: bool) -> None:
-    """Refuse names that could not be decoded, and warn of those that a guess may have garbled."""
-    names = [each for variable, states in network.states.items() for each in (variable, *states)]
-    if lost := [each for each in names if "\ufffd" in each]:
-        raise InputError(
-            f"{file} has the name {lost[0]!r:.80}, which could not be decoded. {encodings.ADVICE}"
-        )
-    if guessed and (odd := [each for each in names if not encodings.is_western(each)]):
-        warn(
-            f"{file} is not UTF-8, so its encoding was guessed, and names such as {odd[0]!r:.80} "
-            f"may be garbled. {encodings.ADVICE}",
-            UserWarning,
-        )
+def _names(network: BayesianNetwork | MarkovNetwork) -> list[str]:
+    """The names of the variables and of their states."""
+    return [each for variable, states in network.states.items() for each in (variable, *states)]
 
 
 class UnreadableFileError(InputError, OSError):

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.errors import InputError
+from mcframe.core.errors import InputError, warn
 from mcframe.core.labels import is_frame, is_series, positions_of
 from mcframe.core.memory import require_memory
 from mcframe.core.spaces import Space
@@ -96,7 +96,7 @@ class Ising(Model):
             key = f"{points.UNNAMED}{np.ravel(key).tolist()}"
         return super()._name(key)
 
-    def _codes(self, x: Array) -> Array:
+    def _codes(self, x: Any) -> Array:
         if is_frame(x):
             x = np.asarray(x)[:, _spin_positions(x.columns, self.shape, "The points' columns")]
         codes = points.rows(np.asarray(x) > 0).view(np.int8).T
@@ -156,10 +156,18 @@ def _by_edge(coupling: Any, pairs: Array, edges: Any) -> Any:
         labels = [each if each in known else each[::-1] for each in labels]
     elif is_frame(edges) or is_series(edges):
         wanted = edges.index
-    elif edges is None:
-        wanted = range(len(pairs))
+    elif edges is not None and coupling.index.dtype.kind in "iu":
+        # These may number the edges, or the rows of a table that the edges were taken from.
+        if labels != sorted(labels):
+            warn(
+                f"Ising's coupling has the labels {labels!r:.80}, but edges has none, so they were "
+                "paired by position. If that is right, pass coupling.to_numpy(). If the labels "
+                "number the edges, pass coupling.sort_index().",
+                UserWarning,
+            )
+        return coupling
     else:
-        return coupling  # a column of the table that the edges came from, which lost their labels
+        wanted = range(len(pairs))
     return np.asarray(coupling)[positions_of(wanted, labels, "Ising's coupling")]
 
 

@@ -89,9 +89,8 @@ class Model(Distribution):
             evidence = _only_row(evidence)
         if not hasattr(evidence, "items"):
             raise InputError(f"The evidence must be a dict of states by name, not {evidence!r}.")
-        merged = dict(self._evidence)
-        for key, value in evidence.items():
-            name = self._name(key)
+        merged, items = dict(self._evidence), list(evidence.items())
+        for name, (_, value) in zip(self._names_of([key for key, _ in items]), items, strict=True):
             state = self._state(name, value)
             if merged.setdefault(name, state) != state:
                 raise self._query.impossible(f"{name!r} cannot also be {state!r}")
@@ -109,7 +108,7 @@ class Model(Distribution):
 
         In a Bayesian network: its parents, its children, and their other parents.
         """
-        return self._blankets[self._name(name)]
+        return self._blankets[self._names_of([name])[0]]
 
     def marginals(self, trace: Trace) -> Marginals:
         """`{name: {state: probability}}`, as the share of a trace's draws, weighted if they are.
@@ -220,10 +219,16 @@ class Model(Distribution):
         )
 
     def _name(self, key: Any) -> str:
-        """A variable's name. A number will do for a name such as "3"."""
-        if str(key) not in self._numbers:
-            raise unknown_name("variable", key, self._names)
+        """The name that a key stands for. A number will do for a name such as "3"."""
         return str(key)
+
+    def _names_of(self, keys: list[Any]) -> list[str]:
+        """The variables that some keys stand for, or an error that lists those that are unknown."""
+        names = list(map(self._name, keys))
+        if unknown := [name for name in names if name not in self._numbers]:
+            others = f" Also unknown: {unknown[1:]!r:.200}." * (len(unknown) > 1)
+            raise InputError(f"{unknown_name('variable', unknown[0], self._names)}{others}")
+        return names
 
     def _state(self, name: str, value: Any) -> Any:
         """One of a variable's states, given as itself or as what prints the same."""
