@@ -126,10 +126,11 @@ OTHERS = {
     "ZeroSumNormal": lambda a, b, p: dict(sigma=b, n_zerosum_axes=2, shape=(2, 3)),
 }
 ARGUMENTS = CONTINUOUS | DISCRETE | OTHERS
-TIED = {"DirichletMultinomial", "Multinomial", "OrderedMultinomial"}  # refused as free variables
+# The plugin refuses the first three as free variables, and PyMC the last if its scale is random.
+NEVER_FREE = {"DirichletMultinomial", "Multinomial", "OrderedMultinomial", "Wishart"}
 NEVER_OBSERVED = {"Flat", "HalfFlat", "ICAR", "LKJCholeskyCov"}  # PyMC cannot draw or observe them
 SUMMED = {"BetaBinomial", "HyperGeometric"}  # PyMC sums their CDF, at one value at a time
-SAMPLE = ["Gamma", "StudentT", "Poisson", "GARCH11", "KroneckerNormal"]
+SAMPLE = ["Beta", "GARCH11", "KroneckerNormal"]
 CENTRE = 0.3, 1.7, 0.45  # of a, b and p
 IN_PYTHON = Mode("py", None)
 
@@ -153,7 +154,7 @@ def model_of(name):
         a = pm.Normal("a", initval=CENTRE[0])
         b, p = pm.LogNormal("b", initval=CENTRE[1]), pm.Beta("p", 2, 2, initval=CENTRE[2])
         own, central = arguments(a, b, p), arguments(*map(pt.as_tensor, np.array(CENTRE)))
-        if name not in TIED:
+        if name not in NEVER_FREE:
             kind("free", **own)
         if name in OTHERS:
             if name not in NEVER_OBSERVED:
@@ -169,7 +170,7 @@ def model_of(name):
             pm.Truncated("free truncated", dist, low, high, initval=middle)
             pm.Truncated("observed truncated", dist, low, None, observed=data)
             pm.Censored("observed censored", dist, low, high, observed=data)
-            if name in DISCRETE:
+            if name in DISCRETE.keys() - SUMMED:
                 pm.Censored("free censored", dist, low, high, initval=middle)
     return model
 

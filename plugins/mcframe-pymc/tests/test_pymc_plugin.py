@@ -152,7 +152,7 @@ def black_box(x):
         (lambda: pm.Multinomial("k", 3, [0.5, 0.5]), "discrete variable 'k'"),
         (lambda: pm.Normal("y", observed=1), "no free variable"),
         (lambda: pm.Potential("p", black_box(pm.Normal("x"))), "black_box"),
-        (lambda: pm.Deterministic("d", pm.Normal("x") + pm.Normal.dist()), "'d' draws random"),
+        (lambda: pm.Deterministic("d", pm.Normal("x") + pm.Normal.dist()), "'d'. It draws random"),
         (
             lambda: pm.Normal("y", pm.Normal("x"), observed=pm.Minibatch(np.ones(9), batch_size=2)),
             "of 'y' are random",
