@@ -31,17 +31,14 @@ class BoxCox:
     powers: Array
 
     @classmethod
-    def identity(cls, dimension: int) -> "BoxCox":
-        """The map that changes nothing."""
-        return cls(np.zeros(dimension), np.zeros(dimension))
-
-    @classmethod
     def flattening(cls, prior: FlatPrior, u: Array, log_weights: Array) -> "BoxCox":
         """The map that makes the prior flat along each long tail of the population `u`."""
         weights, levels = flattened(log_weights, len(u) / 4), [0.05, 0.5, 0.95]
         low, middle, high = np.quantile(u, levels, axis=0, weights=weights, method="inverted_cdf")
         below = middle - low > high - middle
         long, short = np.where(below, [low, high], [high, low]) - middle
+        # `long` and `short` run from the median to the end of each tail. Along the long one, the
+        # prior falls like exp(λu), and so it is flat in y.
         log_prior = prior.log_density(np.vstack([middle, middle + np.diag(long)]))
         fall = log_prior[0] - log_prior[1:]
         leans = (np.abs(long) > _SKEWED * np.abs(short)) & (fall > _LEAST_FALL) & np.isfinite(fall)
@@ -55,7 +52,7 @@ class BoxCox:
 
     def inverse(self, y: Array) -> tuple[Array, Array]:
         """The coordinates u of those rows of `y` that are within the bounds, and which they are."""
-        within = (y * self.powers > -1).all(axis=1)
+        within = np.asarray((y * self.powers > -1).all(axis=1))
         y = y[within]
         offsets = np.where(self.powers, np.log1p(y * self.powers) / self.powers, y)
         return self.origin + offsets, within

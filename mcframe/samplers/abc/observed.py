@@ -61,13 +61,16 @@ def build_simulator(sampler: AbcSampler) -> tuple[Simulator, int]:
 def _examples(sampler: AbcSampler, model: Model) -> tuple[list[Any], Any]:
     """A few simulated data sets, and a batch as the simulator gave it, or None if it gives none."""
     # A generator of its own gives a resumed run the same examples.
-    rng, sets, batch = np.random.default_rng(0), [], None
+    rng, batch = np.random.default_rng(0), None
+    sets: list[Any] = []
 
     def simulate(x: Points) -> Array:
         nonlocal batch
         result, rows = model(rng, x), np.arange(points.count(x))
         batch = None if isinstance(result, list) else result
-        sets.extend(result if batch is None else (data_sets.take(batch, row) for row in rows))
+        sets.extend(
+            result if batch is None else (data_sets.take(batch, row) for row in rows.tolist())
+        )
         return rows
 
     with np.errstate(all="ignore"):

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import attrs
 import numpy as np
@@ -102,37 +102,13 @@ def fit_bumps(
 
     It blends one bump on the whole population, which suits many dimensions, with a bump on each
     particle, which suits separate modes and curved ridges. The simulations that one effective draw
-    costs are proportional to the posterior mean of prior / q. Its mean square also shows the rare,
+    costs are proportional to the posterior mean of prior / q. Its mean cube also shows the rare,
     large weights that spoil an error bar. That is estimated for each of a few blends and widths,
     with each particle's own bump left out, and the least is taken. Where the population leans on a
-    bound, all that is tried in Box-Cox coordinates as well.
+    bound, all that is done in Box-Cox coordinates.
     """
-    maps = [BoxCox.identity(u.shape[1])]
-    if (flattening := BoxCox.flattening(prior, u, log_weights)).powers.any():
-        maps.append(flattening)
-    fits = [_fit(prior, each, u, log_weights, each.carried(stretches)) for each in maps]
-    importance = np.mean([fit.importance for fit in fits], axis=0)
-    best = min(fits, key=lambda fit: float(_cost(importance, fit.log_ratios)))
-    return best.bumps, best.log_ratios
-
-
-class _Fit(NamedTuple):
-    """A proposal, with log(prior / q) at the particles and how much each of those counts."""
-
-    bumps: Bumps
-    log_ratios: Array
-    importance: Array
-
-
-def _cost(importance: Array, log_ratios: Array) -> Array:
-    """The logarithm of the mean square of prior / q, which `log_ratios` has along its last axis."""
-    return log_sum((np.log(importance) + 2 * log_ratios).T)
-
-
-def _fit(
-    prior: FlatPrior, box_cox: BoxCox, u: Array, log_weights: Array, stretches: Stretches
-) -> _Fit:
-    """The best blend of bumps in the coordinates that `box_cox` gives."""
+    box_cox = BoxCox.flattening(prior, u, log_weights)
+    stretches = box_cox.carried(stretches)
     y, log_jacobian = box_cox.forward(u)
     # Neither a few outliers nor a few heavy weights may sway the shape.
     tempered = flattened(log_weights, min(len(u) / 2, 20 * u.shape[1]))
@@ -172,10 +148,10 @@ def _fit(
     log_ratios += np.log(inside)[:, None]
     # The error of a mean comes mostly from the outer particles, so they count for more.
     importance = softmax(log_weights) * (1 + np.vecdot(white, white) / white.shape[1])
-    best = np.argmin(_cost(importance, log_ratios))
+    best = np.argmin(log_sum((np.log(importance) + 3 * log_ratios).T))
     parts = _blended(blends[best], local, whole), stretched
     bumps = Bumps(box_cox, centre, root, parts, shares, floor, float(inside[best]))
-    return _Fit(bumps, log_ratios[best], importance)
+    return bumps, log_ratios[best]
 
 
 def _on_each_particle(white: Array, log_weights: Array) -> Iterator[tuple[StudentMixture, Array]]:

@@ -87,9 +87,13 @@ class ThinTails:
         whole, own = ((each * squares).sum(axis=-2) / each.sum(axis=-2) for each in (bulk, sides))
         sd = np.sqrt(np.fmax(whole, own))
         reach = _LONG * sd * (1 + (2 * kish(capped)) ** -0.5)  # with the error of that sd
-        long = np.abs(np.einsum("saa->sa", now.offsets)) > reach
-        found = []
-        for side, axis in zip(*np.nonzero(long & (now.mass > _SLIGHT_MASS)), strict=True):
+        # What is remembered is only the excess of heavy weights, and of a larger tolerance. So a
+        # tail's mass and length are judged by the draws in it as well.
+        drawn, found = far @ weights, []
+        moments = now.mass[..., None] * now.offsets + (far * weights) @ (u - middle)
+        long = np.abs(np.einsum("saa->sa", moments)) > reach * (now.mass + drawn)
+        mass = np.maximum(now.mass, drawn)
+        for side, axis in zip(*np.nonzero(long & (mass > _SLIGHT_MASS)), strict=True):
             there = weights * far[side, axis]
             point = middle + now.offsets[side, axis]
             # A tail may have gone with the tolerance, but three draws there can be missed by luck.
