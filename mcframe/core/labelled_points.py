@@ -40,9 +40,15 @@ def by_variable(variables: Mapping[str, "Space"], table: Any, what: str) -> dict
 
 
 def along_axes(value: Any, axes: Sequence[Any], what: str) -> Any:
-    """A Series or DataFrame, with its last axes in the order of these labels; None keeps one."""
+    """A Series or DataFrame, with its last axes in the order of these labels.
+
+    A last axis with no labels to match is left as it is, unless it is a shuffled numbering from 0.
+    """
     if not (is_series(value) or is_frame(value)):
         return value
+    last = value.axes[-1]
+    if (not axes or axes[-1] is None) and set(last) == set(range(len(last))):
+        value = value.sort_index(axis=value.ndim - 1)
     for axis, labels in zip(reversed(range(value.ndim)), reversed(axes), strict=False):
         if labels is not None:
             value = value.take(positions_of(labels, value.axes[axis], what), axis=axis)

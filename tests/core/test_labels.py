@@ -135,3 +135,14 @@ def test_a_variable_that_is_named_like_anothers_entry_has_a_row_of_its_own():
     assert table["x[0]"]["mean"] == pytest.approx(trace["x[0]"].mean())
     assert table["x[0,]"]["mean"] == pytest.approx(trace["x"][..., 0].mean())
     np.testing.assert_array_equal(trace["x[0,]"], trace["x"][..., 0])
+
+
+@pytest.mark.parametrize("index", [["x[2]", "x[0]", "x[1]"], [2, 0, 1]])
+def test_a_start_in_an_unnamed_space_is_read_by_its_coordinates(index):
+    class Stay(mc.Kernel):
+        def step(self, rng, target, state):
+            return state
+
+    sampler = mc.Sampler(mc.Density(np.sum, mc.Real(3)), Stay(), chains=1).burn_in(0)
+    trace = sampler.run(1, init=pd.Series([2.0, 0, 1], index))
+    np.testing.assert_array_equal(trace["x"][0, 0], [0, 1, 2])

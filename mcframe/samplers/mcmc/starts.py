@@ -67,8 +67,11 @@ def _by_label(target: Target, init: Any) -> Any:
     """`init` with each pandas object in it put in the target's own order."""
     if isinstance(init, list | tuple):
         return [each if np.isscalar(each) else _by_label(target, each) for each in init]
-    if isinstance(target.space, Named) and (is_series(init) or is_frame(init)):
-        return by_variable(variables_of(target.space), init, "init")
+    if is_series(init) or is_frame(init):
+        if isinstance(target.space, Named):
+            return by_variable(variables_of(target.space), init, "init")
+        if any(str(each).startswith(f"{points.UNNAMED}[") for each in init.axes[-1]):
+            return by_variable(variables_of(target.space), init, "init")[points.UNNAMED]
     arrays = {
         name: along_axes(each, labels_along(target, name), f"init's {name!r}")
         for name, each in points.by_name(init).items()
