@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob import transformed_conditional_logp
-from pytensor.graph import ancestors, graph_inputs, graph_replace
+from pytensor.graph import ancestors, clone_replace, graph_inputs, graph_replace
 
 import mcframe as mc
 from mcframe_pymc.errors import blaming
@@ -148,16 +148,17 @@ def _of_values(graph: Any, values: dict[Any, Any], transforms: dict[Any, Any]) -
     """The graph as a function of the values of the random variables in it."""
 
     def value(rv: Any) -> Any:
-        transform = transforms.get(rv)
-        own = transform.backward(values[rv], *rv.owner.inputs) if transform else values[rv]
+        own = values[rv]
+        if transform := transforms.get(rv):  # Its bounds bring in further random variables.
+            own = replaced(transform.backward(own, *rv.owner.inputs))
         return rv.type.filter_variable(own.astype(rv.dtype), allow_convert=True)
 
+    def replaced(graph: Any) -> Any:
+        rvs = [each for each in ancestors([graph], blockers=values) if each in values]
+        return clone_replace([graph], {rv: value(rv) for rv in rvs})[0]
+
     with blaming(repr(graph.name)):
-        # A transform's bounds bring in further random variables.
-        while rvs := [each for each in ancestors([graph], blockers=values) if each in values]:
-            replacements = {rv: value(rv) for rv in rvs}
-            graph = replacements[graph] if graph in values else graph_replace(graph, replacements)
-        return as_tensor(graph)
+        return as_tensor(replaced(graph))
 
 
 def _data(model: pm.Model, rv: Any) -> np.ndarray:

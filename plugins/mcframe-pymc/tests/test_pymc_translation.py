@@ -136,6 +136,21 @@ def test_dates_and_durations_reach_arviz_as_such(tmp_path):
     assert posterior["by_index"].sel(index=slice("2024-01-02", "2024-01-03")).sizes["index"] == 2
 
 
+def test_deterministics_and_potentials_may_use_a_variable_beside_its_parent():
+    with pm.Model():
+        top = pm.HalfFlat("top")
+        inner = pm.Uniform("inner", 0, top)
+        innermost = pm.Uniform("innermost", 0, inner)
+        y = pm.Normal("y", top, observed=2.0)
+        pm.Deterministic("gap", top - inner + innermost * y)
+        pm.Potential("tilt", inner * top)
+        translation = PymcModel().fn
+    zero = np.zeros(())
+    value, derived = translation({**dict.fromkeys(translation.spaces, zero), "top": zero + 8})
+    assert derived == pytest.approx({"gap": 8, "inner": 4, "innermost": 2})
+    assert value == pytest.approx(2 * np.log(0.25) + stats.norm.logpdf(2, 8) + 32)
+
+
 def latent_series():
     def step(last, rho):
         new = pm.Normal.dist(rho * last, 1)
