@@ -17,7 +17,7 @@ from pytensor.link.jax.dispatch import jax_funcify, jax_typify
 
 import mcframe as mc
 from mcframe_pymc.loops import scanned
-from mcframe_pymc.slopes import eigh, with_finite_slopes, with_named_failure
+from mcframe_pymc.slopes import eigh, with_finite_slopes, with_named_failure, with_shared_slope
 from mcframe_pymc.special import called_back, special_function
 
 Function = Callable[..., Any]
@@ -100,6 +100,10 @@ def _check(node: Any) -> Function:
     return lambda value, *conditions: jnp.where(jnp.array(conditions).all(), value, failed)
 
 
+def _extreme(node: Any) -> Function:
+    return with_shared_slope(node.op, _pytensors_own(node))
+
+
 def _is_positive_definite(matrix: Any) -> Any:
     return ~jnp.isnan(jnp.linalg.cholesky(jax.lax.stop_gradient(matrix))).any(axis=(-2, -1))
 
@@ -125,6 +129,8 @@ _RULES: dict[str, Callable[[Any], Function]] = {
     "CheckAndRaise": _check,
     "Eigh": _eigh,
     "Elemwise": _elementwise,
+    "Max": _extreme,
+    "Min": _extreme,
     "PosDefMatrix": lambda node: _is_positive_definite,
     "Reshape": lambda node: lambda x, shape: jnp.reshape(x, tuple(shape)),
     "ScalarOp": _elementwise,

@@ -40,6 +40,24 @@ def with_finite_slopes(op: Any, function: Callable[..., Any], *, kinked: bool) -
     return _differentiated_by(differential, op, function)
 
 
+def with_shared_slope(op: Any, function: Callable[..., Any]) -> Any:
+    """A maximum or minimum over `op.axis`, whose slope is shared by the entries that equal it.
+
+    JAX's own rule may find no such entry, and the slope is then lost or NaN: XLA computes them
+    again for the comparison, with different rounding. Here they are computed once and stored.
+    PyTensor puts a maximum into every log of a sum of exponentials, such as a summed CDF.
+    """
+
+    def differential(bound: Any, arrays: Any, tangents: Any) -> tuple[Any, Any]:
+        entries = jax.lax.optimization_barrier(arrays[0])
+        value, axes = bound(entries), range(entries.ndim) if op.axis is None else op.axis
+        equal = entries == jnp.expand_dims(value, tuple(axes))
+        count = jnp.maximum(equal.sum(op.axis), 1)  # Nothing equals the NaN of an unused branch.
+        return value, jnp.where(equal, tangents[0], 0).sum(op.axis) / count
+
+    return _differentiated_by(differential, op, function)
+
+
 def with_named_failure(op: Any, function: Callable[..., Any]) -> Any:
     """A function with JAX's own derivative, or an error that names the Op if there is none."""
     return _differentiated_by(jax.jvp, op, function)
