@@ -1,6 +1,6 @@
 """NumPyro's distributions against its own log density, and against finite differences.
 
-By default one distribution of each kind is tried. With MCFRAME_FULL_SWEEP=1, all of them are.
+By default one distribution of each kind is tried. With MCFRAME_SWEEP=all, all of them are.
 """
 
 import os
@@ -169,7 +169,7 @@ NEVER_LATENT = {
 
 def groups():
     """Many distributions share one model, as most of the cost is in compiling it."""
-    names = list(ALL if os.environ.get("MCFRAME_FULL_SWEEP") else ONE_OF_EACH_KIND)
+    names = list(ALL if os.environ.get("MCFRAME_SWEEP") == "all" else ONE_OF_EACH_KIND)
     names = [name for name in names if hasattr(dist, name)]
     size = 8
     return [pytest.param(names[i : i + size], id=names[i]) for i in range(0, len(names), size)]

@@ -20,6 +20,9 @@ import mcframe as mc
 
 pytestmark = pytest.mark.filterwarnings("error::mcframe.ConvergenceWarning")
 ROOT = Path(__file__).resolve().parents[1]
+in_the_full_sweep = pytest.mark.skipif(
+    os.environ.get("MCFRAME_SWEEP") != "all", reason="a long run: set MCFRAME_SWEEP=all"
+)
 
 
 def reference(name):
@@ -45,6 +48,13 @@ def assert_mean(trace, name, value, error=0):
     assert np.all(np.abs(estimate.value - value) <= 4.5 * np.hypot(own, error)), name
 
 
+class Stay(mc.Kernel):
+    """It gives a trace that knows its model, without the cost of compiling a gradient."""
+
+    def step(self, rng, target, state):
+        return state
+
+
 def schools(sigma, y=None):
     mu = numpyro.sample("mu", dist.Normal(0, 5))
     tau = numpyro.sample("tau", dist.HalfCauchy(5))
@@ -54,12 +64,11 @@ def schools(sigma, y=None):
         numpyro.sample("obs", dist.Normal(theta, sigma), obs=y)
 
 
-def test_centred_schools_with_their_labels_and_likelihood():
-    data, known = reference("schools")
+def test_labels_deterministic_sites_and_the_likelihood_reach_arviz():
+    data = {"y": np.linspace(-3, 28, 8), "sigma": np.linspace(9, 18, 8)}
     target = NumpyroModel(schools, data["sigma"], y=data["y"])
-    trace = mc.Sampler(target).run(rng=1)
+    trace = mc.Sampler(target, Stay()).burn_in(0).run(4, rng=1)
     assert trace.names == ("mu", "tau", "theta")
-    assert_matches(trace, known)
     np.testing.assert_allclose(trace["gain"], trace["theta"] - trace["mu"][..., None], atol=1e-9)
     out = mc.to_arviz(trace)
     assert out.posterior["theta"].dims == out.log_likelihood["obs"].dims
@@ -69,22 +78,36 @@ def test_centred_schools_with_their_labels_and_likelihood():
     assert not jax.config.jax_enable_x64
 
 
+def radon(county, floor, log_radon):
+    effects = {}
+    for name in ("alpha", "beta"):
+        mean = numpyro.sample(f"mu_{name}", dist.Normal(0, 10))
+        sd = numpyro.sample(f"sigma_{name}", dist.HalfNormal(1))
+        with numpyro.plate("county", len(np.unique(county))):
+            effects[name] = numpyro.sample(name, dist.Normal(mean, sd))[county]
+    sigma = numpyro.sample("sigma_y", dist.HalfNormal(1))
+    with numpyro.plate("house", len(county)):
+        level = effects["alpha"] + effects["beta"] * floor
+        numpyro.sample("y", dist.Normal(level, sigma), obs=log_radon)
+
+
+def test_radon_has_its_density():
+    county, floor, y = np.array([0, 2, 2, 1]), np.array([0, 1, 0, 1]), np.linspace(0.5, 2, 4)
+    target = NumpyroModel(radon, county, floor, y)
+    x = target.initial(np.random.default_rng(0), 3)
+    level = x["alpha"][:, county] + x["beta"][:, county] * floor
+    exact = stats.norm.logpdf(y, level, x["sigma_y"][:, None]).sum(1)
+    exact += sum(stats.halfnorm.logpdf(x[f"sigma_{k}"]) for k in ("alpha", "beta", "y"))
+    for k in ("alpha", "beta"):
+        exact += stats.norm.logpdf(x[f"mu_{k}"], 0, 10)
+        exact += stats.norm.logpdf(x[k].T, x[f"mu_{k}"], x[f"sigma_{k}"]).sum(0)
+    np.testing.assert_allclose(target.log_density(x), exact, rtol=1e-12)
+
+
+@in_the_full_sweep
 def test_centred_radon():
     data, known = reference("radon")
     jax.config.update("jax_disable_most_optimizations", False)  # This one is large enough to gain.
-
-    def radon(county, floor, log_radon):
-        effects = {}
-        for name in ("alpha", "beta"):
-            mean = numpyro.sample(f"mu_{name}", dist.Normal(0, 10))
-            sd = numpyro.sample(f"sigma_{name}", dist.HalfNormal(1))
-            with numpyro.plate("county", len(np.unique(county))):
-                effects[name] = numpyro.sample(name, dist.Normal(mean, sd))[county]
-        sigma = numpyro.sample("sigma_y", dist.HalfNormal(1))
-        with numpyro.plate("house", len(county)):
-            level = effects["alpha"] + effects["beta"] * floor
-            numpyro.sample("y", dist.Normal(level, sigma), obs=log_radon)
-
     target = NumpyroModel(radon, data["county_idx"] - 1, data["floor_measure"], data["log_radon"])
     assert_matches(mc.Sampler(target).run(rng=1), known)
 
@@ -136,8 +159,10 @@ def test_a_discrete_site_is_sampled():
         on = numpyro.sample("on", dist.Bernoulli(0.3))
         numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal(2.0 * on)), 1), obs=2.0)
 
-    odds = 0.3 / 0.7 * np.exp(1)
-    trace = mc.Sampler(NumpyroModel(model)).run(until=mc.Ess(1000), rng=1)
+    target, odds = NumpyroModel(model), 0.3 / 0.7 * np.exp(1)
+    exact = np.log([0.7, 0.3]) + stats.norm.logpdf(0.5, [0, 2]) + stats.norm.logpdf(2, 0.5)
+    assert target.log_density({"on": np.arange(2), "x": np.full(2, 0.5)}) == pytest.approx(exact)
+    trace = mc.Sampler(target).run(until=mc.Ess(400), rng=1)
     assert_mean(trace, "on", odds / (1 + odds))
 
 
@@ -176,6 +201,10 @@ def test_the_entry_point_registers_it_without_importing_numpyro():
     assert not {"jax", "numpyro"} & set(words)
 
 
-def test_the_readme_runs(capsys):
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], {})
-    assert "theta[7]" in capsys.readouterr().out
+def test_the_readme_runs_and_finds_the_posterior_of_the_centred_schools(capsys):
+    code, names = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL), {}
+    exec(code[1], names)
+    printed = capsys.readouterr().out
+    assert "theta[7]" in printed
+    assert "elpd" in printed
+    assert_matches(names["trace"], reference("schools")[1])

@@ -17,6 +17,7 @@ from pytensor.compile import Mode
 
 from mcframe.core.traits import traits
 
+FULL = os.environ.get("MCFRAME_SWEEP") == "all"
 STEP = 1e-5
 GRID = np.linspace(-2, 2, 9)
 RING = np.roll(np.eye(3, dtype=int), 1, 0) + np.roll(np.eye(3, dtype=int), -1, 0)
@@ -211,13 +212,10 @@ def assert_agrees_with_pymc(model):
         assert found / STEP == pytest.approx(rise / STEP, rel=1e-5, abs=1e-6), name
 
 
-@pytest.fixture(autouse=True)
-def no_c_compiler():
-    with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
-        yield
-
-
 @pytest.mark.filterwarnings("ignore:The continuous variable 'free' has probability on single")
-@pytest.mark.parametrize("name", ARGUMENTS if os.environ.get("MCFRAME_SWEEP") else SAMPLE)
-def test_a_distribution_has_pymcs_density_and_its_gradient(name):
-    assert_agrees_with_pymc(model_of(name))
+@pytest.mark.parametrize("name", ARGUMENTS if FULL else SAMPLE)
+def test_a_distribution_has_pymcs_density_and_its_gradient(name, request):
+    if FULL:
+        request.getfixturevalue("optimized")
+    with np.errstate(all="ignore"):
+        assert_agrees_with_pymc(model_of(name))

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import pytest
 from mcframe_pymc import PymcModel
+from pytensor.compile import Mode
 from pytensor.compile.ops import wrap_py
 from scipy import stats
 
@@ -19,6 +19,9 @@ import mcframe as mc
 
 pytestmark = pytest.mark.filterwarnings("error::mcframe.ConvergenceWarning")
 ROOT = Path(__file__).resolve().parents[1]
+in_the_full_sweep = pytest.mark.skipif(
+    os.environ.get("MCFRAME_SWEEP") != "all", reason="a long run: set MCFRAME_SWEEP=all"
+)
 
 
 def reference(name):
@@ -43,23 +46,23 @@ def assert_mean(trace, name, value, error=0):
     assert np.all(np.abs(estimate.value - value) <= 4.5 * np.hypot(estimate.error, error)), name
 
 
-@pytest.fixture(autouse=True)
-def no_c_compiler():
-    with pytensor.config.change_flags(cxx=""):
-        yield
+class Stay(mc.Kernel):
+    """It gives a trace that knows its model, without the cost of compiling a gradient."""
+
+    def step(self, rng, target, state):
+        return state
 
 
-def test_centred_schools_with_their_labels_and_likelihood(tmp_path):
-    data, known = reference("schools")
+def test_labels_deterministics_and_the_likelihood_reach_arviz_and_the_store(tmp_path):
+    data = {"y": np.linspace(-3, 28, 8), "sigma": np.linspace(9, 18, 8)}
     with pm.Model(coords={"school": list("ABCDEFGH")}) as model:
         mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
         theta = pm.Normal("theta", mu, tau, dims="school")
         pm.Deterministic("gain", theta - mu, dims="school")
         y = pm.Data("y", data["y"], dims="school")
         pm.Normal("obs", theta, data["sigma"], observed=y, dims="school")
-    trace = mc.Sampler(PymcModel(model)).run(rng=1, store=tmp_path / "run")
+    trace = mc.Sampler(PymcModel(model), Stay()).burn_in(0).run(4, rng=1, store=tmp_path / "run")
     assert trace.names == ("mu", "tau", "theta")
-    assert_matches(trace, known)
     np.testing.assert_allclose(trace["gain"], trace["theta"] - trace["mu"][..., None], atol=1e-9)
     pm.set_data({"y": 0 * data["y"]}, model)
     for out in map(mc.to_arviz, (trace, mc.load(tmp_path / "run"))):
@@ -69,8 +72,7 @@ def test_centred_schools_with_their_labels_and_likelihood(tmp_path):
         np.testing.assert_allclose(out.log_likelihood["obs"], expected, rtol=1e-6)
 
 
-def test_centred_radon():
-    data, known = reference("radon")
+def radon(data):
     with pm.Model(coords={"county": range(data["J"])}):
         county = pm.Data("county_idx", data["county_idx"] - 1, dims="house")
         alpha, beta = (
@@ -79,11 +81,30 @@ def test_centred_radon():
         )
         level = alpha[county] + beta[county] * data["floor_measure"]
         pm.Normal("y", level, pm.HalfNormal("sigma_y"), observed=data["log_radon"], dims="house")
-        assert_matches(mc.Sampler(PymcModel()).run(rng=1), known)
+        return PymcModel()
 
 
-@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
-def test_a_simplex_an_lkj_prior_and_missing_data_agree_with_pymcs_nuts():
+def test_radon_has_its_density():
+    county, floor, y = np.array([0, 2, 2, 1]), np.array([0, 1, 0, 1]), np.linspace(0.5, 2, 4)
+    target = radon({"J": 3, "county_idx": county + 1, "floor_measure": floor, "log_radon": y})
+    x = target.initial(np.random.default_rng(0), 3)
+    level = x["alpha"][:, county] + x["beta"][:, county] * floor
+    exact = stats.norm.logpdf(y, level, x["sigma_y"][:, None]).sum(1)
+    exact += sum(stats.halfnorm.logpdf(x[f"sigma_{k}"]) for k in ("alpha", "beta", "y"))
+    for k in ("alpha", "beta"):
+        exact += stats.norm.logpdf(x[f"mu_{k}"], 0, 10)
+        exact += stats.norm.logpdf(x[k].T, x[f"mu_{k}"], x[f"sigma_{k}"]).sum(0)
+    np.testing.assert_allclose(target.log_density(x), exact, rtol=1e-6)
+
+
+@in_the_full_sweep
+@pytest.mark.usefixtures("optimized")
+def test_centred_radon():
+    data, known = reference("radon")
+    assert_matches(mc.Sampler(radon(data)).run(rng=1), known)
+
+
+def simplex_lkj_and_missing_data():
     rng = np.random.default_rng(0)
     rows = rng.multivariate_normal(np.zeros(3), 0.5 + 0.5 * np.eye(3), 15)
     x = np.where(np.arange(12) % 5 == 0, np.nan, rng.normal(1, 1, 12))
@@ -92,9 +113,31 @@ def test_a_simplex_an_lkj_prior_and_missing_data_agree_with_pymcs_nuts():
         pm.Multinomial("counts", 9, shares, observed=[[1, 3, 5], [9, 0, 0]])
         root = pm.LKJCholeskyCov("root", n=3, eta=2, sd_dist=pm.Exponential.dist(1))[0]
         pm.MvNormal("rows", np.zeros(3), chol=root, observed=rows)
-        pm.Normal("x", pm.Normal("centre", 0, 3), observed=x)
+        with pytest.warns(pm.exceptions.ImputationWarning):
+            pm.Normal("x", pm.Normal("centre", 0, 3), observed=x)
+    return model
+
+
+def test_a_simplex_an_lkj_prior_and_missing_data_have_pymcs_unconstrained_density():
+    model = simplex_lkj_and_missing_data()
+    target, rng = PymcModel(model), np.random.default_rng(0)
+    spaces = dict(target.space.spaces)
+    assert list(spaces) == ["shares", "root", "centre", "x_unobserved"]
+    u = {name: rng.normal(size=(3, space.dimension)) for name, space in spaces.items()}
+    x, log_jacobian = target.space.constrain(np.hstack(list(u.values())))
+    theirs = model.compile_logp(mode=Mode("py", None))
+    shapes = {name: each.shape for name, each in model.initial_point().items()}
+    for i, found in enumerate(target.log_density(x) + log_jacobian):
+        names = {model.rvs_to_values[model[name]].name: each[i] for name, each in u.items()}
+        point = {name: each.reshape(shapes[name]) for name, each in names.items()}
+        assert found == pytest.approx(theirs(point), rel=1e-7)
+
+
+@in_the_full_sweep
+@pytest.mark.usefixtures("optimized")
+def test_a_simplex_an_lkj_prior_and_missing_data_agree_with_pymcs_nuts():
+    model = simplex_lkj_and_missing_data()
     trace = mc.Sampler(PymcModel(model)).run(rng=1)
-    assert trace.names == ("shares", "root", "centre", "x_unobserved")
     assert not mc.summary(trace).warnings
     options = {"compile_kwargs": {"mode": "JAX"}, "compute_convergence_checks": False}
     theirs = pm.sample(1500, tune=400, chains=1, random_seed=0, model=model, quiet=True, **options)
@@ -129,7 +172,10 @@ def test_a_discrete_variable_is_sampled():
     with pm.Model():
         k = pm.Categorical("k", [0.5, 0.3, 0.2])
         pm.Normal("y", pm.Normal("x", k), observed=2.0)
-        trace = mc.Sampler(PymcModel()).run(until=mc.Ess(1000), rng=1)
+        target = PymcModel()
+    exact = np.log([0.5, 0.3, 0.2]) + stats.norm.logpdf(1, [0, 1, 2]) + stats.norm.logpdf(2, 1)
+    assert target.log_density({"k": np.arange(3), "x": np.ones(3)}) == pytest.approx(exact)
+    trace = mc.Sampler(target).run(until=mc.Ess(400), rng=1)
     weights = [0.5, 0.3, 0.2] * stats.norm.pdf(2, [0, 1, 2], np.sqrt(2))
     assert_mean(trace, "k", np.average([0, 1, 2], weights=weights))
 
@@ -151,6 +197,8 @@ def black_box(x):
     [
         (lambda: pm.Multinomial("k", 3, [0.5, 0.5]), "discrete variable 'k'"),
         (lambda: pm.Normal("y", observed=1), "no free variable"),
+        (lambda: pm.PolyaGamma("w", 1, 0.3), "'w'.*PolyaGamma"),
+        (lambda: pm.PolyaGamma("y", 1, pm.Normal("z"), observed=0.2), "'y'.*PolyaGamma"),
         (lambda: pm.Potential("p", black_box(pm.Normal("x"))), "black_box"),
         (lambda: pm.Deterministic("d", pm.Normal("x") + pm.Normal.dist()), "'d'. It draws random"),
         (
@@ -173,6 +221,8 @@ def test_the_entry_point_registers_it_without_importing_pymc():
     assert not {"jax", "pymc"} & set(words)
 
 
-def test_the_readme_runs(capsys):
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], {})
+def test_the_readme_runs_and_finds_the_posterior_of_the_centred_schools(capsys):
+    code, names = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL), {}
+    exec(code[1], names)
     assert "elpd" in capsys.readouterr().out
+    assert_matches(names["trace"], reference("schools")[1])

@@ -3,6 +3,7 @@
 import datetime
 import types
 
+import jax
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -18,20 +19,21 @@ Y = np.array([0.3, -1.1, 0.8, 1.9, -0.4, 0.6])
 STEP = 1e-6
 
 
-@pytest.fixture(autouse=True)
-def no_c_compiler():
-    with pytensor.config.change_flags(cxx=""):
-        yield
-
-
 def slope(function, x):
     return (function(x + STEP) - function(x - STEP)) / (2 * STEP)
 
 
 def few_draws(target):
-    return mc.Sampler(target, chains=2).burn_in(1).run(4, rng=1)
+    """A trace that knows its model, without the cost of compiling a gradient."""
+
+    class Stay(mc.Kernel):
+        def step(self, rng, target, state):
+            return state
+
+    return mc.Sampler(target, Stay(), chains=2).burn_in(0).run(4, rng=1)
 
 
+@pytest.mark.usefixtures("optimized")
 @pytest.mark.parametrize("kernel", ["ExpQuad", "Matern32"])
 def test_a_gaussian_process_has_the_right_gradient(kernel):
     inputs, x = np.random.default_rng(0).normal(size=(20, 1)), np.linspace(0.4, 1.4, 6)
@@ -48,6 +50,33 @@ def test_a_gaussian_process_has_the_right_gradient(kernel):
         return stats.multivariate_normal.logpdf(outputs, cov=k + 0.25 * np.eye(20))
 
     assert target.gradient({"length": x})["length"] == pytest.approx(slope(exact, x), rel=1e-5)
+
+
+@pytest.mark.usefixtures("optimized")
+def test_a_maximum_along_an_axis_has_the_right_gradient():
+    v, w = np.array([[0.3], [1.7], [-0.9], [1.1]]), np.array([1.3, -0.7, 0.9, 0.11])
+
+    def total(a, b):
+        return (a * v + b * w * v + a * b * w).max(axis=1).sum()
+
+    with pm.Model():
+        pm.Potential("total", total(pm.Flat("a"), pm.Flat("b")))
+        target = PymcModel()
+    a, b = np.random.default_rng(0).normal(size=(2, 256))
+    expected = slope(lambda b: np.vectorize(total)(a, b), b)
+    assert target.gradient({"a": a, "b": b})["b"] == pytest.approx(expected, abs=1e-6)
+
+
+def test_extremes_have_a_slope_at_ties_and_in_an_unused_branch():
+    """It is not compiled, as XLA happens to turn this product of 0 and NaN into 0."""
+    with pm.Model():
+        x = pm.Flat("x", shape=(2, 2))
+        unused = pt.switch(x.min() > 0, pt.logsumexp(pt.sqrt(x)), 0)
+        pm.Potential("extremes", x.max(axis=-1) @ np.array([1.0, 10]) + 100 * x.min() + unused)
+        translation = PymcModel().fn
+    with jax.enable_x64(True):
+        gradient = jax.grad(lambda x: translation({"x": x})[0])(np.array([[2.0, 2], [-1, 3]]))
+    np.testing.assert_allclose(gradient, [[0.5, 0.5], [100, 10]])
 
 
 def test_truncated_censored_and_probit_data_have_their_likelihoods_far_into_the_tails():
