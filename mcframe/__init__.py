@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from mcframe import plugins
-from mcframe.core.adaptive import AdaptiveKernel, AdaptiveProposal, Plan
+from mcframe.adaptation.adaptive import AdaptiveKernel, AdaptiveProposal, Plan
 from mcframe.core.errors import (
     ConvergenceWarning,
     DensityWarning,
@@ -17,27 +17,11 @@ from mcframe.core.errors import (
     SamplingError,
 )
 from mcframe.core.kernel import Kernel, Proposal
-from mcframe.core.observed_model import ObservedModel
 from mcframe.core.results import Diagnostic, Estimate, Estimator, Finding
-from mcframe.core.spaces import (
-    Correlation,
-    Covariance,
-    Fixed,
-    Integer,
-    Interval,
-    Named,
-    Ordered,
-    Periodic,
-    Positive,
-    Real,
-    Simplex,
-    Space,
-)
 from mcframe.core.state import State, Window
 from mcframe.core.target import Distribution, Target
 from mcframe.core.trace import Trace
 from mcframe.core.version import __version__ as __version__
-from mcframe.core.views import View
 from mcframe.diagnostics.acceptance_rate import AcceptanceRate
 from mcframe.diagnostics.agreement import Agreement
 from mcframe.diagnostics.divergences import Divergences
@@ -63,6 +47,7 @@ from mcframe.estimators.quantile import Quantile
 from mcframe.estimators.rao_blackwell import RaoBlackwell
 from mcframe.estimators.reweighting import chi_square, pareto_smooth, resample
 from mcframe.estimators.running import running
+from mcframe.evaluation.views import View
 from mcframe.kernels.composite.cycle import Cycle
 from mcframe.kernels.composite.mixture import Mixture
 from mcframe.kernels.ensemble.differential_evolution import DifferentialEvolution
@@ -99,9 +84,24 @@ from mcframe.samplers.mcmc.schedules import (
 from mcframe.samplers.nested import NestedSampler
 from mcframe.samplers.rare_event.sampler import RareEventSampler
 from mcframe.samplers.smc import SmcSampler
+from mcframe.spaces import (
+    Correlation,
+    Covariance,
+    Fixed,
+    Integer,
+    Interval,
+    Named,
+    Ordered,
+    Periodic,
+    Positive,
+    Real,
+    Simplex,
+    Space,
+)
 from mcframe.targets.density import Density
 from mcframe.targets.jax_density import JaxDensity
 from mcframe.targets.jax_space import JaxSpace
+from mcframe.targets.observed_model import ObservedModel
 from mcframe.targets.posterior import Posterior
 
 __all__ = [

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import mcframe as mc
 from mcframe.core.errors import Error, InputError, PluginWarning
-from mcframe.core.validation import unknown_name
+from mcframe.inputs.validation import unknown_name
 from mcframe.plugins.hooks import KINDS
 from mcframe.plugins.registry import Claim, the_registry
 

@@ -10,7 +10,7 @@ import pytest
 import scipy.stats
 
 import mcframe as mc
-from mcframe.core.evaluator import Evaluator
+from mcframe.evaluation.evaluator import Evaluator
 
 X = np.array([0.5, 1.0, 2.0])
 PRIOR = scipy.stats.norm()
@@ -60,7 +60,7 @@ class WithOwnInit(mc.Posterior):
 )
 def test_a_subclass_of_posterior_keeps_its_own_names(make):
     evaluator = Evaluator(make())
-    assert evaluator.traits.has_gradient
+    assert evaluator.capabilities.has_gradient
     assert evaluator.gradient(X) == pytest.approx(slope(X))
     assert evaluator.log_density(X) == pytest.approx(PRIOR.logpdf(X) + log_likelihood(X))
 

@@ -13,12 +13,12 @@ from numpy.random import Generator
 
 from mcframe.adaptation.funnels import Funnel, Prober
 from mcframe.adaptation.mass_matrix import fisher_divergence, fit_linear, sd_of
-from mcframe.adaptation.transforms.conditional import Conditional, fit_conditional
-from mcframe.adaptation.transforms.hierarchical import Hierarchical
-from mcframe.adaptation.transforms.marginal import fit_marginal
-from mcframe.adaptation.transforms.transform import Composed, Transform, Transformed
 from mcframe.core.types import Array
-from mcframe.core.views import View
+from mcframe.evaluation.views import View
+from mcframe.transforms.conditional import Conditional, fit_conditional
+from mcframe.transforms.hierarchical import Hierarchical
+from mcframe.transforms.marginal import fit_marginal
+from mcframe.transforms.transform import Composed, Transform, Transformed
 
 _TANGLED = 1.15  # the tension of a scale above which a second layer is tried
 # What a hierarchical layer must leave of its scale's tension, at most. Less is asked of an exact

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mcframe.core.types import Array
-from mcframe.core.views import View
+from mcframe.evaluation.views import View
 
 _TRUSTED = 3  # powers of ten by which a scale of 1 may be out, and be left for windows to mend
 _FARTHEST = 150  # powers of ten; squares overflow beyond it

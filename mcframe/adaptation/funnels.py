@@ -10,9 +10,9 @@ import numpy as np
 from numpy.random import Generator
 from scipy import linalg
 
-from mcframe.adaptation.transforms.hierarchical import LINKS, Hierarchical, Scale
 from mcframe.core.types import Array
-from mcframe.core.views import View
+from mcframe.evaluation.views import View
+from mcframe.transforms.hierarchical import LINKS, Hierarchical, Scale
 
 _DIRECTIONS = 8  # over which the screening for scales is averaged
 _MOST_SCALES = 12

@@ -6,11 +6,11 @@ import attrs
 import numpy as np
 
 from mcframe.adaptation.stationarity import spread_out
-from mcframe.core.finite_differences import slopes
-from mcframe.core.spaces import Space
 from mcframe.core.state import Window
 from mcframe.core.types import Array
-from mcframe.core.views import View, Wrapping
+from mcframe.evaluation.views import View, Wrapping
+from mcframe.spaces import Space
+from mcframe.statistics.finite_differences import slopes
 
 _FEWEST = 256
 _FEWEST_DIFFERENCED = 96

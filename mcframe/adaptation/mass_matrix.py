@@ -7,8 +7,8 @@ even from draws that are not at equilibrium.
 
 import numpy as np
 
-from mcframe.adaptation.transforms.linear import Linear
 from mcframe.core.types import Array
+from mcframe.transforms.linear import Linear
 
 _FEWEST_DRAWS = 4
 _DRAWS_PER_AXIS = 3

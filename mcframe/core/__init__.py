@@ -1,1 +1,1 @@
-"""Spaces, the abstract classes, and the data that passes between them."""
+"""The five abstract classes, and the data that passes between them."""

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from mcframe.core.trace import Trace
-from mcframe.core.validation import one_of
+from mcframe.inputs.validation import one_of
 
 Z95 = 1.959963984540054
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 from numpy.random import Generator
 
 from mcframe.core.errors import InputError
-from mcframe.core.spaces import Space
 from mcframe.core.types import Array, Points
+from mcframe.spaces import Space
 
 if TYPE_CHECKING:
     from mcframe.core.kernel import Kernel

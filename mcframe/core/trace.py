@@ -7,10 +7,10 @@ import attrs
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.batch_check import values_on_draws
 from mcframe.core.errors import InputError
 from mcframe.core.types import Array, Points, Quantity
-from mcframe.core.validation import one_of, unknown_name
+from mcframe.evaluation.batch_check import values_on_draws
+from mcframe.inputs.validation import one_of, unknown_name
 
 if TYPE_CHECKING:
     from mcframe.core.results import Estimate, Finding

@@ -9,16 +9,16 @@ import attrs
 import numpy as np
 from scipy.special import ndtri, stdtr
 
-from mcframe.core.angles import as_reals
-from mcframe.core.columns import free_names
 from mcframe.core.errors import InputError
 from mcframe.core.results import Diagnostic, Estimate, Estimator, Finding, objection_of
 from mcframe.core.trace import Trace, map_draws
 from mcframe.core.types import Array
-from mcframe.core.validation import as_positive
 from mcframe.diagnostics.worst import undefined
 from mcframe.estimators.mean import Mean
+from mcframe.inputs.validation import as_positive
 from mcframe.plugins.registry import resolve
+from mcframe.spaces.angle_draws import as_reals
+from mcframe.statistics.columns import free_names
 
 _NAME = "agreement z"
 _FALSE_ALARMS = 0.002

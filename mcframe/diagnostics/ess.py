@@ -3,14 +3,14 @@
 import attrs
 import numpy as np
 
-from mcframe.core.columns import per_column
 from mcframe.core.results import Diagnostic, Finding
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
-from mcframe.core.validation import one_of, positive
 from mcframe.diagnostics.worst import undefined, without_a_worst
 from mcframe.estimators.average import average_block
 from mcframe.estimators.weights import kish, relative_weights
+from mcframe.inputs.validation import one_of, positive
+from mcframe.statistics.columns import per_column
 from mcframe.statistics.ess import ess_bulk, ess_tail
 
 USUAL_GOAL = 4000  # the effective draws of a bare run

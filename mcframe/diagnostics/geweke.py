@@ -4,13 +4,13 @@ import attrs
 import numpy as np
 from scipy.special import ndtri
 
-from mcframe.core.columns import per_column
 from mcframe.core.errors import InputError
 from mcframe.core.results import Diagnostic, Finding, objection_of
 from mcframe.core.trace import Trace, as_trace
 from mcframe.core.types import Array
-from mcframe.core.validation import positive
 from mcframe.diagnostics.worst import needs_chains, undefined, without_a_worst
+from mcframe.inputs.validation import positive
+from mcframe.statistics.columns import per_column
 from mcframe.statistics.ess import ess_mean
 
 _NAME = "Geweke z"

@@ -6,9 +6,9 @@ import attrs
 
 from mcframe.core.results import Diagnostic, Finding, objection_of
 from mcframe.core.trace import Trace, is_weighted
-from mcframe.core.validation import positive
 from mcframe.diagnostics.worst import undefined
 from mcframe.estimators.weights import RAW_SHAPE, kish, relative_weights
+from mcframe.inputs.validation import positive
 from mcframe.statistics.pareto import RELIABLE, hill_shape, pareto_k
 
 _NAME = "Pareto k"

@@ -8,13 +8,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from mcframe.core.columns import per_column
 from mcframe.core.errors import InputError
 from mcframe.core.results import Diagnostic, Finding, objection_of
 from mcframe.core.trace import Trace, as_trace
 from mcframe.core.types import Array
-from mcframe.core.validation import counting_from, one_of, positive
 from mcframe.diagnostics.worst import needs_chains, undefined, without_a_worst
+from mcframe.inputs.validation import counting_from, one_of, positive
+from mcframe.statistics.columns import per_column
 from mcframe.statistics.rhat import rhat_auto, rhat_classic, rhat_nested, rhat_rank, rhat_split
 
 _STATISTICS = {"rank": rhat_rank, "classic": rhat_classic, "split": rhat_split, "auto": rhat_auto}

@@ -8,13 +8,13 @@ from numpy.random import Generator
 
 from mcframe.core import points
 from mcframe.core.errors import DensityWarning, SamplingError, warn
-from mcframe.core.evaluator import Tally
-from mcframe.core.memory import require_memory
 from mcframe.core.results import Z95, Estimate
-from mcframe.core.spaces import Space
-from mcframe.core.spaces.variables import variables_of
 from mcframe.core.types import Array, Points, Seed
-from mcframe.core.validation import as_count, as_generator
+from mcframe.evaluation.evaluator import Tally
+from mcframe.inputs.memory import require_memory
+from mcframe.inputs.validation import as_count, as_generator
+from mcframe.spaces import Space
+from mcframe.spaces.variables import variables_of
 
 # Gives n proposals and the probability, which may be a boolean, of accepting each.
 Propose = Callable[[Generator, int], tuple[Points, Array]]

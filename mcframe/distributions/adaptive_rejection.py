@@ -7,17 +7,17 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
+from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError, SamplingError
-from mcframe.core.evaluator import Evaluator
-from mcframe.core.spaces.variables import batch_of, variables_of
-from mcframe.core.target_checks import probe_target
-from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points
 from mcframe.distributions import accepting
 from mcframe.distributions.coverage import bounds_of
 from mcframe.distributions.exact_target import ExactTarget
 from mcframe.distributions.numerics.hull import Hull, require_concave
 from mcframe.distributions.numerics.scan import scan
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.target_checks import probe_target
+from mcframe.spaces.variables import batch_of, variables_of
 
 _BULK, _NOTHING = 30, 600  # falls of the log density from its peak
 _WASTE = 0.003  # the share of proposals that may still need the density when drawing starts
@@ -38,7 +38,7 @@ class _Line:
         return self.evaluator.log_density(self.points(x))
 
     def slopes(self, x: Array) -> Array | None:
-        if not self.evaluator.traits.has_gradient:
+        if not self.evaluator.capabilities.has_gradient:
             return None
         return points.by_name(self.evaluator.gradient(self.points(x)))[self.name].ravel()
 
@@ -117,12 +117,14 @@ class AdaptiveRejection(ExactTarget):
     def __attrs_post_init__(self) -> None:
         space = self.target.space
         if not (
-            traits(self.target).has_density and space.continuous and accepting.entries(space) == 1
+            capabilities_of(self.target).has_density
+            and space.continuous
+            and accepting.entries(space) == 1
         ):
             raise InputError(
                 f"AdaptiveRejection needs a density of one continuous number, and "
                 f"{type(self.target).__name__} is on {space!r}"
-                f"{'' if traits(self.target).has_density else ' with no density'}. "
+                f"{'' if capabilities_of(self.target).has_density else ' with no density'}. "
                 "For more, use Sampler."
             )
 

@@ -6,11 +6,11 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.spaces import Real
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array
-from mcframe.core.validation import as_count
 from mcframe.distributions.uniforms import as_uniforms, open_uniforms
+from mcframe.inputs.validation import as_count
+from mcframe.spaces import Real
 
 
 def _polar(u: Array) -> tuple[Array, Array]:

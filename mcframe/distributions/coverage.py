@@ -7,13 +7,13 @@ from numpy.random import Generator
 from scipy.special import logsumexp
 
 from mcframe.core import points
+from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import Evaluator
-from mcframe.core.spaces import Positive, Space
-from mcframe.core.spaces.variables import as_batch, batch_of, variables_of
 from mcframe.core.target import Distribution, Target
-from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.spaces import Positive, Space
+from mcframe.spaces.variables import as_batch, batch_of, variables_of
 
 _NEGLIGIBLE = 1e-3  # the share of a target that may lie where no draw can fall
 _PROBES = 256
@@ -35,7 +35,7 @@ def checked_draws(rng: Generator, distribution: Distribution, n: int) -> Points:
 def require_same_points(target: Target, other: Distribution, role: str) -> None:
     """Refuse a pair whose densities cannot be divided."""
     for each, name in ((target, "target"), (other, role)):
-        if not traits(each).has_density:
+        if not capabilities_of(each).has_density:
             raise InputError(
                 f"The {name}, {type(each).__name__}, has no density. Define log_density(x)."
             )

@@ -9,14 +9,14 @@ from numpy.random import Generator
 
 from mcframe.core import points
 from mcframe.core.errors import InputError
-from mcframe.core.labels import in_order_of
-from mcframe.core.spaces import Integer, Named, Space
-from mcframe.core.spaces.variables import fixed_in, variables_of
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
-from mcframe.core.validation import as_generator
 from mcframe.distributions.accepting import draw_count
 from mcframe.distributions.uniforms import as_uniforms
+from mcframe.inputs.labels import in_order_of
+from mcframe.inputs.validation import as_generator
+from mcframe.spaces import Integer, Named, Space
+from mcframe.spaces.variables import fixed_in, variables_of
 
 
 @attrs.frozen(eq=False, repr=False)

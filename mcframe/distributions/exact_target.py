@@ -2,11 +2,11 @@
 
 import attrs
 
-from mcframe.core.conversion import as_target
-from mcframe.core.spaces import Space
+from mcframe.core.capabilities import Capabilities, capabilities_of
 from mcframe.core.target import Distribution, Target
-from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array, Points
+from mcframe.spaces import Space
+from mcframe.targets.conversion import as_target
 
 
 @attrs.frozen(eq=False)
@@ -30,9 +30,9 @@ class ExactTarget(Distribution):
         return self.target.gradient(x)
 
 
-@traits.register
-def _(target: ExactTarget) -> Traits:
-    inner = traits(target.target)
-    return Traits.of(
+@capabilities_of.register
+def _(target: ExactTarget) -> Capabilities:
+    inner = capabilities_of(target.target)
+    return Capabilities.of(
         target, has_gradient=inner.has_gradient, independent_rows=inner.independent_rows
     )

@@ -8,17 +8,17 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from mcframe.core import points
-from mcframe.core.batching import InBatches
-from mcframe.core.calling import call_on_batch
 from mcframe.core.errors import InputError
-from mcframe.core.product import Product
-from mcframe.core.scipy_adapter import Circular, Normal, Stable, Univariate
-from mcframe.core.spaces.variables import as_batch, variables_of
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
 from mcframe.distributions.box_muller import BoxMuller
 from mcframe.distributions.inverse_cdf import InverseCdf
 from mcframe.distributions.numerics.cuts import tail_functions
+from mcframe.evaluation.batching import InBatches
+from mcframe.evaluation.calling import call_on_batch
+from mcframe.spaces.variables import as_batch, variables_of
+from mcframe.targets.product import Product
+from mcframe.targets.scipy.adapter import Circular, Normal, Stable, Univariate
 
 _BELOW_ONE = 1 - 2.0**-53
 _MOST_STEPS = 2**18  # in the table of a discrete distribution, over all its coordinates

@@ -9,20 +9,20 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.batching import InBatches
-from mcframe.core.calling import call_on_batch
+from mcframe.core.capabilities import Capabilities, capabilities_of
 from mcframe.core.errors import InputError
-from mcframe.core.returned import as_array
-from mcframe.core.spaces import Interval, Real, Space
 from mcframe.core.target import Distribution
-from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array
-from mcframe.core.validation import as_count, function
 from mcframe.distributions.coverage import bounds_of
 from mcframe.distributions.numerics.inversion import invert, nodes_of_cdf
 from mcframe.distributions.numerics.quadrature import Integrated, integrate
 from mcframe.distributions.numerics.scan import OnLine
 from mcframe.distributions.uniforms import as_uniforms, open_uniforms
+from mcframe.evaluation.batching import InBatches
+from mcframe.evaluation.calling import call_on_batch
+from mcframe.evaluation.return_values import as_array
+from mcframe.inputs.validation import as_count, function
+from mcframe.spaces import Interval, Real, Space
 
 _Function = Callable[[Array], Any] | None
 _optional_function = attrs.validators.optional(function)
@@ -183,6 +183,6 @@ def invert_density(log_density: OnLine, low: float, high: float) -> tuple[OnLine
     return inverse.from_uniform, inverse._integrated.log_normalizer  # noqa: SLF001
 
 
-@traits.register
-def _(target: InverseCdf) -> Traits:
-    return Traits.of(target, has_density=target._log_density is not None)  # noqa: SLF001
+@capabilities_of.register
+def _(target: InverseCdf) -> Capabilities:
+    return Capabilities.of(target, has_density=target._log_density is not None)  # noqa: SLF001

@@ -10,17 +10,17 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.conversion import as_distribution
 from mcframe.core.errors import InputError, SamplingError
-from mcframe.core.evaluator import Evaluator
 from mcframe.core.results import Estimate
 from mcframe.core.target import Distribution
-from mcframe.core.target_checks import probe_target
 from mcframe.core.types import Array, Points, Seed
-from mcframe.core.validation import counting_from
 from mcframe.distributions import accepting
 from mcframe.distributions.coverage import checked_draws, require_same_points, uncovered
 from mcframe.distributions.exact_target import ExactTarget
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.target_checks import probe_target
+from mcframe.inputs.validation import counting_from
+from mcframe.targets.conversion import as_distribution
 
 _ROUNDING = 1e-9
 

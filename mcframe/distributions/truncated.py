@@ -7,20 +7,20 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.conversion import as_distribution
+from mcframe.core.capabilities import Capabilities, capabilities_of
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import Evaluator
 from mcframe.core.points import all_per_point
-from mcframe.core.prior_gradient import gradient_of
-from mcframe.core.spaces import Integer, Interval, Named, Space
 from mcframe.core.target import Distribution
-from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array
-from mcframe.core.validation import as_count
 from mcframe.distributions import accepting
 from mcframe.distributions.coverage import bounds_of, checked_draws
 from mcframe.distributions.numerics.cuts import Cut, cut
 from mcframe.distributions.uniforms import as_uniforms, open_uniforms
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.inputs.validation import as_count
+from mcframe.spaces import Integer, Interval, Named, Space
+from mcframe.targets.conversion import as_distribution
+from mcframe.targets.prior_gradient import gradient_of
 
 
 def _as_bound(value: Any) -> Any:
@@ -89,7 +89,7 @@ class Truncated(Distribution):
         return np.asarray(np.clip(self._cut.quantile(u), low, high), dtype=self.space.dtype)
 
     def log_density(self, x: Array) -> Array:
-        if not traits(self).has_density:
+        if not capabilities_of(self).has_density:
             return super().log_density(x)
         x = np.asarray(x)
         log_mass = 0.0 if self._cut is None else self._cut.log_mass
@@ -133,9 +133,9 @@ class Truncated(Distribution):
             return cut(Evaluator(self.distribution), *self._bounds)
 
 
-@traits.register
-def _(target: Truncated) -> Traits:
-    return attrs.evolve(traits(target.distribution), log_parts=None, prior_gradient=None)
+@capabilities_of.register
+def _(target: Truncated) -> Capabilities:
+    return attrs.evolve(capabilities_of(target.distribution), log_parts=None, prior_gradient=None)
 
 
 @gradient_of.register

@@ -7,16 +7,16 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.batching import InBatches
-from mcframe.core.calling import call_on_batch
 from mcframe.core.errors import InputError
 from mcframe.core.results import Estimate
-from mcframe.core.spaces import Interval, Space
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Seed
-from mcframe.core.validation import counting_from, function
 from mcframe.distributions import accepting
 from mcframe.distributions.coverage import bounds_of
+from mcframe.evaluation.batching import InBatches
+from mcframe.evaluation.calling import call_on_batch
+from mcframe.inputs.validation import counting_from, function
+from mcframe.spaces import Interval, Space
 
 
 @attrs.frozen(eq=False)

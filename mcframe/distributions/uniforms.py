@@ -6,9 +6,9 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core.errors import InputError
-from mcframe.core.memory import require_memory
 from mcframe.core.types import Array
-from mcframe.core.validation import as_generator
+from mcframe.inputs.memory import require_memory
+from mcframe.inputs.validation import as_generator
 
 SMALLEST = 2.0**-54  # half the spacing of NumPy's uniform numbers, which can be 0 but not 1
 

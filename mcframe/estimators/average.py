@@ -6,7 +6,6 @@ import attrs
 import numpy as np
 from scipy.special import stdtrit
 
-from mcframe.core.columns import blocks_of
 from mcframe.core.results import Estimate
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
@@ -20,6 +19,7 @@ from mcframe.estimators.tails import (
 from mcframe.estimators.weights import kish, require_trace
 from mcframe.estimators.weights import weights_of as weights_of
 from mcframe.statistics.chains import LONG
+from mcframe.statistics.columns import blocks_of
 from mcframe.statistics.ess import ess_mean
 from mcframe.statistics.rhat import rhat_split
 

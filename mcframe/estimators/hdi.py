@@ -9,8 +9,6 @@ import attrs
 import numpy as np
 from scipy.linalg import hadamard
 
-from mcframe.core.angles import unwrapped
-from mcframe.core.columns import blocks_of
 from mcframe.core.errors import InputError
 from mcframe.core.results import Z95, Estimate, Estimator
 from mcframe.core.trace import Trace
@@ -19,6 +17,8 @@ from mcframe.estimators import average
 from mcframe.estimators.constants import fixed_entries, sparing_constants
 from mcframe.estimators.quantile import Quantile
 from mcframe.estimators.quantity import quantity
+from mcframe.spaces.angle_draws import unwrapped
+from mcframe.statistics.columns import blocks_of
 
 _BATCHES = 32  # of draws, which are nearly independent of each other if the ESS is in the hundreds
 

@@ -5,7 +5,6 @@ import functools
 import attrs
 import numpy as np
 
-from mcframe.core.angles import Circle, circle_of
 from mcframe.core.results import Estimate, Estimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Quantity
@@ -14,6 +13,7 @@ from mcframe.estimators.constants import fixed_entries, sparing_constants
 from mcframe.estimators.probability import proportion
 from mcframe.estimators.quantity import quantity
 from mcframe.estimators.tails import coverage_doubts
+from mcframe.spaces.angle_draws import Circle, circle_of
 
 # An error of a third of a radian, in periods: the mean vector is then under 3 errors from 0.
 _VAGUE = 1 / (6 * np.pi)

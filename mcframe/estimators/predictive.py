@@ -8,15 +8,15 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.angles import PERIODIC
-from mcframe.core.batch_check import values_on_batch
 from mcframe.core.errors import InputError
-from mcframe.core.observed_model import MODEL
 from mcframe.core.trace import Trace, map_draws
 from mcframe.core.types import Array, Points, Seed
-from mcframe.core.validation import as_count, as_generator
 from mcframe.estimators.reweighting import resample
 from mcframe.estimators.weights import require_trace
+from mcframe.evaluation.batch_check import values_on_batch
+from mcframe.inputs.validation import as_count, as_generator
+from mcframe.spaces.angle_draws import PERIODIC
+from mcframe.targets.observed_model import MODEL
 
 
 def predict(

@@ -4,7 +4,6 @@ import attrs
 import numpy as np
 from scipy.special import betaincinv
 
-from mcframe.core.columns import per_column
 from mcframe.core.errors import InputError
 from mcframe.core.results import Z95, Estimate, Estimator
 from mcframe.core.trace import Trace
@@ -19,6 +18,7 @@ from mcframe.estimators.average import (
 from mcframe.estimators.quantity import quantity
 from mcframe.estimators.tails import coverage_doubts
 from mcframe.estimators.weights import relative_weights, weights_of
+from mcframe.statistics.columns import per_column
 from mcframe.statistics.ess import ess_bulk
 
 _UNSEEN = -np.log(0.025)  # the expected count at which seeing none has a chance of 2.5%

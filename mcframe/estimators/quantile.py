@@ -6,8 +6,6 @@ from typing import Any
 import attrs
 import numpy as np
 
-from mcframe.core.angles import Circle, circle_of
-from mcframe.core.columns import blocks_of
 from mcframe.core.errors import InputError
 from mcframe.core.results import Estimate, Estimator
 from mcframe.core.trace import Trace
@@ -16,6 +14,8 @@ from mcframe.estimators import average
 from mcframe.estimators.constants import fixed_entries, sparing_constants
 from mcframe.estimators.quantity import quantity
 from mcframe.estimators.tails import weight_doubts
+from mcframe.spaces.angle_draws import Circle, circle_of
+from mcframe.statistics.columns import blocks_of
 
 _OPPOSITE = 0.1  # the arc, in periods, over which the density opposite a mean is measured
 

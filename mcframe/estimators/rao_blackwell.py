@@ -5,8 +5,8 @@ import attrs
 from mcframe.core.results import Estimate, Estimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Quantity
-from mcframe.core.validation import function
 from mcframe.estimators.mean import Mean
+from mcframe.inputs.validation import function
 
 
 @attrs.frozen

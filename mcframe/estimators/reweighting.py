@@ -6,11 +6,9 @@ import attrs
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.memory import require_memory
 from mcframe.core.results import Estimate
 from mcframe.core.trace import Trace, map_draws, sources_of
 from mcframe.core.types import Array, Seed
-from mcframe.core.validation import as_count, as_generator
 from mcframe.estimators.average import average_block, critical_value
 from mcframe.estimators.tails import ruling_shape, value_doubts, weight_doubts
 from mcframe.estimators.weights import (
@@ -20,6 +18,8 @@ from mcframe.estimators.weights import (
     require_trace,
     require_weights,
 )
+from mcframe.inputs.memory import require_memory
+from mcframe.inputs.validation import as_count, as_generator
 from mcframe.statistics.pareto import pareto_k, smooth_log_weights
 from mcframe.statistics.resampling import stratified
 

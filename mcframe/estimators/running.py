@@ -10,8 +10,8 @@ from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.results import Estimate, Estimator
 from mcframe.core.trace import Trace, map_draws
 from mcframe.core.types import Array
-from mcframe.core.validation import as_count
 from mcframe.estimators.weights import require_trace
+from mcframe.inputs.validation import as_count
 from mcframe.plugins.registry import resolve
 
 __all__ = ["running"]

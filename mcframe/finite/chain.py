@@ -10,15 +10,15 @@ import numpy as np
 from scipy import sparse
 
 from mcframe.core.errors import InputError, warn
-from mcframe.core.labels import is_series
-from mcframe.core.memory import require_memory
 from mcframe.core.types import Array, Seed
-from mcframe.core.validation import as_count, as_generator, as_positive
 from mcframe.finite import evolution, hitting, matrices, paths, spectrum, structure
 from mcframe.finite.labelled import states_of, table_by_label
 from mcframe.finite.names import Names, as_list
 from mcframe.finite.sequences import observed_rows
 from mcframe.finite.stationary import stationary_law
+from mcframe.inputs.labels import is_series
+from mcframe.inputs.memory import require_memory
+from mcframe.inputs.validation import as_count, as_generator, as_positive
 
 
 @attrs.frozen(eq=False, init=False, repr=False)

@@ -11,7 +11,7 @@ from mcframe.finite.matrices import Sparse, tidy
 _LEAF = 192  # states; smaller pieces save arithmetic, but cost more than that in calls
 
 
-class Piece(NamedTuple):
+class Separator(NamedTuple):
     """Some states that separate the pieces beneath them from each other.
 
     Attributes:
@@ -27,7 +27,7 @@ class _TooWideError(Exception):
     """No small set of states cuts the graph in two."""
 
 
-def dissect(moves: Sparse, widest: int) -> list[Piece] | None:
+def dissect(moves: Sparse, widest: int) -> list[Separator] | None:
     """Nested dissection (George 1973): the pieces, each after those beneath it.
 
     The result is None if a piece would hold more than `widest` states.
@@ -40,20 +40,20 @@ def dissect(moves: Sparse, widest: int) -> list[Piece] | None:
         return None
     rest = np.flatnonzero(~is_hub)
     try:
-        return [*_pieces(graph[rest][:, rest], rest, widest), Piece(np.flatnonzero(is_hub), 1)]
+        return [*_pieces(graph[rest][:, rest], rest, widest), Separator(np.flatnonzero(is_hub), 1)]
     except _TooWideError:
         return None
 
 
-def _pieces(graph: Sparse, states: Array, widest: int) -> list[Piece]:
+def _pieces(graph: Sparse, states: Array, widest: int) -> list[Separator]:
     if len(states) <= _LEAF:
-        return [Piece(states)]
+        return [Separator(states)]
     side = _sides(graph)
     if np.count_nonzero(side == 0) > widest:
         raise _TooWideError
     halves = np.flatnonzero(side < 0), np.flatnonzero(side > 0)
     first, second = (_pieces(graph[half][:, half], states[half], widest) for half in halves)
-    return [*first, *second, Piece(states[side == 0], 2)]
+    return [*first, *second, Separator(states[side == 0], 2)]
 
 
 def _sides(graph: Sparse) -> Array:

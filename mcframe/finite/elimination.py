@@ -14,14 +14,14 @@ from scipy.linalg.blas import dtrsm, dtrsv
 
 from mcframe.core.errors import SamplingError
 from mcframe.core.types import Array
-from mcframe.finite.dissection import Piece
+from mcframe.finite.dissection import Separator
 from mcframe.finite.matrices import Sparse, sources
 
 _BLOCK = 64  # states taken out together, so that most of the work is a matrix product
 _TINY = 1e-280  # below this, a probability may have lost terms to underflow
 
 
-class _Block(NamedTuple):
+class _Eliminated(NamedTuple):
     """What recovers the distribution of some states from that of the states that outlasted them."""
 
     states: Array  # those taken out, and then those that were left
@@ -32,10 +32,10 @@ class _TrapError(Exception):
     """Leaving a state for those that remain is too rare for a double to hold."""
 
 
-def eliminated_log_law(moves: Sparse, pieces: list[Piece] | None = None) -> Array:
+def eliminated_log_law(moves: Sparse, pieces: list[Separator] | None = None) -> Array:
     """log π, up to a constant, of an irreducible chain. Without `pieces` it is treated as dense."""
     n = moves.shape[0]
-    pieces, last = pieces or [Piece(np.arange(n))], n - 1
+    pieces, last = pieces or [Separator(np.arange(n))], n - 1
     for _ in range(2):
         try:
             return _substitute([block for block, _ in _eliminate_pieces(moves, pieces, last)], n)
@@ -47,7 +47,7 @@ def eliminated_log_law(moves: Sparse, pieces: list[Piece] | None = None) -> Arra
     )
 
 
-def eliminated_totals(moves: Sparse, rewards: Array, pieces: list[Piece]) -> Array:
+def eliminated_totals(moves: Sparse, rewards: Array, pieces: list[Separator]) -> Array:
     """The expected totals of `rewards` `(states, columns)` until the last state, a sink.
 
     They are infinite if some states are left too rarely for a double to hold.
@@ -70,8 +70,8 @@ def eliminated_totals(moves: Sparse, rewards: Array, pieces: list[Piece]) -> Arr
 
 
 def _eliminate_pieces(
-    moves: Sparse, pieces: list[Piece], last: int
-) -> Iterator[tuple[_Block, Array]]:
+    moves: Sparse, pieces: list[Separator], last: int
+) -> Iterator[tuple[_Eliminated, Array]]:
     """Take out every state but `last`: each piece in a dense matrix of itself and its border.
 
     With each block come the probabilities of the moves from its states to those that were left.
@@ -104,7 +104,7 @@ def _eliminate_pieces(
         borders.append((states[len(group) :], front))
 
 
-def _take_out(front: Array, states: Array, k: int) -> tuple[_Block, Array, Array]:
+def _take_out(front: Array, states: Array, k: int) -> tuple[_Eliminated, Array, Array]:
     """Take out the first `k` states, and give the rates from them to the rest, and among the rest.
 
     No diagonal is read.
@@ -124,10 +124,10 @@ def _take_out(front: Array, states: Array, k: int) -> tuple[_Block, Array, Array
     inward = dtrsm(1.0, factors, front[k:, :k], side=1, diag=True)
     rest = inward @ onward
     rest += front[k:, k:]
-    return _Block(states, np.vstack([head[:, :k], inward])), onward, rest
+    return _Eliminated(states, np.vstack([head[:, :k], inward])), onward, rest
 
 
-def _substitute(blocks: list[_Block], n: int) -> Array:
+def _substitute(blocks: list[_Eliminated], n: int) -> Array:
     """Put the states back in reverse order: each one's inflow must equal its outflow."""
     log_law = np.zeros(n)
     for states, rates in reversed(blocks):

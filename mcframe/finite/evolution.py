@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from mcframe.core.errors import InputError, SamplingError
-from mcframe.core.memory import require_memory
 from mcframe.core.types import Array
 from mcframe.finite.matrices import SMALL, Matrix, dense
+from mcframe.inputs.memory import require_memory
 
 _MOST_WORK = 2 * 10**10  # products of a probability and an entry, taken one step at a time
 _CALL = 5000  # what one step costs before any of those, in the same unit

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from mcframe.core.types import Array
-from mcframe.finite.dissection import Piece
+from mcframe.finite.dissection import Separator
 from mcframe.finite.elimination import eliminated_totals
 from mcframe.finite.iteration import gauss_seidel, strong_groups
 from mcframe.finite.matrices import Sparse, moves_of, tidy
@@ -54,7 +54,7 @@ def _totals_by_stopping(jumps: Sparse, rewards: Array, stops: Array) -> Array:
     u = np.column_stack([_solution(system, sweep, each) for each in rewards.T])
     small = moves_of(np.vstack([ends[stops], np.zeros(len(endings))]))
     small_rewards = np.vstack([u[stops], np.zeros(u.shape[1])])
-    at_stops = eliminated_totals(small, small_rewards, [Piece(np.arange(len(stops)))])
+    at_stops = eliminated_totals(small, small_rewards, [Separator(np.arange(len(stops)))])
     return np.asarray(u + ends @ at_stops)
 
 

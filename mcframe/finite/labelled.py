@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mcframe.core.errors import InputError
-from mcframe.core.labels import is_frame, is_numbering, is_series, positions_of
 from mcframe.core.types import Array
 from mcframe.finite.matrices import as_numbers, slack
+from mcframe.inputs.labels import is_frame, is_numbering, is_series, positions_of
 
 # The names of a table's rows and columns which say that it is transposed.
 _TRANSPOSED = {("to", "from"), ("next", "current"), ("target", "source"), ("destination", "origin")}

@@ -11,11 +11,11 @@ import attrs
 import numpy as np
 
 from mcframe.core.errors import InputError
-from mcframe.core.labels import is_frame, is_series, positions_of
 from mcframe.core.types import Array
-from mcframe.core.validation import unknown_name
 from mcframe.finite.labelled import probabilities_by_label
 from mcframe.finite.matrices import as_numbers, slack
+from mcframe.inputs.labels import is_frame, is_series, positions_of
+from mcframe.inputs.validation import unknown_name
 
 
 def as_list(given: Any, what: str) -> list[Hashable]:

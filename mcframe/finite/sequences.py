@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mcframe.core.errors import InputError, warn
-from mcframe.core.labels import is_frame, is_series
 from mcframe.core.types import Array
 from mcframe.finite.names import Names, as_list
+from mcframe.inputs.labels import is_frame, is_series
 
 GAP = -1  # in place of a state's row, where an observation is missing or a sequence ends
 

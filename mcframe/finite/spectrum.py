@@ -5,11 +5,11 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from mcframe.core.errors import SamplingError
-from mcframe.core.memory import require_memory
 from mcframe.core.types import Array
 from mcframe.finite.dissection import dissect
 from mcframe.finite.matrices import Sparse, dense
 from mcframe.finite.strategy import NARROW
+from mcframe.inputs.memory import require_memory
 
 _RESTARTS = 150
 _SHIFT = 1e-12  # how far outside the spectrum the inverse is taken

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from mcframe.core.errors import SamplingError
-from mcframe.core.memory import total_memory
 from mcframe.core.types import Array
-from mcframe.finite.dissection import Piece, dissect
+from mcframe.finite.dissection import Separator, dissect
 from mcframe.finite.matrices import SMALL, Sparse
+from mcframe.inputs.memory import total_memory
 
 NARROW = 1000  # states in a cut of the graph, up to which elimination is quick
 _WIDE = 5000  # and up to which it is a last resort
@@ -16,7 +16,7 @@ _WIDE = 5000  # and up to which it is a last resort
 
 def solved(
     graph: Sparse,
-    eliminate: Callable[[list[Piece]], Array],
+    eliminate: Callable[[list[Separator]], Array],
     iterate: Callable[[], Array | None],
     what: str,
 ) -> Array:
@@ -30,7 +30,7 @@ def solved(
     """
     n = graph.shape[0]
     if n <= SMALL or graph.nnz > 0.05 * n**2:
-        return eliminate([Piece(np.arange(n))])
+        return eliminate([Separator(np.arange(n))])
     if (pieces := dissect(graph, NARROW)) is None:
         if (solution := iterate()) is not None:
             return solution

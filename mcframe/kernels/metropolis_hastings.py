@@ -6,15 +6,15 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.adaptive import AdaptiveKernel, AdaptiveProposal, Plan, plan_of
 from mcframe.core import points
-from mcframe.core.adaptive import AdaptiveKernel, AdaptiveProposal, Plan, plan_of
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Proposal
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
-from mcframe.core.views import View, as_view
+from mcframe.evaluation.views import View, as_view
 from mcframe.plugins.registry import resolve
 
 

@@ -6,7 +6,8 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.adaptation import stationarity
+from mcframe.adaptation import adaptive, stationarity
+from mcframe.adaptation.adaptive import Plan
 from mcframe.adaptation.coordinates import Sample, scales_of, without_funnels, without_skew
 from mcframe.adaptation.gradients import (
     Differenced,
@@ -16,20 +17,19 @@ from mcframe.adaptation.gradients import (
 )
 from mcframe.adaptation.mass_matrix import fisher_divergence, fit_diagonal, fit_linear
 from mcframe.adaptation.stuck_chains import stragglers
-from mcframe.adaptation.transforms.linear import Linear
-from mcframe.adaptation.transforms.transform import Composed, Transformed
-from mcframe.core import adaptive, points
-from mcframe.core.adaptive import Plan
+from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
-from mcframe.core.views import View, as_view
+from mcframe.evaluation.views import View, as_view
 from mcframe.kernels.composite import subkernels
 from mcframe.kernels.composite.delegate import Delegate
 from mcframe.plugins.registry import resolve
+from mcframe.transforms.linear import Linear
+from mcframe.transforms.transform import Composed, Transformed
 
 # Factors by which new coordinates lower the divergence: enough to prolong burn-in, and so much
 # that what the kernel has learned in the old ones is of no use.

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.finite_differences import slopes
 from mcframe.core.types import Array
 from mcframe.mode_search.landscape import ENDLESS, Landscape, behind_wall, fit_sizes, rounding
+from mcframe.statistics.finite_differences import slopes
 
 _STEP = 0.03  # of a difference, in sds: long enough to be clear of an ODE solver's noise
 _MAPPED_STEP = 0.3  # the longest, in a mapped coordinate

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mcframe.core.memory import require_memory
-from mcframe.core.spaces import Real, Space
-from mcframe.core.spaces.variables import variables_of
 from mcframe.core.types import Array
-from mcframe.core.views import Unconstrained, View
+from mcframe.evaluation.views import Unconstrained, View
+from mcframe.inputs.memory import require_memory
+from mcframe.spaces import Real, Space
+from mcframe.spaces.variables import variables_of
 
 ENDLESS = 1e130  # further than any parameter goes, and its square still a number
 _BATCH = 1024

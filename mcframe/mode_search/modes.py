@@ -8,7 +8,7 @@ from numpy.random import Generator
 from scipy.special import softmax
 
 from mcframe.core.types import Array
-from mcframe.core.views import View
+from mcframe.evaluation.views import View
 from mcframe.statistics import covariance_factors as roots
 from mcframe.statistics.mixtures.student import StudentMixture
 

@@ -18,7 +18,7 @@ from numpy.random import Generator
 from scipy.special import softmax
 
 from mcframe.core.types import Array
-from mcframe.core.views import View
+from mcframe.evaluation.views import View
 from mcframe.mode_search.climb import DENSE_UP_TO, Ascent, Summit, climb
 from mcframe.mode_search.curvature import Metric
 from mcframe.mode_search.landscape import Landscape

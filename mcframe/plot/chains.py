@@ -7,7 +7,7 @@ import numpy as np
 
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
-from mcframe.core.validation import as_count
+from mcframe.inputs.validation import as_count
 from mcframe.plot import layout
 from mcframe.plot.layout import Panels
 from mcframe.plot.selection import Column, Names

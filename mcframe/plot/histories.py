@@ -7,22 +7,22 @@ import attrs
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.angles import ends_of
 from mcframe.core.errors import InputError
 from mcframe.core.results import Estimator
-from mcframe.core.spaces.periodic import shortest
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
-from mcframe.core.validation import as_count
 from mcframe.diagnostics.agreement import each_chain
 from mcframe.estimators.mean import Mean
 from mcframe.estimators.quantile import Quantile
 from mcframe.estimators.running import Running
 from mcframe.estimators.running import running as running_estimate
 from mcframe.estimators.weights import require_trace
+from mcframe.inputs.validation import as_count
 from mcframe.plot import layout
 from mcframe.plot.layout import Panels
 from mcframe.plot.selection import as_text
+from mcframe.spaces.angle_draws import ends_of
+from mcframe.spaces.periodic import shortest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

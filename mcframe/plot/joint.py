@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mcframe.core.errors import InputError
-from mcframe.core.spaces import Space
-from mcframe.core.spaces.periodic import wrapped
-from mcframe.core.spaces.variables import angles_in, batch_of, variables_of
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
-from mcframe.core.validation import as_count
-from mcframe.core.views import View, as_view
+from mcframe.evaluation.views import View, as_view
+from mcframe.inputs.validation import as_count
 from mcframe.plot import bins, layout
 from mcframe.plot.layout import Panels
 from mcframe.plot.margins import draw_histogram
 from mcframe.plot.selection import Column, Names, choose
+from mcframe.spaces import Space
+from mcframe.spaces.periodic import wrapped
+from mcframe.spaces.variables import angles_in, batch_of, variables_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from mcframe.core.errors import InputError
-from mcframe.core.extras import import_extra
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
+from mcframe.inputs.extras import import_extra
 from mcframe.plot.selection import Column, Names, choose
 
 if TYPE_CHECKING:

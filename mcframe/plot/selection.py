@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.angles import unwrapped
-from mcframe.core.columns import blocks_of, free_names
 from mcframe.core.errors import InputError
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
-from mcframe.core.validation import as_count
 from mcframe.estimators.weights import relative_weights, require_trace
+from mcframe.inputs.validation import as_count
+from mcframe.spaces.angle_draws import unwrapped
+from mcframe.statistics.columns import blocks_of, free_names
 from mcframe.statistics.ess import ess_mean
 
 Names = str | Iterable[str] | None

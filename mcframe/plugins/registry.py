@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import pluggy
 
 from mcframe.core.errors import InputError, PluginWarning, warn
-from mcframe.core.validation import unknown_name
+from mcframe.inputs.validation import unknown_name
 from mcframe.plugins import hooks
 
 _BUILT_INS = "mcframe.built_ins"

@@ -5,12 +5,12 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.conversion import as_distribution
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Proposal
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.targets.conversion import as_distribution
 
 
 def _are_reals(x: Points) -> Points:

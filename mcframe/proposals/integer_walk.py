@@ -8,7 +8,7 @@ from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Proposal
 from mcframe.core.types import Array, Points
-from mcframe.core.validation import counting_from
+from mcframe.inputs.validation import counting_from
 
 
 @attrs.frozen

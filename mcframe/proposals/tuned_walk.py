@@ -4,15 +4,15 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.adaptive import DEFAULT_BURN_IN, AdaptiveProposal, Plan
 from mcframe.adaptation.stationarity import is_climbing
 from mcframe.adaptation.step_size import walk_factor
 from mcframe.adaptation.stuck_chains import stragglers
-from mcframe.core.adaptive import DEFAULT_BURN_IN, AdaptiveProposal, Plan
-from mcframe.core.memory import require_memory
 from mcframe.core.state import Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
-from mcframe.core.views import View
+from mcframe.evaluation.views import View
+from mcframe.inputs.memory import require_memory
 from mcframe.statistics import covariance_factors as roots
 
 _HOP_EVERY = 4  # moves, under annealing

@@ -9,18 +9,24 @@ from numpy.random import Generator
 
 from mcframe.core import points
 from mcframe.core.errors import InputError, warn
-from mcframe.core.extras import import_extra
-from mcframe.core.labels import is_frame, is_series
-from mcframe.core.observed_model import STORED, ObservedModel, description_in, model_of, pointwise
 from mcframe.core.trace import Trace, as_trace, map_draws, sources_of
 from mcframe.core.types import Array, Points, Seed
-from mcframe.core.validation import as_generator
 from mcframe.core.version import __version__
 from mcframe.diagnostics.pareto_k import ParetoK
 from mcframe.estimators.predictive import on_draws, predict
 from mcframe.estimators.reweighting import resample
 from mcframe.estimators.weights import require_trace
+from mcframe.inputs.extras import import_extra
+from mcframe.inputs.labels import is_frame, is_series
+from mcframe.inputs.validation import as_generator
 from mcframe.report.arviz_axes import Axes
+from mcframe.targets.observed_model import (
+    STORED,
+    ObservedModel,
+    description_in,
+    model_of,
+    pointwise,
+)
 
 _SAMPLE_DIMS = ("chain", "draw")
 _STAT_NAMES = {"log_density": "lp"}

@@ -7,10 +7,10 @@ import attrs
 import numpy as np
 
 from mcframe.core.errors import InputError
-from mcframe.core.labels import is_frame, is_numbering, is_series, positions_of
-from mcframe.core.observed_model import _as_labels
 from mcframe.core.types import Array
-from mcframe.core.validation import unknown_name
+from mcframe.inputs.labels import is_frame, is_numbering, is_series, positions_of
+from mcframe.inputs.validation import unknown_name
+from mcframe.targets.observed_model import _as_labels
 
 
 @attrs.frozen

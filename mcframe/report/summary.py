@@ -9,19 +9,19 @@ import attrs
 import numpy as np
 from scipy.special import ndtri
 
-from mcframe.core.angles import PERIODIC
-from mcframe.core.columns import per_column
 from mcframe.core.trace import Trace, UnknownNameError, labels_of
 from mcframe.core.types import Array
-from mcframe.core.validation import unknown_name
 from mcframe.diagnostics.ess import effective_size
 from mcframe.estimators.average import average_block
 from mcframe.estimators.mean import Mean
 from mcframe.estimators.quantile import quantiles
 from mcframe.estimators.tails import ruling_shape, value_doubts, weight_doubts
 from mcframe.estimators.weights import require_trace, weights_of
+from mcframe.inputs.validation import unknown_name
 from mcframe.report import table
 from mcframe.report.diagnosis import trace_findings
+from mcframe.spaces.angle_draws import PERIODIC
+from mcframe.statistics.columns import per_column
 from mcframe.statistics.rhat import rhat_auto
 
 _IN_UNITS = ("mean", "error", "sd", "5%", "50%", "95%")

@@ -8,10 +8,10 @@ import attrs
 import numpy as np
 
 from mcframe.core.points import by_name, is_named
-from mcframe.core.spaces import Space
-from mcframe.core.spaces.variables import batch_of, variables_of
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
+from mcframe.spaces import Space
+from mcframe.spaces.variables import batch_of, variables_of
 
 Key = tuple[str, str]
 
@@ -19,7 +19,7 @@ _MOVED_BYTES = 2**18  # at a time, since NumPy makes a copy where the two places
 
 
 @attrs.frozen(eq=False)
-class Block:
+class Draws:
     """Some draws, laid out as in a trace: every array is `(chains, draws, ...)`."""
 
     draws: Points
@@ -28,7 +28,7 @@ class Block:
     derived: Mapping[str, Array] = attrs.field(factory=dict, kw_only=True)
 
     @classmethod
-    def empty(cls, space: Space, chains: int = 1) -> "Block":
+    def empty(cls, space: Space, chains: int = 1) -> "Draws":
         """No draws of `space`."""
         parts = variables_of(space).items()
         return cls(
@@ -45,7 +45,7 @@ class Block:
         return arrays
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[Key, Any], *, named: bool) -> "Block":
+    def from_arrays(cls, arrays: Mapping[Key, Any], *, named: bool) -> "Draws":
         """The inverse of `arrays`."""
         draws, stats, derived = (
             {name: array for (group, name), array in arrays.items() if group == wanted}
@@ -80,7 +80,7 @@ class Recorder:
         self._named = False
         self._buffers: dict[Key, _Buffer] = {}
 
-    def append(self, block: Block, expected: int) -> None:
+    def append(self, block: Draws, expected: int) -> None:
         """Add a block. `expected` is the length that the run is heading for."""
         arrays = block.arrays()
         end = self.length + next(iter(arrays.values())).shape[self.axis]
@@ -102,12 +102,12 @@ class Recorder:
         for buffer in self._buffers.values():
             buffer.view(0, None)[...] = 0
 
-    def read(self) -> Block | None:
+    def read(self) -> Draws | None:
         """All that was appended, or None."""
         if not self._buffers:
             return None
         filled = {key: buffer.view(0, self.length) for key, buffer in self._buffers.items()}
-        return Block.from_arrays(filled, named=self._named)
+        return Draws.from_arrays(filled, named=self._named)
 
 
 class _Buffer:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
 from mcframe.core.target import Distribution
-from mcframe.core.traits import traits
 from mcframe.plugins.registry import resolve
 from mcframe.targets.posterior import Posterior
 
@@ -12,12 +12,14 @@ from mcframe.targets.posterior import Posterior
 def as_posterior(given: Any, sampler: str) -> Posterior:
     """`given`, if it has a likelihood and a prior that can be drawn from."""
     posterior = resolve("target", given) if isinstance(given, str) else given
-    if not (isinstance(posterior, Posterior) and traits(posterior).has_prior):
+    if not (isinstance(posterior, Posterior) and capabilities_of(posterior).has_prior):
         raise InputError(
             f"{sampler} goes from the prior to the posterior, so it needs the two apart: pass "
             f"mc.Posterior(prior, log_likelihood), with log_density unchanged, not {given!r:.80}."
         )
-    if not (isinstance(posterior.prior, Distribution) and traits(posterior.prior).has_density):
+    if not (
+        isinstance(posterior.prior, Distribution) and capabilities_of(posterior.prior).has_density
+    ):
         raise InputError(
             f"{sampler} needs a prior with both draws and a density, and "
             f"{type(posterior.prior).__name__} lacks one. Use a SciPy distribution, a dict of "

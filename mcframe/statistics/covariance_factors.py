@@ -5,8 +5,8 @@ Roots are multiplied and never squared, so scales that differ by 10⁸ keep thei
 
 import numpy as np
 
-from mcframe.core.memory import require_memory
 from mcframe.core.types import Array
+from mcframe.inputs.memory import require_memory
 
 
 def stretch(root: Array, z: Array) -> Array:

@@ -6,13 +6,13 @@ from typing import Any
 import attrs
 
 from mcframe.core import points
-from mcframe.core.calling import with_derived
-from mcframe.core.returned import as_values
-from mcframe.core.spaces.space import Space, as_space
+from mcframe.core.capabilities import Capabilities, capabilities_of
 from mcframe.core.target import Target
-from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array, Points
-from mcframe.core.validation import function
+from mcframe.evaluation.calling import with_derived
+from mcframe.evaluation.return_values import as_values
+from mcframe.inputs.validation import function
+from mcframe.spaces.space import Space, as_space
 from mcframe.targets.one_point import gradient_per_point, value_per_point
 
 
@@ -57,11 +57,13 @@ class Density(Target):
         return gradient_per_point(self._gradient, self.space, x)
 
 
-@traits.register
-def _(target: Density) -> Traits:
+@capabilities_of.register
+def _(target: Density) -> Capabilities:
     given = target._gradient is not None  # noqa: SLF001
     has_gradient = given or type(target).gradient is not Density.gradient
-    return Traits.of(target, has_gradient=has_gradient, independent_rows=not target.vectorized)
+    return Capabilities.of(
+        target, has_gradient=has_gradient, independent_rows=not target.vectorized
+    )
 
 
 @with_derived.register

@@ -6,19 +6,19 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from mcframe.core.calling import with_derived
+from mcframe.core.capabilities import Capabilities, capabilities_of
 from mcframe.core.errors import InputError
-from mcframe.core.extras import import_extra
-from mcframe.core.runs import latest_run
-from mcframe.core.spaces.space import Space, as_space
-from mcframe.core.tables import from_columns
 from mcframe.core.target import Target
-from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array, Points
-from mcframe.core.validation import function
+from mcframe.evaluation.calling import with_derived
+from mcframe.evaluation.current_run import latest_run
+from mcframe.inputs.extras import import_extra
+from mcframe.inputs.validation import function
+from mcframe.spaces.flat_tables import from_columns
+from mcframe.spaces.space import Space, as_space
 
 if TYPE_CHECKING:
-    from mcframe.targets.jax.program import Program
+    from mcframe.targets.jax.program import CompiledDensity
 
 
 def _as_space(space: Space) -> Space:
@@ -59,12 +59,12 @@ class JaxDensity(Target):
         return {}
 
 
-def _program(target: JaxDensity) -> "Program":
+def _program(target: JaxDensity) -> "CompiledDensity":
     latest, run = target._latest, latest_run()  # noqa: SLF001
     if latest.get("run") is not run:
-        from mcframe.targets.jax.program import Program
+        from mcframe.targets.jax.program import CompiledDensity
 
-        fresh = Program(target.fn, target.space)
+        fresh = CompiledDensity(target.fn, target.space)
         known = latest.get("program", fresh)
         latest.update(program=known if known.digest == fresh.digest else fresh, run=run)
     return latest["program"]  # type: ignore[no-any-return]
@@ -86,15 +86,15 @@ def _(target: JaxDensity) -> Callable[[Points], Any]:
     return functools.partial(_call, "log_density", target)
 
 
-@traits.register
-def _(target: JaxDensity) -> Traits:
+@capabilities_of.register
+def _(target: JaxDensity) -> Capabilities:
     try:
         differentiable = _program(target).differentiable
     except InputError:
         raise
     except Exception:  # The function itself is at fault, as its first evaluation will say.
         differentiable = False
-    offered = Traits.of(
+    offered = Capabilities.of(
         target, has_gradient=differentiable, independent_rows=True, survives_fork=False
     )
     if not differentiable or _overrides(target, "log_density") or _overrides(target, "gradient"):

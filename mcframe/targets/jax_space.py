@@ -9,11 +9,11 @@ import attrs
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.extras import import_extra
-from mcframe.core.spaces.space import Continuous
-from mcframe.core.spaces.variables import fixed_in
 from mcframe.core.types import Array
-from mcframe.core.validation import counting_from, function
+from mcframe.inputs.extras import import_extra
+from mcframe.inputs.validation import counting_from, function
+from mcframe.spaces.space import Continuous
+from mcframe.spaces.variables import fixed_in
 
 if TYPE_CHECKING:
     from mcframe.targets.jax.bijection import Bijection

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.calling import BOUNDS_ADVICE, POINT_NOTE, blank
 from mcframe.core.errors import InputError
-from mcframe.core.labelled_points import by_variable
-from mcframe.core.labels import is_series
-from mcframe.core.probing import attempt, is_probing
-from mcframe.core.returned import Derived, as_floats, of_one_point, stacked
-from mcframe.core.spaces import Space
-from mcframe.core.spaces.variables import variables_of
 from mcframe.core.types import Array, Points
+from mcframe.evaluation.calling import BOUNDS_ADVICE, POINT_NOTE, blank
+from mcframe.evaluation.probing import attempt, is_probing
+from mcframe.evaluation.return_values import Derived, as_floats, of_one_point, stacked
+from mcframe.inputs.labels import is_series
+from mcframe.spaces import Space
+from mcframe.spaces.labelled_points import by_variable
+from mcframe.spaces.variables import variables_of
 
 
 def for_each_point(function: Callable[[Any], Any], x: Points, advice: str = "") -> list[Any]:

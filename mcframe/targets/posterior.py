@@ -8,17 +8,17 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.calling import as_gradient
-from mcframe.core.conversion import as_target
-from mcframe.core.prior_gradient import gradient_of
-from mcframe.core.returned import Derived, as_values, values_and_derived
-from mcframe.core.spaces import Space
-from mcframe.core.spaces.variables import made_periodic
+from mcframe.core.capabilities import Capabilities, capabilities_of
 from mcframe.core.target import Distribution, Target
-from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array, Points
-from mcframe.core.validation import function
+from mcframe.evaluation.calling import as_gradient
+from mcframe.evaluation.return_values import Derived, as_values, values_and_derived
+from mcframe.inputs.validation import function
+from mcframe.spaces import Space
+from mcframe.spaces.variables import made_periodic
+from mcframe.targets.conversion import as_target
 from mcframe.targets.one_point import gradient_per_point, value_per_point
+from mcframe.targets.prior_gradient import gradient_of
 
 _OWN = "_Posterior__"  # how Python spells the two leading underscores of a name in the class
 
@@ -124,15 +124,15 @@ class Posterior(Target):
         return values_and_derived(self.log_likelihood(x), (points.count(x),), "the likelihood")
 
 
-@traits.register
-def _(target: Posterior) -> Traits:
+@capabilities_of.register
+def _(target: Posterior) -> Capabilities:
     # A subclass that changes the density no longer splits into a prior and a likelihood.
     splits = type(target).log_density is Posterior.log_density
     overrides = type(target).gradient is not Posterior.gradient
-    return Traits.of(
+    return Capabilities.of(
         target,
         has_gradient=overrides or _option(target, "gradient") is not None,
-        independent_rows=not target.vectorized and traits(target.prior).independent_rows,
+        independent_rows=not target.vectorized and capabilities_of(target.prior).independent_rows,
         log_parts=target._log_parts if splits else None,  # noqa: SLF001
         prior_gradient=target._prior_gradient,  # noqa: SLF001
     )

@@ -11,24 +11,24 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.conversion import as_distribution, as_target
+from mcframe.core.capabilities import capabilities_of, fixed_by
 from mcframe.core.errors import ConvergenceWarning, DensityWarning, InputError, MissingExtraError
-from mcframe.core.evaluator import Evaluator
-from mcframe.core.memory import require_memory
-from mcframe.core.spaces.variables import as_batch, batch_of, variables_of
-from mcframe.core.tables import width_of
 from mcframe.core.target import Distribution, Target
 from mcframe.core.trace import Trace
-from mcframe.core.traits import fixed_by, traits
 from mcframe.core.types import Array, Points, Seed
-from mcframe.core.validation import as_count, as_generator, as_positive
 from mcframe.diagnostics.ess import Ess
 from mcframe.estimators.reweighting import resample
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.inputs.memory import require_memory
+from mcframe.inputs.validation import as_count, as_generator, as_positive
 from mcframe.plot.calibration import rank_histograms
 from mcframe.plot.layout import Panels
 from mcframe.runtime.workers import Workers
 from mcframe.samplers.loop.pipeline import Pipeline
 from mcframe.samplers.mcmc.sampler import Sampler
+from mcframe.spaces.flat_tables import width_of
+from mcframe.spaces.variables import as_batch, batch_of, variables_of
+from mcframe.targets.conversion import as_distribution, as_target
 from mcframe.testing.methods.ranks import Fault, faults, features_of
 from mcframe.testing.report import Report, failure_report, name_of
 
@@ -109,7 +109,7 @@ def check_calibration(
         if not callable(function):
             raise InputError(f"check_calibration's {name} must be a function, not {function!r}.")
     batched = _takes_batches(prior, simulate) if vectorized is None else vectorized
-    trial = _Trial(prior, simulate, posterior, batched)
+    trial = _Simulation(prior, simulate, posterior, batched)
     subject, batches = f"Calibration of {getattr(posterior, '__name__', name_of(posterior))}", []
     with contextlib.closing(Workers(workers, executor)) as pool:
         fit, done = pool.spread(trial), 0
@@ -211,7 +211,7 @@ def _shapes(data: Any) -> Any:
 
 
 @attrs.frozen(eq=False)
-class _Trial:
+class _Simulation:
     """Simulates and fits a data set for each seed. This is what workers are sent."""
 
     prior: Distribution
@@ -284,7 +284,7 @@ def _draws_of(trace: Trace, name: str, true: Array, variables: int) -> Array:
 
 def _log_densities(target: Target | None, true: Mapping[str, Array], trace: Trace) -> Array:
     """At the truth and at each draw, if the target has the prior's variables; else NaN."""
-    if target is None or not traits(target).has_density or set(trace.names) != set(true):
+    if target is None or not capabilities_of(target).has_density or set(trace.names) != set(true):
         return np.full(1 + trace.shape[1], np.nan)
     parts, evaluator = variables_of(target.space), Evaluator(target)
     arrays = {

@@ -8,17 +8,17 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.conversion import as_target
+from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import Evaluator
-from mcframe.core.spaces import Space
-from mcframe.core.spaces.variables import batch_of
 from mcframe.core.target import Distribution, Target
-from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points, Seed
-from mcframe.core.validation import as_generator
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.inputs.validation import as_generator
 from mcframe.kernels.gibbs.blocks import Block, Key, as_key
 from mcframe.kernels.gibbs.exact_conditionals import with_draws
+from mcframe.spaces import Space
+from mcframe.spaces.variables import batch_of
+from mcframe.targets.conversion import as_target
 from mcframe.testing.distributions import against_density, default_draws, explain
 from mcframe.testing.fixtures.exact_draws import exact_draws
 from mcframe.testing.methods import goodness_of_fit as agreement
@@ -52,7 +52,7 @@ def check_conditional(
         draws: The draws to test in all. By default a million in one dimension, and fewer in more.
     """
     joint, generator = as_target(target), as_generator(rng)
-    if not callable(fn) or not traits(joint).has_density:
+    if not callable(fn) or not capabilities_of(joint).has_density:
         raise InputError(
             "check_conditional needs a function fn(rng, p) and a target with a density, not "
             f"{fn!r:.60} and {joint!r:.60}. For a block that a kernel moves, use check_kernel."

@@ -6,16 +6,16 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.conversion import as_distribution
+from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
-from mcframe.core.spaces import Integer, Space
-from mcframe.core.spaces.variables import as_batch, variables_of
 from mcframe.core.target import Distribution
-from mcframe.core.traits import traits
 from mcframe.core.types import Seed
-from mcframe.core.validation import as_count, as_generator
+from mcframe.inputs.validation import as_count, as_generator
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
 from mcframe.plugins.registry import resolve
+from mcframe.spaces import Integer, Space
+from mcframe.spaces.variables import as_batch, variables_of
+from mcframe.targets.conversion import as_distribution
 from mcframe.testing.fixtures.exact_draws import exact_draws
 from mcframe.testing.methods import goodness_of_fit as agreement
 from mcframe.testing.methods.balance import BALANCE, INVARIANCE, balance
@@ -74,7 +74,7 @@ def _examine(rng: Generator, source: Distribution, draws: int) -> str:
     if _maps_uniforms(source):
         experiments.append(agreement.uniforms(rng, source, features, draws // 4))
         held.append(", and agree with from_uniform")
-    if traits(source).has_density:
+    if capabilities_of(source).has_density:
         examine(rng, source)
         experiments += against_density(rng, source, draws, mapped=True)
         held.append(" and with the density" if held else ", and agree with the density")

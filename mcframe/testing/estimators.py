@@ -7,14 +7,14 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.conversion import as_distribution
 from mcframe.core.errors import InputError
 from mcframe.core.results import Z95, Estimate, Estimator
-from mcframe.core.scipy_adapter import is_scipy
 from mcframe.core.types import Array, Seed
-from mcframe.core.validation import as_count, as_generator, unknown_name
+from mcframe.inputs.validation import as_count, as_generator, unknown_name
 from mcframe.plugins.registry import resolve
 from mcframe.samplers.loop.pipeline import Pipeline
+from mcframe.targets.conversion import as_distribution
+from mcframe.targets.scipy.adapter import is_scipy
 from mcframe.testing.fixtures.exact import Gamma
 from mcframe.testing.fixtures.traces import KINDS, Maker, maker
 from mcframe.testing.methods.evidence import FALSE_ALARMS, Experiment, Score, binomial_z, convict

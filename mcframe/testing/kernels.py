@@ -6,7 +6,7 @@ import numpy as np
 
 from mcframe.core.kernel import Kernel, Proposal
 from mcframe.core.types import Seed
-from mcframe.core.validation import as_count, as_generator
+from mcframe.inputs.validation import as_count, as_generator
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
 from mcframe.plugins.registry import resolve
 from mcframe.testing.fixtures.battery import battery

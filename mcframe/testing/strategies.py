@@ -4,8 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mcframe.core.extras import import_extra
-from mcframe.core.spaces import (
+from mcframe.core.target import Distribution
+from mcframe.core.types import Array, Points
+from mcframe.inputs.extras import import_extra
+from mcframe.inputs.validation import as_count
+from mcframe.spaces import (
     Correlation,
     Covariance,
     Fixed,
@@ -19,11 +22,8 @@ from mcframe.core.spaces import (
     Simplex,
     Space,
 )
-from mcframe.core.spaces.space import as_space
-from mcframe.core.spaces.variables import batch_of, variables_of
-from mcframe.core.target import Distribution
-from mcframe.core.types import Array, Points
-from mcframe.core.validation import as_count
+from mcframe.spaces.space import as_space
+from mcframe.spaces.variables import batch_of, variables_of
 from mcframe.testing.fixtures.exact import Beta, Dirichlet, Gamma, Skewed, Table
 
 if TYPE_CHECKING:

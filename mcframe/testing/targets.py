@@ -8,17 +8,17 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.conversion import as_target
+from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import Evaluator
-from mcframe.core.spaces import Space
-from mcframe.core.spaces.variables import as_batch, variables_of
 from mcframe.core.target import Target
-from mcframe.core.target_checks import gradient_fault, probe_rows
-from mcframe.core.traits import traits
 from mcframe.core.types import Points, Seed
-from mcframe.core.validation import as_generator
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.target_checks import gradient_fault, probe_rows
+from mcframe.inputs.validation import as_generator
 from mcframe.plugins.registry import resolve
+from mcframe.spaces import Space
+from mcframe.spaces.variables import as_batch, variables_of
+from mcframe.targets.conversion import as_target
 from mcframe.testing.methods.features import flatten
 from mcframe.testing.report import Failure, Report, failure_report, name_of
 
@@ -49,7 +49,7 @@ def check_target(target: Any, *, rng: Seed | None = None) -> Report:
 
 
 def _has_gradient(target: Target) -> bool:
-    return traits(target).has_gradient and target.space.continuous
+    return capabilities_of(target).has_gradient and target.space.continuous
 
 
 @contextlib.contextmanager

@@ -6,13 +6,13 @@ from numpy.random import Generator
 from scipy.special import ndtri
 
 from mcframe.core import points
+from mcframe.core.capabilities import Capabilities, capabilities_of
 from mcframe.core.results import Estimate
-from mcframe.core.spaces import Space
 from mcframe.core.target import Distribution
-from mcframe.core.traits import Traits, traits
 from mcframe.core.types import Array, Points
-from mcframe.core.validation import as_generator
 from mcframe.distributions.accepting import draw_count
+from mcframe.inputs.validation import as_generator
+from mcframe.spaces import Space
 from mcframe.statistics import covariance_factors as roots
 from mcframe.variational.gaussian import Gaussian
 
@@ -76,6 +76,6 @@ class Approximation(Distribution):
         return self.space.constrain(self._gaussian.place(z))[0]
 
 
-@traits.register
-def _(target: Approximation) -> Traits:
-    return Traits.of(target, independent_rows=True)
+@capabilities_of.register
+def _(target: Approximation) -> Capabilities:
+    return Capabilities.of(target, independent_rows=True)

@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from mcframe.core.results import Estimate
 from mcframe.core.types import Array
-from mcframe.core.views import View
+from mcframe.evaluation.views import View
 from mcframe.statistics import covariance_factors as roots
 from mcframe.statistics import pareto
 from mcframe.variational.gaussian import Gaussian

@@ -9,25 +9,25 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import chdtri, softmax
 
+from mcframe.adaptation.angle_cuts import Charted, scanned
 from mcframe.core import points
-from mcframe.core.charts import Charted, scanned
-from mcframe.core.conversion import as_target
+from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError, warn
-from mcframe.core.evaluator import Evaluator
-from mcframe.core.memory import explaining_memory_errors, require_memory
-from mcframe.core.runs import begin_run
-from mcframe.core.spaces.variables import variables_of
 from mcframe.core.target import Target
-from mcframe.core.target_checks import probe_target
-from mcframe.core.traits import traits
 from mcframe.core.types import Array, Seed
-from mcframe.core.validation import as_generator, unknown_name
-from mcframe.core.views import Guarded, Unconstrained, View
+from mcframe.evaluation.current_run import begin_run
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.target_checks import probe_target
+from mcframe.evaluation.views import TargetView, Unconstrained, View
+from mcframe.inputs.memory import explaining_memory_errors, require_memory
+from mcframe.inputs.validation import as_generator, unknown_name
 from mcframe.mode_search import Mode, find_modes
 from mcframe.samplers.loop.pipeline import warn_of_nans
 from mcframe.samplers.mcmc.starts import starting_points
+from mcframe.spaces.variables import variables_of
 from mcframe.statistics import covariance_factors as roots
 from mcframe.statistics import pareto
+from mcframe.targets.conversion import as_target
 from mcframe.variational.approximation import Approximation
 from mcframe.variational.assessment import (
     elbo_from,
@@ -76,8 +76,8 @@ def fit(
     with np.errstate(all="ignore"), explaining_memory_errors("Fit fewer dimensions."):
         starts = starting_points(generator, searching, init, None, _STARTS)
         probe_target(searching, starts)
-        space = scanned(Guarded(searching), starts)
-        view, judge = (Unconstrained(Charted(Guarded(e), space)) for e in (searching, judging))
+        space = scanned(TargetView(searching), starts)
+        view, judge = (Unconstrained(Charted(TargetView(e), space)) for e in (searching, judging))
         modes = find_modes(view, view.inward(starts))
         optimum = _optimise(generator, view, modes[0], family)
         gaussian = optimum.gaussian
@@ -110,7 +110,7 @@ def _check(target: Target, family: str) -> None:
                 f"A Gaussian cannot approximate {name!r}, as {part!r} is not continuous. Sum that "
                 "variable out of the density, or use mc.Sampler."
             )
-    if not traits(target).has_density:
+    if not capabilities_of(target).has_density:
         raise InputError(f"{type(target).__name__} has no density to fit. Define log_density(x).")
     if family == "full-rank":
         d = target.space.dimension

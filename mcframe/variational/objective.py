@@ -12,10 +12,10 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.finite_differences import slopes
 from mcframe.core.types import Array
-from mcframe.core.views import View
+from mcframe.evaluation.views import View
 from mcframe.statistics import covariance_factors as roots
+from mcframe.statistics.finite_differences import slopes
 from mcframe.variational.gaussian import Gaussian, in_batches
 
 _STEP = 0.005  # of finite differences, in sds: large enough to outweigh single-precision rounding

@@ -6,11 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mcframe.adaptation.mass_matrix import fisher_divergence, fit_linear
-from mcframe.adaptation.transforms.conditional import Conditional
-from mcframe.adaptation.transforms.hierarchical import LINKS, Hierarchical, Scale
-from mcframe.adaptation.transforms.linear import Linear
-from mcframe.adaptation.transforms.marginal import Marginal
-from mcframe.adaptation.transforms.transform import Composed
+from mcframe.transforms.conditional import Conditional
+from mcframe.transforms.hierarchical import LINKS, Hierarchical, Scale
+from mcframe.transforms.linear import Linear
+from mcframe.transforms.marginal import Marginal
+from mcframe.transforms.transform import Composed
 
 D = 6
 

@@ -20,7 +20,7 @@ from numpyro.infer import MCMC, NUTS
 from threadpoolctl import threadpool_limits
 
 import mcframe as mc
-from mcframe.core.views import Unconstrained, as_view
+from mcframe.evaluation.views import Unconstrained, as_view
 from mcframe.mode_search import find_modes
 from tests.benchmarks.measure import table, timed, versions
 from tests.benchmarks.peer_models import numpyro_model, pymc_model

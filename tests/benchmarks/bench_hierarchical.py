@@ -22,7 +22,7 @@ from numpyro.infer import NUTS
 from threadpoolctl import threadpool_limits
 
 import mcframe as mc
-from mcframe.core.views import Unconstrained, as_view
+from mcframe.evaluation.views import Unconstrained, as_view
 from mcframe.targets.jax.maps import constrain
 from tests import hierarchical
 from tests.benchmarks.measure import table, timed, versions

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import i0e, i1e, softmax
 
 import mcframe as mc
-from mcframe.kernels.circling import circling
+from mcframe.kernels.periodic import circling
 
 TURN = 2 * np.pi
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import mcframe as mc
-from mcframe.core.batching import LARGEST_BATCH, InBatches
-from mcframe.core.evaluator import Evaluator
+from mcframe.evaluation.batching import LARGEST_BATCH, InBatches
+from mcframe.evaluation.evaluator import Evaluator
 
 PRIOR = stats.norm(np.zeros(2), 3)
 

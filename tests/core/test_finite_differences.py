@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import mcframe as mc
-from mcframe.core.conversion import as_distribution, as_target
-from mcframe.core.finite_differences import slopes
-from mcframe.core.prior_gradient import gradient_of
+from mcframe.statistics.finite_differences import slopes
+from mcframe.targets.conversion import as_distribution, as_target
+from mcframe.targets.prior_gradient import gradient_of
 
 
 @pytest.mark.parametrize("along", [None, np.array([2, 0]), np.array([[1.0, -2, 0], [0, 1, 3]])])

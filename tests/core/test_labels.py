@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import mcframe as mc
-from mcframe.core.labels import positions_of
+from mcframe.inputs.labels import positions_of
 
 SPACE = mc.Named(a=mc.Real(), z=mc.Real(2), c=mc.Fixed(7))
 FLAT = mc.Density(lambda p: 0.0, SPACE)

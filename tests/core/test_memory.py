@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import mcframe as mc
-from mcframe.core import memory
+from mcframe.inputs import memory
 
 
 def on(space):
@@ -37,7 +37,7 @@ def test_a_job_beyond_memory_is_refused_with_its_size(monkeypatch, what):
 @pytest.mark.parametrize("limit", ["RLIMIT_AS", "RLIMIT_DATA"])
 def test_ulimit_is_respected(limit):
     program = (
-        f"import resource as r, mcframe.core.memory as m; r.setrlimit(r.{limit}, (2**31, 2**31));"
+        f"import resource as r, mcframe.inputs.memory as m; r.setrlimit(r.{limit}, (2**31, 2**31));"
         "print(m.total_memory())"
     )
     assert 0 < int(subprocess.check_output([sys.executable, "-c", program])) <= 2**31

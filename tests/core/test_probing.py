@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import mcframe as mc
-from mcframe.core.evaluator import Evaluator
+from mcframe.evaluation.evaluator import Evaluator
 from mcframe.runtime.workers import Workers
 from tests.chains import walk
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mcframe as mc
-from mcframe.core.extras import import_extra
+from mcframe.inputs.extras import import_extra
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import mcframe as mc
-from mcframe.core.evaluator import Evaluator
+from mcframe.evaluation.evaluator import Evaluator
 from tests.chains import assert_near, batched, normal, walk
 
 X = np.array([1.0, 2.0, 3.0])

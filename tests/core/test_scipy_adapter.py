@@ -4,9 +4,9 @@ from scipy import stats
 from scipy.stats._distr_params import distcont, distdiscrete
 
 import mcframe as mc
-from mcframe.core.conversion import as_distribution, as_target
-from mcframe.core.prior_gradient import gradient_of
-from mcframe.core.spaces.covariance import Covariance
+from mcframe.spaces.covariance import Covariance
+from mcframe.targets.conversion import as_distribution, as_target
+from mcframe.targets.prior_gradient import gradient_of
 from mcframe.testing import check_distribution
 from tests.chains import assert_near, walk
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import mcframe as mc
 from mcframe.core import points
-from mcframe.core.spaces.periodic import Turned
-from mcframe.core.spaces.variables import variables_of
+from mcframe.spaces.periodic import Turned
+from mcframe.spaces.variables import variables_of
 
 
 class Cubes(mc.Space):

@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 import mcframe as mc
-from mcframe.core.evaluator import Evaluator
-from mcframe.core.views import Guarded, Unconstrained, as_view
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.views import TargetView, Unconstrained, as_view
 from tests.chains import batched
 
 U = np.array([[-1.0], [0.5], [2.0]])
@@ -13,7 +13,7 @@ X = np.exp(U[:, 0])
 
 def test_heat_tempers_the_density_and_its_gradient_but_never_the_jacobian():
     target = batched(np.negative, mc.Positive(), gradient=lambda x: -np.ones_like(x))
-    view = Unconstrained(Guarded(Evaluator(target), 4.0))
+    view = Unconstrained(TargetView(Evaluator(target), 4.0))
     np.testing.assert_allclose(view.log_density(U), -X / 4 + U[:, 0])
     np.testing.assert_allclose(view.gradient(U)[:, 0], -X / 4 + 1)
 

@@ -3,7 +3,7 @@ import pytest
 
 import mcframe as mc
 from mcframe import graphical as g
-from mcframe.core.views import as_view
+from mcframe.evaluation.views import as_view
 
 
 def agreement(spins):

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 
 import mcframe as mc
 from mcframe import graphical as g
-from mcframe.core.views import as_view
+from mcframe.evaluation.views import as_view
 from mcframe.graphical.mcmc.plan import plan_for
 from mcframe.kernels.tempering.bounding_box import Fence, Fenced
 from mcframe.testing import check_kernel

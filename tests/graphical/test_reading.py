@@ -393,7 +393,7 @@ def test_a_long_table_is_read_to_its_last_digit(read):
 def test_a_small_gzip_of_a_flood_is_refused_in_little_memory(
     read, monkeypatch, old, flood, message
 ):
-    monkeypatch.setattr("mcframe.core.memory.total_memory", lambda: 40 * 2**20)
+    monkeypatch.setattr("mcframe.inputs.memory.total_memory", lambda: 40 * 2**20)
     packed = gzip.compress(BIF.replace("â", "a").replace(old, flood * 300_000).encode(), 1)
     tracemalloc.start()
     try:

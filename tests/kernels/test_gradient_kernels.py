@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import mcframe as mc
-from mcframe.adaptation.transforms.linear import Linear
 from mcframe.kernels.hmc.hamiltonian import SharedLength
 from mcframe.kernels.hmc.leapfrog import Dynamics
 from mcframe.kernels.hmc.tuning import TunedGradient
+from mcframe.transforms.linear import Linear
 from tests import hard_targets as hard
 
 

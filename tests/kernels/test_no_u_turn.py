@@ -3,12 +3,12 @@ import pytest
 
 import mcframe as mc
 from mcframe import testing
-from mcframe.adaptation.transforms.linear import Linear
-from mcframe.core.views import as_view
+from mcframe.evaluation.views import as_view
 from mcframe.kernels.hmc.leapfrog import Dynamics, GradientState
 from mcframe.kernels.hmc.no_u_turn import Doubling
 from mcframe.kernels.hmc.tuning import TunedGradient
 from mcframe.testing.fixtures.exact import Skewed
+from mcframe.transforms.linear import Linear
 
 
 def normal(dimension):

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import mcframe as mc
-from mcframe.core.views import Unconstrained, as_view
+from mcframe.evaluation.views import Unconstrained, as_view
 from mcframe.kernels.default import continuous
 from mcframe.mode_search import search_modes
 from mcframe.samplers.independent import fitted_proposal

@@ -3,11 +3,11 @@ import pytest
 import scipy.stats
 
 import mcframe as mc
-from mcframe.adaptation.transforms.marginal import Marginal
 from mcframe.proposals.pcn.fitted_mixture import Fitted
 from mcframe.proposals.pcn.move_shares import Shares
 from mcframe.statistics.mixtures.student import StudentMixture
 from mcframe.testing import check_proposal
+from mcframe.transforms.marginal import Marginal
 from tests import hard_targets as hard
 
 COVARIANCE = np.array([[2.0, 0.9], [0.9, 1.0]])

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import mcframe as mc
-from mcframe.core import observed_model
+from mcframe.targets import observed_model
 
 az = pytest.importorskip("arviz")
 pyplot = pytest.importorskip("matplotlib.pyplot")

@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
-from mcframe.runtime.recorder import Block, Recorder, span
+from mcframe.runtime.recorder import Draws, Recorder, span
 
 
 @pytest.mark.parametrize("axis", [0, 1])
@@ -13,7 +13,7 @@ def test_growth_keeps_the_draws_and_leaves_earlier_views_alone(axis, watched):
     recorder, views = Recorder(axis), []
     for start, end in itertools.pairwise([0, 20, 21, 25, 50, 60]):
         part = whole[span(axis, start, end)]
-        recorder.append(Block(part, {"early": part[..., 0]} if end == 20 else {}), end)
+        recorder.append(Draws(part, {"early": part[..., 0]} if end == 20 else {}), end)
         if watched:
             views.append(recorder.read().draws)
     block = recorder.read()
@@ -25,7 +25,7 @@ def test_growth_keeps_the_draws_and_leaves_earlier_views_alone(axis, watched):
 
 
 def test_growth_makes_no_second_copy():
-    recorder, block = Recorder(1), Block(np.ones((32, 100, 10)))
+    recorder, block = Recorder(1), Draws(np.ones((32, 100, 10)))
     # Not by tracemalloc: under NumPy 2.5 it counts a reallocation's old and new sizes at once.
     recorder.append(block, 100)
     owner = id(recorder.read().draws.base)

@@ -273,7 +273,7 @@ def test_memory_does_not_grow_with_the_draws(tmp_path):
 
 
 def test_a_store_lifts_the_memory_limit(store, monkeypatch):
-    monkeypatch.setattr("mcframe.core.memory.total_memory", lambda: 2 * 10**6)
+    monkeypatch.setattr("mcframe.inputs.memory.total_memory", lambda: 2 * 10**6)
     with pytest.raises(mc.InputError, match="store="):
         wide().run(20, rng=1)
     trace = wide().run(20, rng=1, store=store)

@@ -13,7 +13,7 @@ import mcframe as mc
 from mcframe.runtime.store import files, folder
 from mcframe.runtime.store.checkpoint import CarryUnpacker
 from mcframe.runtime.store.identity import MismatchError
-from mcframe.runtime.store.program import Program
+from mcframe.runtime.store.program import ProgramObjects
 from tests.runtime.runs import SPACE, assert_same, files_of, skewed, walk
 
 URLS = ["s3://bucket/run.zarr", "simplecache::memory://run.zarr", "zip::run.zip", "/a/gs://b/c"]
@@ -291,10 +291,12 @@ def test_a_trace_does_not_read_a_later_store_in_its_place(store):
         trace["z"]
 
 
-@pytest.mark.parametrize("name", ["this:s", "mcframe.cli:main", "mcframe.core.memory:Path", "Path"])
+@pytest.mark.parametrize(
+    "name", ["this:s", "mcframe.cli:main", "mcframe.inputs.memory:Path", "Path"]
+)
 def test_a_store_cannot_name_a_class_from_elsewhere(name):
     with pytest.raises(MismatchError, match="which this program lacks"):
-        CarryUnpacker(b"", Program({})).unpack(
+        CarryUnpacker(b"", ProgramObjects({})).unpack(
             {"object": {"class": name, "number": 0, "fields": {}}}
         )
     assert "this" not in sys.modules

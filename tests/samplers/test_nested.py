@@ -4,13 +4,13 @@ import pytest
 from scipy import special, stats
 
 import mcframe as mc
-from mcframe.core.evaluator import Evaluator
+from mcframe.evaluation.evaluator import Evaluator
 from mcframe.samplers.nested import engine, levels
 from mcframe.samplers.nested.check import check
-from mcframe.samplers.nested.markov_steps import Proposal, Steps
-from mcframe.samplers.nested.model import Model
+from mcframe.samplers.nested.markov_steps import AnnealedProposal, MarkovSteps
+from mcframe.samplers.nested.model import PosteriorInCoordinates
 from mcframe.samplers.nested.proposal import Blend, Chart, Fit
-from mcframe.samplers.nested.trial import Trial
+from mcframe.samplers.nested.trial import ProposalTrial
 from mcframe.statistics.mixtures.student import GAUSSIAN, StudentMixture
 from tests.chains import assert_near
 from tests.science import PROBLEMS
@@ -153,11 +153,11 @@ def test_markov_steps_go_on_where_mixtures_fail(monkeypatch):
 def trial_of_a_gaussian(rng, sd, length=0, n=4000):
     """Draws for the bell from a Gaussian at its mean, whose right `sd` is 0.196."""
     posterior = mc.Posterior(NORMALS, bell, vectorized=True)
-    model = Model(posterior, Evaluator(posterior))
+    model = PosteriorInCoordinates(posterior, Evaluator(posterior))
     mixture = StudentMixture.of([1], [[MEAN, MEAN]], [np.array(sd)], GAUSSIAN, twins=False)
     fit = Fit(mixture, Chart(model.angles))
-    proposal = Proposal(Blend((fit,), np.array([1, 1e-300])), Steps(fit), length)
-    return model, Trial(proposal, *proposal.draw(rng, model, n))
+    proposal = AnnealedProposal(Blend((fit,), np.array([1, 1e-300])), MarkovSteps(fit), length)
+    return model, ProposalTrial(proposal, *proposal.draw(rng, model, n))
 
 
 @pytest.mark.parametrize(("sd", "fails"), [([0.07, 0.2], True), ([0.22, 0.2], False)])

@@ -4,7 +4,7 @@ import pytest
 from scipy import special, stats
 
 import mcframe as mc
-from mcframe.samplers.coordinates import Standard
+from mcframe.samplers.prior_coordinates import Standard
 from mcframe.samplers.rare_event import cross_entropy
 from mcframe.samplers.rare_event.gaussians import gaussians
 from mcframe.samplers.rare_event.marginals import Marginals
@@ -90,7 +90,7 @@ def test_subset_simulation_takes_over_from_a_failed_ascent(monkeypatch):
 def test_a_review_sends_back_a_proposal_that_misses_a_region():
     frame, rng = Standard(mc.BoxMuller()), np.random.default_rng(0)
     right = gaussians(np.ones(1), np.array([[6.0, 0]]), np.ones((1, 2)))
-    found = cross_entropy.Ascent(((1.0, right),), 6.0, np.log(2e-9), outcome="found")
+    found = cross_entropy.CrossEntropySearch(((1.0, right),), 6.0, np.log(2e-9), outcome="found")
     witnesses = np.array([[6.1, 0.0]] * 9 + [[-6.1, 0.0]])
     assert cross_entropy.reviewed(rng, found, frame, witnesses[:9]).outcome == "confirmed"
     repaired = cross_entropy.reviewed(rng, found, frame, witnesses)

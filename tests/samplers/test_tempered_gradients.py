@@ -6,8 +6,8 @@ from scipy import stats
 from scipy.special import gammaln
 
 import mcframe as mc
-from mcframe.core.prior_gradient import gradient_of
-from mcframe.core.views import Unconstrained, as_view
+from mcframe.evaluation.views import Unconstrained, as_view
+from mcframe.targets.prior_gradient import gradient_of
 from tests.chains import assert_near, batched
 
 SPACE = mc.Named(a=mc.Positive(2), s=mc.Simplex(3), o=mc.Ordered(3), u=mc.Interval(0, 1e-3))

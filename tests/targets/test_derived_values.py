@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import mcframe as mc
-from mcframe.core.evaluator import Evaluator
-from mcframe.core.ledger import Evaluated
+from mcframe.evaluation.derived_values import Evaluated
+from mcframe.evaluation.evaluator import Evaluator
 from tests.runtime.runs import Fuse
 
 SPACE = mc.Named(mu=mc.Real(2), tau=mc.Positive())
@@ -184,14 +184,14 @@ def test_what_cannot_be_kept_is_refused(extra, message):
 def test_a_point_is_found_after_a_round_trip_and_one_never_met_is_evaluated(scale):
     evaluator = Evaluator(mc.Density(lambda x: (0.0, x[0]), mc.Real(2)))
     x = scale * np.random.default_rng(1).normal(size=(50, 2))
-    with evaluator.ledger() as ledger:
+    with evaluator.recording() as call_log:
         evaluator.log_density(x)
     rounded = (x[::-1] + 3 * scale) - 3 * scale
-    derived = ledger.at(rounded)
+    derived = call_log.at(rounded)
     assert np.array_equal(derived["blob_0"], x[::-1, 0])
     assert evaluator.tally.evaluations == 50
     near = x * (1 + 1e-9)
-    assert np.array_equal(ledger.at(near, Evaluated(rounded, derived))["blob_0"], near[:, 0])
+    assert np.array_equal(call_log.at(near, Evaluated(rounded, derived))["blob_0"], near[:, 0])
 
 
 @pytest.mark.parametrize("kernel", ["walk", "tempering"])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mcframe as mc
-from mcframe.core.views import Unconstrained, as_view
+from mcframe.evaluation.views import Unconstrained, as_view
 
 jax = pytest.importorskip("jax")
 jnp = jax.numpy

@@ -9,7 +9,7 @@ jax = pytest.importorskip("jax")
 jnp, lax = jax.numpy, jax.lax
 special = pytest.importorskip("jax.scipy.special")
 batches = pytest.importorskip("mcframe.targets.jax.batches")
-lanes = pytest.importorskip("mcframe.targets.jax.lanes")
+lanes = pytest.importorskip("mcframe.targets.jax.batch_last")
 
 RNG = np.random.default_rng(0)
 # Many lengths equal the number of lanes, so that a misplaced axis raises no error.

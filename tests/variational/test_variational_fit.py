@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import mcframe as mc
-from mcframe.core.views import as_view
+from mcframe.evaluation.views import as_view
 from mcframe.variational import fit, objective
 from mcframe.variational.assessment import settle_by_curvature
 from tests import hard_targets, posteriors

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import Evaluator
-from mcframe.core.scipy_adapter import NewStyle, Univariate
-from mcframe.core.spaces import Integer
-from mcframe.core.traits import traits
 from mcframe.core.types import Array
 from mcframe.distributions.empirical import Empirical
 from mcframe.distributions.inverse_cdf import InverseCdf, invert_density
 from mcframe.distributions.numerics.inversion import bisect
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.spaces import Integer
+from mcframe.targets.scipy.adapter import NewStyle, Univariate
 
 _TRIAL = np.array([1e-3, 0.37, 0.999])
 _MOST_VALUES = 2**22
@@ -45,11 +45,11 @@ def cut(evaluator: Evaluator, low: Any, high: Any) -> Cut | None:
     if isinstance(distribution, Empirical):
         values = np.unique(distribution.values)
         return _by_list(evaluator, values[(values >= low) & (values <= high)], low, high)
-    if traits(distribution).has_density and space.continuous:
+    if capabilities_of(distribution).has_density and space.continuous:
         return Cut(*invert_density(evaluator.log_density, low, high))
     if isinstance(distribution, InverseCdf):
         return _by_quantiles(distribution, low, high)
-    if traits(distribution).has_density and isinstance(space, Integer):
+    if capabilities_of(distribution).has_density and isinstance(space, Integer):
         return _by_counting(evaluator, low, high)
     return None
 

@@ -6,8 +6,8 @@ import attrs
 
 from mcframe.core.errors import warn
 from mcframe.core.types import Array
-from mcframe.core.validation import counting_from, positive
 from mcframe.graphical.models.model import Marginals, Model, as_model, coded
+from mcframe.inputs.validation import counting_from, positive
 
 
 class Solution(NamedTuple):

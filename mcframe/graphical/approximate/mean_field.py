@@ -8,11 +8,11 @@ import numpy as np
 from scipy.special import entr
 
 from mcframe.core.types import Array, Seed
-from mcframe.core.validation import as_generator, counting_from
 from mcframe.graphical.approximate.iteration import Iteration, Solution
 from mcframe.graphical.models.factors import FactorGraph, StateSlots, normalize
 from mcframe.graphical.models.model import coded
 from mcframe.graphical.sampling.starts import possible_points
+from mcframe.inputs.validation import as_generator, counting_from
 
 
 @attrs.frozen(eq=False)

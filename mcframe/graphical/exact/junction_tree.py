@@ -3,12 +3,12 @@
 import attrs
 
 from mcframe.core.errors import InputError
-from mcframe.core.memory import format_bytes, total_memory
 from mcframe.core.types import Points, Seed
-from mcframe.core.validation import as_count, as_generator
 from mcframe.graphical.exact.elimination import BYTES_PER_ENTRY, Calibrated
 from mcframe.graphical.models.model import Marginals, Model, as_model, coded
 from mcframe.graphical.models.tables import require_room
+from mcframe.inputs.memory import format_bytes, total_memory
+from mcframe.inputs.validation import as_count, as_generator
 
 _SHARE_OF_MEMORY = 0.5
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mcframe.core.types import Array
-from mcframe.core.validation import unknown_name
 from mcframe.graphical.io.scanner import Scanner
 from mcframe.graphical.models.bayesian import BayesianNetwork
 from mcframe.graphical.models.tables import as_scope, refuse_repeats, sums_to_one
+from mcframe.inputs.validation import unknown_name
 
 _TYPE = re.compile(r"discrete(?:\[(\d{1,18})\])?", re.IGNORECASE)
 _MOST_PARENTS = 60  # an array has at most 64 axes
@@ -28,7 +28,7 @@ class _Entry(NamedTuple):
     at: int
 
 
-class _Block(NamedTuple):
+class _ProbabilityBlock(NamedTuple):
     child: str
     parents: list[str]
     entries: list[_Entry]
@@ -39,7 +39,7 @@ def parse_bif(scanner: Scanner) -> BayesianNetwork:
     """The network in a text. Its blocks may come in any order."""
     codes: Codes = {}
     places: dict[str, int] = {}
-    blocks: dict[str, _Block] = {}
+    blocks: dict[str, _ProbabilityBlock] = {}
     while (token := scanner.token()) or not codes:
         keyword, at = token.lower(), scanner.start
         if keyword == "network":
@@ -99,7 +99,7 @@ def _states(scanner: Scanner, name: str) -> dict[str, int]:
     return {state: code for code, state in enumerate(states)}
 
 
-def _block(scanner: Scanner, codes: Codes) -> _Block:
+def _block(scanner: Scanner, codes: Codes) -> _ProbabilityBlock:
     at = scanner.start
     scanner.expect("(")
     child, parents = scanner.word("a variable's name"), scanner.words(")", "a parent's name")
@@ -119,11 +119,11 @@ def _block(scanner: Scanner, codes: Codes) -> _Block:
             raise scanner.unexpected(token, "'(', 'table', 'default', 'property' or '}'")
         if len(entries) > 2 * most + 2:
             raise scanner.error(f"{child!r} has more rows than its parents have states.", start)
-    return _Block(child, parents, entries, at)
+    return _ProbabilityBlock(child, parents, entries, at)
 
 
 def _check_blocks(
-    scanner: Scanner, codes: Codes, blocks: dict[str, _Block], places: dict[str, int]
+    scanner: Scanner, codes: Codes, blocks: dict[str, _ProbabilityBlock], places: dict[str, int]
 ) -> None:
     for child, parents, _, at in blocks.values():
         with scanner.blaming(at):
@@ -142,7 +142,7 @@ def _check_blocks(
             )
 
 
-def _table(scanner: Scanner, block: _Block, codes: Codes) -> Array:
+def _table(scanner: Scanner, block: _ProbabilityBlock, codes: Codes) -> Array:
     """The probabilities `(*parents, states)`. Rows override a table, and that a default."""
     shape, size = [len(codes[each]) for each in block.parents], len(codes[block.child])
     table = np.full((math.prod(shape), size), np.nan)
@@ -167,7 +167,7 @@ def _table(scanner: Scanner, block: _Block, codes: Codes) -> Array:
     return table.reshape(*shape, size)
 
 
-def _row(scanner: Scanner, entry: _Entry, block: _Block, codes: Codes) -> int:
+def _row(scanner: Scanner, entry: _Entry, block: _ProbabilityBlock, codes: Codes) -> int:
     if len(entry.labels) != len(block.parents):
         raise scanner.error(
             f"Expected a state for each parent of {block.child!r} ({', '.join(block.parents)}), "

@@ -7,8 +7,6 @@ import zlib
 from pathlib import Path
 
 from mcframe.core.errors import InputError, warn
-from mcframe.core.memory import format_bytes, require_memory
-from mcframe.core.validation import as_count
 from mcframe.graphical.io import encodings
 from mcframe.graphical.io.bif import parse_bif
 from mcframe.graphical.io.other_formats import refuse_other_formats
@@ -16,6 +14,8 @@ from mcframe.graphical.io.scanner import Scanner
 from mcframe.graphical.io.uai import KINDS, parse_uai
 from mcframe.graphical.models.bayesian import BayesianNetwork
 from mcframe.graphical.models.markov import MarkovNetwork
+from mcframe.inputs.memory import format_bytes, require_memory
+from mcframe.inputs.validation import as_count
 
 _BYTES_PER_ENTRY = 16  # of text, at most, over a whole file that reaches its limit
 _SMALLEST_LIMIT = 2**26  # bytes

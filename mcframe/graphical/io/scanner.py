@@ -7,7 +7,7 @@ from array import array
 from collections.abc import Iterator
 
 from mcframe.core.errors import InputError
-from mcframe.core.memory import require_memory
+from mcframe.inputs.memory import require_memory
 
 _GAP = r"[\s,|]++|//[^\n]*+|/\*.*?\*/"  # commas and bars only separate
 _QUOTED = r""""[^"\n]*"|'[^'\n]*'(?=[\s,|;(){}]|\Z)|“[^”\n]*”|‘[^’\n]*’"""

@@ -6,19 +6,20 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core import adaptive, points
-from mcframe.core.adaptive import DEFAULT_CHAINS, AdaptiveKernel
+from mcframe.adaptation import adaptive
+from mcframe.adaptation.adaptive import DEFAULT_CHAINS, AdaptiveKernel
+from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Points
-from mcframe.core.validation import counting_from, one_of
-from mcframe.core.views import Guarded, View, Wrapping, as_view
-from mcframe.graphical.mcmc.plan import Plan, plan_for
+from mcframe.evaluation.views import TargetView, View, Wrapping, as_view
+from mcframe.graphical.mcmc.plan import SweepPlan, plan_for
 from mcframe.graphical.models.model import Coded, Model, as_model, coded
 from mcframe.graphical.models.query import CHEAP
+from mcframe.inputs.validation import counting_from, one_of
 
 _EXACT_CHAINS = 128  # independent draws need no burn-in, so more chains cost nothing extra
 _FEWEST_CHAINS = 4
@@ -82,7 +83,9 @@ class Gibbs(AdaptiveKernel):
             np.where(accepted, log_density, state.log_density),
         )
 
-    def _move(self, rng: Generator, view: Guarded, model: Coded, state: State, scan: str) -> State:
+    def _move(
+        self, rng: Generator, view: TargetView, model: Coded, state: State, scan: str
+    ) -> State:
         power = _power(view)
         plan = self._plan(model, scan, power)
         codes = model.encode(state.position)
@@ -97,7 +100,7 @@ class Gibbs(AdaptiveKernel):
         log_density = plan.log_density(codes)
         return State(model.decode(codes), log_density if power is None else log_density * power)
 
-    def _plan(self, model: Coded, scan: str, power: Any = None) -> Plan:
+    def _plan(self, model: Coded, scan: str, power: Any = None) -> SweepPlan:
         return plan_for(
             model.query, self.max_entries, tempered=power is not None, reversible=scan == "random"
         )
@@ -130,11 +133,11 @@ class _Planned(Gibbs):
         return {**super().report_run(trace)[0], "moves": ", ".join(self.kinds)}, []
 
 
-def _unwrapped(target: Target) -> tuple[Guarded, Model]:
+def _unwrapped(target: Target) -> tuple[TargetView, Model]:
     view = as_view(target)
     while isinstance(view, Wrapping) and view.space is view.inner.space:
         view = view.inner
-    if not isinstance(view, Guarded):
+    if not isinstance(view, TargetView):
         raise InputError(
             "graphical.Gibbs updates a whole network, so it cannot be one block of mc.Gibbs. Give "
             "it to the Sampler itself, or combine it with others in mc.Cycle."
@@ -142,7 +145,7 @@ def _unwrapped(target: Target) -> tuple[Guarded, Model]:
     return view, as_model(view.evaluator.target)
 
 
-def _power(view: Guarded) -> Any:
+def _power(view: TargetView) -> Any:
     """What the view raises the density to, or None for 1. It is never 0: zeros must stay zeros."""
     if view.power is None and view.heat == 1:
         return None

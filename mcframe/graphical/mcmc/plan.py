@@ -25,7 +25,7 @@ Move = Callable[[Generator, Array, Any], None]
 _CLUSTER_SHARE = 0.06  # of the steps on a large lattice, where a cluster move costs many sweeps
 
 
-class Plan(NamedTuple):
+class SweepPlan(NamedTuple):
     """The moves of one step, by kind.
 
     Attributes:
@@ -39,22 +39,22 @@ class Plan(NamedTuple):
     log_density: Callable[[Array], Array]
 
 
-def plan_for(query: Query, limit: int, *, tempered: bool, reversible: bool) -> Plan:
+def plan_for(query: Query, limit: int, *, tempered: bool, reversible: bool) -> SweepPlan:
     """The plan with no tree above `limit` entries. It is made once."""
     key = limit, tempered, reversible
     if key not in query.moves:
         query.moves[key] = _plan(query, *key)
-    plan: Plan = query.moves[key]
+    plan: SweepPlan = query.moves[key]
     return plan
 
 
-def _plan(query: Query, limit: int, tempered: bool, reversible: bool) -> Plan:
+def _plan(query: Query, limit: int, tempered: bool, reversible: bool) -> SweepPlan:
     # A tempered table no longer sums to 1, and a tempered tree would have to be summed anew.
     collapsed = limit > 0 and not tempered
     part = query.core if collapsed else query
     graph, log_density = part.graph, query.graph.log_density
     if collapsed and (tree := part.cheap_tree(limit)):
-        return Plan({"exact": [functools.partial(_exact, tree)]}, collapsed, log_density)
+        return SweepPlan({"exact": [functools.partial(_exact, tree)]}, collapsed, log_density)
     moves: dict[str, Sequence[Move]] = {}
     wants_blocks = limit > 0
     if is_spin_system(graph):
@@ -76,7 +76,7 @@ def _plan(query: Query, limit: int, tempered: bool, reversible: bool) -> Plan:
         moves["blocks"] = [functools.partial(_one_block, blocks)]
     if collapsed and isinstance(part, DirectedQuery):
         moves["prior"] = [functools.partial(_from_prior, part)]
-    return Plan(moves, collapsed, log_density)
+    return SweepPlan(moves, collapsed, log_density)
 
 
 def _exact(tree: Calibrated, rng: Generator, codes: Array, power: None) -> None:

@@ -11,10 +11,6 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.errors import InputError, warn
-from mcframe.core.labels import is_frame, is_series, positions_of
-from mcframe.core.memory import require_memory
-from mcframe.core.spaces import Space
-from mcframe.core.spaces.space import as_shape
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
 from mcframe.graphical.exact.ordering import MANY
@@ -24,6 +20,10 @@ from mcframe.graphical.models.model import Model
 from mcframe.graphical.models.near_constants import nearly_certain
 from mcframe.graphical.models.spaces import POINT_TYPE, Spins
 from mcframe.graphical.models.tables import States
+from mcframe.inputs.labels import is_frame, is_series, positions_of
+from mcframe.inputs.memory import require_memory
+from mcframe.spaces import Space
+from mcframe.spaces.space import as_shape
 
 _SPINS = np.array([-1.0, 1.0])
 _BYTES_PER_SPIN = 1000  # with its edges, and what the methods work out from them

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcframe.core.errors import InputError
-from mcframe.core.labels import is_frame, is_numbering, is_series, positions_of
 from mcframe.core.types import Array
+from mcframe.inputs.labels import is_frame, is_numbering, is_series, positions_of
 
 States = Mapping[str, Sequence[Any]]
 

@@ -11,16 +11,13 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.core.capabilities import Capabilities, capabilities_of, fixed_by
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
-from mcframe.core.labels import is_frame
 from mcframe.core.results import Estimate
-from mcframe.core.spaces import Named, Space
 from mcframe.core.target import Distribution
 from mcframe.core.trace import Trace
-from mcframe.core.traits import Traits, fixed_by, traits
 from mcframe.core.types import Array, Points, Seed
-from mcframe.core.validation import as_count, as_generator, unknown_name
 from mcframe.graphical.models.factors import FactorGraph
 from mcframe.graphical.models.near_constants import nearly_certain
 from mcframe.graphical.models.query import Query
@@ -29,6 +26,9 @@ from mcframe.graphical.models.support import describe_evidence, forced_codes
 from mcframe.graphical.models.tables import require_room
 from mcframe.graphical.sampling.frequencies import frequencies, frequency_estimates, warn_if_unmixed
 from mcframe.graphical.sampling.starts import possible_points
+from mcframe.inputs.labels import is_frame
+from mcframe.inputs.validation import as_count, as_generator, unknown_name
+from mcframe.spaces import Named, Space
 
 Marginals = dict[str, dict[Any, float]]
 
@@ -329,9 +329,9 @@ def as_model(model: Any) -> Model:
     return model
 
 
-@traits.register
-def _(target: Model) -> Traits:
-    return Traits.of(target, independent_rows=True)
+@capabilities_of.register
+def _(target: Model) -> Capabilities:
+    return Capabilities.of(target, independent_rows=True)
 
 
 @fixed_by.register

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core.points import all_per_point
-from mcframe.core.spaces import Integer, Space
 from mcframe.core.types import Array
+from mcframe.spaces import Integer, Space
 
 # The methods work on bytes, but users get integers on which `s @ s.T` or `100 * codes` is right.
 POINT_TYPE = np.int32

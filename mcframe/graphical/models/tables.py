@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from mcframe.core.errors import InputError
-from mcframe.core.memory import require_memory
 from mcframe.core.points import read_only
 from mcframe.core.types import Array
-from mcframe.core.validation import unknown_name
 from mcframe.graphical.models.labelled import by_label
 from mcframe.graphical.models.query import Query
 from mcframe.graphical.models.spaces import POINT_TYPE
+from mcframe.inputs.memory import require_memory
+from mcframe.inputs.validation import unknown_name
 
 States = Mapping[str, tuple[Any, ...]]
 

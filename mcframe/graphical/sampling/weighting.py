@@ -10,7 +10,6 @@ from scipy.special import logsumexp
 
 from mcframe.core.errors import InputError
 from mcframe.core.results import Estimate
-from mcframe.core.spaces import Real
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.estimators.average import with_doubts
@@ -21,10 +20,11 @@ from mcframe.graphical.models.model import coded
 from mcframe.graphical.models.query import SMALL, DirectedQuery
 from mcframe.graphical.models.support import ImpossibleEvidenceError
 from mcframe.graphical.sampling.matching import Matches, batch_size
-from mcframe.runtime.recorder import Block
+from mcframe.runtime.recorder import Draws
 from mcframe.samplers.independent.stream import Stream
 from mcframe.samplers.loop.engine import Context, Engine, refuse_init
 from mcframe.samplers.loop.pipeline import Pipeline
+from mcframe.spaces import Real
 
 Carry = TypeVar("Carry")
 
@@ -84,7 +84,7 @@ class _Forward(Engine[Carry]):
     def _row(self, codes: Array) -> dict[str, Array]:
         return dict(coded(self.model).decode(codes.T[:, None]))
 
-    def _trace(self, recorded: Block, **info: Any) -> Trace:
+    def _trace(self, recorded: Draws, **info: Any) -> Trace:
         # These diagnostics count draws and not moves, so no tree is needed to excuse a rare state.
         names = list(self.model.states)
         fixed = [names[each] for each in np.flatnonzero(self.query.known >= 0)]
@@ -103,7 +103,7 @@ class _Weighting(_Forward[_Weighted]):
         self.query.refuse_if_impossible()
         return _Weighted(any_weight=self.earlier is not None)
 
-    def advance(self, rng: Generator, carry: _Weighted, goal: int) -> tuple[_Weighted, Block]:
+    def advance(self, rng: Generator, carry: _Weighted, goal: int) -> tuple[_Weighted, Draws]:
         stream, x = carry.stream.take(rng, self._draw, Real(), goal - carry.stream.count)
         any_weight = carry.any_weight or bool(x["log_weights"].max() > -np.inf)
         if not any_weight and stream.count >= goal:
@@ -111,13 +111,13 @@ class _Weighting(_Forward[_Weighted]):
                 f"None of {goal:,} draws agrees with the {self.query.subject}, so it is "
                 f"impossible, or too rare for so few. {_REMEDY}"
             )
-        block = Block(self._row(x["codes"]), log_weights=x["log_weights"][None])
+        block = Draws(self._row(x["codes"]), log_weights=x["log_weights"][None])
         return _Weighted(stream, any_weight), block
 
     def count(self, carry: _Weighted) -> int:
         return carry.stream.count
 
-    def trace(self, carry: _Weighted, recorded: Block) -> Trace:
+    def trace(self, carry: _Weighted, recorded: Draws) -> Trace:
         trace = self._trace(recorded)
         if not carry.any_weight or trace.log_weights is None:
             return trace
@@ -166,7 +166,7 @@ class _Rejection(_Forward[_Kept]):
         self.query.refuse_if_impossible()
         return _Kept()
 
-    def advance(self, rng: Generator, carry: _Kept, goal: int) -> tuple[_Kept, Block | None]:
+    def advance(self, rng: Generator, carry: _Kept, goal: int) -> tuple[_Kept, Draws | None]:
         matches, stream = carry.matches, carry.stream
         if stream.spare is None:
             matches, codes, tries = matches.more(rng, self.query)
@@ -174,12 +174,12 @@ class _Rejection(_Forward[_Kept]):
                 return attrs.evolve(carry, matches=matches), None
             stream = Stream(stream.count, {"codes": codes.T, "tries": tries})
         stream, x = stream.take(rng, self.model.draw, Real(), goal - stream.count)
-        return _Kept(stream, matches, int(x["tries"][-1])), Block(self._row(x["codes"]))
+        return _Kept(stream, matches, int(x["tries"][-1])), Draws(self._row(x["codes"]))
 
     def count(self, carry: _Kept) -> int:
         return carry.stream.count
 
-    def trace(self, carry: _Kept, recorded: Block) -> Trace:
+    def trace(self, carry: _Kept, recorded: Draws) -> Trace:
         kept, tried = carry.stream.count, carry.tried
         if self.earlier:
             kept, tried = kept + self.earlier.count, tried + self.earlier.info["tried"]

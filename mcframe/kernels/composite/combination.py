@@ -6,15 +6,15 @@ from typing import Any, Self
 import attrs
 from numpy.random import Generator
 
-from mcframe.core import adaptive
-from mcframe.core.adaptive import AdaptiveKernel, Plan
+from mcframe.adaptation import adaptive
+from mcframe.adaptation.adaptive import AdaptiveKernel, Plan
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Points
-from mcframe.core.views import Unconstrained, View, as_view
+from mcframe.evaluation.views import Unconstrained, View, as_view
 from mcframe.kernels.composite import subkernels
 from mcframe.plugins.registry import resolve
 

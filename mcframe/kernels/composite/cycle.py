@@ -5,7 +5,7 @@ from numpy.random import Generator
 
 from mcframe.core.state import State
 from mcframe.core.target import Target
-from mcframe.core.views import as_view
+from mcframe.evaluation.views import as_view
 from mcframe.kernels.composite.combination import Combination
 from mcframe.kernels.composite.subkernels import joint_stats
 

@@ -6,12 +6,12 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.adaptive import Plan
+from mcframe.adaptation.adaptive import Plan
 from mcframe.core.errors import InputError
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
-from mcframe.core.views import View, as_view
+from mcframe.evaluation.views import View, as_view
 from mcframe.kernels.composite.combination import Combination
 from mcframe.kernels.composite.subkernels import joint_plan, lone_stats
 

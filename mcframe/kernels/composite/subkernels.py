@@ -7,14 +7,15 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core import adaptive, points
-from mcframe.core.adaptive import Plan
+from mcframe.adaptation import adaptive
+from mcframe.adaptation.adaptive import Plan
+from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
-from mcframe.core.views import View
+from mcframe.evaluation.views import View
 
 
 def log_density_at(view: View, position: Points) -> Array:

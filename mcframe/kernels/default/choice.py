@@ -1,10 +1,10 @@
 """The kernel for a sampler that is given none."""
 
 from mcframe.core.kernel import Kernel
-from mcframe.core.memory import require_memory
-from mcframe.core.spaces import Space
+from mcframe.inputs.memory import require_memory
 from mcframe.kernels.default.continuous import Automatic
 from mcframe.kernels.default.discrete import discrete_kernel
+from mcframe.spaces import Space
 
 
 def kernel_for(space: Space, goal: float | None = None) -> Kernel:

@@ -12,16 +12,14 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.adaptation.transforms.linear import Linear
-from mcframe.adaptation.transforms.transform import Composed, Transformed
-from mcframe.core import adaptive
-from mcframe.core.adaptive import Plan
+from mcframe.adaptation import adaptive
+from mcframe.adaptation.adaptive import Plan
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
-from mcframe.core.views import View, as_view
+from mcframe.evaluation.views import View, as_view
 from mcframe.kernels.composite.cycle import Cycle
 from mcframe.kernels.composite.delegate import Delegate
 from mcframe.kernels.default.fitted_steps import FittedSteps, chains_for_goal
@@ -32,6 +30,8 @@ from mcframe.kernels.reparameterized import InCoordinates
 from mcframe.mode_search import Search, revise, search_modes
 from mcframe.proposals.pcn.crank_nicolson import CrankNicolson
 from mcframe.statistics.mixtures.student import StudentMixture
+from mcframe.transforms.linear import Linear
+from mcframe.transforms.transform import Composed, Transformed
 
 _ACCEPTANCE = 0.85  # of HMC: above the usual 0.8, for a margin against divergences
 _USUAL_GOAL, _LEAST_EFFORT = 4000, 1 / 4

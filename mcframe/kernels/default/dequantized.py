@@ -7,20 +7,21 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core import adaptive, points
-from mcframe.core.adaptive import AdaptiveKernel, Plan
+from mcframe.adaptation import adaptive
+from mcframe.adaptation.adaptive import AdaptiveKernel, Plan
+from mcframe.core import points
 from mcframe.core.kernel import Kernel
-from mcframe.core.spaces import Real, Space
-from mcframe.core.spaces.dequantized import rounded, spread
-from mcframe.core.spaces.variables import batch_of, variables_of
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
-from mcframe.core.views import View, Wrapping, as_view
+from mcframe.evaluation.views import View, Wrapping, as_view
 from mcframe.kernels.composite import subkernels
 from mcframe.kernels.default.slice_or_walk import ForgivingSlice
 from mcframe.kernels.gibbs.block_moves import by_kernel, read_move
+from mcframe.spaces import Real, Space
+from mcframe.spaces.dequantized import rounded, spread
+from mcframe.spaces.variables import batch_of, variables_of
 
 _SETTLING = 10  # sweeps
 _EXACT = 2**46  # up to here, a float tells many places within a unit cell apart

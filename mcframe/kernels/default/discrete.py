@@ -4,8 +4,6 @@ import numpy as np
 
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
-from mcframe.core.spaces import Integer, Named, Space
-from mcframe.core.spaces.variables import constants_in, variables_of
 from mcframe.kernels.composite.cycle import Cycle
 from mcframe.kernels.default.dequantized import Rounded, RoundedLeaps
 from mcframe.kernels.default.integer_sweep import ENUMERATED, IntegerSweep, ranges
@@ -13,6 +11,8 @@ from mcframe.kernels.default.slice_or_walk import ForgivingSlice
 from mcframe.kernels.gibbs.gibbs import Gibbs
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
 from mcframe.proposals.pcn.crank_nicolson import CrankNicolson
+from mcframe.spaces import Integer, Named, Space
+from mcframe.spaces.variables import constants_in, variables_of
 
 # Beyond this many dimensions, or integers of few values, a fitted leap is seldom accepted.
 _LEAPS_UP_TO, _MOST_LABELS = 24, 10

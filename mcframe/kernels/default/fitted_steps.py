@@ -10,13 +10,13 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.adaptation import stationarity
-from mcframe.core.adaptive import Plan
+from mcframe.adaptation.adaptive import Plan
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
-from mcframe.core.views import View
+from mcframe.evaluation.views import View
 from mcframe.kernels.composite.delegate import Delegate
 from mcframe.kernels.composite.mixture import Mixture
 from mcframe.kernels.metropolis_hastings import MetropolisHastings

@@ -4,15 +4,15 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.adaptive import AdaptiveKernel, Plan
 from mcframe.core import points
-from mcframe.core.adaptive import AdaptiveKernel, Plan
-from mcframe.core.spaces import Space
-from mcframe.core.spaces.variables import batch_of, variables_of
 from mcframe.core.state import State
 from mcframe.core.target import Target
 from mcframe.core.types import Array, Points
-from mcframe.core.views import View, as_view
+from mcframe.evaluation.views import View, as_view
 from mcframe.kernels.metropolis_hastings import accept
+from mcframe.spaces import Space
+from mcframe.spaces.variables import batch_of, variables_of
 
 ENUMERATED = 16  # a coordinate with at most this many values has them all tried
 _TRIED = 8  # the values tried of any other, its present one included

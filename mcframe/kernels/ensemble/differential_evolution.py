@@ -5,7 +5,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core.types import Array
-from mcframe.core.validation import positive
+from mcframe.inputs.validation import positive
 from mcframe.kernels.ensemble.ensemble import Ensemble
 
 _JUMPS, _SHORT_STEPS = 0.1, 0.2  # their shares of the moves

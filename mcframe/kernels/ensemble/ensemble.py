@@ -7,15 +7,15 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.adaptive import DEFAULT_BURN_IN, DEFAULT_CHAINS, AdaptiveKernel, Plan
 from mcframe.adaptation.stationarity import has_settled
 from mcframe.adaptation.stuck_chains import stragglers
-from mcframe.core.adaptive import DEFAULT_BURN_IN, DEFAULT_CHAINS, AdaptiveKernel, Plan
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
-from mcframe.core.views import View, as_view
+from mcframe.evaluation.views import View, as_view
 from mcframe.kernels.composite.delegate import Delegate
 from mcframe.kernels.metropolis_hastings import accept
 

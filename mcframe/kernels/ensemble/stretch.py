@@ -6,7 +6,7 @@ from numpy.random import Generator
 
 from mcframe.core.errors import InputError
 from mcframe.core.types import Array
-from mcframe.core.validation import positive
+from mcframe.inputs.validation import positive
 from mcframe.kernels.ensemble.ensemble import Ensemble
 
 

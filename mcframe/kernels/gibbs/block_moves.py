@@ -9,14 +9,14 @@ from numpy.random import Generator
 from mcframe.core import points
 from mcframe.core.errors import SamplingError
 from mcframe.core.kernel import Kernel
-from mcframe.core.spaces import Space
-from mcframe.core.spaces.variables import batch_of, variables_of
 from mcframe.core.types import Array
-from mcframe.core.views import View, view_for
+from mcframe.evaluation.views import View, view_for
 from mcframe.kernels.composite import subkernels
 from mcframe.kernels.gibbs.blocks import Block, Key, title_of
 from mcframe.kernels.gibbs.conditional_view import Conditioned
 from mcframe.kernels.gibbs.exact_conditionals import with_draws
+from mcframe.spaces import Space
+from mcframe.spaces.variables import batch_of, variables_of
 
 
 class Move(NamedTuple):

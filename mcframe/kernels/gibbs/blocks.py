@@ -9,11 +9,11 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.errors import InputError
-from mcframe.core.spaces import Integer, Interval, Named, Periodic, Positive, Real, Space
-from mcframe.core.spaces.periodic import entries_of
-from mcframe.core.spaces.variables import fixed_in, variables_of
 from mcframe.core.types import Array, Points
-from mcframe.core.validation import unknown_name
+from mcframe.inputs.validation import unknown_name
+from mcframe.spaces import Integer, Interval, Named, Periodic, Positive, Real, Space
+from mcframe.spaces.periodic import entries_of
+from mcframe.spaces.variables import fixed_in, variables_of
 
 Key = str | tuple[str, ...]
 

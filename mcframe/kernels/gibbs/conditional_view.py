@@ -7,11 +7,11 @@ import attrs
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.spaces import Space
-from mcframe.core.spaces.variables import batch_of
 from mcframe.core.types import Array, Points
-from mcframe.core.views import View, Wrapping, require_all_chains
+from mcframe.evaluation.views import View, Wrapping, require_all_chains
 from mcframe.kernels.gibbs.blocks import Block
+from mcframe.spaces import Space
+from mcframe.spaces.variables import batch_of
 
 
 @attrs.frozen(eq=False)

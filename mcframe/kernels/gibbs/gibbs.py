@@ -8,25 +8,26 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation import adaptive
+from mcframe.adaptation.adaptive import DEFAULT_BURN_IN, AdaptiveKernel, Plan
 from mcframe.adaptation.stationarity import is_climbing
 from mcframe.adaptation.stuck_chains import stragglers
-from mcframe.core import adaptive, points
-from mcframe.core.adaptive import DEFAULT_BURN_IN, AdaptiveKernel, Plan
+from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
-from mcframe.core.spaces import Space
-from mcframe.core.spaces.variables import batch_of
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
-from mcframe.core.validation import one_of
-from mcframe.core.views import View, as_view
+from mcframe.evaluation.views import View, as_view
+from mcframe.inputs.validation import one_of
 from mcframe.kernels.composite import subkernels
 from mcframe.kernels.gibbs.block_moves import Move, after_conditionals, by_kernel, read_move
 from mcframe.kernels.gibbs.blocks import Key, as_key, require_coverage, title_of
 from mcframe.kernels.gibbs.exact_conditionals import warn_of_shared_noise, with_draws
 from mcframe.plugins.registry import resolve
+from mcframe.spaces import Space
+from mcframe.spaces.variables import batch_of
 
 Update = Kernel | Callable[[Generator, Points], Any]
 

@@ -3,7 +3,7 @@
 import attrs
 from attrs.validators import optional
 
-from mcframe.core.validation import positive
+from mcframe.inputs.validation import positive
 from mcframe.kernels.hmc.hamiltonian import CHAINS, SharedLength
 from mcframe.kernels.hmc.tuning import GradientKernel, TunedGradient, acceptance_goal
 

@@ -5,10 +5,10 @@ from abc import ABC, abstractmethod
 import attrs
 from numpy.random import Generator
 
-from mcframe.adaptation.transforms.linear import Linear
 from mcframe.core.state import State
 from mcframe.core.types import Array
-from mcframe.core.views import View
+from mcframe.evaluation.views import View
+from mcframe.transforms.linear import Linear
 
 DIVERGENCE = 1000.0  # the error in energy at which a trajectory has left the dynamics
 

@@ -8,8 +8,8 @@ from numpy.random import Generator
 
 from mcframe.core.errors import InputError
 from mcframe.core.types import Array
-from mcframe.core.validation import counting_from
-from mcframe.core.views import View
+from mcframe.evaluation.views import View
+from mcframe.inputs.validation import counting_from
 from mcframe.kernels.hmc.leapfrog import DIVERGENCE, Dynamics, GradientState, Trajectories
 from mcframe.kernels.hmc.tuning import GradientKernel, TunedGradient, acceptance_goal
 from mcframe.kernels.metropolis_hastings import accept

@@ -9,22 +9,22 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.adaptation import stationarity
+from mcframe.adaptation.adaptive import DEFAULT_CHAINS, AdaptiveKernel, Plan
 from mcframe.adaptation.gradients import draws_with_gradients
 from mcframe.adaptation.mass_matrix import fit_linear
 from mcframe.adaptation.step_size import cautious_goal, leapfrog_factor
 from mcframe.adaptation.stuck_chains import stragglers
 from mcframe.adaptation.trajectory_length import trajectory_length
-from mcframe.adaptation.transforms.linear import Linear
-from mcframe.core.adaptive import DEFAULT_CHAINS, AdaptiveKernel, Plan
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
-from mcframe.core.views import View, as_view, require_gradient
+from mcframe.evaluation.views import View, as_view, require_gradient
 from mcframe.kernels.hmc.leapfrog import Dynamics, GradientState, Trajectories
 from mcframe.mode_search import search_modes
+from mcframe.transforms.linear import Linear
 
 SHORTEST_BURN_IN, _LONGEST_BURN_IN = 70, 1500
 _AUTOCORRELATION_TIMES, _SLOWEST = 20, 0.05  # that burn-in lasts, down to this ESS for each step

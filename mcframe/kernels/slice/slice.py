@@ -6,17 +6,17 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.adaptive import AdaptiveKernel, Plan
 from mcframe.adaptation.first_scales import first_scales
 from mcframe.adaptation.stationarity import is_climbing
 from mcframe.adaptation.stuck_chains import stragglers
 from mcframe.core import points
-from mcframe.core.adaptive import AdaptiveKernel, Plan
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
-from mcframe.core.views import View, as_view
+from mcframe.evaluation.views import View, as_view
 from mcframe.kernels.slice.stepping_out import endless, slice_along
 from mcframe.proposals.scale import as_scale, require_dimension
 

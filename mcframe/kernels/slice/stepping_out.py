@@ -6,7 +6,7 @@ from numpy.random import Generator
 from mcframe.core import points
 from mcframe.core.errors import SamplingError
 from mcframe.core.types import Array
-from mcframe.core.views import View
+from mcframe.evaluation.views import View
 
 MOST_STEPS = 256  # the longest interval, in widths
 MOST_SHRINKS = 300

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.spaces import Space
 from mcframe.core.types import Array, Points
-from mcframe.core.views import View, Wrapping
+from mcframe.evaluation.views import View, Wrapping
+from mcframe.spaces import Space
 
 _UNTUNED_REACH = 1e12
 

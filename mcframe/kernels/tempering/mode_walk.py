@@ -12,7 +12,7 @@ from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
-from mcframe.core.views import as_view
+from mcframe.evaluation.views import as_view
 from mcframe.kernels.metropolis_hastings import accept
 from mcframe.proposals.tuned_walk import TunedWalk
 

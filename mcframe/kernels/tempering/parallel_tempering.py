@@ -6,15 +6,15 @@ from typing import Any
 import attrs
 from numpy.random import Generator
 
-from mcframe.core.adaptive import AdaptiveKernel, Plan
+from mcframe.adaptation.adaptive import AdaptiveKernel, Plan
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
-from mcframe.core.memory import require_memory
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array, Points
-from mcframe.core.validation import as_positive, counting_from
-from mcframe.core.views import View, as_view
+from mcframe.evaluation.views import View, as_view
+from mcframe.inputs.memory import require_memory
+from mcframe.inputs.validation import as_positive, counting_from
 from mcframe.kernels.default.discrete import discrete_kernel
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
 from mcframe.kernels.tempering.bounding_box import Fence

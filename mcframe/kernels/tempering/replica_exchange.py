@@ -7,20 +7,21 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation import adaptive
+from mcframe.adaptation.adaptive import DEFAULT_BURN_IN, AdaptiveKernel, Plan
 from mcframe.adaptation.stationarity import is_climbing
-from mcframe.core import adaptive, points
-from mcframe.core.adaptive import DEFAULT_BURN_IN, AdaptiveKernel, Plan
+from mcframe.core import points
 from mcframe.core.kernel import Kernel
-from mcframe.core.spaces.variables import cast
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
-from mcframe.core.views import View, as_view, view_for
+from mcframe.evaluation.views import View, as_view, view_for
 from mcframe.kernels.composite import subkernels
 from mcframe.kernels.tempering import ladder
 from mcframe.kernels.tempering.bounding_box import Fence
 from mcframe.kernels.tempering.replica_moves import Rungs
+from mcframe.spaces.variables import cast
 
 _WARM_UP = 200  # steps in which replicas that start as copies reach their own temperatures
 _LONGEST_BURN_IN = 10_000

@@ -11,7 +11,7 @@ from mcframe.core import points
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State
 from mcframe.core.types import Array, Points
-from mcframe.core.views import View, view_for
+from mcframe.evaluation.views import View, view_for
 from mcframe.kernels.composite import subkernels
 from mcframe.kernels.metropolis_hastings import accept
 from mcframe.kernels.tempering.bounding_box import Fence, Fenced

@@ -17,7 +17,7 @@ from mcframe.core.kernel import Kernel, Proposal
 from mcframe.core.state import State
 from mcframe.core.target import Target
 from mcframe.core.types import Array, Points
-from mcframe.core.views import as_view
+from mcframe.evaluation.views import as_view
 from mcframe.kernels.metropolis_hastings import MetropolisHastings, checked_proposal
 from mcframe.kernels.slice.slice import TunedSlice, sweep
 from mcframe.kernels.tempering.mode_walk import ModeWalk, Walks

@@ -6,15 +6,15 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.adaptive import AdaptiveProposal, Plan
 from mcframe.adaptation.first_scales import first_scales
-from mcframe.core.adaptive import AdaptiveProposal, Plan
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Proposal
 from mcframe.core.state import Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
-from mcframe.core.validation import as_positive
-from mcframe.core.views import View, as_view
+from mcframe.evaluation.views import View, as_view
+from mcframe.inputs.validation import as_positive
 from mcframe.proposals.pcn.fitted_mixture import Fitted
 from mcframe.proposals.scale import as_root, require_dimension
 from mcframe.statistics import covariance_factors as roots

@@ -8,14 +8,13 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.adaptation import stationarity
+from mcframe.adaptation.adaptive import DEFAULT_BURN_IN, AdaptiveProposal, Plan
 from mcframe.adaptation.step_size import walk_factor
 from mcframe.adaptation.stuck_chains import stragglers
-from mcframe.adaptation.transforms.marginal import Marginal
-from mcframe.core.adaptive import DEFAULT_BURN_IN, AdaptiveProposal, Plan
 from mcframe.core.state import Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
-from mcframe.core.views import View, as_view
+from mcframe.evaluation.views import View, as_view
 from mcframe.proposals.pcn import moves, refitting
 from mcframe.proposals.pcn.move_shares import (
     CLOSE,
@@ -27,6 +26,7 @@ from mcframe.proposals.pcn.move_shares import (
 )
 from mcframe.proposals.pcn.tail_checks import longest_move, misses_a_tail
 from mcframe.statistics.mixtures.student import StudentMixture
+from mcframe.transforms.marginal import Marginal
 
 _INDEPENDENT, _PCN = Shares(1.0, 0.0), Shares(0.0, 1.0)
 _LOCAL_RATE = 0.3  # the acceptance rate at which pCN steps go furthest, about
@@ -140,7 +140,7 @@ class Fitted(AdaptiveProposal):
         """With the map and the mixture fitted to these steps of the chains."""
         fit, draws, cold = (
             self.fit,
-            refitting.Draws.of(position, log_density),
+            refitting.WindowDraws.of(position, log_density),
             self.temperature == 1,
         )
         # Several components were fitted in the present map, and would not suit another. Where a

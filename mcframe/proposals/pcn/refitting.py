@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mcframe.adaptation import stationarity
-from mcframe.adaptation.transforms.marginal import Marginal, fit_marginal
 from mcframe.core.points import merge_chains
 from mcframe.core.types import Array
 from mcframe.proposals.pcn.move_shares import FAIR
@@ -13,6 +12,7 @@ from mcframe.proposals.pcn.tail_checks import STICKY
 from mcframe.statistics import covariance_factors as roots
 from mcframe.statistics.mixtures import student_fit
 from mcframe.statistics.mixtures.student import StudentMixture
+from mcframe.transforms.marginal import Marginal, fit_marginal
 
 LOW_DIMENSIONS = 24  # beyond which a window cannot pay for the covariances of more components
 _FIT_POINTS = 4096  # beyond which a fit takes longer than the steps that it would save
@@ -24,7 +24,7 @@ _NEARLY_GAUSSIAN = 150  # degrees of freedom
 _RIDGE = 3  # a coordinate's sd over its sd given the others
 
 
-class Draws(NamedTuple):
+class WindowDraws(NamedTuple):
     """Points `(chains, steps, d)`, their log densities, and their effective number."""
 
     x: Array
@@ -32,7 +32,7 @@ class Draws(NamedTuple):
     effective: float
 
     @classmethod
-    def of(cls, position: Array, log_density: Array) -> "Draws":
+    def of(cls, position: Array, log_density: Array) -> "WindowDraws":
         """As many of a window's as a fit needs."""
         x, heights = (stationarity.spread_out(a, _FIT_POINTS) for a in (position, log_density))
         # The lag-1 estimate overlooks long runs of rejections, so it is discounted.
@@ -44,20 +44,20 @@ class Draws(NamedTuple):
         """The points as `(n, d)`."""
         return np.asarray(merge_chains(self.x))
 
-    def through(self, marginal: Marginal | None) -> "Draws":
+    def through(self, marginal: Marginal | None) -> "WindowDraws":
         """The same in the map's working coordinates."""
         if marginal is None:
             return self
         z, log_jacobian = marginal.inverse_and_jacobian(self.flat)
         heights = self.log_density + log_jacobian.reshape(self.log_density.shape)
-        return Draws(z.reshape(self.x.shape), heights, self.effective)
+        return WindowDraws(z.reshape(self.x.shape), heights, self.effective)
 
     def log_weights(self, fit: StudentMixture) -> Array:
         """The log of the target over the fit. A chain's stay at a point goes by its weight."""
         return self.log_density - fit.log_density(self.flat).reshape(self.log_density.shape)
 
 
-def marginal_for(fit: StudentMixture, draws: Draws) -> Marginal | None:
+def marginal_for(fit: StudentMixture, draws: WindowDraws) -> Marginal | None:
     """The map for a fit of one component, if any coordinate needs one."""
     # Bending a coordinate that others follow closely would bend the ridge that they lie on.
     loose = roots.marginal_sd(fit.roots[0]) * roots.marginal_sd(fit.inverses[0]) < _RIDGE
@@ -76,7 +76,7 @@ def lightest_tails(rate: float, dimension: int, *, mapped: bool) -> float:
 
 
 def refitted(
-    fit: StudentMixture, draws: Draws, freedom: float, *, thorough: bool
+    fit: StudentMixture, draws: WindowDraws, freedom: float, *, thorough: bool
 ) -> StudentMixture:
     """A round of expectation-maximisation; if `thorough`, two, and more components if they pay."""
     for _ in range(1 + thorough):
@@ -88,7 +88,7 @@ def refitted(
     return fit
 
 
-def most_even(old: StudentMixture, new: StudentMixture, draws: Draws) -> StudentMixture:
+def most_even(old: StudentMixture, new: StudentMixture, draws: WindowDraws) -> StudentMixture:
     """Of two fair fits and two changes to the old, the one under which the weights are most even.
 
     A fit from the curvature at a mode can be better than any from where a few hundred draws lie.
@@ -103,7 +103,7 @@ def most_even(old: StudentMixture, new: StudentMixture, draws: Draws) -> Student
     return min((new, old, light, _by_regression(light, draws)), key=unevenness)
 
 
-def _by_regression(fit: StudentMixture, draws: Draws) -> StudentMixture:
+def _by_regression(fit: StudentMixture, draws: WindowDraws) -> StudentMixture:
     """The Gaussian whose log density is the least-squares quadratic; exact for a Gaussian target.
 
     The change is shrunk as far as noise explains it, by James and Stein's rule.
@@ -131,7 +131,7 @@ def _by_regression(fit: StudentMixture, draws: Draws) -> StudentMixture:
     return fit.changed(centres=fit.centres + shift, scales=[root])
 
 
-def leaning_into_tails(fit: StudentMixture, draws: Draws) -> StudentMixture:
+def leaning_into_tails(fit: StudentMixture, draws: WindowDraws) -> StudentMixture:
     """The fit moved toward the draws at which it is too low.
 
     Those hold little mass, so the likelihood neglects them, but they are where chains stick.

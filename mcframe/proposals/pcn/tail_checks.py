@@ -4,7 +4,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core.types import Array
-from mcframe.core.views import View
+from mcframe.evaluation.views import View
 from mcframe.statistics import covariance_factors as roots
 from mcframe.statistics.mixtures.student import StudentMixture
 

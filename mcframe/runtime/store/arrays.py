@@ -16,9 +16,9 @@ import attrs
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from mcframe.core.extras import import_extra
-from mcframe.core.memory import require_memory
 from mcframe.core.types import Array
+from mcframe.inputs.extras import import_extra
+from mcframe.inputs.memory import require_memory
 from mcframe.runtime.recorder import span
 from mcframe.runtime.store import files
 

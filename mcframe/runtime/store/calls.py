@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.batching import may_cut_freely
-from mcframe.core.evaluator import Evaluator
-from mcframe.core.nested_arrays import arrays_in, join_pieces, map_arrays, rows_of
-from mcframe.core.returned import Derived
 from mcframe.core.target import Target
 from mcframe.core.types import Array, Points
+from mcframe.evaluation.batching import may_cut_freely
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.nested_arrays import arrays_in, join_pieces, map_arrays, rows_of
+from mcframe.evaluation.return_values import Derived
 from mcframe.runtime.store.derived import require_same_derived
 from mcframe.runtime.store.identity import MismatchError
 from mcframe.runtime.workers import Workers

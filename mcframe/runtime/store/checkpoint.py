@@ -22,7 +22,7 @@ from mcframe.core.kernel import Kernel, Proposal
 from mcframe.core.version import __version__
 from mcframe.runtime.store.identity import MismatchError
 from mcframe.runtime.store.packing import Packer, Unpacker
-from mcframe.runtime.store.program import Program
+from mcframe.runtime.store.program import ProgramObjects
 from mcframe.runtime.store.records import (
     fields_of,
     is_built_in,
@@ -47,7 +47,7 @@ def code_digest() -> str:
 class CarryPacker(Packer):
     """Packs objects field by field, unless the program already has them."""
 
-    def __init__(self, data: bytearray, program: Program) -> None:
+    def __init__(self, data: bytearray, program: ProgramObjects) -> None:
         super().__init__(data)
         self._program = program
         self._checked: dict[int, bool] = {}
@@ -85,7 +85,7 @@ class CarryPacker(Packer):
 class CarryUnpacker(Unpacker):
     """The inverse of `CarryPacker`. No constructor is called: the fields are set as they were."""
 
-    def __init__(self, data: bytes, program: Program) -> None:
+    def __init__(self, data: bytes, program: ProgramObjects) -> None:
         super().__init__(data)
         self._program = program
         self._objects: dict[int, Any] = {}
@@ -119,7 +119,7 @@ class CarryUnpacker(Unpacker):
         return result
 
 
-def _may_rebuild(kind: type, program: Program) -> bool:
+def _may_rebuild(kind: type, program: ProgramObjects) -> bool:
     """Whether instances are data: by declaration, or as the user's own and not some library's."""
     if not (is_record(kind) or issubclass(kind, enum.Enum)) or hasattr(kind, "__del__"):
         return False
@@ -131,7 +131,7 @@ def _may_rebuild(kind: type, program: Program) -> bool:
     return "-packages" not in file or package_of(kind) in map(package_of, program.classes)
 
 
-def _find_class(program: Program, name: str) -> Any:
+def _find_class(program: ProgramObjects, name: str) -> Any:
     """A class that is already defined, or mcframe's: a store can bring no code of its own."""
     module, _, qualified = name.rpartition(":")
     own = module.partition(".")[0] == "mcframe"

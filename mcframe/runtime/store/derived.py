@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.returned import Derived
 from mcframe.core.types import Array, Points
+from mcframe.evaluation.return_values import Derived
 from mcframe.runtime.store.identity import MismatchError
 
 # Another machine, or another cut of the batch, may round differently, and in single precision.

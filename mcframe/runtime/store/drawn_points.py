@@ -8,16 +8,16 @@ draws in many directions, and at a sample of the others.
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.coarse_values import ABSURD
-from mcframe.core.evaluator import Evaluator
-from mcframe.core.returned import Derived
-from mcframe.core.spaces.variables import batch_of, variables_of
-from mcframe.core.tables import as_columns
 from mcframe.core.types import Array, Points
-from mcframe.runtime.recorder import Block, Key, span
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.return_values import Derived
+from mcframe.evaluation.rounding import ABSURD
+from mcframe.runtime.recorder import Draws, Key, span
 from mcframe.runtime.store.arrays import StoredArray
 from mcframe.runtime.store.derived import require_same_derived
 from mcframe.runtime.store.identity import MismatchError
+from mcframe.spaces.flat_tables import as_columns
+from mcframe.spaces.variables import batch_of, variables_of
 
 _BYTES_READ = 2**23
 _OBLIQUE = 8  # random directions, beside the axes
@@ -46,12 +46,12 @@ def verify_draws(evaluator: Evaluator, arrays: dict[Key, StoredArray], evaluatio
     draws = batch_of(space, {name: read["draws", name] for name in names})
     count = int(np.clip(evaluations // 100, *_SAMPLE))
     rows = rows[_telling_rows(as_columns(space, points.take(draws, rows)), count)]
-    x, stored = points.take(draws, rows), Block.from_arrays(points.take(read, rows), named=True)
+    x, stored = points.take(draws, rows), Draws.from_arrays(points.take(read, rows), named=True)
 
     def evaluate(y: Points) -> tuple[Array, Derived]:
-        with evaluator.ledger() as ledger:
+        with evaluator.recording() as call_log:
             values = evaluator.log_density(y)
-        return values, ledger.at(y)
+        return values, call_log.at(y)
 
     values, derived = evaluate(x)
     _require_same_density(x, stored.stats.get("log_density"), values)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mcframe.core.points import is_named
 from mcframe.core.types import Array
-from mcframe.runtime.recorder import Block, Key, span
+from mcframe.runtime.recorder import Draws, Key, span
 from mcframe.runtime.store import files
 from mcframe.runtime.store.arrays import StoredArray
 from mcframe.runtime.store.folder import Commit, Writer, entry_for
@@ -45,7 +45,7 @@ class StoreRecorder:
         self._background = ThreadPoolExecutor(1, "mcframe-store")
         self._in_flight: Future[None] | None = None
 
-    def append(self, block: Block, expected: int = 0) -> None:
+    def append(self, block: Draws, expected: int = 0) -> None:
         """Add a block. An array that it lacks is 0 there, or NaN if it is derived."""
         given = block.arrays()
         if not self._chunk:
@@ -69,7 +69,7 @@ class StoreRecorder:
                 self._in_flight = self._background.submit(self._write, self._open, self._length)
                 self._open = {key: self._blank(key, each) for key, each in self.arrays.items()}
 
-    def read(self, tail: Block | None = None) -> Block | None:
+    def read(self, tail: Draws | None = None) -> Draws | None:
         """All that was appended, and `tail`, as arrays in the store; or None.
 
         `tail` holds draws that the carry has not yet handed over.
@@ -80,15 +80,15 @@ class StoreRecorder:
         self._wait()
         if self._written < self._length:
             self._write(self._open, self._length)
-        return Block.from_arrays(self.arrays, named=self._named) if self.arrays else None
+        return Draws.from_arrays(self.arrays, named=self._named) if self.arrays else None
 
-    def last(self) -> Block:
+    def last(self) -> Draws:
         """The last draw, of a store that has one."""
         number, at = divmod(self._length - 1, self._chunk)
         ends = {
             k: next(a.chunks(number))[span(self.axis, at, at + 1)] for k, a in self.arrays.items()
         }
-        return Block.from_arrays(ends, named=self._named)
+        return Draws.from_arrays(ends, named=self._named)
 
     def save(self) -> dict[str, Any]:
         """Put all that was appended on the disk, and say where it is."""

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from mcframe.core.errors import Error, InputError, SamplingError
-from mcframe.core.memory import format_bytes
+from mcframe.inputs.memory import format_bytes
 
 PARTIAL = ".partial"
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)

@@ -17,8 +17,8 @@ import numpy as np
 import scipy
 
 from mcframe.core.errors import InputError
-from mcframe.core.extras import import_extra
 from mcframe.core.version import __version__
+from mcframe.inputs.extras import import_extra
 from mcframe.runtime.store import files
 from mcframe.runtime.store.arrays import METADATA, STATE, StoredArray
 

@@ -12,7 +12,7 @@ from mcframe.runtime.store.records import is_scalar, parts_of
 _MOST = 100_000  # objects that are listed
 
 
-class Program:
+class ProgramObjects:
     """Everything that can be reached from some named roots.
 
     Attributes:

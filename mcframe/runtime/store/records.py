@@ -9,9 +9,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from mcframe.core.evaluator import Evaluator, Tally
 from mcframe.core.kernel import Kernel, Proposal
 from mcframe.core.target import Target
+from mcframe.evaluation.evaluator import Evaluator, Tally
 
 _FOREIGN = {"numpy", "scipy", "jax", "jaxlib", "pandas", "torch", *sys.stdlib_module_names}
 

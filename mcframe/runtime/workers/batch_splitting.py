@@ -9,14 +9,14 @@ from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
-from mcframe.core.batching import may_cut_freely
+from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
-from mcframe.core.nested_arrays import arrays_in, join_pieces, map_arrays, rows_of
-from mcframe.core.returned import BATCH_ADVICE
 from mcframe.core.target import Target
-from mcframe.core.traits import traits
 from mcframe.core.types import Array
-from mcframe.core.validation import as_count
+from mcframe.evaluation.batching import may_cut_freely
+from mcframe.evaluation.nested_arrays import arrays_in, join_pieces, map_arrays, rows_of
+from mcframe.evaluation.return_values import BATCH_ADVICE
+from mcframe.inputs.validation import as_count
 from mcframe.runtime.workers import pools
 from mcframe.runtime.workers.pools import Parcel, Pool
 
@@ -43,7 +43,7 @@ class Workers:
             if getattr(function.__self__, name, None) == function:
                 owner, method = function.__self__, name  # type: ignore[assignment]
         target = getattr(owner, "target", None)
-        if self._forks and isinstance(target, Target) and not traits(target).survives_fork:
+        if self._forks and isinstance(target, Target) and not capabilities_of(target).survives_fork:
             raise InputError(
                 f"A {type(target).__name__} would hang in this executor, whose workers are forked. "
                 'Give the pool the start method "spawn", as in ProcessPoolExecutor(mp_context='
@@ -80,7 +80,7 @@ def _pool(workers: int | None, executor: Any) -> Pool | None:
         return (pools.Threads if threads else pools.Borrowed)(executor)
     if callable(getattr(executor, "map", None)) and not isinstance(executor, type):
         threads = _is(executor, "multiprocessing.pool", "ThreadPool")
-        return (pools.MappedThreads if threads else pools.Mapped)(executor)
+        return (pools.MapThreads if threads else pools.MapPool)(executor)
     raise InputError(
         "executor must be an open pool with a map method, such as multiprocessing.Pool(), a "
         f"concurrent.futures.Executor or a Dask Client, not {executor!r}. For processes on this "

@@ -14,7 +14,7 @@ from functools import cached_property
 from typing import Any
 
 from mcframe.core.errors import InputError, MissingExtraError, SamplingError
-from mcframe.core.extras import import_extra
+from mcframe.inputs.extras import import_extra
 from mcframe.runtime.workers import tasks
 
 _ATTEMPTS = 3  # at one batch, before its dead workers are blamed on the function
@@ -151,7 +151,7 @@ class Threads(Borrowed):
         return self._gather([(tasks.call, function, piece) for piece in pieces])
 
 
-class Mapped(Borrowed):
+class MapPool(Borrowed):
     """A user's pool that has only `map`, as those of multiprocessing and schwimmbad."""
 
     def _gather(self, calls: list[tuple[Any, ...]]) -> list[Any]:
@@ -171,7 +171,7 @@ class Mapped(Borrowed):
         return [_unwrap(result) for result in results]
 
 
-class MappedThreads(Mapped, Threads):
+class MapThreads(MapPool, Threads):
     """A user's `multiprocessing.pool.ThreadPool`."""
 
 
@@ -301,6 +301,6 @@ class Cluster(Pool):
 
 
 def _unwrap(result: Any) -> Any:
-    if isinstance(result, tasks.Failure):
+    if isinstance(result, tasks.RemoteFailure):
         result.throw()
     return result

@@ -14,10 +14,10 @@ import attrs
 import numpy as np
 
 from mcframe.core.errors import InputError, MissingExtraError, SamplingError
-from mcframe.core.extras import import_extra
-from mcframe.core.nested_arrays import map_arrays
 from mcframe.core.points import read_only
 from mcframe.core.types import Array
+from mcframe.evaluation.nested_arrays import map_arrays
+from mcframe.inputs.extras import import_extra
 from mcframe.runtime.memory_layout import compact_strides, with_strides
 
 _KEPT = 8  # functions that a worker remembers; it may serve one run after another
@@ -35,7 +35,7 @@ class WorkerError(Exception):
 
 
 @attrs.frozen
-class Failure:
+class RemoteFailure:
     """An exception on its way from a worker.
 
     Attributes:
@@ -48,7 +48,7 @@ class Failure:
     text: str
 
     @classmethod
-    def of(cls, error: BaseException) -> "Failure":
+    def of(cls, error: BaseException) -> "RemoteFailure":
         forms = []
         for form in (error, (type(error), error.args, vars(error))):
             with contextlib.suppress(Exception):
@@ -99,7 +99,7 @@ def apply(task: tuple[Any, ...]) -> Any:
     try:
         return task[0](*task[1:])
     except BaseException as error:
-        return Failure.of(error)
+        return RemoteFailure.of(error)
 
 
 def pack(batches: tuple[Any, ...]) -> bytes:
@@ -122,7 +122,7 @@ def serve(key: str, method: str | None, payload: bytes | None, arguments: bytes)
             return Unknown()
         return call(getattr(owner, method) if method else owner, pickle.loads(arguments))
     except BaseException as error:
-        return Failure.of(error)
+        return RemoteFailure.of(error)
 
 
 def _load(key: str, payload: bytes | None) -> Any:

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from mcframe.core import charts, points
-from mcframe.core.spaces import Space
-from mcframe.core.spaces.variables import batch_of, variables_of
+from mcframe.adaptation import angle_cuts as charts
+from mcframe.core import points
 from mcframe.core.types import Array, Points
+from mcframe.spaces import Space
+from mcframe.spaces.variables import batch_of, variables_of
 
 _DRAWS_PER_COEFFICIENT = 10  # effective draws; with fewer, the fit would shrink the posterior
 

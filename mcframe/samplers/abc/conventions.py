@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mcframe.core.batching import is_out_of_memory
 from mcframe.core.errors import InputError, warn
 from mcframe.core.types import Array
+from mcframe.evaluation.batching import is_out_of_memory
 from mcframe.samplers.abc import data_sets
 from mcframe.samplers.abc.matching import in_kind_of
 from mcframe.samplers.abc.options import AbcSampler

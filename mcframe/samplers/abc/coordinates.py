@@ -4,15 +4,15 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
+from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import Evaluator
-from mcframe.core.spaces import Interval, Real, Space
-from mcframe.core.spaces.dequantized import rounded, spread
-from mcframe.core.spaces.variables import as_batch, batch_of, cast, variables_of
 from mcframe.core.target import Distribution
-from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points
+from mcframe.evaluation.evaluator import Evaluator
 from mcframe.samplers.abc.distance import robust_scale
+from mcframe.spaces import Interval, Real, Space
+from mcframe.spaces.dequantized import rounded, spread
+from mcframe.spaces.variables import as_batch, batch_of, cast, variables_of
 
 
 def draw_from(prior: Distribution, rng: Generator, n: int) -> Points:
@@ -30,7 +30,7 @@ class FlatPrior:
     """
 
     def __init__(self, prior: Distribution) -> None:
-        if not traits(prior).has_density:
+        if not capabilities_of(prior).has_density:
             raise InputError(
                 f"AbcSmc needs the prior's density for its weights, and {type(prior).__name__} "
                 "has none. Define log_density(x), or use AbcRejection."

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from mcframe.core.errors import InputError
-from mcframe.core.labels import is_frame, is_series
-from mcframe.core.returned import as_array
 from mcframe.core.types import Array
+from mcframe.evaluation.return_values import as_array
+from mcframe.inputs.labels import is_frame, is_series
 
 
 def is_pandas(data: Any) -> bool:

@@ -9,10 +9,10 @@ import attrs
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.batching import InBatches
 from mcframe.core.errors import InputError
-from mcframe.core.returned import as_array
 from mcframe.core.types import Array
+from mcframe.evaluation.batching import InBatches
+from mcframe.evaluation.return_values import as_array
 from mcframe.samplers.abc.data_sets import is_labelled, own_copy
 from mcframe.samplers.abc.matching import labelled_batch
 from mcframe.samplers.abc.row_mixing import mixes_rows

@@ -14,7 +14,7 @@ from mcframe.core.errors import SamplingError
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
 from mcframe.distributions.accepting import entries
-from mcframe.runtime.recorder import Block
+from mcframe.runtime.recorder import Draws
 from mcframe.samplers.abc.coordinates import draw_from
 from mcframe.samplers.abc.distance import Distance, robust_scale
 from mcframe.samplers.abc.final_trace import adjusted_trace, trace_doubts
@@ -22,7 +22,7 @@ from mcframe.samplers.abc.observed import build_simulator
 from mcframe.samplers.abc.options import AbcSampler, fixed_scale
 from mcframe.samplers.abc.population import Population, Shortlist, join
 from mcframe.samplers.abc.repetition import find_repetition
-from mcframe.samplers.abc.stage import Progress, Stage
+from mcframe.samplers.abc.stage import Progress, ToleranceStage
 from mcframe.samplers.loop.engine import Context, Earlier, Engine, refuse_init
 
 PILOT = 1024  # simulations, from which the summaries' scales are taken
@@ -49,18 +49,18 @@ class AbcEngine(Engine[Progress]):
         self._on_workers = context.spread(self.simulator)
 
     @abstractmethod
-    def first_stage(self) -> Stage:
+    def first_stage(self) -> ToleranceStage:
         """The stage that a run begins with."""
 
     @abstractmethod
     def plan(self, rng: Generator, carry: Progress, goal: int) -> Progress:
         """The carry with its next stage, if the current one is over."""
 
-    def propose(self, rng: Generator, stage: Stage, n: int) -> tuple[Points, Array]:
+    def propose(self, rng: Generator, stage: ToleranceStage, n: int) -> tuple[Points, Array]:
         """`n` points to simulate at, and their coordinates."""
         return draw_from(self.sampler.prior, rng, n), np.empty((n, 0))
 
-    def log_weights(self, stage: Stage, population: Population) -> Array | None:
+    def log_weights(self, stage: ToleranceStage, population: Population) -> Array | None:
         """The weights of points that `stage` proposed, or None if they are equal."""
         return None
 
@@ -73,7 +73,7 @@ class AbcEngine(Engine[Progress]):
         self.tally.evaluations += self._examples
         return Progress(self.first_stage(), simulations=self._examples)
 
-    def advance(self, rng: Generator, carry: Progress, goal: int) -> tuple[Progress, Block | None]:
+    def advance(self, rng: Generator, carry: Progress, goal: int) -> tuple[Progress, Draws | None]:
         budget = carry.budget or self.sampler.max_simulations or self.default_budget(goal)
         carry = self.plan(rng, attrs.evolve(carry, budget=budget), goal)
         if not _has_draws(carry.stage) and carry.simulations < budget:
@@ -152,7 +152,7 @@ class AbcEngine(Engine[Progress]):
             return population
         return attrs.evolve(population, summaries=np.empty((len(population), 0)))
 
-    def _settle(self, carry: Progress, wanted: int) -> tuple[Progress, Block | None]:
+    def _settle(self, carry: Progress, wanted: int) -> tuple[Progress, Draws | None]:
         """End the stage, and hand over its nearest points whatever their distance."""
         stage = carry.stage
         parts = (*stage.accepted, *stage.rejected.parts)
@@ -168,13 +168,13 @@ class AbcEngine(Engine[Progress]):
         carry = attrs.evolve(carry, count=carry.count + len(best), reached=reached)
         return carry, self._block(stage, best)
 
-    def _block(self, stage: Stage, population: Population) -> Block:
+    def _block(self, stage: ToleranceStage, population: Population) -> Draws:
         stats = {"distance": population.distances[None]}
         if self.keeps_summaries:
             stats["summaries"] = population.summaries[None]
         weights = self.log_weights(stage, population)
         draws = points.map_points(lambda array: array[None], population.x)
-        return Block(draws, stats, None if weights is None else weights[None])
+        return Draws(draws, stats, None if weights is None else weights[None])
 
     def _nothing_usable(self) -> SamplingError:
         first = f" The first NaN was at {self.tally.first_nan}." if self.tally.nans else ""
@@ -186,7 +186,7 @@ class AbcEngine(Engine[Progress]):
     def count(self, carry: Progress) -> int:
         return carry.count
 
-    def disowns(self, drawn: Block, info: Mapping[str, Any]) -> str:
+    def disowns(self, drawn: Draws, info: Mapping[str, Any]) -> str:
         if "summaries" not in drawn.stats:
             return ""
         there = drawn.stats["distance"][0]
@@ -208,7 +208,7 @@ class AbcEngine(Engine[Progress]):
     def bytes_per_draw(self, carry: Progress) -> int:
         return super().bytes_per_draw(carry) + 8 + 8 * self.observed.size * self.keeps_summaries
 
-    def trace(self, carry: Progress, recorded: Block) -> Trace:
+    def trace(self, carry: Progress, recorded: Draws) -> Trace:
         stage, reached = carry.stage, carry.reached if carry.count else math.nan
         if not carry.count and (best := _best_so_far(carry)):
             stage, population = best
@@ -237,11 +237,11 @@ def _following(sampler: AbcSampler, earlier: Earlier | None) -> AbcSampler:
     return attrs.evolve(sampler, **{k: v for k, v in options.items() if hasattr(sampler, k)})
 
 
-def _has_draws(stage: Stage) -> bool:
+def _has_draws(stage: ToleranceStage) -> bool:
     return bool(stage.accepted) and not stage.particles and stage.scale is not None
 
 
-def _batch_size(stage: Stage) -> int:
+def _batch_size(stage: ToleranceStage) -> int:
     """Large enough to be quick, and small enough that little is simulated in vain."""
     if stage.scale is None:
         return PILOT - stage.simulations
@@ -253,7 +253,7 @@ def _batch_size(stage: Stage) -> int:
     return stage.simulations // 16
 
 
-def _best_so_far(carry: Progress) -> tuple[Stage, Population] | None:
+def _best_so_far(carry: Progress) -> tuple[ToleranceStage, Population] | None:
     """What an interrupted run can show before it has any draws."""
     if carry.earlier is not None:
         return carry.earlier, join(carry.earlier.accepted)

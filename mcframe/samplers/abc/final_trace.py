@@ -7,16 +7,16 @@ import attrs
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.spaces import Space
-from mcframe.core.spaces.variables import fixed_in
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.distributions.accepting import entries
-from mcframe.runtime.recorder import Block
+from mcframe.runtime.recorder import Draws
 from mcframe.samplers.abc.adjustment import adjust
 from mcframe.samplers.abc.options import AbcSampler
 from mcframe.samplers.abc.stage import Progress
 from mcframe.samplers.abc.tolerance_bias import tolerance_bias
+from mcframe.spaces import Space
+from mcframe.spaces.variables import fixed_in
 
 _ENOUGH = 20_000  # draws, to measure the tolerance's effect
 _MOST_NUMBERS = 2**22  # in the draws and summaries from which the bias is estimated
@@ -25,7 +25,7 @@ _MOST_EFFECT = 0.5
 
 
 def adjusted_trace(
-    space: Space, block: Block, observed: Array, info: dict[str, Any], *, move: bool
+    space: Space, block: Draws, observed: Array, info: dict[str, Any], *, move: bool
 ) -> Trace:
     """The trace of `block`, with the tolerance's effect measured, and removed if `move`."""
     fitted = None
@@ -55,7 +55,7 @@ def adjusted_trace(
     return block.to_trace(dependence="independent", info=info, fixed=fixed_in(space))
 
 
-def _bias_of(space: Space, block: Block, observed: Array) -> dict[str, dict[str, Array]]:
+def _bias_of(space: Space, block: Draws, observed: Array) -> dict[str, dict[str, Array]]:
     if "distance" not in block.stats:
         return {}
     kept = observed.size if "summaries" in block.stats else 0

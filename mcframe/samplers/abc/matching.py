@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from mcframe.core.errors import InputError
-from mcframe.core.labels import is_frame, is_numbering, is_series, positions_of
 from mcframe.core.types import Array
+from mcframe.inputs.labels import is_frame, is_numbering, is_series, positions_of
 from mcframe.samplers.abc.data_sets import is_labelled, is_pandas, pandas, parts_of, without_pandas
 
 # A rule takes the wanted labels, the given ones, and their name for a message. It gives each label

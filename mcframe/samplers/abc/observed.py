@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.batching import InBatches
 from mcframe.core.errors import InputError
 from mcframe.core.types import Array, Points
+from mcframe.evaluation.batching import InBatches
 from mcframe.samplers.abc import data_sets
 from mcframe.samplers.abc.conventions import summarizer_for
 from mcframe.samplers.abc.coordinates import draw_from
@@ -23,7 +23,7 @@ from mcframe.samplers.abc.matching import (
 )
 from mcframe.samplers.abc.options import AbcSampler
 from mcframe.samplers.abc.row_mixing import agree
-from mcframe.samplers.abc.simulator import Model, Simulator
+from mcframe.samplers.abc.simulator import Simulator, SimulatorModel
 from mcframe.samplers.abc.summarizer import Convention, Summarizer
 
 _EXAMPLES = 8  # simulations, which show the simulator's labels and whether they vary
@@ -31,7 +31,7 @@ _EXAMPLES = 8  # simulations, which show the simulator's labels and whether they
 
 def build_simulator(sampler: AbcSampler) -> tuple[Simulator, int]:
     """The simulator, once the observed data are found usable, and the simulations that took."""
-    model = Model(sampler.simulate, sampler.vectorized)
+    model = SimulatorModel(sampler.simulate, sampler.vectorized)
     observed = data_sets.as_data(sampler.observed, "observed")
     size = sum(part.size for part in data_sets.parts_of(observed))
     refusal = None
@@ -58,7 +58,7 @@ def build_simulator(sampler: AbcSampler) -> tuple[Simulator, int]:
     return Simulator(model, summarizer, size, batch), _EXAMPLES
 
 
-def _examples(sampler: AbcSampler, model: Model) -> tuple[list[Any], Any]:
+def _examples(sampler: AbcSampler, model: SimulatorModel) -> tuple[list[Any], Any]:
     """A few simulated data sets, and a batch as the simulator gave it, or None if it gives none."""
     # A generator of its own gives a resumed run the same examples.
     rng, batch = np.random.default_rng(0), None

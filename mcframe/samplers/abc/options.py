@@ -8,16 +8,16 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.conversion import as_distribution
 from mcframe.core.errors import InputError
-from mcframe.core.spaces.variables import variables_of
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array
-from mcframe.core.validation import as_count, function
+from mcframe.inputs.validation import as_count, function
 from mcframe.samplers.abc.data_sets import is_labelled, is_pandas
 from mcframe.samplers.abc.matching import for_each_number
 from mcframe.samplers.abc.summarizer import Summarizer
 from mcframe.samplers.loop.pipeline import Pipeline
+from mcframe.spaces.variables import variables_of
+from mcframe.targets.conversion import as_distribution
 
 
 def is_number(value: Any) -> bool:

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from mcframe.core.errors import InputError
 from mcframe.samplers.abc.engine import AbcEngine
 from mcframe.samplers.abc.options import AbcSampler, is_number
-from mcframe.samplers.abc.stage import Progress, Stage
+from mcframe.samplers.abc.stage import Progress, ToleranceStage
 from mcframe.samplers.loop.engine import Context
 
 _DEFAULT_QUANTILE = 0.01
@@ -74,16 +74,16 @@ class _RejectionEngine(AbcEngine):
         super().__init__(sampler, context)
         self.quantile = sampler.quantile or _DEFAULT_QUANTILE
 
-    def first_stage(self) -> Stage:
+    def first_stage(self) -> ToleranceStage:
         if self.sampler.tolerance is None:
-            return Stage(-math.inf, self.scale, limit=0)
-        return Stage(self.sampler.tolerance, self.scale)
+            return ToleranceStage(-math.inf, self.scale, limit=0)
+        return ToleranceStage(self.sampler.tolerance, self.scale)
 
     def plan(self, rng: Generator, carry: Progress, goal: int) -> Progress:
         if carry.stage.simulations < carry.stage.limit:
             return carry
         limit = round((goal - carry.count) / self.quantile)
-        return attrs.evolve(carry, stage=Stage(-math.inf, carry.stage.scale, limit=limit))
+        return attrs.evolve(carry, stage=ToleranceStage(-math.inf, carry.stage.scale, limit=limit))
 
     def default_budget(self, goal: int) -> int:
         return max(super().default_budget(goal), 2 * math.ceil(goal / self.quantile))

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.batching import InBatches
-from mcframe.core.calling import call_on_batch
 from mcframe.core.errors import InputError
 from mcframe.core.types import Array, Points
+from mcframe.evaluation.batching import InBatches
+from mcframe.evaluation.calling import call_on_batch
 from mcframe.samplers.abc import data_sets
 from mcframe.samplers.abc.matching import Rule, aligned_with, any_labels
 from mcframe.samplers.abc.summarizer import Summarizer
@@ -26,7 +26,7 @@ _BATCH_ADVICE = (
 
 
 @attrs.frozen(eq=False)
-class Model:
+class SimulatorModel:
     """The user's simulator, and whether it takes a batch of points."""
 
     simulate: Callable[[Generator, Any], Any]
@@ -79,7 +79,7 @@ class Simulator:
     # A group's results do not depend on the others, so a stored run may save them a few at a time.
     independent_rows: ClassVar[bool] = True
 
-    model: Model
+    model: SimulatorModel
     summarizer: Summarizer
     data_size: int
     example: Any = None

@@ -10,19 +10,19 @@ from numpy.random import Generator
 
 from mcframe.core import points
 from mcframe.core.errors import SamplingError
-from mcframe.core.memory import require_memory
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
-from mcframe.core.validation import as_count
 from mcframe.estimators.weights import THIN_TAIL
-from mcframe.runtime.recorder import Block
+from mcframe.inputs.memory import require_memory
+from mcframe.inputs.validation import as_count
+from mcframe.runtime.recorder import Draws
 from mcframe.samplers.abc.coordinates import FlatPrior
 from mcframe.samplers.abc.distance import robust_scale
 from mcframe.samplers.abc.engine import AbcEngine
 from mcframe.samplers.abc.options import AbcSampler
 from mcframe.samplers.abc.population import Population, Shortlist, join
 from mcframe.samplers.abc.proposal import Bumps, fit_bumps
-from mcframe.samplers.abc.stage import Progress, Stage
+from mcframe.samplers.abc.stage import Progress, ToleranceStage
 from mcframe.samplers.abc.thin_tails import Stretches, ThinTails
 from mcframe.samplers.loop.engine import Context
 
@@ -75,15 +75,15 @@ class _SmcEngine(AbcEngine):
         self.target = self.sampler.tolerance or 0.0
         self.rescales = self.is_open and self.scale is None and self.keeps_summaries
 
-    def first_stage(self) -> Stage:
-        return Stage(math.inf, self.scale, particles=self.particles)
+    def first_stage(self) -> ToleranceStage:
+        return ToleranceStage(math.inf, self.scale, particles=self.particles)
 
-    def propose(self, rng: Generator, stage: Stage, n: int) -> tuple[Points, Array]:
+    def propose(self, rng: Generator, stage: ToleranceStage, n: int) -> tuple[Points, Array]:
         if stage.proposal is None:
             return super().propose(rng, stage, n)
         return stage.proposal.draw(rng, self.prior, n)
 
-    def log_weights(self, stage: Stage, population: Population) -> Array:
+    def log_weights(self, stage: ToleranceStage, population: Population) -> Array:
         if stage.proposal is None:
             return np.zeros(len(population))
         return stage.proposal.log_weights(self.prior, population.u)
@@ -128,12 +128,12 @@ class _SmcEngine(AbcEngine):
         particles = 0 if final else self.particles
         return attrs.evolve(
             carry,
-            stage=Stage(tolerance, scale, proposal, particles, rate=rate, tails=tails),
+            stage=ToleranceStage(tolerance, scale, proposal, particles, rate=rate, tails=tails),
             earlier=attrs.evolve(stage, accepted=(population,), rejected=Shortlist(), sample=()),
             tolerances=(*carry.tolerances, stage.tolerance),
         )
 
-    def trace(self, carry: Progress, recorded: Block) -> Trace:
+    def trace(self, carry: Progress, recorded: Draws) -> Trace:
         trace, tails, proposal = (
             super().trace(carry, recorded),
             carry.stage.tails,
@@ -152,7 +152,9 @@ class _SmcEngine(AbcEngine):
         tail = {"name": names[found[0]], "draws": found[1]}
         return attrs.evolve(trace, info={**trace.info, THIN_TAIL: tail})
 
-    def _remeasure(self, stage: Stage, population: Population) -> tuple[Array | None, Population]:
+    def _remeasure(
+        self, stage: ToleranceStage, population: Population
+    ) -> tuple[Array | None, Population]:
         """The next generation's scales, and the population with its distances in those."""
         if not self.rescales or stage.proposal is None:
             return stage.scale, population
@@ -161,7 +163,12 @@ class _SmcEngine(AbcEngine):
         return scale, attrs.evolve(population, distances=self.distance(population.summaries, scale))
 
     def _fit(
-        self, rng: Generator, stage: Stage, population: Population, n: int, stretches: Stretches
+        self,
+        rng: Generator,
+        stage: ToleranceStage,
+        population: Population,
+        n: int,
+        stretches: Stretches,
     ) -> tuple[Bumps, float]:
         """A proposal for the nearest `n` or more, and how many times as often it reaches them."""
         survivors = population.nearest(max(n, math.ceil(_SURVIVORS * len(population))))

@@ -12,7 +12,7 @@ from mcframe.samplers.abc.thin_tails import ThinTails
 
 
 @attrs.frozen(eq=False)
-class Stage:
+class ToleranceStage:
     """Simulations from one proposal, judged by one distance and one tolerance.
 
     Attributes:
@@ -46,7 +46,7 @@ class Stage:
         """The number of points in `accepted`."""
         return sum(map(len, self.accepted))
 
-    def judge(self, population: Population) -> "Stage":
+    def judge(self, population: Population) -> "ToleranceStage":
         """The stage once it has accepted or rejected each of `population`."""
         distances = population.distances
         within = (distances <= self.tolerance) & np.isfinite(distances)
@@ -76,13 +76,13 @@ class Progress:
         faults: The warnings that the user's functions earned on the first batch; None before it.
     """
 
-    stage: Stage
+    stage: ToleranceStage
     budget: int = 0
     simulations: int = 0
     count: int = 0
     reached: float = 0.0
     spent: bool = False
     cut_short: bool = False
-    earlier: Stage | None = None
+    earlier: ToleranceStage | None = None
     tolerances: tuple[float, ...] = ()
     faults: tuple[str, ...] | None = None

@@ -6,9 +6,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from mcframe.core.batching import InBatches
 from mcframe.core.errors import InputError
 from mcframe.core.types import Array
+from mcframe.evaluation.batching import InBatches
 from mcframe.samplers.abc import data_sets
 from mcframe.samplers.abc.matching import aligned_with, all_labels
 from mcframe.samplers.abc.row_mixing import mixes_rows

@@ -9,23 +9,23 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.conversion import as_distribution
+from mcframe.core.capabilities import fixed_by
 from mcframe.core.errors import InputError
-from mcframe.core.memory import require_memory
-from mcframe.core.spaces.variables import cast
 from mcframe.core.target import Distribution
 from mcframe.core.trace import Trace
-from mcframe.core.traits import fixed_by
 from mcframe.core.types import Array, Points
-from mcframe.core.validation import counting_from, one_of
 from mcframe.distributions.coverage import checked_draws
 from mcframe.distributions.from_uniform import map_uniforms
 from mcframe.distributions.uniforms import open_uniforms
+from mcframe.inputs.memory import require_memory
+from mcframe.inputs.validation import counting_from, one_of
 from mcframe.plugins.registry import resolve
-from mcframe.runtime.recorder import Block
+from mcframe.runtime.recorder import Draws
 from mcframe.samplers.independent.stream import Stream, as_row
 from mcframe.samplers.loop.engine import Context, Engine, refuse_init
 from mcframe.samplers.loop.pipeline import Pipeline
+from mcframe.spaces.variables import cast
+from mcframe.targets.conversion import as_distribution
 
 _SOBOL_DIMENSIONS = 21201  # as many as SciPy has direction numbers for
 
@@ -78,14 +78,14 @@ class _Random(Engine[Stream]):
         refuse_init(init, "DirectSampler")
         return Stream()
 
-    def advance(self, rng: Generator, carry: Stream, goal: int) -> tuple[Stream, Block]:
+    def advance(self, rng: Generator, carry: Stream, goal: int) -> tuple[Stream, Draws]:
         carry, x = carry.take(rng, self._draw, self.space, goal - carry.count)
-        return carry, Block(as_row(x))
+        return carry, Draws(as_row(x))
 
     def count(self, carry: Stream) -> int:
         return carry.count
 
-    def trace(self, carry: Stream, recorded: Block) -> Trace:
+    def trace(self, carry: Stream, recorded: Draws) -> Trace:
         return recorded.to_trace(
             dependence="independent", fixed=fixed_by(self.distribution), info={"points": "random"}
         )
@@ -106,9 +106,9 @@ class _Antithetic(_Random):
     def exhausted(self, carry: Stream) -> bool:
         return self.context.at_limit(self.count(carry), 2)
 
-    def advance(self, rng: Generator, carry: Stream, goal: int) -> tuple[Stream, Block]:
+    def advance(self, rng: Generator, carry: Stream, goal: int) -> tuple[Stream, Draws]:
         carry, pairs = carry.take(rng, self._draw, self.space, self.length(goal) - carry.count)
-        return carry, Block(pairs)
+        return carry, Draws(pairs)
 
     def count(self, carry: Stream) -> int:
         return 2 * carry.count
@@ -116,7 +116,7 @@ class _Antithetic(_Random):
     def length(self, goal: int) -> int:
         return max(1, min(goal + 1, self.context.max_draws or goal + 1) // 2)
 
-    def trace(self, carry: Stream, recorded: Block) -> Trace:
+    def trace(self, carry: Stream, recorded: Draws) -> Trace:
         fixed, info = fixed_by(self.distribution), {"points": "antithetic"}
         return recorded.to_trace(dependence="replicates", fixed=fixed, info=info)
 
@@ -158,13 +158,13 @@ class _Even(Engine[_Rows]):
         require_memory(size, f"{self.replicates:,} replicates", "Use fewer; 16 are enough.")
         return _Rows()
 
-    def advance(self, rng: Generator, carry: _Rows, goal: int) -> tuple[_Rows, Block]:
+    def advance(self, rng: Generator, carry: _Rows, goal: int) -> tuple[_Rows, Draws]:
         length = carry.length or self.stored_length or self._row_length(goal)
         # SciPy would spawn from a generator, which a saved run could not repeat.
         seed = int(rng.integers(2**63))
         u = _POINTS[self.kind](self.distribution.uniforms, length, seed)
         x = _kept(self.distribution, map_uniforms(self.distribution, u))
-        return _Rows(carry.count + 1, length), Block(as_row(x))
+        return _Rows(carry.count + 1, length), Draws(as_row(x))
 
     def count(self, carry: _Rows) -> int:
         # A run is not done before it has all of its first replicates.
@@ -179,7 +179,7 @@ class _Even(Engine[_Rows]):
     def length(self, goal: int) -> int:
         return self.replicates
 
-    def trace(self, carry: _Rows, recorded: Block) -> Trace:
+    def trace(self, carry: _Rows, recorded: Draws) -> Trace:
         rows = self.stored + carry.count
         info = {"points": self.kind, "replicates": rows, "draws": rows * carry.length}
         fixed = fixed_by(self.distribution)

@@ -8,19 +8,19 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.angle_cuts import Charted, scanned
 from mcframe.core import points
-from mcframe.core.charts import Charted, scanned
 from mcframe.core.errors import SamplingError
-from mcframe.core.evaluator import Evaluator
-from mcframe.core.spaces import Space
-from mcframe.core.spaces.variables import contains_all
-from mcframe.core.target_checks import probe_target
 from mcframe.core.types import Array, Points
-from mcframe.core.views import Guarded, Unconstrained, View
 from mcframe.estimators.weights import kish
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.target_checks import probe_target
+from mcframe.evaluation.views import TargetView, Unconstrained, View
 from mcframe.mode_search import Search, revise, search_modes
 from mcframe.samplers.independent.stream import batch_for
 from mcframe.samplers.mcmc.starts import find_starts
+from mcframe.spaces import Space
+from mcframe.spaces.variables import contains_all
 from mcframe.statistics.mixtures.student import StudentMixture
 from mcframe.statistics.mixtures.student_fit import enriched, flattened, refit
 from mcframe.statistics.resampling import systematic
@@ -62,7 +62,7 @@ def start_fitting(rng: Generator, evaluator: Evaluator) -> Fitting:
     """Laplace's approximation at each mode that can be found, with a t's tails."""
     starts = find_starts(rng, evaluator, evaluator.target, 64)
     probe_target(evaluator, starts)
-    view = _flat(evaluator, space := scanned(Guarded(evaluator), starts))
+    view = _flat(evaluator, space := scanned(TargetView(evaluator), starts))
     return Fitting.at_modes(space, search_modes(rng, view, view.inward(starts), effort=_EFFORT))
 
 
@@ -110,7 +110,7 @@ def followed_up(now: Fitting, evaluator: Evaluator, x: Points, log_p: Array) -> 
 
 
 def _flat(evaluator: Evaluator, space: Space) -> View:
-    return Unconstrained(Charted(Guarded(evaluator), space))
+    return Unconstrained(Charted(TargetView(evaluator), space))
 
 
 def draw_fitted(rng: Generator, fit: StudentMixture, space: Space, n: int) -> tuple[Points, Array]:

@@ -8,22 +8,19 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.conversion import as_target
+from mcframe.core.capabilities import capabilities_of, fixed_by
 from mcframe.core.errors import InputError, SamplingError
-from mcframe.core.evaluator import Evaluator
-from mcframe.core.observed_model import model_info
-from mcframe.core.spaces.variables import batch_of
 from mcframe.core.target import Distribution, Target
-from mcframe.core.target_checks import probe_target
 from mcframe.core.trace import Trace
-from mcframe.core.traits import fixed_by, traits
 from mcframe.core.types import Array, Points
 from mcframe.distributions.coverage import checked_draws, require_same_points, uncovered
 from mcframe.estimators.reweighting import pareto_smooth
 from mcframe.estimators.tails import uncovered_warning
 from mcframe.estimators.weights import UNCOVERED, kish, largest_log_weight, relative_weights
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.target_checks import probe_target
 from mcframe.plugins.registry import resolve
-from mcframe.runtime.recorder import Block
+from mcframe.runtime.recorder import Draws
 from mcframe.samplers.independent.direct import as_drawable
 from mcframe.samplers.independent.fitted_proposal import (
     Fitting,
@@ -35,6 +32,9 @@ from mcframe.samplers.independent.fitted_proposal import (
 from mcframe.samplers.independent.stream import Stream, as_row, batch_for
 from mcframe.samplers.loop.engine import Context, Engine, refuse_init
 from mcframe.samplers.loop.pipeline import Pipeline
+from mcframe.spaces.variables import batch_of
+from mcframe.targets.conversion import as_target
+from mcframe.targets.observed_model import model_info
 
 _PATIENCE = 10**6  # draws without any weight, after which a run gives up
 _ENOUGH = 2**17  # draws, to show that a density is not normalised
@@ -80,11 +80,11 @@ class ImportanceSampler(Pipeline):
     def __attrs_post_init__(self) -> None:
         if self.proposal is not None:
             require_same_points(self.target, self.proposal, "proposal")
-        elif not (self.target.space.continuous and traits(self.target).has_density):
+        elif not (self.target.space.continuous and capabilities_of(self.target).has_density):
             raise InputError(
                 f"A proposal can be fitted only to a continuous density, and the target is on "
                 f"{self.target.space!r}"
-                f"{'' if traits(self.target).has_density else ' with no density'}. "
+                f"{'' if capabilities_of(self.target).has_density else ' with no density'}. "
                 "Pass one, such as the prior."
             )
 
@@ -127,7 +127,7 @@ class _Importance(Engine[_Carry]):
                 probe_target(evaluator, points.take(x, inside))
         return _Carry(Stream(), uncovered=uncovered(self.evaluator, proposal))
 
-    def advance(self, rng: Generator, carry: _Carry, goal: int) -> tuple[_Carry, Block | None]:
+    def advance(self, rng: Generator, carry: _Carry, goal: int) -> tuple[_Carry, Draws | None]:
         if carry.fitting and not carry.fitting.done:
             return attrs.evolve(carry, fitting=improve(rng, carry.fitting, self.evaluator)), None
 
@@ -138,12 +138,12 @@ class _Importance(Engine[_Carry]):
         most = min(goal - carry.stream.count, batch_for(self.sampler.target))
         stream, drawn = carry.stream.take(rng, draw, self.space, most)
         x = batch_of(self.space, drawn)
-        with self.evaluator.ledger() as ledger:
+        with self.evaluator.recording() as call_log:
             log_weights = self._weigh(x, drawn[_LOG_Q])
         weighed = carry.weighed or bool(log_weights.max() > -np.inf)
         if not weighed and stream.count >= _PATIENCE:
             raise self._no_weight(stream.count, x)
-        block = Block(as_row(x), log_weights=log_weights[None], derived=as_row(ledger.at(x)))
+        block = Draws(as_row(x), log_weights=log_weights[None], derived=as_row(call_log.at(x)))
         top = log_weights.argmax(axis=0, keepdims=True)
         if carry.fitting and log_weights[top] > -np.inf:
             log_p, known = log_weights[top] + drawn[_LOG_Q][top], carry.fitting.search
@@ -164,7 +164,7 @@ class _Importance(Engine[_Carry]):
         fitting = carry.fitting and not carry.fitting.done
         return "fitting the proposal" if fitting else "sampling", self.count(carry), goal
 
-    def trace(self, carry: _Carry, recorded: Block) -> Trace:
+    def trace(self, carry: _Carry, recorded: Draws) -> Trace:
         info: dict[str, Any] = {
             "self_normalized": not self.unbiased,
             "proposal_normalized": bool(self.proposal_normalized or self.unbiased),

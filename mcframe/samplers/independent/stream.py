@@ -9,10 +9,10 @@ import attrs
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.spaces import Space
 from mcframe.core.target import Distribution, Target
 from mcframe.core.types import Points
 from mcframe.distributions.accepting import entries
+from mcframe.spaces import Space
 
 _FIRST_BATCH, _LARGEST_BATCH, _MOST_NUMBERS = 64, 2**15, 2**18
 

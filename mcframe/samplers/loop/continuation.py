@@ -20,7 +20,7 @@ from numpy.random import Generator
 from mcframe.core.errors import InputError
 from mcframe.core.trace import Trace
 from mcframe.core.types import Points
-from mcframe.runtime.recorder import Block
+from mcframe.runtime.recorder import Draws
 from mcframe.samplers.loop.engine import Earlier, Engine
 
 _ATTEMPTS = 3  # at a search that must settle on the method of the earlier draws
@@ -78,12 +78,12 @@ class Continuation(Engine[Sequel]):
     def begin(self, rng: Generator, init: Any) -> Sequel:
         return Sequel()
 
-    def advance(self, rng: Generator, carry: Sequel, goal: int) -> tuple[Sequel, Block | None]:
+    def advance(self, rng: Generator, carry: Sequel, goal: int) -> tuple[Sequel, Draws | None]:
         if carry.inner is None:
             return attrs.evolve(carry, inner=self._begin(rng)), None
         return self._after(carry, *self.engine.advance(rng, carry.inner, goal - self._earlier))
 
-    def flush(self, carry: Sequel) -> tuple[Sequel, Block | None]:
+    def flush(self, carry: Sequel) -> tuple[Sequel, Draws | None]:
         if carry.inner is None:
             return carry, None
         return self._after(carry, *self.engine.flush(carry.inner))
@@ -91,7 +91,7 @@ class Continuation(Engine[Sequel]):
     def count(self, carry: Sequel) -> int:
         return self._earlier + (0 if carry.inner is None else self.engine.count(carry.inner))
 
-    def trace(self, carry: Sequel, recorded: Block) -> Trace:
+    def trace(self, carry: Sequel, recorded: Draws) -> Trace:
         if carry.inner is None:
             return self._stored
         shown = carry.joined or not self._earlier
@@ -140,12 +140,12 @@ class Continuation(Engine[Sequel]):
                 return self.engine.begin(rng, self.handover.positions)
         return self.engine.begin(rng, self._init)
 
-    def _after(self, carry: Sequel, inner: Any, block: Block | None) -> tuple[Sequel, Block | None]:
+    def _after(self, carry: Sequel, inner: Any, block: Draws | None) -> tuple[Sequel, Draws | None]:
         if block is not None and not carry.joined and not self._can_pool(carry.inner, block):
             return Sequel(failures=carry.failures + 1), None
         return Sequel(inner, carry.joined or block is not None, carry.failures), block
 
-    def _can_pool(self, before: Any, block: Block) -> bool:
+    def _can_pool(self, before: Any, block: Draws) -> bool:
         if not self._earlier:
             return True
         across, chains = 1 - self.axis, self._stored.dependence == "chain"
@@ -153,7 +153,7 @@ class Continuation(Engine[Sequel]):
             return False
         return (
             chains
-            or _method(self.engine.trace(before, Block.empty(self.space))) == self.handover.method
+            or _method(self.engine.trace(before, Draws.empty(self.space))) == self.handover.method
         )
 
     def _report(self, trace: Trace) -> dict[str, Any]:

@@ -8,14 +8,14 @@ from typing import Any, Generic, Protocol
 import attrs
 from numpy.random import Generator
 
-from mcframe.core.angles import with_angles
-from mcframe.core.evaluator import Spread
 from mcframe.core.trace import Trace
+from mcframe.evaluation.evaluator import Spread
 from mcframe.runtime.interrupts import Shield
 from mcframe.runtime.progress import ProgressBar
-from mcframe.runtime.recorder import Block, Recorder
+from mcframe.runtime.recorder import Draws, Recorder
 from mcframe.samplers.loop.engine import Carry, Context, Engine
 from mcframe.samplers.loop.stopping import StoppingRule, Verdict
+from mcframe.spaces.angle_draws import with_angles
 
 _TICK = 0.1  # seconds between redraws
 
@@ -23,9 +23,9 @@ _TICK = 0.1  # seconds between redraws
 class Records(Protocol):
     """Where the draws gather: in memory, or in a store."""
 
-    def append(self, block: Block, expected: int) -> None: ...
+    def append(self, block: Draws, expected: int) -> None: ...
 
-    def read(self) -> Block | None: ...
+    def read(self) -> Draws | None: ...
 
 
 class Driver(Generic[Carry]):
@@ -91,7 +91,7 @@ class Driver(Generic[Carry]):
     def trace(self) -> Trace:
         """The draws so far."""
         if not self.begun:
-            return Block.empty(self.engine.space).to_trace()
+            return Draws.empty(self.engine.space).to_trace()
         with self._shield:
             self._keep(*self.engine.flush(self.carry))
             recorded = self.recorder.read()
@@ -111,11 +111,11 @@ class Driver(Generic[Carry]):
             with self._shield:
                 self._keep(carry, block)
 
-    def _keep(self, carry: Carry, block: Block | None) -> None:
+    def _keep(self, carry: Carry, block: Draws | None) -> None:
         if block is not None:
             self.recorder.append(block, self.engine.length(self.goal))
         self.carry = carry
 
-    def _trace_of(self, carry: Carry, recorded: Block | None, evaluations: int) -> Trace:
-        trace = self.engine.trace(carry, recorded or Block.empty(self.engine.space))
+    def _trace_of(self, carry: Carry, recorded: Draws | None, evaluations: int) -> Trace:
+        trace = self.engine.trace(carry, recorded or Draws.empty(self.engine.space))
         return attrs.evolve(with_angles(trace, self.engine.space), evaluations=evaluations)

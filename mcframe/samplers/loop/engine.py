@@ -9,14 +9,14 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import Spread, Tally, in_process
 from mcframe.core.results import Diagnostic
-from mcframe.core.spaces import Space
-from mcframe.core.spaces.variables import variables_of
 from mcframe.core.trace import Trace
 from mcframe.core.types import Points
 from mcframe.diagnostics.ess import Ess
-from mcframe.runtime.recorder import Block
+from mcframe.evaluation.evaluator import Spread, Tally, in_process
+from mcframe.runtime.recorder import Draws
+from mcframe.spaces import Space
+from mcframe.spaces.variables import variables_of
 
 Carry = TypeVar("Carry")
 
@@ -91,7 +91,7 @@ class Engine(ABC, Generic[Carry]):
         """Check the input, and give the carry before any work."""
 
     @abstractmethod
-    def advance(self, rng: Generator, carry: Carry, goal: int) -> tuple[Carry, Block | None]:
+    def advance(self, rng: Generator, carry: Carry, goal: int) -> tuple[Carry, Draws | None]:
         """Do one unit of work toward `goal` draws, and hand over any draws that are ready."""
 
     @abstractmethod
@@ -99,10 +99,10 @@ class Engine(ABC, Generic[Carry]):
         """The draws so far, in the unit of `run(draws)`."""
 
     @abstractmethod
-    def trace(self, carry: Carry, recorded: Block) -> Trace:
+    def trace(self, carry: Carry, recorded: Draws) -> Trace:
         """The trace so far. `recorded` joins every block handed over, and may be empty."""
 
-    def flush(self, carry: Carry) -> tuple[Carry, Block | None]:
+    def flush(self, carry: Carry) -> tuple[Carry, Draws | None]:
         """Hand over any draws that the carry still holds. It must not change what follows."""
         return carry, None
 
@@ -110,7 +110,7 @@ class Engine(ABC, Generic[Carry]):
         """Where the chains are, in the target's space: the `init` of a later release's engine."""
         return None
 
-    def disowns(self, drawn: Block, info: Mapping[str, Any]) -> str:
+    def disowns(self, drawn: Draws, info: Mapping[str, Any]) -> str:
         """How some draws of another release, with its `info`, show another program, if they do."""
         return ""
 

@@ -9,19 +9,19 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from mcframe.core.coarse_values import coarseness
 from mcframe.core.errors import DensityWarning, InputError, Interrupted, warn
-from mcframe.core.evaluator import Tally
-from mcframe.core.memory import explaining_memory_errors
 from mcframe.core.results import Diagnostic, Estimate, Estimator
-from mcframe.core.runs import begin_run
 from mcframe.core.trace import Trace
 from mcframe.core.types import Seed
-from mcframe.core.validation import as_count, as_generator
 from mcframe.diagnostics.run_warnings import keeping_warnings
+from mcframe.evaluation.current_run import begin_run
+from mcframe.evaluation.evaluator import Tally
+from mcframe.evaluation.rounding import coarseness
+from mcframe.inputs.memory import explaining_memory_errors
+from mcframe.inputs.validation import as_count, as_generator
 from mcframe.plugins.registry import resolve
 from mcframe.runtime.progress import ProgressBar
-from mcframe.runtime.recorder import Block
+from mcframe.runtime.recorder import Draws
 from mcframe.runtime.store.files import WriteError
 from mcframe.runtime.store.folder import as_path
 from mcframe.runtime.store.records import fields_of, is_built_in
@@ -152,7 +152,7 @@ class Pipeline(ABC):
 
         def check() -> None:
             derived = {name: np.empty((1, 0, *shape)) for name, shape in tally.derived.items()}
-            empty = attrs.evolve(Block.empty(driver.engine.space), derived=derived).to_trace()
+            empty = attrs.evolve(Draws.empty(driver.engine.space), derived=derived).to_trace()
             for name in _names_in((*self._estimators.values(), *self._checks, *until)):
                 empty.evaluate(name)
 

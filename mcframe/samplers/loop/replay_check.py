@@ -15,17 +15,17 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import bdtr
 
-from mcframe.core.nested_arrays import arrays_in
-from mcframe.core.spaces.variables import variables_of
 from mcframe.core.types import Array
-from mcframe.runtime.recorder import Block, Recorder
+from mcframe.evaluation.nested_arrays import arrays_in
+from mcframe.runtime.recorder import Draws, Recorder
 from mcframe.runtime.store import generators
 from mcframe.runtime.store.calls import Calls, sample_of
 from mcframe.runtime.store.checkpoint import CarryPacker, CarryUnpacker
 from mcframe.runtime.store.folder import versions
 from mcframe.runtime.store.identity import MismatchError
-from mcframe.runtime.store.program import Program
+from mcframe.runtime.store.program import ProgramObjects
 from mcframe.samplers.loop.engine import Engine
+from mcframe.spaces.variables import variables_of
 from mcframe.statistics.ess import ess_mean
 
 _JOURNAL_BYTES = 2**20  # it is written again at every commit
@@ -44,7 +44,7 @@ class Replay:
     """Records a unit of work as plain data, and repeats it."""
 
     engine: Engine[Any]
-    program: Program
+    program: ProgramObjects
     calls: Calls
 
     def record(self, rng: Generator, carry: Any, goal: int) -> tuple[Any, Any, dict[str, Any]]:
@@ -101,7 +101,7 @@ class Replay:
                 [(a.reshape(1, -1, n), b.reshape(1, -1, n)) for n, a, b in found if a.size % n == 0]
             )
 
-    def verify_first_draws(self, record: dict[str, Any], stored: Block, init: Any) -> None:
+    def verify_first_draws(self, record: dict[str, Any], stored: Draws, init: Any) -> None:
         """For another release, where no costly function is called: the run begins as it did."""
         engine, rng = self.engine, generators.restart(*record["generator"])
         carry, again = engine.begin(rng, init), Recorder(engine.axis)
@@ -126,7 +126,7 @@ class Replay:
 
     def _watch(
         self, rng: Generator, carry: Any, goal: int
-    ) -> tuple[Any, Block | None, list[Array]]:
+    ) -> tuple[Any, Draws | None, list[Array]]:
         """Advance, and sample the points that are evaluated, moved to and drawn."""
         seen: list[Any] = []
 

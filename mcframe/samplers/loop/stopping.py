@@ -7,12 +7,12 @@ import attrs
 import numpy as np
 
 from mcframe.core.errors import InputError
-from mcframe.core.memory import format_bytes, require_memory, total_memory
 from mcframe.core.results import Diagnostic, Finding, objection_of
-from mcframe.core.spaces.variables import variables_of
 from mcframe.core.trace import Trace
 from mcframe.diagnostics.ess import USUAL_GOAL, Ess
+from mcframe.inputs.memory import format_bytes, require_memory, total_memory
 from mcframe.samplers.loop.engine import Engine
+from mcframe.spaces.variables import variables_of
 from mcframe.statistics.chains import LONG
 
 _MEMORY_BUDGET = 2**30  # the most that the default max_draws may fill, without a store

@@ -14,14 +14,13 @@ import attrs
 from numpy.random import Generator
 
 from mcframe.core import points
+from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import Evaluator, Tally
-from mcframe.core.observed_model import for_storing
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace, map_draws
-from mcframe.core.traits import traits
+from mcframe.evaluation.evaluator import Evaluator, Tally
 from mcframe.runtime.progress import ProgressBar
-from mcframe.runtime.recorder import Block
+from mcframe.runtime.recorder import Draws
 from mcframe.runtime.store import files, folder, generators
 from mcframe.runtime.store.calls import Calls
 from mcframe.runtime.store.checkpoint import CarryPacker, CarryUnpacker, code_digest
@@ -29,7 +28,7 @@ from mcframe.runtime.store.drawn_points import verify_draws
 from mcframe.runtime.store.draws import StoreRecorder
 from mcframe.runtime.store.identity import Identity, MismatchError
 from mcframe.runtime.store.packing import Packer, Unpacker
-from mcframe.runtime.store.program import Program
+from mcframe.runtime.store.program import ProgramObjects
 from mcframe.runtime.store.traces import pack_trace, trace_in
 from mcframe.runtime.workers import Workers
 from mcframe.samplers.loop.continuation import Continuation, Handover
@@ -38,6 +37,7 @@ from mcframe.samplers.loop.engine import Carry, Context, Engine
 from mcframe.samplers.loop.replay_check import Replay
 from mcframe.samplers.loop.stopping import StoppingRule, Verdict
 from mcframe.samplers.loop.stored_rule import StoredRule
+from mcframe.targets.observed_model import for_storing
 
 INTERVAL = 2.0  # seconds between commits, while they are cheap
 _COUNTS = tuple(field.name for field in attrs.fields(Tally))
@@ -212,7 +212,7 @@ class StoredDriver(Driver[Any]):
             self._unsaved = True
         self._commit_if_due()
 
-    def _keep(self, carry: Any, block: Block | None) -> None:
+    def _keep(self, carry: Any, block: Draws | None) -> None:
         # If this breaks off, the draws and the carry are out of step, and must not be committed.
         self._torn = True
         super()._keep(carry, block)
@@ -233,7 +233,7 @@ class StoredDriver(Driver[Any]):
         self._writer.require_access()
         carry = self.carry if self.begun else None
         counts = dict(zip(_COUNTS, self._counts, strict=True))
-        trace = finished or Block.empty(self.engine.space).to_trace()
+        trace = finished or Draws.empty(self.engine.space).to_trace()
         if finished is None and carry is not None:
             # Readers get the draws that the carry still holds, but the run goes on unflushed.
             flushed, tail = self.engine.flush(carry)
@@ -258,7 +258,7 @@ class StoredDriver(Driver[Any]):
             "goal": self.goal,
             "recorded": self.recorder.save(),
             "plain": Packer(data).pack(plain | evidence),
-            "handover": CarryPacker(data, Program({})).pack(self._handover),
+            "handover": CarryPacker(data, ProgramObjects({})).pack(self._handover),
             "carry": CarryPacker(data, self._replay.program).pack(carry, "the run's state"),
         }
         saved["code"] = None if evidence else _seal(saved)
@@ -275,7 +275,7 @@ class StoredDriver(Driver[Any]):
         carry = (
             self._restore(last, data, plain, init) if own else self._take_over(last, plain, init)
         )
-        if (target := self._target()) and traits(target).has_density:
+        if (target := self._target()) and capabilities_of(target).has_density:
             evaluator = Evaluator(target, spread=self._workers.spread)
             verify_draws(evaluator, self.recorder.arrays, int(plain["tally"]["evaluations"]))
         with self._shield:
@@ -296,7 +296,7 @@ class StoredDriver(Driver[Any]):
     def _restore(self, last: folder.Commit, data: bytes, plain: dict[str, Any], init: Any) -> Any:
         """The stored carry, once the program has been seen to do what it did."""
         saved = last.manifest["resume"]
-        if handover := CarryUnpacker(data, Program({})).unpack(saved["handover"]):
+        if handover := CarryUnpacker(data, ProgramObjects({})).unpack(saved["handover"]):
             self._continue(handover, trace_in(last), init)
         carry = CarryUnpacker(data, self._replay.program).unpack(saved["carry"])
         self.recorder.restore(last)
@@ -310,7 +310,7 @@ class StoredDriver(Driver[Any]):
 
     def _take_over(self, last: folder.Commit, plain: dict[str, Any], init: Any) -> Any:
         """The carry of a `Continuation`, once the program has passed the tests that still apply."""
-        stored, positions = Block.empty(self.engine.space).to_trace(), plain.get("positions")
+        stored, positions = Draws.empty(self.engine.space).to_trace(), plain.get("positions")
         settings = self._request.settings
         release = str(last.manifest["versions"]["mcframe"])
         # With nothing recorded, a trace is at most a preview of the draws.
@@ -347,8 +347,8 @@ class StoredDriver(Driver[Any]):
         settings = self._request.settings.values()
         return next((each for each in settings if isinstance(each, Target)), None)
 
-    def _program_of(self, engine: Engine[Any]) -> Program:
-        return Program({**self._request.settings, "engine": engine})
+    def _program_of(self, engine: Engine[Any]) -> ProgramObjects:
+        return ProgramObjects({**self._request.settings, "engine": engine})
 
 
 def _seal(saved: dict[str, Any]) -> str:

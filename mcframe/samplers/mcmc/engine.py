@@ -7,33 +7,33 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.adaptive import report_of
 from mcframe.core import points
-from mcframe.core.adaptive import report_of
+from mcframe.core.capabilities import fixed_by
 from mcframe.core.errors import SamplingError
-from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
-from mcframe.core.ledger import Ledger, Trail
-from mcframe.core.memory import require_memory
-from mcframe.core.observed_model import model_info
 from mcframe.core.results import Diagnostic
-from mcframe.core.spaces import Named, Real, Space
-from mcframe.core.spaces.variables import cast, contains_all, variables_of
 from mcframe.core.state import State
-from mcframe.core.target_checks import probe_rounding, probe_target
 from mcframe.core.trace import Trace
-from mcframe.core.traits import fixed_by
 from mcframe.core.types import Points
 from mcframe.diagnostics.divergences import usual_divergences
 from mcframe.diagnostics.ess import Ess
 from mcframe.diagnostics.higher_mode import HigherMode
 from mcframe.diagnostics.rhat import RHat
-from mcframe.runtime.recorder import Block
+from mcframe.evaluation.derived_values import CallLog, DerivedHistory
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.target_checks import probe_rounding, probe_target
+from mcframe.inputs.memory import require_memory
+from mcframe.runtime.recorder import Draws
 from mcframe.samplers.loop.engine import Engine
-from mcframe.samplers.mcmc.first_look import first_look, safeguards
+from mcframe.samplers.mcmc.burn_in import BurningIn, BurnInLoop, annealing_report, checked
+from mcframe.samplers.mcmc.first_check import first_look, safeguards
 from mcframe.samplers.mcmc.phases import Phase
 from mcframe.samplers.mcmc.starts import starting_points
-from mcframe.samplers.mcmc.step_buffer import Steps, step_bytes
-from mcframe.samplers.mcmc.tuning import Tuner, Tuning, annealing_report, checked
+from mcframe.samplers.mcmc.step_buffer import StepBuffer, step_bytes
+from mcframe.spaces import Named, Real, Space
+from mcframe.spaces.variables import cast, contains_all, variables_of
+from mcframe.targets.observed_model import model_info
 
 _MOST_GRADIENTS = 3e7  # under the default max_draws
 _EDGE = 500  # the size of a draw's logarithm; floating point ends at about 709
@@ -49,12 +49,12 @@ class Sampling:
     state: State
     info: dict[str, Any]
     steps: int = 0
-    buffer: Steps | None = None
+    buffer: StepBuffer | None = None
     filled: int = 0
-    trail: Trail | None = None  # if the density returns derived values
+    trail: DerivedHistory | None = None  # if the density returns derived values
 
 
-Chains = Tuning | Sampling
+Chains = BurningIn | Sampling
 Carry = TypeVar("Carry", bound=Chains)
 
 
@@ -75,7 +75,7 @@ class ChainEngine(Engine[Chains]):
         goal: float | None = None,
     ) -> None:
         self.evaluator = evaluator
-        self.tuner = Tuner(evaluator, kernel, phases)
+        self.tuner = BurnInLoop(evaluator, kernel, phases)
         self.space = _without(evaluator.space, omitted)
         self._view = self.tuner.view()
         self._chains = chains
@@ -84,7 +84,7 @@ class ChainEngine(Engine[Chains]):
         self.first_goal = first_look(goal, chains or self.tuner.plan.chains)
         self.safeguards = safeguards(goal)
 
-    def begin(self, rng: Generator, init: Any) -> Tuning:
+    def begin(self, rng: Generator, init: Any) -> BurningIn:
         default = self.tuner.plan.chains
         chains = self._chains or default
         require_memory(
@@ -92,32 +92,32 @@ class ChainEngine(Engine[Chains]):
         )
         start = starting_points(rng, self.evaluator, init, self._chains, default)
         probe_target(self.evaluator, start)
-        with self.evaluator.ledger() as ledger:
+        with self.evaluator.recording() as call_log:
             carry = self.tuner.begin(rng, start)
-        return self._with_trail(carry, None, ledger)
+        return self._with_trail(carry, None, call_log)
 
-    def advance(self, rng: Generator, carry: Chains, goal: int) -> tuple[Chains, Block | None]:
-        if isinstance(carry, Tuning):
+    def advance(self, rng: Generator, carry: Chains, goal: int) -> tuple[Chains, Draws | None]:
+        if isinstance(carry, BurningIn):
             advance = self._freeze if self.tuner.finished(carry) else self.tuner.advance
-            with self.evaluator.ledger() as ledger:
+            with self.evaluator.recording() as call_log:
                 tuned = advance(rng, carry)
-            return self._with_trail(tuned, carry.trail, ledger), None
+            return self._with_trail(tuned, carry.trail, call_log), None
         state, steps, buffer, filled = carry.state, carry.steps, carry.buffer, carry.filled
         trail = carry.trail
         # Exact conditionals alone are so quick that this loop's own cost would show.
         for _ in range(
             1 if self._view.has_density else min(_BURST, goal * self._thin - steps) or 1
         ):
-            with self.evaluator.ledger() as ledger:
+            with self.evaluator.recording() as call_log:
                 state = carry.kernel.step(rng, self._view, state)
             if not steps:
                 checked(state, carry.state.position, carry.kernel, "step")
-            trail = self._follow(trail, ledger, state)
+            trail = self._follow(trail, call_log, state)
             steps += 1
             if steps % self._thin == 0:
                 if buffer is None:
                     size = step_bytes(state) + len(state.log_density) * self._derived_bytes()
-                    buffer = Steps.for_states_like(state, max(1, _BLOCK_BYTES // size))
+                    buffer = StepBuffer.for_states_like(state, max(1, _BLOCK_BYTES // size))
                 buffer.write(filled, state)
                 if trail and trail.now:
                     buffer.write_derived(filled, trail.now.derived)
@@ -129,8 +129,8 @@ class ChainEngine(Engine[Chains]):
             self.flush(after) if buffer is not None and filled == buffer.capacity else (after, None)
         )
 
-    def flush(self, carry: Chains) -> tuple[Chains, Block | None]:
-        if isinstance(carry, Tuning) or carry.buffer is None:
+    def flush(self, carry: Chains) -> tuple[Chains, Draws | None]:
+        if isinstance(carry, BurningIn) or carry.buffer is None:
             return carry, None
         position, stats = carry.buffer.read(carry.filled)
         shape = stats["log_density"].shape
@@ -146,19 +146,19 @@ class ChainEngine(Engine[Chains]):
         if self._view.has_density:
             stats["log_density"] = log_density.reshape(shape)
         draws = points.map_points(lambda a: a.reshape(*shape, *a.shape[1:]), cast(self.space, x))
-        block = Block(draws, stats, derived=carry.buffer.read_derived(carry.filled))
+        block = Draws(draws, stats, derived=carry.buffer.read_derived(carry.filled))
         return attrs.evolve(carry, buffer=None, filled=0), block
 
     def positions(self, carry: Chains) -> Points:
         return self._view.outward(carry.state.position)[0]
 
     def count(self, carry: Chains) -> int:
-        return 0 if isinstance(carry, Tuning) else carry.steps // self._thin
+        return 0 if isinstance(carry, BurningIn) else carry.steps // self._thin
 
-    def trace(self, carry: Chains, recorded: Block) -> Trace:
+    def trace(self, carry: Chains, recorded: Draws) -> Trace:
         if not self.count(carry):
-            recorded = Block.empty(self.space, len(carry.state.log_density))
-        info = self.info(carry) if isinstance(carry, Tuning) else dict(carry.info)
+            recorded = Draws.empty(self.space, len(carry.state.log_density))
+        info = self.info(carry) if isinstance(carry, BurningIn) else dict(carry.info)
         if gradients := self.evaluator.tally.gradients:
             info["gradients"] = gradients
         return recorded.to_trace(info=info | self._model, fixed=fixed_by(self.evaluator.target))
@@ -197,23 +197,25 @@ class ChainEngine(Engine[Chains]):
     def _derived_bytes(self) -> int:
         return 8 * sum(map(math.prod, self.evaluator.tally.derived.values()))
 
-    def _follow(self, trail: Trail | None, ledger: Ledger, state: State) -> Trail | None:
+    def _follow(
+        self, trail: DerivedHistory | None, call_log: CallLog, state: State
+    ) -> DerivedHistory | None:
         if not self.evaluator.tally.derived:
             return None
-        return (trail or Trail()).after(ledger, self._view.outward(state.position)[0])
+        return (trail or DerivedHistory()).after(call_log, self._view.outward(state.position)[0])
 
-    def _with_trail(self, carry: Carry, before: Trail | None, ledger: Ledger) -> Carry:
-        trail = self._follow(before, ledger, carry.state)
+    def _with_trail(self, carry: Carry, before: DerivedHistory | None, call_log: CallLog) -> Carry:
+        trail = self._follow(before, call_log, carry.state)
         return carry if trail is None else attrs.evolve(carry, trail=trail)
 
-    def _freeze(self, rng: Generator, carry: Tuning) -> Sampling:
+    def _freeze(self, rng: Generator, carry: BurningIn) -> Sampling:
         state, info = self.tuner.at_temperature(rng, carry, 1.0), self.info(carry)
         x = self._view.outward(state.position)[0]
         if coarse := probe_rounding(self.evaluator, x, float(state.log_density.max())):
             info["rounding"] = coarse
         return Sampling(carry.kernel, state, info)
 
-    def info(self, carry: Tuning) -> dict[str, Any]:
+    def info(self, carry: BurningIn) -> dict[str, Any]:
         """What burn-in chose."""
         info = {**report_of(carry.kernel)[0], "burn_in": carry.total, "thin": self._thin}
         return {**info, "annealing": annealing_report(carry)} if len(carry.history) else info

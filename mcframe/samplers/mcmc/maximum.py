@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.evaluator import Evaluator
 from mcframe.core.target import Target
 from mcframe.core.types import Array, Points
+from mcframe.evaluation.evaluator import Evaluator
 
 
 @attrs.frozen(eq=False)
@@ -38,8 +38,8 @@ class BestSeen(Evaluator):
     def __init__(self, target: Target) -> None:
         super().__init__(target)
         # Every density must pass through `_call`.
-        self.traits = attrs.evolve(
-            self.traits, with_gradient=None, with_unconstrained_gradient=None
+        self.capabilities = attrs.evolve(
+            self.capabilities, with_gradient=None, with_unconstrained_gradient=None
         )
 
     def _call(self, function: Any, x: Points, tail: tuple[int, ...]) -> Array:

@@ -2,8 +2,8 @@
 
 import attrs
 
-from mcframe.core.adaptive import Plan
-from mcframe.core.validation import as_positive
+from mcframe.adaptation.adaptive import Plan
+from mcframe.inputs.validation import as_positive
 from mcframe.samplers.mcmc.schedules import Schedule
 
 _ANNEALING_WINDOW = 20  # steps; short, so that tuning keeps up with the temperature

@@ -5,17 +5,14 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from mcframe.core.conversion import SpaceOnly, as_target
+from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
-from mcframe.core.runs import begin_run
-from mcframe.core.spaces import Space
-from mcframe.core.spaces.variables import variables_of
 from mcframe.core.target import Target
-from mcframe.core.traits import traits
 from mcframe.core.types import Seed
-from mcframe.core.validation import as_count, as_generator, unknown_name
+from mcframe.evaluation.current_run import begin_run
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.inputs.validation import as_count, as_generator, unknown_name
 from mcframe.kernels.default.choice import kernel_for
 from mcframe.plugins.registry import resolve
 from mcframe.runtime.progress import ProgressBar
@@ -25,6 +22,9 @@ from mcframe.samplers.mcmc.engine import ChainEngine
 from mcframe.samplers.mcmc.maximum import BestSeen, Maximum
 from mcframe.samplers.mcmc.phases import Anneal, BurnIn, Phase
 from mcframe.samplers.mcmc.schedules import GeometricCooling, Schedule
+from mcframe.spaces import Space
+from mcframe.spaces.variables import variables_of
+from mcframe.targets.conversion import SpaceOnly, as_target
 
 _DEFAULT_ANNEALING = Anneal(GeometricCooling(10, 1e-6), 4000)
 
@@ -101,7 +101,7 @@ class Sampler(Pipeline):
         With no phases, it anneals from T = 10 to 1e-6 in 4,000 steps. The arguments are `run`'s.
         """
         begin_run()
-        if not traits(self.target).has_density:
+        if not capabilities_of(self.target).has_density:
             raise InputError(f"maximize needs a density, and {self.target!r} has none.")
         generator, best, bar = as_generator(rng), BestSeen(self.target), ProgressBar(progress)
         kernel = self._chosen_kernel() or kernel_for(self.target.space)

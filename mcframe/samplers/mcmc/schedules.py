@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 import attrs
 
-from mcframe.core.validation import positive
+from mcframe.inputs.validation import positive
 
 
 class Schedule(ABC):

@@ -7,19 +7,19 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.coarse_values import stand_in_advice, stand_ins
-from mcframe.core.conversion import as_distribution
 from mcframe.core.errors import InputError, SamplingError
-from mcframe.core.evaluator import Evaluator, Tally
-from mcframe.core.labelled_points import along_axes, by_variable
-from mcframe.core.labels import is_frame, is_series
-from mcframe.core.observed_model import labels_along
-from mcframe.core.scipy_adapter import is_scipy
-from mcframe.core.spaces import Integer, Named, Space
-from mcframe.core.spaces.variables import as_batch, batch_of, cast, constants_in, variables_of
 from mcframe.core.target import Target
 from mcframe.core.types import Array, Points
-from mcframe.core.validation import unknown_name
+from mcframe.evaluation.evaluator import Evaluator, Tally
+from mcframe.evaluation.rounding import stand_in_advice, stand_ins
+from mcframe.inputs.labels import is_frame, is_series
+from mcframe.inputs.validation import unknown_name
+from mcframe.spaces import Integer, Named, Space
+from mcframe.spaces.labelled_points import along_axes, by_variable
+from mcframe.spaces.variables import as_batch, batch_of, cast, constants_in, variables_of
+from mcframe.targets.conversion import as_distribution
+from mcframe.targets.observed_model import labels_along
+from mcframe.targets.scipy.adapter import is_scipy
 
 _TRIES = 1200
 _TRIES_ONCE_FOUND = 30  # after which the chains that are left start beside those that were found
@@ -112,7 +112,7 @@ def _given(space: Space, init: Any, chains: int | None, default: int) -> Points:
 
 
 def _possible(evaluator: Evaluator, x: Points) -> Array:
-    if evaluator.traits.has_density:
+    if evaluator.capabilities.has_density:
         return evaluator.log_density(x) > -np.inf
     return evaluator.space.contains(x)
 
@@ -132,7 +132,7 @@ class _Judge:
 
     def unfit(self, x: Points) -> Array:
         evaluator, tally = self._evaluator, self._evaluator.tally
-        if not evaluator.traits.has_density:
+        if not evaluator.capabilities.has_density:
             return ~evaluator.space.contains(x)
         failures = tally.failed_probes
         with tally.probing():

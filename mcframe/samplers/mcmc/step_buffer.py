@@ -5,9 +5,9 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.errors import InputError
-from mcframe.core.returned import Derived
 from mcframe.core.state import State
 from mcframe.core.types import Array, Points
+from mcframe.evaluation.return_values import Derived
 
 
 def step_bytes(state: State) -> int:
@@ -18,7 +18,7 @@ def step_bytes(state: State) -> int:
 
 
 @attrs.frozen(eq=False)
-class Steps:
+class StepBuffer:
     """Positions and stats, each `(steps, chains, ...)`.
 
     Its owner counts the rows in use. Writing the next row leaves those alone, so an older count
@@ -31,7 +31,7 @@ class Steps:
     derived: dict[str, Array] = attrs.field(factory=dict)
 
     @classmethod
-    def for_states_like(cls, state: State, capacity: int) -> "Steps":
+    def for_states_like(cls, state: State, capacity: int) -> "StepBuffer":
         """An empty buffer."""
         position = points.map_points(
             lambda a: np.zeros((capacity, *a.shape), a.dtype), state.position

@@ -12,10 +12,10 @@ from numpy.random import Generator
 from scipy.special import softmax
 
 from mcframe.core.types import Array
-from mcframe.samplers.nested.markov_steps import Steps
-from mcframe.samplers.nested.model import Cloud, Model
+from mcframe.samplers.nested.markov_steps import MarkovSteps
+from mcframe.samplers.nested.model import Cloud, PosteriorInCoordinates
 from mcframe.samplers.nested.proposal import Fit
-from mcframe.samplers.nested.trial import Trial
+from mcframe.samplers.nested.trial import ProposalTrial
 from mcframe.statistics.resampling import systematic
 
 # A share of Z that is about half of the planned error. A weight is heavy if it alone would be as
@@ -36,13 +36,15 @@ class Check:
         missed: The share of Z that those found under heavy weights, if it matters; else 0.
     """
 
-    steps: Steps
+    steps: MarkovSteps
     scout: Fit | None = None
     cloud: Cloud | None = None
     missed: float = 0.0
 
 
-def check(rng: Generator, model: Model, trial: Trial, live: int, budget: float) -> Check:
+def check(
+    rng: Generator, model: PosteriorInCoordinates, trial: ProposalTrial, live: int, budget: float
+) -> Check:
     """A check whose steps take about `budget` evaluations."""
     proposal, steps, n = trial.proposal, trial.proposal.steps, live // 2
     blend, heavy = proposal.blend, trial.log_evidence + np.log(_SLIGHT * trial.planned)

@@ -9,28 +9,28 @@ from numpy.random import Generator
 from scipy.special import softmax
 
 from mcframe.core import points
-from mcframe.core.batching import LARGEST_BATCH
-from mcframe.core.evaluator import Evaluator
-from mcframe.core.memory import require_memory
+from mcframe.core.capabilities import fixed_by
 from mcframe.core.results import Estimate
-from mcframe.core.target_checks import probe_target
 from mcframe.core.trace import Trace
-from mcframe.core.traits import fixed_by
 from mcframe.estimators.average import with_doubts
 from mcframe.estimators.log_normalizer import LogNormalizer
+from mcframe.evaluation.batching import LARGEST_BATCH
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.target_checks import probe_target
+from mcframe.inputs.memory import require_memory
 from mcframe.mode_search import Search
-from mcframe.runtime.recorder import Block
+from mcframe.runtime.recorder import Draws
 from mcframe.samplers.from_prior import outside_doubts
 from mcframe.samplers.independent.stream import as_row
 from mcframe.samplers.loop.engine import Engine, refuse_init
 from mcframe.samplers.nested.check import check
 from mcframe.samplers.nested.levels import MOST_STAGES, Levels, first_level, next_level
-from mcframe.samplers.nested.markov_steps import Proposal, Steps
-from mcframe.samplers.nested.model import Model
+from mcframe.samplers.nested.markov_steps import AnnealedProposal, MarkovSteps
+from mcframe.samplers.nested.model import PosteriorInCoordinates
 from mcframe.samplers.nested.modes import search_further, search_pool
-from mcframe.samplers.nested.pool import Pool
+from mcframe.samplers.nested.pool import EvaluatedPoints
 from mcframe.samplers.nested.proposal import Fit
-from mcframe.samplers.nested.trial import WANTED, Trial, blend_for
+from mcframe.samplers.nested.trial import WANTED, ProposalTrial, blend_for
 
 _GOOD_ENOUGH = 0.5  # effective draws for each draw, from which a fit is not improved
 # The evaluations for refitting and for a check, as shares of those that the draws would take.
@@ -50,7 +50,7 @@ _MOST_EVALUATIONS = 2 * 10**6  # for the draws, by default
 
 
 @attrs.frozen(eq=False)
-class Run:
+class NestedRun:
     """The run so far.
 
     Attributes:
@@ -72,7 +72,7 @@ class Run:
     search: Search | None = None
     modes: tuple[Fit, ...] = ()
     modes_drawn: int = 0
-    trial: Trial | None = None
+    trial: ProposalTrial | None = None
     trials: int = 0
     spent: int = 0
     level_evidence: float = 0.0
@@ -87,13 +87,13 @@ class Run:
     imprecise: float = 0.0
 
 
-class NestedEngine(Engine[Run]):
+class NestedEngine(Engine[NestedRun]):
     """A trial's draws are held back until they have shown its proposal to be sound."""
 
-    def __init__(self, model: Model, live: int) -> None:
+    def __init__(self, model: PosteriorInCoordinates, live: int) -> None:
         self.model, self.live, self.space = model, live, model.space
 
-    def begin(self, rng: Generator, init: Any) -> Run:
+    def begin(self, rng: Generator, init: Any) -> NestedRun:
         refuse_init(init, "NestedSampler")
         # A fit holds several times as many points, in the coordinates of each of its components.
         size = 4000 * self.live * self.model.dimension
@@ -102,9 +102,11 @@ class NestedEngine(Engine[Run]):
         inside = np.flatnonzero(Evaluator(self.model.prior).log_density(x) > -np.inf)
         if len(inside):
             probe_target(self.model.evaluator, points.take(x, inside[:8]))
-        return Run(outside=1 - len(inside) / points.count(x))
+        return NestedRun(outside=1 - len(inside) / points.count(x))
 
-    def advance(self, rng: Generator, carry: Run, goal: int) -> tuple[Run, Block | None]:
+    def advance(
+        self, rng: Generator, carry: NestedRun, goal: int
+    ) -> tuple[NestedRun, Draws | None]:
         levels, trial = carry.levels, carry.trial
         if levels is None:
             return attrs.evolve(carry, levels=first_level(rng, self.model, self.live)), None
@@ -118,22 +120,22 @@ class NestedEngine(Engine[Run]):
             trial = trial.extended(rng, self.model, carry.batch)
         return self._hand_over(carry, trial, goal - carry.count)
 
-    def count(self, carry: Run) -> int:
+    def count(self, carry: NestedRun) -> int:
         return carry.count
 
-    def status(self, carry: Run, goal: int) -> tuple[str, int, int]:
+    def status(self, carry: NestedRun, goal: int) -> tuple[str, int, int]:
         if carry.levels and not carry.levels.done:
             return f"log likelihood {carry.levels.level:.6g}", 0, goal
         return "sampling" if carry.batch else "fitting the proposal", carry.count, goal
 
-    def bytes_per_draw(self, carry: Run) -> int:
+    def bytes_per_draw(self, carry: NestedRun) -> int:
         derived = sum(map(math.prod, self.model.evaluator.tally.derived.values()))
         return super().bytes_per_draw(carry) + 8 * (2 + derived)
 
-    def affordable(self, carry: Run) -> int:
+    def affordable(self, carry: NestedRun) -> int:
         return _MOST_EVALUATIONS // (1 + _LENGTHS[carry.effort])
 
-    def trace(self, carry: Run, recorded: Block) -> Trace:
+    def trace(self, carry: NestedRun, recorded: Draws) -> Trace:
         info: dict[str, Any] = {"live_points": self.live}
         if carry.levels:
             info |= {"levels": carry.levels.stages, "markov_levels": carry.levels.markov_stages}
@@ -155,12 +157,12 @@ class NestedEngine(Engine[Run]):
             evidence = Estimate(evidence.value, error, evidence.ess, warnings=evidence.warnings)
         return attrs.evolve(trace, estimates={"log_evidence": evidence})
 
-    def doubts(self, carry: Run, trace: Trace, *, converging: bool) -> list[str]:
+    def doubts(self, carry: NestedRun, trace: Trace, *, converging: bool) -> list[str]:
         if converging and "log_evidence" in trace.estimates:
             return list(trace.estimates["log_evidence"].warnings)
         return self._doubts(carry)
 
-    def _doubts(self, carry: Run) -> list[str]:
+    def _doubts(self, carry: NestedRun) -> list[str]:
         found = outside_doubts(carry.outside) + (carry.search.warnings() if carry.search else [])
         if carry.levels and carry.levels.stages >= MOST_STAGES:
             found.append(
@@ -187,7 +189,7 @@ class NestedEngine(Engine[Run]):
             )
         return found
 
-    def _prepare(self, rng: Generator, carry: Run, levels: Levels) -> Run:
+    def _prepare(self, rng: Generator, carry: NestedRun, levels: Levels) -> NestedRun:
         """Search; or draw at the modes, and see whether the levels go on; or begin a trial."""
         model, pool = self.model, levels.pool
         if carry.searched_at != carry.trials:
@@ -200,11 +202,13 @@ class NestedEngine(Engine[Run]):
         if not carry.trials:
             carry = attrs.evolve(carry, first_evidence=pool.log_evidence)
         blend = blend_for(rng, model, pool, carry.modes, levels.live)
-        proposal = Proposal(blend, Steps(blend.fits[0], carry.step_size), _LENGTHS[carry.effort])
-        trial = Trial(proposal, *proposal.draw(rng, model, 2 * self.live))
+        proposal = AnnealedProposal(
+            blend, MarkovSteps(blend.fits[0], carry.step_size), _LENGTHS[carry.effort]
+        )
+        trial = ProposalTrial(proposal, *proposal.draw(rng, model, 2 * self.live))
         return attrs.evolve(carry, trial=trial, trials=carry.trials + 1)
 
-    def _search(self, rng: Generator, carry: Run, levels: Levels) -> Run:
+    def _search(self, rng: Generator, carry: NestedRun, levels: Levels) -> NestedRun:
         """At first, and again whenever one point outweighs the rest."""
         model, pool, search = self.model, levels.pool, carry.search
         if search is None:
@@ -216,7 +220,9 @@ class NestedEngine(Engine[Run]):
             return attrs.evolve(carry, search=search)
         return attrs.evolve(carry, search=search, modes=(*carry.modes, fit))
 
-    def _judge(self, rng: Generator, carry: Run, levels: Levels, trial: Trial) -> Run:
+    def _judge(
+        self, rng: Generator, carry: NestedRun, levels: Levels, trial: ProposalTrial
+    ) -> NestedRun:
         """Give the trial up for a better one, or go on with it: to its check, and to the end."""
         each, made, planned = 1 + trial.proposal.length, len(trial.cloud), trial.planned
         may_refit = each == 1 and carry.spent < _MOST_LEARNING * self.live
@@ -258,19 +264,19 @@ class NestedEngine(Engine[Run]):
         return attrs.evolve(
             carry,
             # The pool has done its work, and a store need not keep it.
-            levels=attrs.evolve(levels, pool=Pool.empty(self.model.dimension)),
+            levels=attrs.evolve(levels, pool=EvaluatedPoints.empty(self.model.dimension)),
             batch=max(self.live, min(int(planned / 10), LARGEST_BATCH)),
             imprecise=float(imprecise),
             ridge=carry.ridge or (lost > _LOST and carry.trials >= _MANY_FITS),
         )
 
-    def _longer(self, rng: Generator, carry: Run, trial: Trial) -> Run:
+    def _longer(self, rng: Generator, carry: NestedRun, trial: ProposalTrial) -> NestedRun:
         made = len(trial.cloud)
         needed = int(_MARGIN * trial.planned) - made
         n = max(self.live, min(needed, max(made // 2, 2 * self.live), 2 * LARGEST_BATCH))
         return attrs.evolve(carry, trial=trial.extended(rng, self.model, n))
 
-    def _given_up(self, carry: Run, levels: Levels, trial: Trial) -> Run:
+    def _given_up(self, carry: NestedRun, levels: Levels, trial: ProposalTrial) -> NestedRun:
         pool, proposal = levels.pool, trial.proposal
         if not proposal.length:
             pool = pool.added(proposal.blend, trial.cloud)
@@ -281,13 +287,15 @@ class NestedEngine(Engine[Run]):
             spent=carry.spent + len(trial.cloud) * (1 + proposal.length),
         )
 
-    def _hand_over(self, carry: Run, trial: Trial, most: int) -> tuple[Run, Block]:
+    def _hand_over(
+        self, carry: NestedRun, trial: ProposalTrial, most: int
+    ) -> tuple[NestedRun, Draws]:
         cloud, log_weights = trial.cloud.take(slice(most)), trial.log_weights[:most]
         # A draw without weight may lie anywhere, so it is put where any function works.
         home = trial.proposal.steps.fit.home
         assert home is not None
         x = self.model.points(np.where(log_weights[:, None] > -np.inf, cloud.z, home))
         stats = {"log_density": cloud.log_density, "log_likelihood": cloud.likelihood}
-        block = Block(as_row(x), as_row(stats), log_weights[None], derived=as_row(cloud.derived))
+        block = Draws(as_row(x), as_row(stats), log_weights[None], derived=as_row(cloud.derived))
         rest = trial.part(slice(most, None))
         return attrs.evolve(carry, trial=rest, count=carry.count + len(cloud)), block

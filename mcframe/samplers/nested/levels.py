@@ -5,13 +5,13 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import logsumexp, softmax
 
-from mcframe.core.batching import LARGEST_BATCH
 from mcframe.core.errors import SamplingError
 from mcframe.estimators.weights import kish
-from mcframe.samplers.nested.markov_steps import Steps
-from mcframe.samplers.nested.model import Cloud, Model
-from mcframe.samplers.nested.outposts import Outpost, outposts
-from mcframe.samplers.nested.pool import Contour, Pool, evened
+from mcframe.evaluation.batching import LARGEST_BATCH
+from mcframe.samplers.nested.isolated_points import IsolatedPoint, outposts
+from mcframe.samplers.nested.markov_steps import MarkovSteps
+from mcframe.samplers.nested.model import Cloud, PosteriorInCoordinates
+from mcframe.samplers.nested.pool import Contour, EvaluatedPoints, evened
 from mcframe.samplers.nested.proposal import Fit
 from mcframe.statistics.resampling import systematic
 
@@ -43,7 +43,7 @@ class Levels:
         done: Whether there is no more to gain by raising it.
     """
 
-    pool: Pool
+    pool: EvaluatedPoints
     live: int
     careful: bool
     level: float = -np.inf
@@ -51,19 +51,24 @@ class Levels:
     markov_stages: int = 0
     rate: float = 1.0
     stalled: int = 0
-    outposts: tuple[Outpost, ...] = ()
+    outposts: tuple[IsolatedPoint, ...] = ()
     done: bool = False
 
 
-def first_level(rng: Generator, model: Model, live: int, *, careful: bool = False) -> Levels:
+def first_level(
+    rng: Generator, model: PosteriorInCoordinates, live: int, *, careful: bool = False
+) -> Levels:
     """After the first draws of the prior."""
     cloud = model.at(model.coordinates.draw(rng, _FIRST_BATCHES * live))
     return Levels(
-        Pool.empty(model.dimension).added(Contour(), cloud), live, careful, stalled=len(cloud)
+        EvaluatedPoints.empty(model.dimension).added(Contour(), cloud),
+        live,
+        careful,
+        stalled=len(cloud),
     )
 
 
-def next_level(rng: Generator, model: Model, now: Levels) -> Levels:
+def next_level(rng: Generator, model: PosteriorInCoordinates, now: Levels) -> Levels:
     """After one more stage."""
     pool, heights, live = now.pool, now.pool.cloud.likelihood, now.live
     level = float(np.sort(heights)[-live:].min(initial=np.inf))
@@ -106,7 +111,7 @@ def next_level(rng: Generator, model: Model, now: Levels) -> Levels:
     if now.rate < _LEAST_RATE:
         contour = Contour(level, float(logsumexp(pool.log_masses[alive])))
         chains = cloud.take(systematic(rng, masses, live))
-        pool = pool.added(contour, _spread(rng, model, Steps(fit), chains, contour))
+        pool = pool.added(contour, _spread(rng, model, MarkovSteps(fit), chains, contour))
         return attrs.evolve(
             now, pool=pool.pruned(level), markov_stages=now.markov_stages + 1, rate=_LEAST_RATE
         )
@@ -115,7 +120,7 @@ def next_level(rng: Generator, model: Model, now: Levels) -> Levels:
     return attrs.evolve(now, pool=pool.added(fit, new).pruned(level), rate=rate)
 
 
-def _even_level(pool: Pool, live: int) -> float:
+def _even_level(pool: EvaluatedPoints, live: int) -> float:
     """The highest level at which the live points are worth enough, within a few times as many."""
     rows = np.argsort(-pool.cloud.likelihood)[: _MOST_LIVE * live]
     masses = softmax(pool.log_masses[rows])
@@ -123,7 +128,13 @@ def _even_level(pool: Pool, live: int) -> float:
     return float(pool.cloud.likelihood[rows[enough.argmax() if enough.any() else -1]])
 
 
-def _spread(rng: Generator, model: Model, steps: Steps, chains: Cloud, target: Contour) -> Cloud:
+def _spread(
+    rng: Generator,
+    model: PosteriorInCoordinates,
+    steps: MarkovSteps,
+    chains: Cloud,
+    target: Contour,
+) -> Cloud:
     """The chains after enough steps to part the copies among them."""
     moves = 0.0
     for _ in range(_MOST_STEPS):
@@ -134,7 +145,9 @@ def _spread(rng: Generator, model: Model, steps: Steps, chains: Cloud, target: C
     return chains
 
 
-def _more_of_the_same(rng: Generator, model: Model, now: Levels, level: float) -> Levels:
+def _more_of_the_same(
+    rng: Generator, model: PosteriorInCoordinates, now: Levels, level: float
+) -> Levels:
     fit = now.pool.fits[-1] if now.pool.fits else None
     if fit is None:
         pool = now.pool.added(Contour(), model.at(model.coordinates.draw(rng, LARGEST_BATCH)))
@@ -146,7 +159,9 @@ def _more_of_the_same(rng: Generator, model: Model, now: Levels, level: float) -
     return attrs.evolve(now, pool=pool, stalled=now.stalled + LARGEST_BATCH)
 
 
-def _at_the_top(model: Model, now: Levels, level: float, *, barren: bool) -> Levels:
+def _at_the_top(
+    model: PosteriorInCoordinates, now: Levels, level: float, *, barren: bool
+) -> Levels:
     if barren:
         value = level if len(now.pool.cloud) else -np.inf
         raise SamplingError(

@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from mcframe.core.types import Array
 from mcframe.kernels.metropolis_hastings import accept
-from mcframe.samplers.nested.model import Cloud, Model
+from mcframe.samplers.nested.model import Cloud, PosteriorInCoordinates
 from mcframe.samplers.nested.proposal import Blend, Fit
 from mcframe.statistics.mixtures.student import log_sum
 
@@ -18,7 +18,7 @@ _SPREAD = 2.0  # of the log step sizes, as the best one differs from place to pl
 
 
 @attrs.frozen(eq=False)
-class Steps:
+class MarkovSteps:
     """Each chain picks a component by its share of the density there, and steps in its shape.
 
     Half are pCN steps, which are reversible for the mixture and stay long in many dimensions. Half
@@ -53,7 +53,11 @@ class Steps:
         return y, hastings + log_jacobian - log_slope
 
     def taken(
-        self, rng: Generator, model: Model, chains: Cloud, log_target: Callable[[Cloud], Array]
+        self,
+        rng: Generator,
+        model: PosteriorInCoordinates,
+        chains: Cloud,
+        log_target: Callable[[Cloud], Array],
     ) -> tuple[Cloud, Array]:
         """The chains after a step, and which of them moved."""
         z, hastings = self.propose(rng, chains.z)
@@ -61,14 +65,14 @@ class Steps:
         moved = accept(rng, log_target(proposed) - log_target(chains) + hastings)
         return chains.replaced(moved, proposed), moved
 
-    def tuned(self, moved: Array) -> "Steps":
+    def tuned(self, moved: Array) -> "MarkovSteps":
         """With a size that brings the acceptance rate nearer to its aim."""
         factor = float(np.clip(moved.mean() / _ACCEPTANCE, 0.3, 1.5))
-        return Steps(self.fit, min(self.size * factor, 2.0))
+        return MarkovSteps(self.fit, min(self.size * factor, 2.0))
 
 
 @attrs.frozen(eq=False)
-class Proposal:
+class AnnealedProposal:
     """Draws of a blend q, which annealed importance sampling may carry on to the posterior p.
 
     A draw takes a step for each of `length` densities q^(1 - β) p^β, and gathers its weight on the
@@ -76,10 +80,10 @@ class Proposal:
     """
 
     blend: Blend
-    steps: Steps
+    steps: MarkovSteps
     length: int = 0
 
-    def draw(self, rng: Generator, model: Model, n: int) -> tuple[Cloud, Array]:
+    def draw(self, rng: Generator, model: PosteriorInCoordinates, n: int) -> tuple[Cloud, Array]:
         """`n` draws, and their log weights."""
         cloud = self.blend.draw(rng, model, n)
         possible = cloud.posterior > -np.inf
@@ -89,12 +93,12 @@ class Proposal:
             cloud = cloud.replaced(possible, moved.take(possible.cumsum() - 1))
         return cloud, log_weights
 
-    def log_weights(self, rng: Generator, model: Model, cloud: Cloud) -> Array:
+    def log_weights(self, rng: Generator, model: PosteriorInCoordinates, cloud: Cloud) -> Array:
         """Those that draws would have had if they had ended at these points."""
         return self._anneal(rng, model, cloud, -1)[1]
 
     def _anneal(
-        self, rng: Generator, model: Model, cloud: Cloud, direction: int
+        self, rng: Generator, model: PosteriorInCoordinates, cloud: Cloud, direction: int
     ) -> tuple[Cloud, Array]:
         total = self.blend.log_weights(cloud)
         for power in np.linspace(0, 1, self.length + 2)[1:-1][::direction]:

@@ -9,17 +9,17 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import Evaluator
-from mcframe.core.product import Product
-from mcframe.core.returned import Derived, joined
-from mcframe.core.spaces import Periodic, Space
-from mcframe.core.spaces.variables import cast, variables_of
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
 from mcframe.distributions.from_uniform import has_uniform_map
-from mcframe.samplers.coordinates import Coordinates, Joined, Scaled, Standard, Turns
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.return_values import Derived, joined
+from mcframe.samplers.prior_coordinates import Coordinates, Joined, Scaled, Standard, Turns
+from mcframe.spaces import Periodic, Space
+from mcframe.spaces.variables import cast, variables_of
 from mcframe.statistics.mixtures.cluster_tree import fit_cloud
 from mcframe.targets.posterior import Posterior
+from mcframe.targets.product import Product
 
 _PRIOR_DRAWS = 4000, 200_000  # to fit a prior whose integral is unknown, and to measure that
 
@@ -67,7 +67,7 @@ class Cloud:
         return Cloud(z, prior, likelihood, log_density, derived)
 
 
-class Model:
+class PosteriorInCoordinates:
     """Evaluates a posterior at z: the prior's normal scores, where it has them."""
 
     def __init__(self, posterior: Posterior, evaluator: Evaluator) -> None:
@@ -96,9 +96,9 @@ class Model:
         derived: Derived = {}
         if (wanted := prior > floor).any():
             x = self.points(z[wanted])
-            with self.evaluator.ledger() as ledger:
+            with self.evaluator.recording() as call_log:
                 own[wanted], likelihood[wanted] = self.evaluator.log_parts(x)
-            for name, values in ledger.at(x).items():
+            for name, values in call_log.at(x).items():
                 derived[name] = np.full((len(z), *values.shape[1:]), np.nan)
                 derived[name][wanted] = values
         likelihood[own == -np.inf] = -np.inf

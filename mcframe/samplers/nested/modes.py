@@ -7,16 +7,16 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.spaces import Real, Space
 from mcframe.core.types import Array
-from mcframe.core.views import Guarded, View, Wrapping
+from mcframe.evaluation.views import TargetView, View, Wrapping
 from mcframe.mode_search import Search, search_modes
 from mcframe.mode_search.search import follow_up, revise
+from mcframe.samplers.nested.isolated_points import IsolatedPoint, outposts
 from mcframe.samplers.nested.levels import Levels
-from mcframe.samplers.nested.model import Model
-from mcframe.samplers.nested.outposts import Outpost, outposts
-from mcframe.samplers.nested.pool import Pool, evened
+from mcframe.samplers.nested.model import PosteriorInCoordinates
+from mcframe.samplers.nested.pool import EvaluatedPoints, evened
 from mcframe.samplers.nested.proposal import Chart, Fit
+from mcframe.spaces import Real, Space
 from mcframe.statistics.resampling import systematic
 
 _STARTS = 24  # as many as a search looks at, for an effort of 1
@@ -35,7 +35,7 @@ class InChart(Wrapping):
     """The posterior in a chart's coordinates."""
 
     inner: View
-    model: Model
+    model: PosteriorInCoordinates
     chart: Chart
 
     @property
@@ -64,7 +64,9 @@ class InChart(Wrapping):
         return attrs.evolve(self, inner=self.inner.select(rows))
 
 
-def search_pool(rng: Generator, model: Model, levels: Levels) -> tuple[Search, Fit]:
+def search_pool(
+    rng: Generator, model: PosteriorInCoordinates, levels: Levels
+) -> tuple[Search, Fit]:
     """A search that starts from the prior and from the pool, and a component for each mode.
 
     The levels keep modes of one height alike, and lose a narrow, high one while it is still small
@@ -73,9 +75,9 @@ def search_pool(rng: Generator, model: Model, levels: Levels) -> tuple[Search, F
     pool = levels.pool
     weights = evened(pool.log_weights, _STARTS)
     chart = Chart.around(model.angles, pool.cloud.z, weights)
-    view = InChart(Guarded(model.evaluator), model, chart)
+    view = InChart(TargetView(model.evaluator), model, chart)
 
-    def starts(known: Array, remote: Sequence[Outpost], n: int) -> Array:
+    def starts(known: Array, remote: Sequence[IsolatedPoint], n: int) -> Array:
         """The known points, then outposts, and for a third at least draws of the prior."""
         chosen = np.array([*known, *(each.z for each in remote)])[: 2 * n // 3]
         return chart.inward(np.vstack([chosen, model.coordinates.draw(rng, n - len(chosen))]))[0]
@@ -121,11 +123,15 @@ def _swept(rng: Generator, view: InChart, search: Search, levels: Levels) -> Sea
 
 
 def search_further(
-    rng: Generator, model: Model, pool: Pool, search: Search, chart: Chart
+    rng: Generator,
+    model: PosteriorInCoordinates,
+    pool: EvaluatedPoints,
+    search: Search,
+    chart: Chart,
 ) -> tuple[Search, Fit]:
     """The same, after following up any of the pool's points that the modes do not account for."""
     best = pool.cloud.take([np.argmax(pool.log_weights), np.argmax(pool.cloud.posterior)])
     u, log_jacobian = chart.inward(best.z)
-    view = InChart(Guarded(model.evaluator), model, chart)
+    view = InChart(TargetView(model.evaluator), model, chart)
     search = revise(rng, view, search, u, best.posterior + log_jacobian)
     return search, Fit(search.mixture(), chart)

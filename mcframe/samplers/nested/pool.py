@@ -39,7 +39,7 @@ Source = Contour | Fit | Blend
 
 
 @attrs.frozen(eq=False)
-class Pool:
+class EvaluatedPoints:
     """See the module. Points at which the likelihood is 0 are counted and not kept.
 
     Attributes:
@@ -54,21 +54,23 @@ class Pool:
     stages: tuple[tuple[Source, int], ...]
 
     @classmethod
-    def empty(cls, dimension: int) -> "Pool":
+    def empty(cls, dimension: int) -> "EvaluatedPoints":
         """Before any draw."""
         none = np.empty(0)
         return cls(Cloud(np.empty((0, dimension)), none, none, none), none, none.astype(int), ())
 
-    def added(self, source: Source, new: Cloud) -> "Pool":
+    def added(self, source: Source, new: Cloud) -> "EvaluatedPoints":
         """With one more stage."""
         stages = (*self.stages, (source, len(new)))
         old = np.logaddexp(self.log_drawn, np.log(len(new)) + source.log_density(self.cloud))
         new = attrs.evolve(new, derived={}).take(new.posterior > -np.inf)
         own = log_sum(np.array([np.log(n) + each.log_density(new) for each, n in stages]))
         origins = np.append(self.origins, np.full(len(new), len(self.stages)))
-        return Pool(Cloud.joined([self.cloud, new]), np.append(old, own), origins, stages)
+        return EvaluatedPoints(
+            Cloud.joined([self.cloud, new]), np.append(old, own), origins, stages
+        )
 
-    def pruned(self, level: float) -> "Pool":
+    def pruned(self, level: float) -> "EvaluatedPoints":
         """Without the slightest points below `level`, nor the stages that only drew those."""
         weights = softmax(self.log_weights)
         order = np.argsort(weights)
@@ -76,7 +78,7 @@ class Pool:
         kept[order[weights[order].cumsum() > _FORGOTTEN]] = True
         used, origins = np.unique(self.origins[kept], return_inverse=True)
         stages = tuple(self.stages[j] for j in used)
-        return Pool(self.cloud.take(kept), self.log_drawn[kept], origins, stages)
+        return EvaluatedPoints(self.cloud.take(kept), self.log_drawn[kept], origins, stages)
 
     @property
     def log_masses(self) -> Array:

@@ -5,17 +5,17 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import chdtri, softmax
 
-from mcframe.adaptation.transforms.marginal import Marginal, fit_marginal
-from mcframe.core.charts import centred
-from mcframe.core.spaces import Periodic, Space
+from mcframe.adaptation.angle_cuts import centred
 from mcframe.core.types import Array
 from mcframe.estimators.weights import kish
-from mcframe.samplers.nested.model import Cloud, Model
-from mcframe.samplers.nested.straightening import Straightening, fit_straightening
+from mcframe.samplers.nested.model import Cloud, PosteriorInCoordinates
+from mcframe.spaces import Periodic, Space
 from mcframe.statistics.mixtures.cluster_tree import fit_cloud
 from mcframe.statistics.mixtures.student import StudentMixture, log_sum
 from mcframe.statistics.mixtures.student_fit import enriched
 from mcframe.statistics.resampling import systematic
+from mcframe.transforms.marginal import Marginal, fit_marginal
+from mcframe.transforms.triangular import Triangular, fit_triangular
 
 _DRAWS_PER_DIMENSION = 4  # effective ones, that each component must have
 _MOST_COMPONENTS = 64
@@ -38,7 +38,7 @@ class Chart:
 
     angles: Array
     circles: Space | None = None
-    straightening: Straightening | None = None
+    straightening: Triangular | None = None
     marginal: Marginal | None = None
 
     @classmethod
@@ -50,7 +50,7 @@ class Chart:
 
     def straightened(self, rng: Generator, z: Array, weights: Array) -> "Chart":
         """With the other two maps as well."""
-        chart = attrs.evolve(self, straightening=fit_straightening(self.inward(z)[0], weights))
+        chart = attrs.evolve(self, straightening=fit_triangular(self.inward(z)[0], weights))
         u = chart.inward(z[systematic(rng, weights, len(z))])[0]
         marginal = fit_marginal(u, kish(weights), np.ones(z.shape[1], dtype=bool))
         return attrs.evolve(chart, marginal=marginal)
@@ -99,7 +99,9 @@ class Fit:
     home: Array | None = None
 
     @classmethod
-    def to(cls, model: Model, cloud: Cloud, weights: Array, chart: Chart | None = None) -> "Fit":
+    def to(
+        cls, model: PosteriorInCoordinates, cloud: Cloud, weights: Array, chart: Chart | None = None
+    ) -> "Fit":
         """With as many components as help to predict points that are held out."""
         chart, effective = chart or Chart.around(model.angles, cloud.z, weights), kish(weights)
         u, pairs = chart.inward(cloud.z)[0], len(cloud) // 2
@@ -118,7 +120,9 @@ class Fit:
         )
 
     @classmethod
-    def both(cls, rng: Generator, model: Model, cloud: Cloud, weights: Array) -> list["Fit"]:
+    def both(
+        cls, rng: Generator, model: PosteriorInCoordinates, cloud: Cloud, weights: Array
+    ) -> list["Fit"]:
         """A plain fit, which suits separate modes, and a straightened one: the closer first."""
         plain = cls.to(model, cloud, weights)
         fits = [
@@ -162,7 +166,7 @@ class Blend:
         shares[-1] += _PRIOR_SHARE
         return cls(tuple(fits), shares / shares.sum())
 
-    def draw(self, rng: Generator, model: Model, n: int) -> Cloud:
+    def draw(self, rng: Generator, model: PosteriorInCoordinates, n: int) -> Cloud:
         """`n` independent draws, evaluated."""
         *counts, plain = rng.multinomial(n, self.shares)
         z = [fit.draw(rng, count) for fit, count in zip(self.fits, counts, strict=True)]

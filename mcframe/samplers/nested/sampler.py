@@ -4,13 +4,13 @@ from typing import Any
 
 import attrs
 
-from mcframe.core.evaluator import Evaluator
-from mcframe.core.validation import as_count
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.inputs.validation import as_count
 from mcframe.samplers.from_prior import as_posterior
 from mcframe.samplers.loop.engine import Context
 from mcframe.samplers.loop.pipeline import Pipeline
 from mcframe.samplers.nested.engine import NestedEngine
-from mcframe.samplers.nested.model import Model
+from mcframe.samplers.nested.model import PosteriorInCoordinates
 from mcframe.targets.posterior import Posterior
 
 _FEWEST_LIVE = 100
@@ -47,6 +47,8 @@ class NestedSampler(Pipeline):
     live_points: int | None = attrs.field(default=None, kw_only=True, converter=_as_live)
 
     def _engine(self, context: Context) -> NestedEngine:
-        model = Model(self.posterior, Evaluator(self.posterior, context.tally, context.spread))
+        model = PosteriorInCoordinates(
+            self.posterior, Evaluator(self.posterior, context.tally, context.spread)
+        )
         usual = max(_USUAL_LIVE, _LIVE_PER_DIMENSION * model.dimension)
         return NestedEngine(model, self.live_points or usual)

@@ -8,9 +8,9 @@ from scipy.special import logsumexp, softmax
 from mcframe.core.types import Array
 from mcframe.estimators.tails import ruling_shape
 from mcframe.estimators.weights import kish
-from mcframe.samplers.nested.markov_steps import Proposal
-from mcframe.samplers.nested.model import Cloud, Model
-from mcframe.samplers.nested.pool import Pool
+from mcframe.samplers.nested.markov_steps import AnnealedProposal
+from mcframe.samplers.nested.model import Cloud, PosteriorInCoordinates
+from mcframe.samplers.nested.pool import EvaluatedPoints
 from mcframe.samplers.nested.proposal import Blend, Fit
 
 WANTED = 4000  # effective draws, for which the effort is planned
@@ -18,7 +18,13 @@ _FITTED_PER_LIVE = 8  # points that a fit to the posterior uses
 _GUARDS = 12  # earlier fits that a blend draws on
 
 
-def blend_for(rng: Generator, model: Model, pool: Pool, modes: tuple[Fit, ...], live: int) -> Blend:
+def blend_for(
+    rng: Generator,
+    model: PosteriorInCoordinates,
+    pool: EvaluatedPoints,
+    modes: tuple[Fit, ...],
+    live: int,
+) -> Blend:
     """New fits to the pool's posterior weights, with those to the modes and some earlier ones."""
     cloud, weights = pool.posterior_sample(rng, _FITTED_PER_LIVE * live, live // 4)
     earlier = [each for each in pool.fits if each.home is not None][::-1]  # not the searches'
@@ -28,19 +34,19 @@ def blend_for(rng: Generator, model: Model, pool: Pool, modes: tuple[Fit, ...], 
 
 
 @attrs.frozen(eq=False)
-class Trial:
+class ProposalTrial:
     """A proposal, and the draws of it that have not been handed over.
 
     Attributes:
         missed: The share of Z that its check found it to miss, once that has run.
     """
 
-    proposal: Proposal
+    proposal: AnnealedProposal
     cloud: Cloud
     log_weights: Array
     missed: float | None = None
 
-    def extended(self, rng: Generator, model: Model, n: int) -> "Trial":
+    def extended(self, rng: Generator, model: PosteriorInCoordinates, n: int) -> "ProposalTrial":
         """With `n` more draws."""
         cloud, log_weights = self.proposal.draw(rng, model, n)
         return attrs.evolve(
@@ -49,7 +55,7 @@ class Trial:
             log_weights=np.append(self.log_weights, log_weights),
         )
 
-    def part(self, rows: slice) -> "Trial":
+    def part(self, rows: slice) -> "ProposalTrial":
         """With some of the draws."""
         return attrs.evolve(self, cloud=self.cloud.take(rows), log_weights=self.log_weights[rows])
 

@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 from mcframe.core.types import Array
 from mcframe.estimators.tails import ruling_shape
 from mcframe.estimators.weights import kish
-from mcframe.samplers.coordinates import Coordinates
+from mcframe.samplers.prior_coordinates import Coordinates
 from mcframe.samplers.rare_event.gaussians import (
     along_own_axes,
     centred,
@@ -23,7 +23,7 @@ from mcframe.samplers.rare_event.gaussians import (
     gaussians,
 )
 from mcframe.samplers.rare_event.marginals import Marginals
-from mcframe.samplers.rare_event.score import Score
+from mcframe.samplers.rare_event.score import ScoreFunction
 from mcframe.statistics.mixtures.student import StudentMixture, log_sum
 from mcframe.statistics.mixtures.student_fit import flattened
 
@@ -43,7 +43,7 @@ _FEWEST_EFFECTIVE = 100  # hits, in a stage that is to show that its proposal wo
 
 
 @attrs.frozen(eq=False)
-class Ascent:
+class CrossEntropySearch:
     """How far the search has come.
 
     Attributes:
@@ -98,7 +98,9 @@ def next_threshold(scores: Array, last: float, level: float, wanted: int) -> flo
     return min(level, float(above[-min(wanted, len(above))]))
 
 
-def ascend(rng: Generator, now: Ascent, frame: Coordinates, score: Score, level: float) -> Ascent:
+def ascend(
+    rng: Generator, now: CrossEntropySearch, frame: Coordinates, score: ScoreFunction, level: float
+) -> CrossEntropySearch:
     """One stage."""
     n = int(np.clip(1000 * frame.dimension, 4000, 20_000))
     z, log_weights = weighted_draws(rng, now.proposal, frame, n)
@@ -144,7 +146,7 @@ def _works(weights: Array) -> bool:
     return kish(weights) >= _FEWEST_EFFECTIVE and not ruling_shape(weights) > 0.5
 
 
-def _judged(now: Ascent) -> Ascent:
+def _judged(now: CrossEntropySearch) -> CrossEntropySearch:
     lost = now.stalls > _MOST_STALLS or now.stages >= _MOST_STAGES
     return attrs.evolve(now, outcome="failed") if lost else now
 
@@ -191,7 +193,9 @@ def _proposal(rng: Generator, z: Array, weights: Array, *, bold: bool) -> Blend:
     return tuple(zip(shares.tolist(), parts, strict=True))
 
 
-def reviewed(rng: Generator, now: Ascent, frame: Coordinates, witnesses: Array) -> Ascent:
+def reviewed(
+    rng: Generator, now: CrossEntropySearch, frame: Coordinates, witnesses: Array
+) -> CrossEntropySearch:
     """Test a proposal on points of the event that were found without it.
 
     No run would see a region that the proposal misses, and its error bar would not show the loss.

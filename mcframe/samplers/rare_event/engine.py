@@ -9,23 +9,28 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
+from mcframe.core.capabilities import capabilities_of, fixed_by
 from mcframe.core.errors import InputError
 from mcframe.core.results import Diagnostic, Estimate, Estimator
 from mcframe.core.target import Distribution
 from mcframe.core.trace import Trace
-from mcframe.core.traits import fixed_by, traits
 from mcframe.core.types import Points
 from mcframe.diagnostics.standard_error import StandardError
 from mcframe.distributions.from_uniform import has_uniform_map
 from mcframe.estimators.average import with_doubts
 from mcframe.estimators.probability import proportion
-from mcframe.runtime.recorder import Block
-from mcframe.samplers.coordinates import Coordinates, Scaled, Standard
+from mcframe.runtime.recorder import Draws
 from mcframe.samplers.independent.stream import Stream, as_row
 from mcframe.samplers.loop.engine import Context, Engine, refuse_init
+from mcframe.samplers.prior_coordinates import Coordinates, Scaled, Standard
 from mcframe.samplers.rare_event import splitting
-from mcframe.samplers.rare_event.cross_entropy import Ascent, ascend, reviewed, weighted_draws
-from mcframe.samplers.rare_event.score import Score
+from mcframe.samplers.rare_event.cross_entropy import (
+    CrossEntropySearch,
+    ascend,
+    reviewed,
+    weighted_draws,
+)
+from mcframe.samplers.rare_event.score import ScoreFunction
 from mcframe.samplers.rare_event.splitting import PARTICLES, REPLICATES, Ladder, Particles
 
 _BATCH = 4096
@@ -69,7 +74,7 @@ class Carry:
     """
 
     scaled: bool
-    ascent: Ascent
+    ascent: CrossEntropySearch
     ladder: Ladder = attrs.field(factory=Ladder)
     stream: Stream = attrs.field(factory=Stream)
     particles: Particles | None = None
@@ -98,11 +103,11 @@ class RareEngine(Engine[Carry]):
     most_draws = 2 * 10**6
 
     def __init__(
-        self, distribution: Distribution, score: Score, level: float, context: Context
+        self, distribution: Distribution, score: ScoreFunction, level: float, context: Context
     ) -> None:
         self.distribution, self.score, self.level = distribution, score, level
         self.space, self.context = distribution.space, context
-        self.can_scale = self.space.continuous and traits(distribution).has_density
+        self.can_scale = self.space.continuous and capabilities_of(distribution).has_density
 
     def begin(self, rng: Generator, init: Any) -> Carry:
         refuse_init(init, "RareEventSampler")
@@ -114,7 +119,7 @@ class RareEngine(Engine[Carry]):
             )
         return self._fresh(scaled)
 
-    def advance(self, rng: Generator, carry: Carry, goal: int) -> tuple[Carry, Block | None]:
+    def advance(self, rng: Generator, carry: Carry, goal: int) -> tuple[Carry, Draws | None]:
         frame = self._scaled if carry.scaled else self._standard
         if carry.method == _SEARCHING:
             return self._search(rng, carry, frame), None
@@ -130,7 +135,7 @@ class RareEngine(Engine[Carry]):
         stream, drawn = carry.stream.take(rng, draw, self.space, most)
         x = frame.points(drawn["z"])
         scores = self.score.at(frame, drawn["z"], drawn["w"] > -np.inf, x)
-        block = Block(as_row(x), {"score": scores[None]}, drawn["w"][None])
+        block = Draws(as_row(x), {"score": scores[None]}, drawn["w"][None])
         return attrs.evolve(carry, stream=stream, last_goal=goal), block
 
     def count(self, carry: Carry) -> int:
@@ -156,13 +161,13 @@ class RareEngine(Engine[Carry]):
     def default_until(self) -> tuple[Diagnostic, ...]:
         return (StandardError(EventProbability(self.level), relative=0.05),)
 
-    def trace(self, carry: Carry, recorded: Block) -> Trace:
+    def trace(self, carry: Carry, recorded: Draws) -> Trace:
         if carry.rung:
             # Only a whole sweep stands for the distribution.
             earlier = self.context.earlier
             whole = (self.count(carry) + (earlier.count if earlier else 0)) // REPLICATES
             arrays = {key: array[:, :whole] for key, array in recorded.arrays().items()}
-            recorded = Block.from_arrays(arrays, named=points.is_named(recorded.draws))
+            recorded = Draws.from_arrays(arrays, named=points.is_named(recorded.draws))
         splits = carry.method == _SPLIT
         trace = recorded.to_trace(
             dependence="replicates" if splits else "independent",
@@ -204,7 +209,7 @@ class RareEngine(Engine[Carry]):
         needs_steps = scaled and not self.distribution.normalized
         if earlier := self.context.earlier:
             needs_steps |= earlier.info["method"] == _SPLIT
-        return Carry(scaled, Ascent(outcome="failed" if needs_steps else "searching"))
+        return Carry(scaled, CrossEntropySearch(outcome="failed" if needs_steps else "searching"))
 
     def _search(self, rng: Generator, carry: Carry, frame: Coordinates) -> Carry:
         ascent, ladder = carry.ascent, carry.ladder
@@ -225,7 +230,7 @@ class RareEngine(Engine[Carry]):
 
     def _sweep(
         self, rng: Generator, carry: Carry, ladder: Ladder, frame: Coordinates
-    ) -> tuple[Carry, Block]:
+    ) -> tuple[Carry, Draws]:
         """One rung of every replicate."""
         rung, rungs = carry.rung, len(ladder.thresholds) + 1
         if carry.particles is None:
@@ -233,7 +238,7 @@ class RareEngine(Engine[Carry]):
         else:
             threshold, step = ladder.thresholds[rung - 1], ladder.steps[rung - 1]
             now = splitting.regrow(rng, carry.particles, frame, self.score, threshold, step)[0]
-        block = Block(
+        block = Draws(
             points.map_points(
                 lambda array: array.reshape(REPLICATES, PARTICLES, *array.shape[1:]),
                 frame.points(now.z),

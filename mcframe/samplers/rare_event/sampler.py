@@ -11,12 +11,12 @@ from mcframe.core.errors import InputError
 from mcframe.core.results import Estimator
 from mcframe.core.target import Distribution
 from mcframe.core.types import Points
-from mcframe.core.validation import function
+from mcframe.inputs.validation import function
 from mcframe.samplers.independent.direct import as_drawable
 from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.samplers.loop.pipeline import Pipeline
 from mcframe.samplers.rare_event.engine import EventProbability, RareEngine
-from mcframe.samplers.rare_event.score import Score
+from mcframe.samplers.rare_event.score import ScoreFunction
 
 
 def _as_level(level: Any) -> float:
@@ -53,5 +53,5 @@ class RareEventSampler(Pipeline):
         return EventProbability(self.level)
 
     def _engine(self, context: Context) -> Engine[Any]:
-        score = Score(context.spread(self.score), context.tally)
+        score = ScoreFunction(context.spread(self.score), context.tally)
         return RareEngine(self.distribution, score, self.level, context)

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.batching import InBatches
-from mcframe.core.calling import call_on_batch
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import Tally
-from mcframe.core.returned import as_array
 from mcframe.core.types import Array, Points
-from mcframe.samplers.coordinates import Coordinates
+from mcframe.evaluation.batching import InBatches
+from mcframe.evaluation.calling import call_on_batch
+from mcframe.evaluation.evaluator import Tally
+from mcframe.evaluation.return_values import as_array
+from mcframe.samplers.prior_coordinates import Coordinates
 
 
-class Score:
+class ScoreFunction:
     """The user's score, checked and counted. NaN is a counted `-inf`."""
 
     def __init__(self, function: Callable[[Points], Any], tally: Tally) -> None:

@@ -13,9 +13,9 @@ from numpy.random import Generator
 
 from mcframe.core.points import all_per_point
 from mcframe.core.types import Array
-from mcframe.samplers.coordinates import Coordinates
+from mcframe.samplers.prior_coordinates import Coordinates
 from mcframe.samplers.rare_event.cross_entropy import next_threshold
-from mcframe.samplers.rare_event.score import Score
+from mcframe.samplers.rare_event.score import ScoreFunction
 from mcframe.statistics.resampling import systematic
 
 REPLICATES, PARTICLES = 16, 1000
@@ -46,14 +46,16 @@ class Ladder:
 
 
 def first_particles(
-    rng: Generator, frame: Coordinates, score: Score, rows: int, n: int
+    rng: Generator, frame: Coordinates, score: ScoreFunction, rows: int, n: int
 ) -> Particles:
     """Exact draws of the distribution."""
     z = frame.draw(rng, rows * n)
     return Particles(z, score.at(frame, z, all_per_point(np.isfinite(z))), np.zeros(rows))
 
 
-def climb(rng: Generator, now: Ladder, frame: Coordinates, score: Score, level: float) -> Ladder:
+def climb(
+    rng: Generator, now: Ladder, frame: Coordinates, score: ScoreFunction, level: float
+) -> Ladder:
     """Add one threshold, or end the pilot."""
     particles = now.particles or first_particles(rng, frame, score, 1, _PILOT)
     last = now.thresholds[-1] if now.thresholds else -math.inf
@@ -81,7 +83,12 @@ def climb(rng: Generator, now: Ladder, frame: Coordinates, score: Score, level: 
 
 
 def regrow(
-    rng: Generator, now: Particles, frame: Coordinates, score: Score, threshold: float, step: Array
+    rng: Generator,
+    now: Particles,
+    frame: Coordinates,
+    score: ScoreFunction,
+    threshold: float,
+    step: Array,
 ) -> tuple[Particles, float]:
     """As many particles again, from those that pass, and the share of moves that were accepted."""
     rows = len(now.log_probability)

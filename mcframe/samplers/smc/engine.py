@@ -7,28 +7,28 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.adaptive import plan_of, report_of
+from mcframe.adaptation.angle_cuts import Charted, scanned
 from mcframe.core import points
-from mcframe.core.adaptive import plan_of, report_of
-from mcframe.core.charts import Charted, scanned
-from mcframe.core.evaluator import Evaluator
+from mcframe.core.capabilities import fixed_by
 from mcframe.core.kernel import Kernel
-from mcframe.core.ledger import Evaluated
-from mcframe.core.memory import require_memory
-from mcframe.core.spaces import Space
-from mcframe.core.spaces.variables import cast
 from mcframe.core.state import State
-from mcframe.core.target_checks import probe_target
 from mcframe.core.trace import Trace
-from mcframe.core.traits import fixed_by
 from mcframe.core.types import Array
-from mcframe.core.views import Guarded, Unconstrained, View, view_for
 from mcframe.estimators.log_normalizer import LogNormalizer
+from mcframe.evaluation.derived_values import Evaluated
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.target_checks import probe_target
+from mcframe.evaluation.views import TargetView, Unconstrained, View, view_for
+from mcframe.inputs.memory import require_memory
 from mcframe.mode_search import Search, revise, search_modes
-from mcframe.runtime.recorder import Block
+from mcframe.runtime.recorder import Draws
 from mcframe.samplers.loop.engine import Context, Engine, refuse_init
 from mcframe.samplers.smc.moves import FittedMoves
-from mcframe.samplers.smc.pilot import KEPT, MOST_STEPS, Pilot, Planner, Stage
-from mcframe.samplers.smc.population import BATCH, Gathering, Population, draw_from
+from mcframe.samplers.smc.pilot import KEPT, MOST_STEPS, Pilot, Planner, PowerStage
+from mcframe.samplers.smc.population import BATCH, Gathering, Particles, draw_from
+from mcframe.spaces import Space
+from mcframe.spaces.variables import cast
 
 _LARGEST_REPLICATE = 2048
 _FEW_REPLICATES = 5
@@ -40,14 +40,14 @@ _EFFORT = 4.0  # of the search for modes, beside that of a run of chains
 class Wave:
     """Some replicates, moved as one batch: `steps` steps into the plan's `stage`."""
 
-    population: Population
+    population: Particles
     stage: int = 0
     steps: int = 0
     state: State | None = None
 
 
 @attrs.frozen(eq=False)
-class Run:
+class SmcRun:
     """The run so far. The plan is empty, and `particles` 0, until the pilot has finished.
 
     Attributes:
@@ -61,7 +61,7 @@ class Run:
     space: Space
     search: Search | None = None
     work: Gathering | Pilot | Wave | None = None
-    plan: tuple[Stage, ...] = ()
+    plan: tuple[PowerStage, ...] = ()
     particles: int = 0
     replicates: int = 0
     outside: float = 0.0
@@ -70,7 +70,7 @@ class Run:
     late: bool = False
 
 
-class SmcEngine(Engine[Run]):
+class SmcEngine(Engine[SmcRun]):
     """Each finished replicate is a row of the trace. The default kernel is `FittedMoves`."""
 
     axis = 0
@@ -90,17 +90,17 @@ class SmcEngine(Engine[Run]):
         self._evaluator, self._particles, self._steps = evaluator, particles, steps
         self._given, self._kernel = kernel, kernel or FittedMoves()
 
-    def begin(self, rng: Generator, init: Any) -> Run:
+    def begin(self, rng: Generator, init: Any) -> SmcRun:
         refuse_init(init, "SmcSampler")
         size = max(self._particles or 0, BATCH)
         require_memory(200 * size * self.space.dimension, f"{size:,} particles", "Use fewer.")
         x = draw_from(rng, self._evaluator.target.prior, 8)  # type: ignore[attr-defined]
         if not (inside := self.space.contains(x)).any():
-            return Run(self.space)
+            return SmcRun(self.space)
         probe_target(self._evaluator, x := points.take(x, inside))
-        return Run(scanned(Guarded(self._evaluator), x))
+        return SmcRun(scanned(TargetView(self._evaluator), x))
 
-    def advance(self, rng: Generator, carry: Run, goal: int) -> tuple[Run, Block | None]:
+    def advance(self, rng: Generator, carry: SmcRun, goal: int) -> tuple[SmcRun, Draws | None]:
         work = carry.work or self._gathering(carry, goal)
         if isinstance(work, Gathering):
             return self._gather(rng, carry, work), None
@@ -108,16 +108,16 @@ class SmcEngine(Engine[Run]):
             return self._follow(rng, carry, work)
         return self._plan(rng, carry, work, goal), None
 
-    def count(self, carry: Run) -> int:
+    def count(self, carry: SmcRun) -> int:
         return carry.replicates * carry.particles
 
-    def exhausted(self, carry: Run) -> bool:
+    def exhausted(self, carry: SmcRun) -> bool:
         return self._context.at_limit(self.count(carry), carry.particles)
 
     def length(self, goal: int) -> int:
         return -(-goal // (self._particles or _LARGEST_REPLICATE))
 
-    def status(self, carry: Run, goal: int) -> tuple[str, int, int]:
+    def status(self, carry: SmcRun, goal: int) -> tuple[str, int, int]:
         work, done = carry.work, self.count(carry)
         if not carry.plan:
             return "pilot", int(100 * work.population.power) if isinstance(work, Pilot) else 0, 100
@@ -125,7 +125,7 @@ class SmcEngine(Engine[Run]):
             done += len(work.population.prior) * work.stage // len(carry.plan)
         return "sampling", done, max(goal, done)
 
-    def trace(self, carry: Run, recorded: Block) -> Trace:
+    def trace(self, carry: SmcRun, recorded: Draws) -> Trace:
         info: dict[str, Any] = {
             "kernel": report_of(self._kernel)[0]["kernel"],
             "particles": carry.particles,
@@ -139,7 +139,7 @@ class SmcEngine(Engine[Run]):
             return trace
         return attrs.evolve(trace, estimates={"log_evidence": LogNormalizer().estimate(trace)})
 
-    def doubts(self, carry: Run, trace: Trace, *, converging: bool) -> list[str]:
+    def doubts(self, carry: SmcRun, trace: Trace, *, converging: bool) -> list[str]:
         found = report_of(carry.plan[-1].kernel, trace)[1] if carry.plan else []
         found += carry.search.warnings() if carry.search else []
         if carry.unvisited:
@@ -184,18 +184,18 @@ class SmcEngine(Engine[Run]):
                 )
         return found
 
-    def bytes_per_draw(self, carry: Run) -> int:
+    def bytes_per_draw(self, carry: SmcRun) -> int:
         derived = sum(map(math.prod, self._evaluator.tally.derived.values()))
         return super().bytes_per_draw(carry) + 8 * derived
 
-    def _view(self, carry: Run) -> View:
+    def _view(self, carry: SmcRun) -> View:
         """The untempered posterior, as the kernel sees it."""
         return view_for(self._kernel, self._charted(carry))
 
-    def _charted(self, carry: Run) -> View:
-        return Charted(Guarded(self._evaluator), carry.space)
+    def _charted(self, carry: SmcRun) -> View:
+        return Charted(TargetView(self._evaluator), carry.space)
 
-    def _flat(self, carry: Run, population: Population) -> tuple[View, Array, Array]:
+    def _flat(self, carry: SmcRun, population: Particles) -> tuple[View, Array, Array]:
         """The posterior as a search sees it, and the particles and their log densities there."""
         view, heights = (
             Unconstrained(self._charted(carry)),
@@ -206,7 +206,7 @@ class SmcEngine(Engine[Run]):
         u = view.inward(population.position)
         return view, u, heights + view.outward(u)[1]
 
-    def _revised(self, rng: Generator, carry: Run, population: Population) -> Run:
+    def _revised(self, rng: Generator, carry: SmcRun, population: Particles) -> SmcRun:
         """The run, which goes back to a new pilot if the particles lead to a new mode."""
         if carry.search is None:
             return carry
@@ -216,7 +216,7 @@ class SmcEngine(Engine[Run]):
             return attrs.evolve(carry, search=search)
         return attrs.evolve(carry, search=search, work=None, plan=(), late=carry.replicates > 0)
 
-    def _plan(self, rng: Generator, carry: Run, pilot: Pilot, goal: int) -> Run:
+    def _plan(self, rng: Generator, carry: SmcRun, pilot: Pilot, goal: int) -> SmcRun:
         """One step of the pilot."""
         kernel = self._given or (self._kernel if pilot.plan else FittedMoves.after(carry.search))
         pilot = Planner(self._view(carry), kernel, self._steps).advance(rng, pilot)
@@ -233,7 +233,7 @@ class SmcEngine(Engine[Run]):
         size = carry.particles or self._particles or self._replicate_size(carry, goal, pilot.plan)
         return attrs.evolve(carry, work=None, plan=pilot.plan, particles=size, unvisited=unvisited)
 
-    def _gathering(self, carry: Run, goal: int) -> Gathering:
+    def _gathering(self, carry: SmcRun, goal: int) -> Gathering:
         """The start of the pilot, or of the next wave."""
         if not carry.plan:
             wanted = max(1024, goal // 4, 16 * self.space.dimension)
@@ -246,7 +246,7 @@ class SmcEngine(Engine[Run]):
         most = 1 if self._kernel.ensemble else max(1, BATCH // carry.particles)
         return Gathering(min(needed, most), carry.particles)
 
-    def _gather(self, rng: Generator, carry: Run, gathering: Gathering) -> Run:
+    def _gather(self, rng: Generator, carry: SmcRun, gathering: Gathering) -> SmcRun:
         gathering = gathering.extended(rng, self._evaluator, self._view(carry))
         if gathering.missing:
             return attrs.evolve(carry, work=gathering)
@@ -266,7 +266,7 @@ class SmcEngine(Engine[Run]):
             rounded=gathering.rounded - np.log(gathering.drawn),
         )
 
-    def _replicate_size(self, carry: Run, goal: int, plan: tuple[Stage, ...]) -> int:
+    def _replicate_size(self, carry: SmcRun, goal: int, plan: tuple[PowerStage, ...]) -> int:
         """Particles enough to keep a replicate's log Z steady, in a number that divides `goal`."""
         # Each stage adds about (1 / KEPT - 1) / particles to its variance, or more.
         steady = 16 * len(plan) * (1 / KEPT - 1)
@@ -276,18 +276,18 @@ class SmcEngine(Engine[Run]):
         least = plan_of(self._kernel, self._view(carry)).chains if self._kernel.ensemble else 2
         return max(least, -(-goal // replicates))
 
-    def _follow(self, rng: Generator, carry: Run, wave: Wave) -> tuple[Run, Block | None]:
+    def _follow(self, rng: Generator, carry: SmcRun, wave: Wave) -> tuple[SmcRun, Draws | None]:
         """One step of the wave's replicates."""
         stage, before, view = carry.plan[wave.stage], wave.population, self._view(carry)
         if (state := wave.state) is None:
             before = before.raised(rng, stage.power)
             state = before.started(rng, stage.kernel, view)
-        with self._evaluator.ledger() as ledger:
+        with self._evaluator.recording() as call_log:
             population, state = before.stepped(rng, stage.kernel, view, state)
         if self._evaluator.tally.derived:
             x, y = (view.outward(each.position)[0] for each in (before, population))
             population = attrs.evolve(
-                population, derived=ledger.at(y, Evaluated(x, before.derived))
+                population, derived=call_log.at(y, Evaluated(x, before.derived))
             )
         if wave.steps + 1 < stage.steps:
             work = Wave(population, wave.stage, wave.steps + 1, state)
@@ -300,7 +300,7 @@ class SmcEngine(Engine[Run]):
         replicates = carry.replicates + len(population.log_evidence)
         return attrs.evolve(carry, work=None, replicates=replicates), self._block(view, population)
 
-    def _block(self, view: View, population: Population) -> Block:
+    def _block(self, view: View, population: Particles) -> Draws:
         shape = population.likelihood.reshape(len(population.log_evidence), -1).shape
         x, log_jacobian = view.outward(population.position)
         stats = {
@@ -312,4 +312,4 @@ class SmcEngine(Engine[Run]):
             for each in (cast(self.space, x), stats, population.derived)
         )
         log_weights = np.broadcast_to(population.log_evidence[:, None], shape)
-        return Block(draws, stats, log_weights, derived=derived)
+        return Draws(draws, stats, log_weights, derived=derived)

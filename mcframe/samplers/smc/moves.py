@@ -6,13 +6,13 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.adaptive import AdaptiveKernel, Plan
+from mcframe.adaptation.adaptive import AdaptiveKernel, Plan
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
-from mcframe.core.views import View
+from mcframe.evaluation.views import View
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
 from mcframe.mode_search import Search
 from mcframe.proposals.pcn.fitted_mixture import Fitted

@@ -5,16 +5,16 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import logsumexp
 
-from mcframe.core.adaptive import plan_of, prepared
+from mcframe.adaptation.adaptive import plan_of, prepared
 from mcframe.core.errors import SamplingError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.types import Array
-from mcframe.core.views import View
+from mcframe.evaluation.views import View
 from mcframe.kernels.composite.subkernels import adapted, enter
-from mcframe.samplers.mcmc.step_buffer import Steps
+from mcframe.samplers.mcmc.step_buffer import StepBuffer
 from mcframe.samplers.smc.decorrelation import Origin, share_moved
-from mcframe.samplers.smc.population import Population
+from mcframe.samplers.smc.population import Particles
 
 KEPT = 0.6  # the effective share of the particles that each rise in the power leaves
 MOST_STEPS = 512
@@ -25,7 +25,7 @@ _STALLED = 1.1  # twice the steps forget less than this many times as much: wall
 
 
 @attrs.frozen(eq=False)
-class Stage:
+class PowerStage:
     """One line of the plan.
 
     Attributes:
@@ -41,7 +41,7 @@ class Stage:
 
 
 @attrs.frozen(eq=False)
-class Trial:
+class StageTrial:
     """The pilot's moves at one power: windows in which the kernel is tuned, then a count of steps.
 
     Attributes:
@@ -56,7 +56,7 @@ class Trial:
     state: State
     start: State
     origin: Origin
-    window: Steps | None
+    window: StepBuffer | None
     steps: int = 0
     windows: int = 0
     reach: float = 0.0
@@ -64,9 +64,9 @@ class Trial:
     earlier: Array | None = None
 
     @classmethod
-    def of(cls, kernel: Kernel, state: State, *, tuning: bool) -> "Trial":
+    def of(cls, kernel: Kernel, state: State, *, tuning: bool) -> "StageTrial":
         """A window or a count that begins at `state`."""
-        window = Steps.for_states_like(state, _WINDOW) if tuning else None
+        window = StepBuffer.for_states_like(state, _WINDOW) if tuning else None
         return cls(kernel, state, state, Origin.at(state), window)
 
 
@@ -80,11 +80,11 @@ class Pilot:
         ceiling: The highest power that the next rise may reach.
     """
 
-    population: Population
-    plan: tuple[Stage, ...] = ()
-    trial: Trial | None = None
+    population: Particles
+    plan: tuple[PowerStage, ...] = ()
+    trial: StageTrial | None = None
     elapsed: int = 0
-    below: Population | None = None
+    below: Particles | None = None
     ceiling: float = 1.0
 
     @property
@@ -126,10 +126,10 @@ class Planner:
         if not pilot.plan or plan_of(kernel, view).again:
             kernel = prepared(rng, kernel, view, population.position)[0]
         state = population.started(rng, kernel, self._view)
-        trial = Trial.of(kernel, state, tuning=plan_of(kernel, self._view).tunes)
+        trial = StageTrial.of(kernel, state, tuning=plan_of(kernel, self._view).tunes)
         return attrs.evolve(pilot, population=population, trial=trial, below=pilot.population)
 
-    def _tune(self, rng: Generator, pilot: Pilot, trial: Trial, steps: Steps) -> Pilot:
+    def _tune(self, rng: Generator, pilot: Pilot, trial: StageTrial, steps: StepBuffer) -> Pilot:
         """Adapt on a full window, and open another while that still lengthens the moves."""
         power, windows = pilot.population.power, trial.windows + 1
         reach = float(trial.origin.forgotten(trial.state).mean())
@@ -144,10 +144,10 @@ class Planner:
         )
         kernel = adapted(rng, trial.kernel, view, window)
         state = enter(rng, kernel, view, trial.state.position, trial.state.log_density, trial.state)
-        trial = Trial.of(kernel, state, tuning=not last and plan_of(kernel, view).tunes)
+        trial = StageTrial.of(kernel, state, tuning=not last and plan_of(kernel, view).tunes)
         return attrs.evolve(pilot, trial=attrs.evolve(trial, windows=windows, reach=reach))
 
-    def _count(self, pilot: Pilot, trial: Trial) -> Pilot:
+    def _count(self, pilot: Pilot, trial: StageTrial) -> Pilot:
         """End the stage if its steps have done what more of them could."""
         power, forgotten = pilot.population.power, trial.origin.forgotten(trial.state)
         moved = share_moved(trial.start, trial.state)
@@ -162,7 +162,7 @@ class Planner:
             trial = attrs.evolve(trial, limit=min(trial.limit, max(32, 8 * trial.steps)))
         if not (trial.steps == (self._steps or trial.limit) or (enough.all() and not self._steps)):
             return attrs.evolve(pilot, trial=trial)
-        stage = Stage(power, trial.kernel, trial.steps, moved, float(forgotten.min()))
+        stage = PowerStage(power, trial.kernel, trial.steps, moved, float(forgotten.min()))
         population = pilot.population.settled(trial.kernel, self._view)
         if pilot.below is not None and overshot(pilot.below, population):
             halfway = (pilot.below.power + power) / 2
@@ -170,7 +170,7 @@ class Planner:
         return Pilot(population, (*pilot.plan, stage), None, pilot.elapsed)
 
 
-def next_power(population: Population) -> float:
+def next_power(population: Particles) -> float:
     """The highest power, up to 1, whose weights leave `KEPT` of the particles effective."""
     below_top = population.likelihood - population.likelihood.max()
 
@@ -188,7 +188,7 @@ def next_power(population: Population) -> float:
     return min(1.0, population.power + float(np.exp(low)))
 
 
-def overshot(below: Population, above: Population) -> bool:
+def overshot(below: Particles, above: Particles) -> bool:
     """Whether the particles `above` a rise show it to be far steeper than it seemed from `below`.
 
     Its effective share is also the mean weight below over the mean weight above. That form sees a

@@ -6,18 +6,18 @@ from numpy.random import Generator
 
 from mcframe.core import points
 from mcframe.core.errors import SamplingError
-from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
-from mcframe.core.returned import Derived, joined
-from mcframe.core.spaces import Real
-from mcframe.core.spaces.variables import as_batch, cast
 from mcframe.core.state import State
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
-from mcframe.core.views import View
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.return_values import Derived, joined
+from mcframe.evaluation.views import View
 from mcframe.kernels.composite.subkernels import enter
-from mcframe.samplers.mcmc.tuning import checked
-from mcframe.samplers.smc.watched import Watched
+from mcframe.samplers.mcmc.burn_in import checked
+from mcframe.samplers.smc.recording_view import RecordingView
+from mcframe.spaces import Real
+from mcframe.spaces.variables import as_batch, cast
 from mcframe.statistics.resampling import systematic
 
 BATCH = 4096  # particles that are evaluated together, unless one group has more
@@ -26,7 +26,7 @@ _PATIENCE = 200_000  # draws from the prior before that is judged
 
 
 @attrs.frozen(eq=False)
-class Population:
+class Particles:
     """Equally weighted particles at one power, group after group.
 
     Attributes:
@@ -44,7 +44,7 @@ class Population:
     derived: Derived
     power: float = 0.0
 
-    def raised(self, rng: Generator, power: float) -> "Population":
+    def raised(self, rng: Generator, power: float) -> "Particles":
         """The particles weighed for a higher power, and resampled within each group."""
         log_weights = (power - self.power) * self.likelihood.reshape(len(self.log_evidence), -1)
         top, size = log_weights.max(axis=1), log_weights.shape[1]
@@ -52,7 +52,7 @@ class Population:
         rows = np.concatenate(
             [group * size + systematic(rng, each, size) for group, each in enumerate(weights)]
         )
-        return Population(
+        return Particles(
             points.take(self.position, rows),
             self.prior[rows],
             self.likelihood[rows],
@@ -69,9 +69,9 @@ class Population:
 
     def stepped(
         self, rng: Generator, kernel: Kernel, view: View, state: State
-    ) -> tuple["Population", State]:
+    ) -> tuple["Particles", State]:
         """After one step. The two terms of each new log density are read off the kernel's calls."""
-        watched = Watched(view.powered(self.power), len(self.prior))
+        watched = RecordingView(view.powered(self.power), len(self.prior))
         state = checked(kernel.step(rng, watched, state), self.position, kernel, "step")
         moved = points.differ(state.position, self.position)
         prior, likelihood = np.where(moved, np.nan, [self.prior, self.likelihood])
@@ -81,7 +81,7 @@ class Population:
         position = points.map_points(np.array, state.position)
         return attrs.evolve(self, position=position, prior=prior, likelihood=likelihood), state
 
-    def settled(self, kernel: Kernel, view: View) -> "Population":
+    def settled(self, kernel: Kernel, view: View) -> "Particles":
         """With every particle's two terms known, once `kernel` has made a stage's moves."""
         prior, likelihood = self.prior.copy(), self.likelihood.copy()
         if (rows := np.isnan(prior)).any():
@@ -132,11 +132,11 @@ class Gathering:
             )
         n = min(BATCH, -(-self.missing * (self.drawn + 1) // (self.kept + 1)))
         position = view.inward(draw_from(rng, evaluator.target.prior, n))  # type: ignore[attr-defined]
-        with evaluator.ledger() as ledger:
+        with evaluator.recording() as call_log:
             log_prior, likelihood = view.log_parts(position)
         rows = np.flatnonzero(log_prior + likelihood > -np.inf)
         kept = points.take(position, rows)
-        derived = ledger.at(view.outward(kept)[0]) if ledger.calls and len(rows) else {}
+        derived = call_log.at(view.outward(kept)[0]) if call_log.calls and len(rows) else {}
         batch = kept, log_prior[rows], likelihood[rows], self.drawn + rows, derived
         beside = _beside_bounds(view, position, kept)
         return attrs.evolve(
@@ -148,7 +148,7 @@ class Gathering:
             rounded=float(np.logaddexp.reduce(beside, initial=self.rounded)),
         )
 
-    def population(self) -> Population:
+    def population(self) -> Particles:
         """The particles, once none is missing."""
         *arrays, derived = zip(*self.found, strict=True)
         position, prior, likelihood, serial, derived = (
@@ -160,7 +160,7 @@ class Gathering:
         )
         taken = np.diff(serial[self.size - 1 :: self.size], prepend=-1)
         log_evidence = np.log((self.size - 1) / (taken - 1))
-        return Population(position, prior, likelihood, log_evidence, derived)
+        return Particles(position, prior, likelihood, log_evidence, derived)
 
 
 def _beside_bounds(view: View, position: Points, kept: Points) -> Array:

@@ -2,9 +2,9 @@
 
 import attrs
 
-from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
-from mcframe.core.validation import as_count
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.inputs.validation import as_count
 from mcframe.kernels.default.discrete import discrete_kernel
 from mcframe.samplers.from_prior import as_posterior
 from mcframe.samplers.loop.engine import Context

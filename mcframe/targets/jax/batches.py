@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 
 from mcframe.core.types import Array
-from mcframe.targets.jax.lanes import FEW_LANES, across_lanes, lanes_for
+from mcframe.targets.jax.batch_last import FEW_LANES, across_lanes, lanes_for
 
 _ALIGNMENT = 64  # bytes
 _NUMBERS_PER_CALL = 2048  # copying as many is cheap beside the cost of a call

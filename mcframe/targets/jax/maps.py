@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcframe.core.spaces import Fixed, Interval, Positive, Real, Space
-from mcframe.core.spaces.variables import variables_of
+from mcframe.spaces import Fixed, Interval, Positive, Real, Space
+from mcframe.spaces.variables import variables_of
 from mcframe.targets.jax.bijection import ROUND_TRIP, round_trip
 from mcframe.targets.jax_space import JaxSpace
 

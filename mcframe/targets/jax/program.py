@@ -12,11 +12,11 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.errors import InputError
-from mcframe.core.returned import Derived, value_and_extras
-from mcframe.core.spaces import Space
-from mcframe.core.spaces.variables import batch_of, variables_of
-from mcframe.core.tables import as_columns, from_columns, width_of
 from mcframe.core.types import Array, Points
+from mcframe.evaluation.return_values import Derived, value_and_extras
+from mcframe.spaces import Space
+from mcframe.spaces.flat_tables import as_columns, from_columns, width_of
+from mcframe.spaces.variables import batch_of, variables_of
 from mcframe.targets.jax import maps
 from mcframe.targets.jax.batches import Batched
 from mcframe.targets.jax.snapshot import snapshot_of
@@ -24,7 +24,7 @@ from mcframe.targets.jax.snapshot import snapshot_of
 _NUMBERS = jax.Array, np.ndarray, np.number, np.bool_, float, int
 
 
-class Program:
+class CompiledDensity:
     """Traces `fn` once, and compiles all else from that record, each part when it is first used.
 
     Attributes:

@@ -29,7 +29,7 @@ _MEASURED = 16  # the steps that are looked at after a warm-up
 _UNSEEN = 64.0
 
 
-class Plan(NamedTuple):
+class Layout(NamedTuple):
     """The layout of an experiment."""
 
     batches: int
@@ -55,26 +55,26 @@ def balance(subject: Subject, draws: int, *, reversible: bool) -> list[Experimen
     if kernel.ensemble and not subject.chains:
         # What an ensemble gets wrong often fades as it grows.
         width = _smallest_ensemble(subject)
-        paths = Plan(max(_UNITS, draws // 800), 1, width, _PATH // 2)
+        paths = Layout(max(_UNITS, draws // 800), 1, width, _PATH // 2)
     return [_Trial(subject, plan, reversible).stepped for plan in (single, paths)]
 
 
-def _plan(subject: Subject, chains: int, steps: int, whole: bool) -> Plan:
+def _plan(subject: Subject, chains: int, steps: int, whole: bool) -> Layout:
     """A layout for about so many chains. With `whole`, a unit is a batch."""
     dimension = subject.distribution.space.dimension
     largest = max(2 * _UNITS, _BATCH_NUMBERS // (1 + dimension))
     if subject.chains:
-        return Plan(
+        return Layout(
             int(np.clip(chains // subject.chains, _UNITS, 8 * _UNITS)), 1, subject.chains, steps
         )
     if not whole:
         batches = -(-max(chains, 1) // largest)
         units = -(-2 * _UNITS // batches)
-        return Plan(batches, units, max(1, chains // (batches * units)), steps)
+        return Layout(batches, units, max(1, chains // (batches * units)), steps)
     fewest = subject.plan.chains if subject.kernel.ensemble else 8
     most = _LARGEST_ENSEMBLE if subject.kernel.ensemble else largest
     width = max(fewest, min(chains // _UNITS // 4 * 4, most))
-    return Plan(max(_UNITS, chains // width), 1, width, steps)
+    return Layout(max(_UNITS, chains // width), 1, width, steps)
 
 
 def _smallest_ensemble(subject: Subject) -> int:
@@ -89,7 +89,7 @@ def _smallest_ensemble(subject: Subject) -> int:
 class _Trial:
     """Runs a plan, and sums the terms of each unit."""
 
-    def __init__(self, subject: Subject, plan: Plan, reversible: bool) -> None:
+    def __init__(self, subject: Subject, plan: Layout, reversible: bool) -> None:
         self.subject, self.plan, self.reversible = subject, plan, reversible
         self.features = subject.features
         self._upper = np.triu_indices(len(self.features.crossed), 1)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.spaces import Interval, Positive, Simplex
-from mcframe.core.spaces.variables import variables_of
 from mcframe.core.types import Array, Points
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
+from mcframe.spaces import Interval, Positive, Simplex
+from mcframe.spaces.variables import variables_of
 from mcframe.testing.methods.balance import BALANCE, INVARIANCE
 from mcframe.testing.methods.chain_independence import BLINDNESS, SHARING
 from mcframe.testing.methods.evidence import Score

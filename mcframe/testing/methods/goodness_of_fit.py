@@ -7,11 +7,11 @@ from scipy.special import expit, softmax
 
 from mcframe.core import points
 from mcframe.core.kernel import Proposal
-from mcframe.core.spaces import Integer
-from mcframe.core.spaces.variables import batch_of, variables_of
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
-from mcframe.core.views import Unconstrained, as_view
+from mcframe.evaluation.views import Unconstrained, as_view
+from mcframe.spaces import Integer
+from mcframe.spaces.variables import batch_of, variables_of
 from mcframe.testing.fixtures.exact_draws import exact_draws
 from mcframe.testing.methods.chain_independence import pair_products
 from mcframe.testing.methods.evidence import Experiment, Score, binomial_z, scores

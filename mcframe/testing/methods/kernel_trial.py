@@ -5,12 +5,12 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
+from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
-from mcframe.core.scipy_adapter import is_scipy
 from mcframe.core.state import State
 from mcframe.core.target import Distribution
-from mcframe.core.traits import traits
+from mcframe.targets.scipy.adapter import is_scipy
 from mcframe.testing.distributions import check_distribution
 from mcframe.testing.fixtures.battery import narrower_domain
 from mcframe.testing.fixtures.exact import Temperable
@@ -20,7 +20,7 @@ from mcframe.testing.methods.causes import explain, propose, refuse_clipping
 from mcframe.testing.methods.chain_independence import sharing
 from mcframe.testing.methods.evidence import FEWEST_DRAWS, Score, convict
 from mcframe.testing.methods.goodness_of_fit import DENSITY, INDEPENDENCE
-from mcframe.testing.methods.pilot import Pilot, first_step, fly
+from mcframe.testing.methods.pilot import FirstSteps, first_step, fly
 from mcframe.testing.methods.subject import Subject
 from mcframe.testing.report import Failure
 
@@ -85,8 +85,8 @@ class Examiner:
                 before, after = first_step(subject)
             except InputError as error:
                 if (
-                    traits(target).has_gradient
-                    or not traits(target).has_density
+                    capabilities_of(target).has_gradient
+                    or not capabilities_of(target).has_density
                     or "gradient" not in str(error)
                 ):
                     raise
@@ -133,7 +133,7 @@ class Examiner:
         frozen = f" It never moved {', '.join(pilot.frozen[:8])}." if pilot.frozen else ""
         return f"{subject.steps:,} steps, of which {pilot.moved:.1%} moved.{frozen}"
 
-    def _affordable(self, subject: Subject, pilot: Pilot) -> int:
+    def _affordable(self, subject: Subject, pilot: FirstSteps) -> int:
         """The default steps. They go by counts, as the same seed must give the same verdict."""
         dimension = subject.distribution.space.dimension
         cost = (1 + dimension) * (2 + max(1.0, pilot.evaluations))

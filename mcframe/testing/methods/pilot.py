@@ -16,7 +16,7 @@ _FEWEST_STEPS, _MOST_STEPS = 3, 64
 _LEAST_MOVE = 1e-4  # the mean change of rank in a step, below which no test has any power
 
 
-class Pilot(NamedTuple):
+class FirstSteps(NamedTuple):
     """What the first steps showed."""
 
     evaluations: float  # of the density, for one step of one chain
@@ -33,7 +33,7 @@ def first_step(subject: Subject) -> tuple[State, State]:
     return before, subject.step(before)
 
 
-def fly(subject: Subject, state: State) -> Pilot:
+def fly(subject: Subject, state: State) -> FirstSteps:
     """Step on from `state`, and fail a kernel that is stale, unrepeatable or stuck."""
     _require_repeatable(subject, state)
     x, caches = subject.own(state.position), _gradient_fields(subject, state)
@@ -67,7 +67,7 @@ def fly(subject: Subject, state: State) -> Pilot:
             "outside the space, or is its Hastings term NaN?), or the steps are far too short.",
         )
     frozen = np.array(column_labels(x))[varies & ~changed].tolist()
-    return Pilot(work / (steps * points.count(x)), moved / steps, frozen)
+    return FirstSteps(work / (steps * points.count(x)), moved / steps, frozen)
 
 
 def _gradient_fields(subject: Subject, state: State) -> set[str]:

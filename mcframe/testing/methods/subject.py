@@ -6,20 +6,20 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.adaptive import Plan, plan_of
 from mcframe.core import points
-from mcframe.core.adaptive import Plan, plan_of
+from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
-from mcframe.core.evaluator import Evaluator
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State
 from mcframe.core.target import Distribution
-from mcframe.core.traits import traits
 from mcframe.core.types import Array, Points
-from mcframe.core.views import Guarded, view_for
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.views import TargetView, view_for
 from mcframe.kernels.tempering.parallel_tempering import ParallelTempering, at_equilibrium
 from mcframe.kernels.tempering.replica_exchange import ReplicaExchange
+from mcframe.samplers.mcmc.burn_in import BurnInLoop, checked
 from mcframe.samplers.mcmc.phases import BurnIn
-from mcframe.samplers.mcmc.tuning import Tuner, checked
 from mcframe.testing.fixtures.exact import Temperable
 from mcframe.testing.fixtures.exact_draws import WithGradient, exact_draws
 from mcframe.testing.methods.features import Features
@@ -70,7 +70,7 @@ class Subject:
     ) -> None:
         self.rng, self.kernel, self.distribution, self.chains = rng, kernel, distribution, chains
         self.evaluator, self.steps = Evaluator(distribution), 0
-        self.view = view_for(kernel, Guarded(self.evaluator))
+        self.view = view_for(kernel, TargetView(self.evaluator))
         self._exact = isinstance(distribution, Temperable) and isinstance(
             kernel, ParallelTempering | ReplicaExchange
         )
@@ -78,7 +78,9 @@ class Subject:
         needed = 0 if self._exact else self.plan.warm_up
         self.warm_up: int = needed if warm_up is None else warm_up
         x = self.draw(_RANKED_DRAWS)
-        log_density = self.view.log_density(x) if traits(distribution).has_density else None
+        log_density = (
+            self.view.log_density(x) if capabilities_of(distribution).has_density else None
+        )
         if log_density is not None and not np.isfinite(log_density).all():
             where = points.describe(self.own(x), int(np.argmin(log_density)))
             raise InputError(
@@ -148,7 +150,7 @@ class Subject:
 
     def tuned(self, chains: int | None) -> Kernel:
         """The kernel after a short burn-in, as a sampler would run it."""
-        tuner = Tuner(self.evaluator, self.kernel, (_ShortBurnIn(),))
+        tuner = BurnInLoop(self.evaluator, self.kernel, (_ShortBurnIn(),))
         n = chains or self.plan.chains
         now = tuner.begin(self.rng, exact_draws(self.rng, self.distribution, n))
         while not tuner.finished(now):

@@ -8,11 +8,11 @@ import pytest
 from scipy import stats
 
 import mcframe as mc
-from mcframe.core.conversion import as_distribution
 from mcframe.estimators.weights import kish
 from mcframe.samplers.abc.coordinates import FlatPrior
 from mcframe.samplers.abc.proposal import fit_bumps
 from mcframe.samplers.abc.thin_tails import ThinTails
+from mcframe.targets.conversion import as_distribution
 
 both = pytest.mark.parametrize("sampler", [mc.AbcRejection, mc.AbcSmc])
 

@@ -1,0 +1,42 @@
+"""A view that notes the two terms of each log density, which saves evaluating them again."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from mcframe.core import points
+from mcframe.core.types import Array, Points
+from mcframe.evaluation.views import Forwarding, View
+from mcframe.spaces import Space
+
+
+@attrs.frozen(eq=False)
+class RecordingView(Forwarding):
+    """`inner`, with a list of the `calls` for all the particles: the points and their two terms."""
+
+    inner: View
+    particles: int
+    calls: list[tuple[Points, Array, Array]] = attrs.field(factory=list)
+
+    @property
+    def space(self) -> Space:  # type: ignore[override]
+        return self.inner.space
+
+    def log_density(self, x: Points) -> Array:
+        prior, likelihood = self.inner.log_parts(x)
+        if len(prior) == self.particles:
+            self.calls.append((points.map_points(np.array, x), prior, likelihood))
+        return prior + likelihood
+
+    def powered(self, power: Any) -> View:
+        return self.inner.powered(power)
+
+    def select(self, rows: Any) -> View:
+        return self.inner.select(rows)
+
+    def outward(self, x: Points) -> tuple[Points, Array | float]:
+        return self.inner.outward(x)
+
+    def inward(self, x: Points) -> Points:
+        return self.inner.inward(x)

@@ -1,0 +1,57 @@
+"""Arrays of whole numbers."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from mcframe.core.errors import InputError
+from mcframe.core.points import all_per_point
+from mcframe.core.types import Array
+from mcframe.inputs.labels import in_order_of
+from mcframe.spaces.bounds import bound, shape_within
+from mcframe.spaces.space import Space, as_shape
+
+_REACH = 10  # how far starting points spread where a side is unbounded
+
+
+@attrs.frozen(init=False)
+class Integer(Space):
+    """Arrays of whole numbers from `low` to `high`, both included. A bound may be infinite."""
+
+    low: Any = bound()
+    high: Any = bound()
+    shape: tuple[int, ...] = attrs.field(default=(), converter=as_shape)
+
+    dtype = np.int64
+
+    def __init__(self, low: Any, high: Any, shape: Any = ()) -> None:
+        self.__attrs_init__(low, in_order_of(low, high, "Integer's high"), shape)
+
+    def __attrs_post_init__(self) -> None:
+        object.__setattr__(self, "shape", shape_within(self.low, self.high, self.shape))
+        whole = (np.floor(self.low) == self.low) & (np.floor(self.high) == self.high)
+        if not np.all(
+            whole & (self.low <= self.high) & (self.low < np.inf) & (self.high > -np.inf)
+        ):
+            raise InputError(
+                f"Integer needs whole bounds with low at most high, not {self.low} and {self.high}."
+            )
+        if any(np.any(np.isfinite(b) & (np.abs(b) > 2.0**63)) for b in (self.low, self.high)):
+            raise InputError(
+                f"Integer's bounds {self.low} and {self.high} do not fit in 64 bits. For no bound, "
+                "use np.inf."
+            )
+
+    def contains(self, x: Array) -> Array:
+        inside = (x >= self.low) & (x <= self.high)
+        if x.dtype.kind == "f":
+            inside &= np.isfinite(x) & (x == np.floor(x))
+        return all_per_point(inside)
+
+    def initial(self, rng: Generator, n: int) -> Array:
+        centre = np.clip(0, self.low, self.high)
+        low = np.where(np.isfinite(self.low), self.low, centre - _REACH).astype(np.int64)
+        high = np.where(np.isfinite(self.high), self.high, centre + _REACH).astype(np.int64)
+        return rng.integers(low, high, (n, *self.shape), endpoint=True)

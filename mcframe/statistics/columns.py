@@ -1,0 +1,46 @@
+"""A trace taken one scalar coordinate at a time, in blocks of bounded size."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from mcframe.core.trace import Trace, labels_of
+from mcframe.core.types import Array
+from mcframe.spaces.angle_draws import unwrapped
+
+_BLOCK = 2**17  # numbers worked on at once; small enough to stay in the cache
+
+
+def blocks_of(values: Array) -> Iterator[Array]:
+    """Values `(chains, draws, *shape)` as float blocks `(columns, chains, draws)`."""
+    chains, draws = values.shape[:2]
+    size = math.prod(values.shape[2:])
+    flat = values.reshape(chains, draws, size)
+    width = max(1, _BLOCK // max(1, chains * draws))
+    for start in range(0, size, width):
+        yield np.ascontiguousarray(
+            np.moveaxis(flat[:, :, start : start + width], 2, 0), dtype=float
+        )
+
+
+def free_names(trace: Trace) -> list[str]:
+    """The variables that the model does not fix."""
+    return [name for name in trace.names if name not in trace.fixed]
+
+
+def per_column(
+    trace: Trace, statistic: Callable[[Array], Array], names: Iterable[str] | None = None
+) -> tuple[list[str], Array]:
+    """The labels of the free coordinates, and a statistic of blocks `(columns, chains, draws)`."""
+    all_labels: list[str] = []
+    results: list[Array] = []
+    for name in free_names(trace) if names is None else names:
+        values = unwrapped(trace, name)
+        all_labels += labels_of(trace, name)
+        results += [statistic(block) for block in blocks_of(values)]
+    if not results:
+        return [], np.empty(0)
+    kept = [names is not None or label not in trace.fixed for label in all_labels]
+    return list(itertools.compress(all_labels, kept)), np.concatenate(results)[kept]
