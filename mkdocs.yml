@@ -51,6 +51,7 @@ nav:
       - mode-search.md
       - chains.md
       - gradient-kernels.md
+      - tuning.md
       - gibbs.md
       - tempering.md
       - independent-draws.md
@@ -69,6 +70,7 @@ nav:
   - Extending:
       - conformance.md
       - plugins.md
+      - writing-a-sampler.md
       - architecture.md
       - contributing.md
   - Benchmarks:
@@ -93,6 +95,7 @@ nav:
       - reference/distributions.md
       - reference/samplers.md
       - reference/kernels.md
+      - reference/tuning.md
       - reference/results.md
       - reference/errors.md
       - reference/plugins.md

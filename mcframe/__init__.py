@@ -7,7 +7,23 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from mcframe import plugins
+from mcframe.adaptation.adapter import Adapter, Tuning
 from mcframe.adaptation.adaptive import AdaptiveKernel, AdaptiveProposal, Plan
+from mcframe.adaptation.coordinates.learned_coordinates import LearnedCoordinates
+from mcframe.adaptation.equilibrium import Equilibrium
+from mcframe.adaptation.mass_matrix import MassMatrix
+from mcframe.adaptation.mixture.mixture_fit import MixtureFit
+from mcframe.adaptation.mixture.move_shares import MoveShares
+from mcframe.adaptation.mixture.settling import MixtureSettling
+from mcframe.adaptation.mixture.slice_fallback import SliceFallback
+from mcframe.adaptation.schedule import BurnInSchedule
+from mcframe.adaptation.slice_widths import SliceWidths
+from mcframe.adaptation.stage import OwnTuning, Stage
+from mcframe.adaptation.staged import Staged
+from mcframe.adaptation.step_size import StepSize
+from mcframe.adaptation.trajectory_length import TrajectoryLength
+from mcframe.adaptation.walk_covariance import WalkCovariance
+from mcframe.core.capabilities import Capabilities
 from mcframe.core.errors import (
     ConvergenceWarning,
     DensityWarning,
@@ -50,6 +66,7 @@ from mcframe.estimators.running import running
 from mcframe.evaluation.views import View
 from mcframe.kernels.composite.cycle import Cycle
 from mcframe.kernels.composite.mixture import Mixture
+from mcframe.kernels.default.stages import default_stages
 from mcframe.kernels.ensemble.differential_evolution import DifferentialEvolution
 from mcframe.kernels.ensemble.stretch import Stretch
 from mcframe.kernels.gibbs.gibbs import Gibbs
@@ -70,10 +87,13 @@ from mcframe.report.arviz import to_arviz
 from mcframe.report.diagnosis import diagnose
 from mcframe.report.export import to_columns, to_csv
 from mcframe.report.summary import summary
+from mcframe.runtime.recorder import Draws
 from mcframe.runtime.store import load
 from mcframe.samplers.abc import AbcRejection, AbcSmc
 from mcframe.samplers.independent.direct import DirectSampler
 from mcframe.samplers.independent.importance import ImportanceSampler
+from mcframe.samplers.loop.engine import Engine
+from mcframe.samplers.loop.pipeline import Pipeline
 from mcframe.samplers.mcmc.sampler import Sampler
 from mcframe.samplers.mcmc.schedules import (
     GeometricCooling,
@@ -103,16 +123,20 @@ from mcframe.targets.jax_density import JaxDensity
 from mcframe.targets.jax_space import JaxSpace
 from mcframe.targets.observed_model import ObservedModel
 from mcframe.targets.posterior import Posterior
+from mcframe.transforms.transform import Transform
 
 __all__ = [
     "AbcRejection",
     "AbcSmc",
     "AcceptanceRate",
+    "Adapter",
     "AdaptiveKernel",
     "AdaptiveProposal",
     "AdaptiveRejection",
     "Agreement",
     "BoxMuller",
+    "BurnInSchedule",
+    "Capabilities",
     "ControlVariates",
     "ConvergenceWarning",
     "Correlation",
@@ -126,7 +150,10 @@ __all__ = [
     "DirectSampler",
     "Distribution",
     "Divergences",
+    "Draws",
     "Empirical",
+    "Engine",
+    "Equilibrium",
     "Error",
     "Ess",
     "Estimate",
@@ -149,20 +176,27 @@ __all__ = [
     "JaxSpace",
     "Kernel",
     "Langevin",
+    "LearnedCoordinates",
     "LinearCooling",
     "LogNormalizer",
     "LogarithmicCooling",
+    "MassMatrix",
     "Mean",
     "MetropolisHastings",
     "Mixture",
+    "MixtureFit",
+    "MixtureSettling",
+    "MoveShares",
     "Named",
     "NestedSampler",
     "NoUTurn",
     "ObservedModel",
     "Ordered",
+    "OwnTuning",
     "ParallelTempering",
     "ParetoK",
     "Periodic",
+    "Pipeline",
     "Plan",
     "PluginWarning",
     "Positive",
@@ -182,19 +216,29 @@ __all__ = [
     "Schedule",
     "Simplex",
     "Slice",
+    "SliceFallback",
+    "SliceWidths",
     "SmcSampler",
     "Space",
+    "Stage",
+    "Staged",
     "StandardError",
     "State",
+    "StepSize",
     "Stretch",
     "Target",
     "Trace",
+    "TrajectoryLength",
+    "Transform",
     "Truncated",
+    "Tuning",
     "UniformOn",
     "UniformWalk",
     "View",
+    "WalkCovariance",
     "Window",
     "chi_square",
+    "default_stages",
     "diagnose",
     "hookimpl",
     "load",

@@ -46,6 +46,9 @@ def mcframe_kernels() -> dict[str, type[mc.Kernel]]:
         "parallel-tempering": mc.ParallelTempering,
         "cycle": mc.Cycle,
         "mixture": mc.Mixture,
+        "reparameterized": mc.Reparameterized,
+        "staged": mc.Staged,
+        "graphical-gibbs": mc.graphical.Gibbs,
     }
 
 
@@ -73,4 +76,20 @@ def mcframe_diagnostics() -> dict[str, type[mc.Diagnostic]]:
         "agreement": mc.Agreement,
         "divergences": mc.Divergences,
         "pareto-k": mc.ParetoK,
+    }
+
+
+@hookimpl
+def mcframe_samplers() -> dict[str, type[mc.Pipeline]]:
+    return {
+        "mcmc": mc.Sampler,
+        "direct": mc.DirectSampler,
+        "importance": mc.ImportanceSampler,
+        "rare-event": mc.RareEventSampler,
+        "smc": mc.SmcSampler,
+        "nested": mc.NestedSampler,
+        "abc-rejection": mc.AbcRejection,
+        "abc-smc": mc.AbcSmc,
+        "likelihood-weighting": mc.graphical.LikelihoodWeighting,
+        "evidence-rejection": mc.graphical.EvidenceRejection,
     }

@@ -1,1 +1,1 @@
-"""The rules by which burn-in tunes a kernel, one for each thing that is tuned."""
+"""Tuning in burn-in: a file for each rule, and the stages that apply the rules in turn."""

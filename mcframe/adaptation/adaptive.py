@@ -1,6 +1,6 @@
 """Kernels and proposals that steer their own burn-in, and the one way in which any is asked to."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 from numpy.random import Generator
@@ -43,6 +43,13 @@ class Plan:
     rescue: bool = False
     again: bool = False
     warm_up: int = attrs.field(default=0, validator=counting_from(0))
+
+
+class KernelReport(NamedTuple):
+    """What `AdaptiveKernel.report_run` gives. Its `choices` always name the `"kernel"`."""
+
+    choices: dict[str, Any]
+    warnings: list[str]
 
 
 class AdaptiveKernel(Kernel):
@@ -96,7 +103,7 @@ class AdaptiveProposal(Proposal):
         return Plan(tunes=_overrides(self, Proposal, "adapt"))
 
     def report_name(self) -> str:
-        """The name in `Trace.info`. A tuned form gives that of the proposal that it came from."""
+        """The name in `Trace.info`. By default it is that of the class."""
         return type(self).__name__
 
 
@@ -163,9 +170,9 @@ def restarted(
     return result
 
 
-def report_of(kernel: Kernel, trace: Trace | None = None) -> tuple[dict[str, Any], list[str]]:
+def report_of(kernel: Kernel, trace: Trace | None = None) -> KernelReport:
     """`report_run` of any kernel. The choices always name the kernel."""
     result = _kind(kernel).report_run(kernel, trace)
     if not (isinstance(result, tuple) and [type(each) for each in result] == [dict, list]):
         raise _refusal(kernel, "report_run", "a dict of choices and a list of warnings", result)
-    return {"kernel": type(kernel).__name__, **result[0]}, result[1]
+    return KernelReport({"kernel": type(kernel).__name__, **result[0]}, result[1])

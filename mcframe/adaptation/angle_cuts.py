@@ -2,17 +2,14 @@
 
 An angle's map is one to one, so any cut gives the right answer. But a cut through a peak makes two
 far-apart peaks of it, so whoever has points of the target asks `centred` for a better one, keeps
-that space with the run, and sees the target through `Charted`.
+that space with the run, and gives it to `view_for`.
 """
 
-from typing import Any
-
-import attrs
 import numpy as np
 
 from mcframe.core import points
 from mcframe.core.types import Array, Points
-from mcframe.evaluation.views import Forwarding, View
+from mcframe.evaluation.views import View
 from mcframe.spaces import Periodic, Space
 from mcframe.spaces.periodic import Turned, wrapped
 from mcframe.spaces.variables import angles_in, batch_of, with_variables
@@ -82,17 +79,3 @@ def _best_cut(part: Periodic, x: Array) -> tuple[Turned, Array]:
     variances = np.array([_about(part, centre).unconstrain(x).var(axis=0) for centre in centres])
     best = variances.argmin(axis=0).reshape(1, *part.shape)
     return _about(part, np.take_along_axis(centres, best, axis=0)[0]), variances.min(axis=0)
-
-
-@attrs.frozen(eq=False)
-class Charted(Forwarding):
-    """Another view, with the same points and density but the map of `space`."""
-
-    inner: View
-    space: Space
-
-    def powered(self, power: Any) -> "Charted":
-        return Charted(self.inner.powered(power), self.space)
-
-    def select(self, rows: Any) -> "Charted":
-        return Charted(self.inner.select(rows), self.space)

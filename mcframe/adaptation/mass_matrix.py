@@ -5,17 +5,69 @@ of their gradients' (Seyboldt, Carlson and Carpenter, as in nutpie). For a Gauss
 even from draws that are not at equilibrium.
 """
 
+import attrs
 import numpy as np
+from numpy.random import Generator
 
+from mcframe.adaptation.adapter import (
+    Adapter,
+    Tuning,
+    current_parameters,
+    with_parameters,
+)
+from mcframe.adaptation.gradients import draws_with_gradients
+from mcframe.adaptation.stuck_chains import kept_chains
+from mcframe.core.state import Window
 from mcframe.core.types import Array
+from mcframe.evaluation.views import View
+from mcframe.inputs.validation import counting_from
+from mcframe.kernels.hmc.leapfrog import Dynamics
 from mcframe.transforms.linear import Linear
+from mcframe.transforms.transform import pulled
 
 _FEWEST_DRAWS = 4
 _DRAWS_PER_AXIS = 3
-_MOST_AXES = 128  # of a low-rank map, which keeps its memory and its cost linear in the dimension
+_MOST_AXES = 128
 # A stretch between this and its inverse is not worth an axis: of a dense map, and of a low-rank
 # one, each axis of which adds to the cost of a step.
 _NEGLIGIBLE, _NOT_WORTH_IT = 1.2, 2.0
+
+
+@attrs.frozen(kw_only=True)
+class MassMatrix(Adapter):
+    """Tunes the mass matrix of `Hamiltonian`, `NoUTurn` or `Langevin`, by Fisher divergence.
+
+    It begins as the curvature at the heaviest mode, if there was a search. It is then fitted to
+    each window's draws and their gradients: diagonal, low-rank or dense, whichever does best on
+    chains that are held out. The last window changes nothing, so that the step size which is kept
+    has been run with the mass matrix which is.
+
+    Args:
+        most_axes: The highest rank, which keeps memory and cost linear in the dimension. With 0 the
+            matrix is diagonal.
+    """
+
+    most_axes: int = attrs.field(default=_MOST_AXES, validator=counting_from(0))
+
+    def begin(self, rng: Generator, view: View, tuning: Tuning, window: Window) -> Tuning:
+        if not tuning.search or tuning.transform.layers:
+            return tuning
+        mode = tuning.search.modes[0]
+        mass = Linear.of(mode.centre, mode.root)
+        return self._with(tuning, mass if self.most_axes else Linear(mass.centre, mass.scales))
+
+    def adapt(self, rng: Generator, view: View, tuning: Tuning, window: Window) -> Tuning:
+        if window.final:
+            return tuning
+        x, gradients = draws_with_gradients(view, window, kept_chains(window, rescue=tuning.rescue))
+        mass = fit_linear(x, gradients, self.most_axes)
+        return tuning if mass is None else self._with(tuning, mass)
+
+    def _with(self, tuning: Tuning, mass: Linear) -> Tuning:
+        dynamics = current_parameters(self, tuning, len(mass.scales), Dynamics)
+        return tuning.changed(
+            kernel=with_parameters(tuning.kernel, attrs.evolve(dynamics, mass=mass))
+        )
 
 
 def fisher_divergence(z: Array, gradients: Array) -> float:
@@ -36,19 +88,19 @@ def fit_diagonal(x: Array, gradients: Array) -> Linear | None:
     return Linear(x.mean(axis=0), scales) if np.all(scales > 0) else None
 
 
-def fit_linear(x: Array, gradients: Array) -> Linear | None:
-    """The same, with axes for correlations if they lower the divergence on draws held out.
+def fit_linear(x: Array, gradients: Array, most_axes: int = _MOST_AXES) -> Linear | None:
+    """The best diagonal map, with axes for correlations if they do better on draws held out.
 
     The draws are in order of their chains, so that the two halves are independent.
     """
     diagonal = fit_diagonal(x, gradients)
-    if diagonal is None or x.shape[1] == 1:
+    if diagonal is None or x.shape[1] == 1 or not most_axes:
         return diagonal
-    z, slopes = diagonal.pulled(x, gradients - gradients.mean(axis=0))
+    z, slopes = pulled(diagonal, x, gradients - gradients.mean(axis=0))
     first, second = slice(len(z) // 2), slice(len(z) // 2, None)
     basis: Array | None = None
     if _DRAWS_PER_AXIS * z.shape[1] > len(z) // 2:
-        rank = min(_MOST_AXES, len(z) // 2 // _DRAWS_PER_AXIS) // 2
+        rank = min(most_axes, len(z) // 2 // _DRAWS_PER_AXIS) // 2
         if not rank:
             return diagonal
         # The widest directions show in the draws, and the narrowest in the gradients.
@@ -56,7 +108,7 @@ def fit_linear(x: Array, gradients: Array) -> Linear | None:
         basis = np.asarray(np.linalg.qr(np.concatenate(leading).T)[0]).T
     trial = _geometric_mean(z[second], slopes[second], basis)
     if not len(trial.stretches) or not fisher_divergence(
-        *trial.pulled(z[first], slopes[first])
+        *pulled(trial, z[first], slopes[first])
     ) < fisher_divergence(z[first], slopes[first]):
         return diagonal
     best = _geometric_mean(z, slopes, None) if basis is None else trial

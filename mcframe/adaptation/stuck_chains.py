@@ -20,6 +20,11 @@ def stragglers(log_density: Array, dimension: int, sds: float = 6, margin: float
     return result
 
 
+def kept_chains(window: Window, *, rescue: bool) -> Array:
+    """Which chains to learn from: all of them, unless a straggler is known to be lost."""
+    return ~(stragglers(window.stats["log_density"], window.position.shape[2]) & rescue)
+
+
 def runaways(log_density: Array, dimension: int, each: float = 3, margin: float = 10) -> Array:
     """Which chains stayed far below the best one. After annealing, that may be most of them.
 

@@ -1,69 +1,52 @@
-"""What a target offers beyond its log density.
+"""What a target can offer beyond its log density and its gradient."""
 
-It is kept outside the class, so that it takes no name that a user's target might use. A user's
-target is judged by the methods that it defines; a built-in one registers what it knows.
-"""
-
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import attrs
 
-from mcframe.core.target import Distribution, Target
 from mcframe.core.types import Array, Points
-from mcframe.spaces.variables import fixed_in
 
 
 @attrs.frozen(kw_only=True)
 class Capabilities:
-    """See the module.
+    """What a target's method `__mcframe_capabilities__` returns. Every entry is optional.
+
+    The built-in targets describe themselves in the same way. Each function takes a batch of points.
+    If a subclass overrides `log_density` or `gradient` and not that method, the functions that
+    would bypass the override are not used. A run first tests that they agree with `log_density`.
 
     Attributes:
-        automatic_gradient: Whether a library made the gradient, and the user wrote none.
-        independent_rows: True if that holds by construction, so that a run need not test it.
-        log_parts: Gives the log prior and the log likelihood, as the columns of an array `(n, 2)`.
-        prior_gradient: The gradient of the first of those.
-        with_gradient: Gives the log density and its gradient for the price of the gradient: an
-            array `(n, 1 + width)` as in `mcframe.spaces.flat_tables`, or that and the derived values.
-        with_unconstrained_gradient: The same in unconstrained coordinates, with the Jacobian. It
-            takes any point, and gives `-inf` and NaN at one that maps outside the space.
-        survives_fork: Whether it can be evaluated in a forked process.
+        prior: A target or a SciPy distribution which, with `log_likelihood`, splits the density in
+            two. Tempering then raises only the likelihood, and the evidence can be computed.
+        log_likelihood: It is not called where the prior is zero, and may return derived values.
+        value_and_gradient: Gives `(log density, gradient)` for about the price of the gradient,
+            or those two and a dict of derived values. The target then needs no `gradient`.
+        unconstrained_value_and_gradient: The same as a function of the space's unconstrained
+            coordinates `(n, d)`, with the log Jacobian added. It takes any point, and gives `-inf`
+            at one that maps outside the space.
+        log_density: Is called in place of the method, and may return derived values.
+        gradient_as_prior: A gradient that is used only where the target is another's prior.
+        fixed: Gives the variables, or coordinates such as `"z[3]"`, that the model holds at one
+            value, if the space does not show them.
+        has_density: By default, whether `log_density` is defined.
+        has_gradient: By default, whether `gradient` or `value_and_gradient` is.
+        automatic_gradient: A library made `value_and_gradient`. If it is wrong, a run goes on
+            without it, and does not blame the user.
+        independent_rows: A point's value cannot depend on its batch, so a run need not test that,
+            and may cut batches anywhere.
+        survives_fork: False if the target would hang in a forked process.
     """
 
-    has_density: bool
-    has_gradient: bool
+    prior: Any = None
+    log_likelihood: Callable[[Points], Any] | None = None
+    value_and_gradient: Callable[[Points], Any] | None = None
+    unconstrained_value_and_gradient: Callable[[Array], Any] | None = None
+    log_density: Callable[[Points], Any] | None = None
+    gradient_as_prior: Callable[[Points], Points] | None = None
+    fixed: Callable[[], Iterable[str]] | None = None
+    has_density: bool | None = None
+    has_gradient: bool | None = None
     automatic_gradient: bool = False
     independent_rows: bool = False
-    log_parts: Callable[[Points], Array] | None = None
-    prior_gradient: Callable[[Points], Points] | None = None
-    with_gradient: Callable[[Points], Any] | None = None
-    with_unconstrained_gradient: Callable[[Array], Any] | None = None
     survives_fork: bool = True
-
-    @classmethod
-    def of(cls, target: Target, **known: Any) -> "Capabilities":
-        """What the target's methods show, and what is `known` beyond that."""
-        kind = type(target)
-        shown: dict[str, Any] = {
-            "has_density": kind.log_density is not Distribution.log_density,
-            "has_gradient": kind.gradient is not Target.gradient,
-        }
-        return cls(**shown | known)
-
-    @property
-    def has_prior(self) -> bool:
-        """Whether the density splits into a prior and a likelihood."""
-        return self.log_parts is not None
-
-
-@functools.singledispatch
-def capabilities_of(target: Target) -> Capabilities:
-    """What `target` offers."""
-    return Capabilities.of(target)
-
-
-@functools.singledispatch
-def fixed_by(target: Target) -> frozenset[str]:
-    """The variables or coordinates that the model holds at one value: see `Trace.fixed`."""
-    return fixed_in(target.space)

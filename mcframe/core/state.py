@@ -51,6 +51,8 @@ class Window:
         temperature: The temperature at its end.
         final: Whether it is the last, after which the kernel is frozen.
         elapsed: The steps that the current phase has taken, this window's included.
+        evaluations: The points at which its steps computed the density; 0 if nobody counted.
+        gradients: The points at which they computed the gradient.
     """
 
     position: Points = attrs.field(converter=read_only)
@@ -58,3 +60,5 @@ class Window:
     temperature: float = 1.0
     final: bool = False
     elapsed: int = attrs.field(default=0, kw_only=True)
+    evaluations: int = attrs.field(default=0, kw_only=True)
+    gradients: int = attrs.field(default=0, kw_only=True)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from numpy.random import Generator
 
+from mcframe.core.capabilities import Capabilities
 from mcframe.core.errors import InputError
 from mcframe.core.types import Array, Points
 from mcframe.spaces import Space
@@ -42,6 +43,10 @@ class Target(ABC):
     def default_kernel(self) -> "Kernel | None":
         """The kernel that suits this target best, if it knows one. Optional."""
         return None
+
+    def __mcframe_capabilities__(self) -> Capabilities:
+        """What else it offers, such as its value and its gradient in one call. Optional."""
+        return Capabilities()
 
 
 class Distribution(Target):

@@ -1,5 +1,6 @@
 """The result of every sampler."""
 
+import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,6 +14,7 @@ from mcframe.evaluation.batch_check import values_on_draws
 from mcframe.inputs.validation import one_of, unknown_name
 
 if TYPE_CHECKING:
+    from mcframe.core.kernel import Kernel
     from mcframe.core.results import Estimate, Finding
 
 
@@ -102,6 +104,8 @@ class Trace:
         info: What the sampler chose and counted, as numbers, text and arrays.
         fixed: The variables, or coordinates such as `"z[3]"`, that the model holds at one value.
             Diagnostics skip them.
+        kernel: The tuned kernel of a run of chains, or None. Another `Sampler` uses it as it is
+            after `.burn_in(0)`, and otherwise tunes it further. A store does not keep it.
     """
 
     _draws: Any
@@ -117,6 +121,7 @@ class Trace:
     evaluations: int = attrs.field(default=0, kw_only=True)
     info: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True)
     fixed: frozenset[str] = attrs.field(default=(), kw_only=True, converter=_as_names)
+    kernel: "Kernel | None" = attrs.field(default=None, kw_only=True)
     _arrays: Arrays = attrs.field(init=False)
 
     def __attrs_post_init__(self) -> None:
@@ -159,11 +164,16 @@ class Trace:
         return arrays[variable].reshape(*self.shape, len(known))[:, :, known.index(wanted)]
 
     def __getstate__(self) -> dict[str, Any]:
-        return attrs.asdict(self, recurse=False)
+        state = attrs.asdict(self, recurse=False)
+        try:
+            pickle.dumps(self.kernel)
+        except Exception:  # It may hold any function of the user's, and the draws matter more.
+            state["kernel"] = None
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # One that release 0.1.0 pickled has no `derived`.
-        for name, value in {"derived": _as_derived(None), **state}.items():
+        # One that an earlier release pickled has no `kernel`, and may have no `derived`.
+        for name, value in {"derived": _as_derived(None), "kernel": None, **state}.items():
             object.__setattr__(self, name, value)
 
     def __contains__(self, name: object) -> bool:

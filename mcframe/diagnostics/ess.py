@@ -8,10 +8,11 @@ from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.diagnostics.worst import undefined, without_a_worst
 from mcframe.estimators.average import average_block
-from mcframe.estimators.weights import kish, relative_weights
+from mcframe.estimators.weights import relative_weights
 from mcframe.inputs.validation import one_of, positive
 from mcframe.statistics.columns import per_column
 from mcframe.statistics.ess import ess_bulk, ess_tail
+from mcframe.statistics.resampling import kish
 
 USUAL_GOAL = 4000  # the effective draws of a bare run
 FEWEST = 400  # with which a summary has no complaint

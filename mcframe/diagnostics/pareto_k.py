@@ -7,9 +7,10 @@ import attrs
 from mcframe.core.results import Diagnostic, Finding, objection_of
 from mcframe.core.trace import Trace, is_weighted
 from mcframe.diagnostics.worst import undefined
-from mcframe.estimators.weights import RAW_SHAPE, kish, relative_weights
+from mcframe.estimators.weights import RAW_SHAPE, relative_weights
 from mcframe.inputs.validation import positive
 from mcframe.statistics.pareto import RELIABLE, hill_shape, pareto_k
+from mcframe.statistics.resampling import kish
 
 _NAME = "Pareto k"
 _EVEN = 0.5  # Kish's count as a share of the draws, above which no weight can be ruling

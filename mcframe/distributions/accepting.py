@@ -10,7 +10,7 @@ from mcframe.core import points
 from mcframe.core.errors import DensityWarning, SamplingError, warn
 from mcframe.core.results import Z95, Estimate
 from mcframe.core.types import Array, Points, Seed
-from mcframe.evaluation.evaluator import Tally
+from mcframe.evaluation.tally import Tally
 from mcframe.inputs.memory import require_memory
 from mcframe.inputs.validation import as_count, as_generator
 from mcframe.spaces import Space

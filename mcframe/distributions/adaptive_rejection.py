@@ -7,7 +7,6 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.types import Array, Points
 from mcframe.distributions import accepting
@@ -15,6 +14,7 @@ from mcframe.distributions.coverage import bounds_of
 from mcframe.distributions.exact_target import ExactTarget
 from mcframe.distributions.numerics.hull import Hull, require_concave
 from mcframe.distributions.numerics.scan import scan
+from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.target_checks import probe_target
 from mcframe.spaces.variables import batch_of, variables_of

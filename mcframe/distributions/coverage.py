@@ -7,10 +7,10 @@ from numpy.random import Generator
 from scipy.special import logsumexp
 
 from mcframe.core import points
-from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
 from mcframe.core.target import Distribution, Target
 from mcframe.core.types import Array, Points
+from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.spaces import Positive, Space
 from mcframe.spaces.variables import as_batch, batch_of, variables_of

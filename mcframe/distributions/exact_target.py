@@ -2,9 +2,10 @@
 
 import attrs
 
-from mcframe.core.capabilities import Capabilities, capabilities_of
+from mcframe.core.capabilities import Capabilities
 from mcframe.core.target import Distribution, Target
 from mcframe.core.types import Array, Points
+from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.spaces import Space
 from mcframe.targets.conversion import as_target
 
@@ -29,10 +30,7 @@ class ExactTarget(Distribution):
     def gradient(self, x: Points) -> Points:
         return self.target.gradient(x)
 
-
-@capabilities_of.register
-def _(target: ExactTarget) -> Capabilities:
-    inner = capabilities_of(target.target)
-    return Capabilities.of(
-        target, has_gradient=inner.has_gradient, independent_rows=inner.independent_rows
-    )
+    def __mcframe_capabilities__(self) -> Capabilities:
+        inner = capabilities_of(self.target)
+        has_method = inner.has_gradient and type(self.target).gradient is not Target.gradient
+        return Capabilities(has_gradient=has_method, independent_rows=inner.independent_rows)

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.capabilities import Capabilities, capabilities_of
+from mcframe.core.capabilities import Capabilities
 from mcframe.core.errors import InputError
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array
@@ -125,6 +125,9 @@ class InverseCdf(Distribution):
             return super().log_density(x)
         return self._unnormalized(np.asarray(x, dtype=float)) - self._integrated.log_normalizer
 
+    def __mcframe_capabilities__(self) -> Capabilities:
+        return Capabilities(has_density=self._log_density is not None)
+
     def _inside(self, u: Array) -> Array:
         x = self._inverse(u)
         if np.isnan(x).any():
@@ -181,8 +184,3 @@ def invert_density(log_density: OnLine, low: float, high: float) -> tuple[OnLine
     """A density's map from uniform numbers between two bounds, and the log of its integral."""
     inverse = InverseCdf(log_density=log_density, support=(low, high))
     return inverse.from_uniform, inverse._integrated.log_normalizer  # noqa: SLF001
-
-
-@capabilities_of.register
-def _(target: InverseCdf) -> Capabilities:
-    return Capabilities.of(target, has_density=target._log_density is not None)  # noqa: SLF001

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.capabilities import Capabilities, capabilities_of
+from mcframe.core.capabilities import Capabilities
 from mcframe.core.errors import InputError
 from mcframe.core.points import all_per_point
 from mcframe.core.target import Distribution
@@ -16,11 +16,12 @@ from mcframe.distributions import accepting
 from mcframe.distributions.coverage import bounds_of, checked_draws
 from mcframe.distributions.numerics.cuts import Cut, cut
 from mcframe.distributions.uniforms import as_uniforms, open_uniforms
+from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.prior_gradient import gradient_as_prior
 from mcframe.inputs.validation import as_count
 from mcframe.spaces import Integer, Interval, Named, Space
 from mcframe.targets.conversion import as_distribution
-from mcframe.targets.prior_gradient import gradient_of
 
 
 def _as_bound(value: Any) -> Any:
@@ -89,7 +90,7 @@ class Truncated(Distribution):
         return np.asarray(np.clip(self._cut.quantile(u), low, high), dtype=self.space.dtype)
 
     def log_density(self, x: Array) -> Array:
-        if not capabilities_of(self).has_density:
+        if not self._offered.has_density:
             return super().log_density(x)
         x = np.asarray(x)
         log_mass = 0.0 if self._cut is None else self._cut.log_mass
@@ -127,17 +128,20 @@ class Truncated(Distribution):
             )
         return low, high
 
+    def __mcframe_capabilities__(self) -> Capabilities:
+        return self._offered
+
+    @cached_property
+    def _offered(self) -> Capabilities:
+        whole = capabilities_of(self.distribution)
+        return Capabilities(
+            gradient_as_prior=gradient_as_prior(self.distribution),
+            has_density=whole.has_density,
+            has_gradient=whole.has_gradient,
+            independent_rows=whole.independent_rows,
+        )
+
     @cached_property
     def _cut(self) -> Cut | None:
         with np.errstate(all="ignore"):
             return cut(Evaluator(self.distribution), *self._bounds)
-
-
-@capabilities_of.register
-def _(target: Truncated) -> Capabilities:
-    return attrs.evolve(capabilities_of(target.distribution), log_parts=None, prior_gradient=None)
-
-
-@gradient_of.register
-def _(target: Truncated, x: Array) -> Any:
-    return gradient_of(target.distribution, x)

@@ -16,11 +16,12 @@ from mcframe.estimators.tails import (
     value_doubts,
     weight_doubts,
 )
-from mcframe.estimators.weights import kish, require_trace
+from mcframe.estimators.weights import require_trace
 from mcframe.estimators.weights import weights_of as weights_of
 from mcframe.statistics.chains import LONG
 from mcframe.statistics.columns import blocks_of
 from mcframe.statistics.ess import ess_mean
+from mcframe.statistics.resampling import kish
 from mcframe.statistics.rhat import rhat_split
 
 FEW_DRAWS = 100  # effective draws, below which an error bar is itself unreliable

@@ -10,7 +10,8 @@ from mcframe.core.results import Estimate, Estimator
 from mcframe.core.trace import Trace
 from mcframe.estimators.average import average_block, critical_value, doubts
 from mcframe.estimators.tails import weight_doubts
-from mcframe.estimators.weights import kish, largest_log_weight, require_weights
+from mcframe.estimators.weights import largest_log_weight, require_weights
+from mcframe.statistics.resampling import kish
 
 _LOOSE = 0.3  # the relative error of Z beyond which that of log Z is no longer the same number
 

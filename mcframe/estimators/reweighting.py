@@ -11,17 +11,11 @@ from mcframe.core.trace import Trace, map_draws, sources_of
 from mcframe.core.types import Array, Seed
 from mcframe.estimators.average import average_block, critical_value
 from mcframe.estimators.tails import ruling_shape, value_doubts, weight_doubts
-from mcframe.estimators.weights import (
-    RAW_SHAPE,
-    kish,
-    relative_weights,
-    require_trace,
-    require_weights,
-)
+from mcframe.estimators.weights import RAW_SHAPE, relative_weights, require_trace, require_weights
 from mcframe.inputs.memory import require_memory
 from mcframe.inputs.validation import as_count, as_generator
 from mcframe.statistics.pareto import pareto_k, smooth_log_weights
-from mcframe.statistics.resampling import stratified
+from mcframe.statistics.resampling import kish, stratified
 
 __all__ = ["chi_square", "pareto_smooth", "resample"]
 

@@ -7,8 +7,9 @@ import numpy as np
 from mcframe.core import points
 from mcframe.core.trace import Trace, is_weighted
 from mcframe.core.types import Array, Quantity
-from mcframe.estimators.weights import RAW_SHAPE, THIN_TAIL, UNCOVERED, kish, relative_weights
+from mcframe.estimators.weights import RAW_SHAPE, THIN_TAIL, UNCOVERED, relative_weights
 from mcframe.statistics.pareto import RELIABLE, hill_shape, tail_length, tail_shape
+from mcframe.statistics.resampling import kish
 
 _SETTLED = 100  # a variance to which this many terms contribute is well estimated, whatever k is
 _FEW_WEIGHTS = 50

@@ -44,15 +44,6 @@ def weights_of(trace: Trace) -> Array | None:
     return weights
 
 
-def kish(weights: Array) -> float:
-    """(Σw)² / Σw², the number of equal weights that would be as good (Kish 1965)."""
-    top = weights.max()
-    if not 0 < top < np.inf:
-        return 0.0
-    scaled = weights.ravel() if 1e-100 < top < 1e100 else weights.ravel() / top
-    return float(scaled.sum() ** 2 / (scaled @ scaled))
-
-
 def require_trace(trace: Trace, user: str) -> None:
     """Refuse anything but a trace that holds draws."""
     if 0 in as_trace(trace, user).shape:

@@ -1,6 +1,5 @@
 """Calling a user's function where it runs, which may be in a worker."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,21 +7,23 @@ import attrs
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.capabilities import capabilities_of
+from mcframe.core.capabilities import Capabilities
 from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.target import Target
 from mcframe.core.types import Array, Points
 from mcframe.evaluation.batching import is_out_of_memory
-from mcframe.evaluation.probing import in_pieces
+from mcframe.evaluation.probing import in_pieces, is_probing
 from mcframe.evaluation.return_values import (
     BATCH_ADVICE,
     Derived,
     as_floats,
+    as_values,
+    at_rows,
     concatenated,
     values_and_derived,
 )
 from mcframe.inputs.labels import is_frame
-from mcframe.spaces.flat_tables import width_of
+from mcframe.spaces.flat_tables import as_columns, width_of
 from mcframe.spaces.variables import as_batch
 
 POINT_NOTE = "mcframe: raised at the point"
@@ -34,14 +35,25 @@ BOUNDS_ADVICE = (
 
 def call_on_batch(function: Callable[[Points], Any], x: Points, advice: str = "") -> Any:
     """`function(x)` on read-only arrays. Its exception gets a note with the point."""
-    x = points.read_only(x)
-    try:
-        return function(x)
-    except Exception as error:
+    with _NotingPoint(function, x, advice) as batch:
+        return function(batch)
+
+
+class _NotingPoint:
+    """A context for `call_on_batch`'s work, which adds no frame to the user's traceback."""
+
+    def __init__(self, function: Callable[[Points], Any], x: Points, advice: str) -> None:
+        self._function, self._x, self._advice = function, points.read_only(x), advice
+
+    def __enter__(self) -> Points:
+        return self._x
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if not isinstance(error, Exception) or is_probing() or is_out_of_memory(error):
+            return
         noted = any(note.startswith(POINT_NOTE) for note in getattr(error, "__notes__", ()))
-        if not (noted or isinstance(error, InputError | SamplingError) or is_out_of_memory(error)):
-            error.add_note(_locate(function, x, error, advice))
-        raise
+        if not (noted or isinstance(error, InputError | SamplingError)):
+            error.add_note(_locate(self._function, self._x, error, self._advice))
 
 
 def _locate(function: Callable[[Points], Any], x: Points, error: Exception, usual: str) -> str:
@@ -73,12 +85,6 @@ def _locate(function: Callable[[Points], Any], x: Points, error: Exception, usua
     return f"{POINT_NOTE} {points.describe(x, 0)}, in a batch of shape {shape}{advice()}"
 
 
-@functools.singledispatch
-def with_derived(target: Target) -> Callable[[Points], Any]:
-    """The target's log density, in a form that also returns the derived values, if it has any."""
-    return target.log_density
-
-
 @attrs.frozen(eq=False)
 class Functions:
     """A target's costly functions, with plain arrays for results. This is what workers are sent.
@@ -88,55 +94,89 @@ class Functions:
     """
 
     target: Target
-    density: Callable[[Points], Any]
-    parts: Any
-    joint: Any = None
-    unconstrained: Any = None
+    offered: Capabilities
 
     @property
     def independent_rows(self) -> bool:
         """Whether no way of cutting a batch can change a bit of the results."""
-        return capabilities_of(self.target).independent_rows
+        return self.offered.independent_rows
 
     def log_density(self, x: Points, probe: Array | None = None) -> tuple[Array, Derived]:
         """The log density `(n,)` and the derived values."""
-        return self._values(self.density, x, (), probe)
+        if probe is not None:
+            return _probed(self.log_density, x, probe, ())
+        function = self.offered.log_density or self.target.log_density
+        with _NotingPoint(function, x, BOUNDS_ADVICE) as batch:
+            result = function(batch)
+        return values_and_derived(result, (points.count(x),), type(self.target).__name__)
 
     def log_parts(self, x: Points, probe: Array | None = None) -> tuple[Array, Derived]:
         """The log prior and log likelihood `(n, 2)`, and the derived values."""
-        return self._values(self.parts, x, (2,), probe)
+        if probe is not None:
+            return _probed(self.log_parts, x, probe, (2,))
+        prior, likelihood, n = self.offered.prior, self.offered.log_likelihood, points.count(x)
+        assert prior is not None
+        assert likelihood is not None
+        parts = np.full((n, 2), -np.inf)
+        with _NotingPoint(prior.log_density, x, BOUNDS_ADVICE) as batch:
+            parts[:, 0] = as_values(prior.log_density(batch), (n,), "the prior")
+        if not (count := np.count_nonzero(possible := parts[:, 0] > -np.inf)):
+            return parts, {}
+        some = x if count == n else points.take(x, possible)
+        with _NotingPoint(likelihood, some, BOUNDS_ADVICE) as batch:
+            result = likelihood(batch)
+        parts[possible, 1], derived = values_and_derived(result, (int(count),), "the likelihood")
+        return parts, derived if count == n else at_rows(derived, possible)
 
     def gradient(self, x: Points, probe: Array | None = None) -> Points:
         """The gradient, laid out like `x`."""
-        target, source = self.target, f"{type(self.target).__name__}.gradient"
-        if probe is None:
-            result = call_on_batch(target.gradient, x, BOUNDS_ADVICE)
-            return as_gradient(target, result, x, source)
-        pieces = in_pieces(
-            lambda y: as_gradient(target, target.gradient(y), y, source), x, has_worked=probe[0]
-        )
-        return points.concatenate([blank(y) if each is None else each for y, each in pieces])
+        if probe is not None:
+            pieces = in_pieces(self.gradient, x, has_worked=probe[0])
+            return points.concatenate([blank(y) if each is None else each for y, each in pieces])
+        with _NotingPoint(self.target.gradient, x, BOUNDS_ADVICE) as batch:
+            result = self.target.gradient(batch)
+        return as_gradient(self.target, result, x, f"{type(self.target).__name__}.gradient")
 
-    def with_gradient(self, x: Points, probe: Array | None = None) -> tuple[Array, Derived]:
-        """See `Traits`."""
-        return self._values(self.joint, x, (1 + width_of(self.target.space),), probe)
+    def value_and_gradient(self, x: Points, probe: Array | None = None) -> tuple[Array, Derived]:
+        """The log density with the gradient's columns beside it, and the derived values."""
+        space = self.target.space
+        if probe is not None:
+            return _probed(self.value_and_gradient, x, probe, (1 + width_of(space),))
+        values, gradient, derived = self._jointly(self.offered.value_and_gradient, x)
+        gradient = as_gradient(self.target, gradient, x, "value_and_gradient")
+        return np.column_stack([values, as_columns(space, gradient)]), derived
 
-    def with_unconstrained_gradient(
-        self, u: Array, probe: Array | None = None
-    ) -> tuple[Array, Derived]:
-        """See `Traits`."""
-        return self._values(self.unconstrained, u, (1 + u.shape[1],), probe)
+    def unconstrained_gradient(self, u: Array, probe: Array | None = None) -> tuple[Array, Derived]:
+        """The log density with its gradient beside it, both in unconstrained coordinates."""
+        if probe is not None:
+            return _probed(self.unconstrained_gradient, u, probe, (1 + u.shape[1],))
+        values, gradient, derived = self._jointly(self.offered.unconstrained_value_and_gradient, u)
+        if np.shape(gradient) != u.shape:
+            raise InputError(
+                f"unconstrained_value_and_gradient gave a gradient of shape {np.shape(gradient)} "
+                f"for points of shape {u.shape}. They must match."
+            )
+        return np.concatenate([values[:, None], gradient], axis=1), derived
 
-    def _values(
-        self, function: Any, x: Points, tail: tuple[int, ...], probe: Array | None
-    ) -> tuple[Array, Derived]:
-        def convert(result: Any, y: Points) -> tuple[Array, Derived]:
-            return values_and_derived(result, (points.count(y), *tail), type(self.target).__name__)
+    def _jointly(self, function: Any, x: Points) -> tuple[Array, Any, Derived]:
+        with _NotingPoint(function, x, BOUNDS_ADVICE) as batch:
+            result = function(batch)
+        name = type(self.target).__name__
+        if not (isinstance(result, tuple) and len(result) in (2, 3)):
+            raise InputError(
+                f"The value_and_gradient of {name} must return (log density, gradient), and may "
+                f"add a dict of derived values, not {result!r:.80}."
+            )
+        own = (result[0], result[2]) if len(result) == 3 and result[2] else result[0]
+        values, derived = values_and_derived(own, (points.count(x),), name)
+        return values, result[1], derived
 
-        if probe is None:
-            return convert(call_on_batch(function, x, BOUNDS_ADVICE), x)
-        pieces = in_pieces(lambda y: convert(function(y), y), x, has_worked=probe[0])
-        return concatenated([each or (np.full((1, *tail), np.nan), {}) for _, each in pieces])
+
+def _probed(
+    function: Callable[[Points], Any], x: Points, probe: Array, tail: tuple[int, ...]
+) -> tuple[Array, Derived]:
+    pieces = in_pieces(function, x, has_worked=probe[0])
+    return concatenated([each or (np.full((1, *tail), np.nan), {}) for _, each in pieces])
 
 
 def blank(x: Points) -> Points:

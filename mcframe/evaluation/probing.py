@@ -7,8 +7,8 @@ be in a worker's process or thread.
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -24,47 +24,32 @@ class _Thread(threading.local):
     has_worked = False
 
 
-class _WarningFilter:
-    """Ignores warnings while any thread probes, as `catch_warnings` alone is not thread-safe."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._threads = 0
-        self._restore = ExitStack()
-
-    @contextmanager
-    def ignoring(self) -> Iterator[None]:
-        with self._lock:
-            if not self._threads:
-                self._restore.enter_context(warnings.catch_warnings(action="ignore"))
-            self._threads += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._threads -= 1
-                if not self._threads:
-                    self._restore.close()
+class _WhileProbing(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return _THREAD.probing
 
 
-_THREAD, _WARNINGS = _Thread(), _WarningFilter()
+class _ProbeWarning(Warning, metaclass=_WhileProbing):
+    """Stands for every warning of a thread that probes, and for none of any other thread.
+
+    `warnings.catch_warnings` would silence them all.
+    """
+
+
+_THREAD = _Thread()
+_IGNORE = "ignore", None, _ProbeWarning, None, 0  # an entry of `warnings.filters`
 
 
 def is_probing() -> bool:
-    """Whether this thread is inside `in_pieces`, where a loop over points should `attempt` each."""
+    """Whether this thread is inside `in_pieces`, where a failure at one point is no error."""
     return _THREAD.probing
 
 
-def attempt(function: Callable[[Any], Any], argument: Any) -> Any:
-    """`function(argument)`, or None if it raises."""
-    try:
-        return function(argument)
-    except InputError as error:  # A result of the wrong shape is wrong at any point.
-        if isinstance(error, NotRealError) and _THREAD.has_worked:
-            return None
-        raise
-    except Exception:
-        return None
+def is_forgiven(error: Exception) -> bool:
+    """Whether a probe's `error` only means that its point has no value."""
+    if isinstance(error, InputError):  # A result of the wrong shape is wrong at any point.
+        return isinstance(error, NotRealError) and _THREAD.has_worked
+    return True
 
 
 def in_pieces(
@@ -77,16 +62,24 @@ def in_pieces(
     """
 
     def visit(batch: Points) -> list[tuple[Points, Any]]:
-        result, n = attempt(function, batch), points.count(batch)
-        if result is not None or n == 1:
-            return [(batch, result)]
+        try:
+            return [(batch, function(batch))]
+        except Exception as error:
+            if not is_forgiven(error):
+                raise
+        if (n := points.count(batch)) == 1:
+            return [(batch, None)]
         first, second = (points.take(batch, half) for half in (slice(n // 2), slice(n // 2, n)))
         return visit(first) + visit(second)
 
     before = _THREAD.probing, _THREAD.has_worked
     _THREAD.probing, _THREAD.has_worked = True, has_worked
+    filters: Any = warnings.filters
+    filters.insert(0, _IGNORE)
     try:
-        with _WARNINGS.ignoring(), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             return visit(points.read_only(x))
     finally:
         _THREAD.probing, _THREAD.has_worked = before
+        with suppress(ValueError):  # The function may have reset the filters.
+            filters.remove(_IGNORE)

@@ -207,3 +207,11 @@ def joined(parts: Sequence[Mapping[str, Array]], counts: Sequence[int]) -> Deriv
             ]
         )
     return result
+
+
+def at_rows(derived: Derived, mask: Array) -> Derived:
+    """The derived values of some points of a batch, with NaN for those outside the `mask`."""
+    whole = {name: np.full((len(mask), *each.shape[1:]), np.nan) for name, each in derived.items()}
+    for name, each in derived.items():
+        whole[name][mask] = each
+    return whole

@@ -7,13 +7,16 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.capabilities import capabilities_of
+from mcframe.core.capabilities import Capabilities
 from mcframe.core.errors import InputError
 from mcframe.core.types import Array, Points
+from mcframe.evaluation.calling import Functions
+from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.mapped_view import Mapped, unconstrained
 from mcframe.evaluation.return_values import BATCH_ADVICE
 from mcframe.evaluation.rounding import rounding_advice, single_step
-from mcframe.evaluation.views import TargetView, Unconstrained
+from mcframe.evaluation.views import TargetView
 from mcframe.spaces import Interval, Positive, Real, Space
 from mcframe.spaces.variables import variables_of
 from mcframe.statistics.finite_differences import either_side
@@ -55,7 +58,8 @@ def probe_target(evaluator: Evaluator, start: Points) -> None:
     target = evaluator.target
     wants_rows = not capabilities_of(target).independent_rows
     wants_gradient = capabilities_of(target).has_gradient and target.space.continuous
-    if not capabilities_of(target).has_density or not (wants_rows or wants_gradient):
+    is_users = not type(target).__mcframe_capabilities__.__module__.startswith("mcframe.")
+    if not capabilities_of(target).has_density or not (wants_rows or wants_gradient or is_users):
         return
     # A generator of its own leaves the run's draws the same with and without these tests.
     x = _near(np.random.default_rng(0), target.space, start)
@@ -66,6 +70,35 @@ def probe_target(evaluator: Evaluator, start: Points) -> None:
             if not evaluator.capabilities.automatic_gradient:
                 raise InputError(fault)
             evaluator.tally.gradient_dropped = fault
+        if is_users and not evaluator.tally.gradient_dropped:
+            _probe_offers(evaluator, x)
+
+
+def _probe_offers(evaluator: Evaluator, x: Points) -> None:
+    """What a user's target offers in place of its log density must give the same values."""
+    target, offered = evaluator.target, evaluator.capabilities
+    if not len(rows := np.flatnonzero(evaluator.log_density(x) > -np.inf)):
+        return
+    x, space, found = points.take(x, rows), evaluator.space, dict[str, Array]()
+    if evaluator.has_prior or offered.log_density:
+        found["log_likelihood plus the prior" if evaluator.has_prior else "own log_density"] = (
+            evaluator.log_density(x)
+        )
+    if evaluator.is_joint:
+        found["value_and_gradient"] = evaluator.log_density_and_gradient(x)[0]
+    if evaluator.is_unconstrained:
+        u = space.unconstrain(x)
+        found["unconstrained_value_and_gradient"] = (
+            evaluator.unconstrained(u)[0] - space.constrain(u)[1]
+        )
+    plain = Functions(target, Capabilities()).log_density(x)[0]
+    for name, values in found.items():
+        if not np.allclose(values, plain, rtol=1e-5, atol=1e-5):
+            raise InputError(
+                f"The capabilities of {type(target).__name__} do not match its density. At "
+                f"{points.describe(x, 0)} and nearby, log_density gives {plain}, and their {name} "
+                f"gives {values}."
+            )
 
 
 def probe_rounding(evaluator: Evaluator, x: Points, height: float) -> str | None:
@@ -152,7 +185,7 @@ def gradient_fault(evaluator: Evaluator, x: Points) -> str:
     """How the gradient differs from central differences at every step size, if it does."""
     evaluator = copy.copy(evaluator)
     evaluator.fills_gaps = False  # Gaps at the start are taken to be everywhere, and too costly.
-    view = Unconstrained(TargetView(evaluator))
+    view = unconstrained(TargetView(evaluator))
     values = evaluator.log_density(x)
     possible = np.flatnonzero(values > -np.inf)
     if not len(possible):
@@ -185,7 +218,7 @@ def _examined(space: Space, most: int = 1000) -> Array:
 
 
 def _disagreement(
-    view: Unconstrained,
+    view: Mapped,
     u: Array,
     sizes: Array,
     claimed: Array,

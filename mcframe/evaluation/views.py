@@ -1,4 +1,4 @@
-"""The target as a kernel sees it: guarded, tempered, and in the coordinates it asked for."""
+"""The target as a kernel sees it: safe to call anywhere, and perhaps tempered."""
 
 from abc import abstractmethod
 from contextlib import AbstractContextManager
@@ -9,13 +9,12 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.capabilities import Capabilities, capabilities_of
+from mcframe.core.capabilities import Capabilities
 from mcframe.core.errors import InputError
 from mcframe.core.target import Target
 from mcframe.core.types import Array, Points
 from mcframe.evaluation.evaluator import Evaluator
-from mcframe.spaces import Real, Space
-from mcframe.spaces.space import no_map
+from mcframe.spaces import Space
 from mcframe.targets.conversion import as_target
 
 
@@ -93,62 +92,8 @@ class View(Target):
         """The inverse of `outward`."""
         return x
 
-
-@capabilities_of.register
-def _(target: View) -> Capabilities:
-    return Capabilities(has_density=target.has_density, has_gradient=target.has_gradient)
-
-
-class Wrapping(View):
-    """A view of another view, whose nature it shares."""
-
-    inner: View
-
-    @property
-    def temperature(self) -> Any:
-        return self.inner.temperature
-
-    @property
-    def has_density(self) -> bool:
-        return self.inner.has_density
-
-    @property
-    def has_gradient(self) -> bool:
-        return self.inner.has_gradient
-
-    @property
-    def has_prior(self) -> bool:
-        return self.inner.has_prior
-
-    @property
-    def whole(self) -> bool:
-        return self.inner.whole
-
-    @property
-    def has_init(self) -> bool:
-        return self.inner.has_init
-
-    def probing(self) -> AbstractContextManager[None]:
-        return self.inner.probing()
-
-
-class Forwarding(Wrapping):
-    """A view with the same points and density as the other, to which it passes every call."""
-
-    def log_density(self, x: Points) -> Array:
-        return self.inner.log_density(x)
-
-    def log_parts(self, x: Points) -> tuple[Array, Array]:
-        return self.inner.log_parts(x)
-
-    def gradient(self, x: Points) -> Points:
-        return self.inner.gradient(x)
-
-    def log_density_and_gradient(self, x: Points) -> tuple[Array, Points]:
-        return self.inner.log_density_and_gradient(x)
-
-    def initial(self, rng: Generator, n: int) -> Points:
-        return self.inner.initial(rng, n)
+    def __mcframe_capabilities__(self) -> Capabilities:
+        return Capabilities(has_density=self.has_density, has_gradient=self.has_gradient)
 
 
 @attrs.frozen(eq=False)
@@ -171,7 +116,7 @@ class TargetView(View):
 
     @property
     def has_density(self) -> bool:
-        return self.evaluator.capabilities.has_density
+        return bool(self.evaluator.capabilities.has_density)
 
     @property
     def has_gradient(self) -> bool:
@@ -179,7 +124,7 @@ class TargetView(View):
 
     @property
     def has_prior(self) -> bool:
-        return self.evaluator.capabilities.has_prior
+        return self.evaluator.has_prior
 
     @property
     def whole(self) -> bool:
@@ -225,7 +170,7 @@ class TargetView(View):
     def log_density_and_gradient(self, x: Points) -> tuple[Array, Points]:
         if self.power is None and self.heat == 1:
             return self.evaluator.log_density_and_gradient(x)
-        if self.evaluator.capabilities.with_gradient is None or self.has_prior:
+        if not self.evaluator.is_joint or self.has_prior:
             return self.log_density(x), self.gradient(x)
         values, gradient = self.evaluator.log_density_and_gradient(x)
         power = (1 if self.power is None else self._power_for(len(values))) / self.heat
@@ -251,115 +196,12 @@ class TargetView(View):
         return self.power
 
 
-@attrs.frozen(eq=False)
-class Unconstrained(Wrapping):
-    """Another view in flat, unconstrained coordinates, with the Jacobian added."""
-
-    inner: View
-    space: Space = attrs.field()
-    _same: bool = attrs.field()
-    _direct: Evaluator | None = attrs.field(init=False)
-
-    @space.default
-    def _flat(self) -> Space:
-        if not self.inner.space.continuous:
-            raise no_map(self.inner.space)
-        return Real(self.inner.space.dimension)
-
-    @_same.default
-    def _already_flat(self) -> bool:
-        return self.inner.space == self.space
-
-    @_direct.default
-    def _evaluator_with_maps(self) -> Evaluator | None:
-        """The evaluator, if nothing lies between and its target applies the maps itself."""
-        inner = self.inner
-        if type(inner) is TargetView and inner.power is None and inner.heat == 1:
-            return (
-                inner.evaluator
-                if inner.evaluator.capabilities.with_unconstrained_gradient
-                else None
-            )
-        return None
-
-    def log_density(self, x: Array) -> Array:
-        if self._same:
-            return self.inner.log_density(x)
-        own, log_jacobian = self.outward(x)
-        return _add(self.inner.log_density(own), log_jacobian)
-
-    def log_parts(self, x: Array) -> tuple[Array, Array]:
-        own, log_jacobian = self.outward(x)
-        prior, likelihood = self.inner.log_parts(own)
-        return _add(prior, log_jacobian), likelihood
-
-    def gradient(self, x: Array) -> Any:
-        if self._direct:
-            return self._direct.unconstrained_gradient(x)
-        if self._same:
-            return self.inner.gradient(x)
-        return self.inner.space.pull_back(x, self.inner.gradient(self.outward(x)[0]))
-
-    def log_density_and_gradient(self, x: Array) -> tuple[Array, Array]:
-        if self._direct:
-            return self._direct.unconstrained(x)
-        if self._same:
-            return self.inner.log_density_and_gradient(x)
-        own, log_jacobian = self.outward(x)
-        log_density, gradient = self.inner.log_density_and_gradient(own)
-        return _add(log_density, log_jacobian), self.inner.space.pull_back(x, gradient)
-
-    def initial(self, rng: Generator, n: int) -> Array:
-        return self.inward(self.inner.initial(rng, n))
-
-    def powered(self, power: Any) -> "Unconstrained":
-        return self.around(self.inner.powered(power))
-
-    def select(self, rows: Any) -> "Unconstrained":
-        return self.around(self.inner.select(rows))
-
-    def around(self, inner: View) -> "Unconstrained":
-        """The same coordinates, for another view on the same space."""
-        return self if inner is self.inner else Unconstrained(inner, self.space, self._same)
-
-    def outward(self, x: Array) -> tuple[Points, Array]:
-        return self.inner.space.constrain(x)
-
-    def inward(self, x: Points) -> Array:
-        return self.inner.space.unconstrain(x)
-
-
-def _add(log_density: Array, log_jacobian: Array) -> Array:
-    """Their sum. Where the map overflows, -inf + inf must stay impossible."""
-    total: Array = np.fmax(log_density + log_jacobian, -np.inf)
-    return total
-
-
 def as_view(target: Any) -> View:
     """`target` itself if it is a view. A kernel called by hand may be given a bare target."""
     # The abstract class's own instance test is too slow for every step.
     if View in type(target).__mro__:
         return target  # type: ignore[no-any-return]
     return TargetView(Evaluator(as_target(target)))
-
-
-def require_gradient(view: View, kernel: str) -> None:
-    """Refuse a view that has no gradient, with the reason if the run has dropped one."""
-    if view.has_gradient:
-        return
-    while isinstance(view, Wrapping):
-        view = view.inner
-    if isinstance(view, TargetView):
-        view.evaluator.require_sound_gradient()
-    raise InputError(
-        f"{kernel} needs the target's gradient. Define gradient(x) on the target, pass "
-        "gradient= to Density or Posterior, use JaxDensity, or leave the kernel out."
-    )
-
-
-def view_for(component: Any, view: View) -> View:
-    """`view`, which is in the space's own coordinates, in those that `component` asks for."""
-    return Unconstrained(view) if component.unconstrained else view
 
 
 def require_all_chains(given: int, chains: int) -> None:

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.adapter import parameters_of
 from mcframe.adaptation.adaptive import AdaptiveKernel, AdaptiveProposal, Plan, plan_of
 from mcframe.core import points
 from mcframe.core.errors import InputError
@@ -16,6 +17,7 @@ from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
 from mcframe.evaluation.views import View, as_view
 from mcframe.plugins.registry import resolve
+from mcframe.proposals.pcn.fitted_mixture import FittedMixture
 
 
 def accept(rng: Generator, log_ratio: Array) -> Array:
@@ -84,7 +86,14 @@ class MetropolisHastings(AdaptiveKernel):
             if isinstance(proposal, AdaptiveProposal)
             else type(proposal).__name__
         )
-        return {"kernel": f"MetropolisHastings({name})"}, []
+        choices: dict[str, Any] = {"kernel": f"MetropolisHastings({name})"}
+        if isinstance(mixture := parameters_of(self), FittedMixture):
+            choices |= {
+                "components": mixture.fit.size,
+                "independent_share": mixture.shares.independent,
+                "independent_acceptance": mixture.rate,
+            }
+        return choices, []
 
 
 def checked_proposal(proposal: Proposal, result: Any, state: State) -> tuple[Points, Any]:

@@ -35,7 +35,7 @@ class Metric(NamedTuple):
         return self.root.ndim == 3
 
     def dense(self) -> "Metric":
-        """The same as matrices."""
+        """The roots and their inverses as full matrices."""
         if self.is_dense:
             return self
         return Metric(*(each[:, None] * np.eye(each.shape[1]) for each in self))

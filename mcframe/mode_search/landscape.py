@@ -5,10 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from mcframe.core.types import Array
-from mcframe.evaluation.views import Unconstrained, View
+from mcframe.evaluation.mapped_view import Mapped
+from mcframe.evaluation.views import View
 from mcframe.inputs.memory import require_memory
 from mcframe.spaces import Real, Space
 from mcframe.spaces.variables import variables_of
+from mcframe.transforms.space_map import SpaceMap
 
 ENDLESS = 1e130  # further than any parameter goes, and its square still a number
 _BATCH = 1024
@@ -31,7 +33,8 @@ class Landscape:
             # They are made in batches, but a search takes hundreds of such sets.
             what = f"The points of one finite-difference slope in {self.dimension:,} dimensions"
             require_memory(8 * self.dimension**2, what, "Give the target a gradient.")
-        own = view.inner.space if isinstance(view, Unconstrained) else view.space
+        transform = view.transform if isinstance(view, Mapped) else None
+        own = transform.space if isinstance(transform, SpaceMap) else view.space
         parts = variables_of(own).values()
         ends = np.concatenate([_finite_ends(part) for part in parts])
         self.mapped, self.bounded = ends > 0, ends == 2

@@ -4,8 +4,8 @@ import numpy as np
 
 from mcframe.core.types import Array
 from mcframe.estimators.quantile import quantiles
-from mcframe.estimators.weights import kish
 from mcframe.plot.selection import Column
+from mcframe.statistics.resampling import kish
 
 _MOST_VALUES = 80  # whole numbers that may each have a bin
 

@@ -8,10 +8,11 @@ from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.diagnostics.pareto_k import ParetoK
 from mcframe.estimators.quantile import quantiles
-from mcframe.estimators.weights import kish, relative_weights, require_weights
+from mcframe.estimators.weights import relative_weights, require_weights
 from mcframe.plot import bins, layout
 from mcframe.plot.layout import Panels
 from mcframe.plot.selection import Column, Names
+from mcframe.statistics.resampling import kish
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

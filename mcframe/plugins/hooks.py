@@ -1,5 +1,6 @@
-"""The five hooks. Each returns `{name: class}`, and none runs inside a sampling loop."""
+"""The hooks. Each returns `{name: class}`, and none runs inside a sampling loop."""
 
+import sys
 from collections.abc import Mapping
 
 import pluggy
@@ -9,13 +10,21 @@ from mcframe.core.results import Diagnostic, Estimator
 from mcframe.core.target import Target
 
 PROJECT = "mcframe"
-KINDS: dict[str, type] = {
-    "target": Target,
-    "proposal": Proposal,
-    "kernel": Kernel,
-    "estimator": Estimator,
-    "diagnostic": Diagnostic,
+# A kind's base class, by its public name. Samplers are built on all the rest, so none is imported.
+KINDS = {
+    "target": "Target",
+    "proposal": "Proposal",
+    "kernel": "Kernel",
+    "estimator": "Estimator",
+    "diagnostic": "Diagnostic",
+    "sampler": "Pipeline",
 }
+
+
+def base_of(kind: str) -> type:
+    """The class of which every component of this kind is a subclass."""
+    return getattr(sys.modules[PROJECT], KINDS[kind])  # type: ignore[no-any-return]
+
 
 hookimpl = pluggy.HookimplMarker(PROJECT)
 hookspec = pluggy.HookspecMarker(PROJECT)
@@ -44,3 +53,8 @@ def mcframe_estimators() -> Mapping[str, type[Estimator]]:  # type: ignore[empty
 @hookspec
 def mcframe_diagnostics() -> Mapping[str, type[Diagnostic]]:  # type: ignore[empty-body]
     """Diagnostics by name."""
+
+
+@hookspec
+def mcframe_samplers() -> Mapping[str, type]:  # type: ignore[empty-body]
+    """Samplers, which are subclasses of `Pipeline`, by name."""

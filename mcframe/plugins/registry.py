@@ -14,6 +14,8 @@ from mcframe.inputs.validation import unknown_name
 from mcframe.plugins import hooks
 
 _BUILT_INS = "mcframe.built_ins"
+# Built-in names that were free in an earlier release, so that a plugin which took one keeps it.
+_YIELDING = {"reparameterized", "staged", "graphical-gibbs"}
 
 
 class Claim(NamedTuple):
@@ -76,7 +78,7 @@ class Registry:
         claims = []
         for hook in getattr(self.manager.hook, f"mcframe_{kind}s").get_hookimpls():
             try:
-                offered = _validated(hook.function(), hooks.KINDS[kind])
+                offered = _validated(hook.function(), hooks.base_of(kind))
             except Exception as error:
                 self._fail(hook.plugin_name, self.origins.get(hook.plugin_name, ""), error)
             else:
@@ -146,6 +148,8 @@ def get(kind: str, name: str) -> type:
     found = {claim.component: claim.plugin for claim in claims if claim.name == name}
     if not found:
         raise unknown_name(kind, name, sorted({claim.name for claim in claims}))
+    if name in _YIELDING and len(found) > 1:
+        found = {each: plugin for each, plugin in found.items() if plugin != hooks.PROJECT}
     if len(found) > 1:
         raise InputError(
             f"The {kind} {name!r} is claimed by the plugins "
@@ -172,13 +176,13 @@ def resolve(kind: str, component: Any) -> Any:
                 f"Pass {found.__name__}(...)."
             ) from error
         return found()
-    if isinstance(component, hooks.KINDS[kind]):
+    if isinstance(component, hooks.base_of(kind)):
         return component
     hint = ""
     if isinstance(component, type):
         hint = f" Pass an instance: {component.__name__}()."
-    elif kind == "kernel" and isinstance(component, hooks.KINDS["proposal"]):
+    elif kind == "kernel" and isinstance(component, hooks.base_of("proposal")):
         hint = " A proposal becomes a kernel as mc.MetropolisHastings(proposal)."
     raise InputError(
-        f"Expected a {hooks.KINDS[kind].__name__} or its name, not {component!r}.{hint}"
+        f"Expected a {hooks.base_of(kind).__name__} or its name, not {component!r}.{hint}"
     )

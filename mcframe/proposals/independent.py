@@ -1,5 +1,7 @@
 """Proposals that ignore the current point."""
 
+from functools import cached_property
+
 import attrs
 import numpy as np
 from numpy.random import Generator
@@ -38,7 +40,7 @@ class Independent(Proposal):
                 f"Independent's distribution is on {self.distribution.space!r}, which has integers "
                 "where the target has reals, or the reverse. Give it one on the target's space."
             )
-        log_q = Evaluator(self.distribution).log_density
+        log_q = self._evaluator.log_density
         here, there = log_q(x), log_q(y)
         if np.isneginf(here).any():
             raise InputError(
@@ -48,3 +50,7 @@ class Independent(Proposal):
             )
         # A draw can round onto the edge of its own space, where q is zero: reject it.
         return y, np.where(there > -np.inf, here - there, -np.inf)
+
+    @cached_property
+    def _evaluator(self) -> Evaluator:
+        return Evaluator(self.distribution)

@@ -7,15 +7,19 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.adaptation.adaptive import AdaptiveProposal, Plan
-from mcframe.adaptation.first_scales import first_scales
-from mcframe.core.kernel import Proposal
-from mcframe.core.state import Window
-from mcframe.core.target import Target
+from mcframe.adaptation.adapter import parameters_of
+from mcframe.adaptation.adaptive import (
+    DEFAULT_BURN_IN,
+)
+from mcframe.adaptation.equilibrium import Equilibrium
+from mcframe.adaptation.schedule import BurnInSchedule
+from mcframe.adaptation.self_tuning import SelfTuningProposal
+from mcframe.adaptation.stage import Stage
+from mcframe.adaptation.staged import Staged
+from mcframe.adaptation.walk_covariance import WalkCovariance
 from mcframe.core.types import Array
-from mcframe.evaluation.views import View, as_view
 from mcframe.proposals.scale import as_root, require_dimension
-from mcframe.proposals.tuned_walk import TunedWalk
+from mcframe.proposals.walk_shape import WalkShape
 from mcframe.statistics import covariance_factors as roots
 
 _NAME = "RandomWalk's scale"
@@ -26,7 +30,7 @@ def _copied(scale: Any) -> Any:
 
 
 @attrs.frozen(eq=False)
-class RandomWalk(AdaptiveProposal):
+class RandomWalk(SelfTuningProposal):
     """Add Gaussian noise in unconstrained coordinates.
 
     Args:
@@ -45,23 +49,21 @@ class RandomWalk(AdaptiveProposal):
 
     def propose(self, rng: Generator, x: Array) -> tuple[Array, Array]:
         if self._root is None:
-            return TunedWalk.untuned(x.shape[1]).propose(rng, x)
+            shape = parameters_of(self) or WalkShape.untuned(x.shape[1])
+            return x + shape.steps(rng, len(x)), np.zeros(len(x))
         noise = rng.standard_normal(x.shape)
         if type(self._root) is float:
             return x + self._root * noise, np.zeros(len(x))
         require_dimension(self._root, x, _NAME)
         return x + roots.stretch(self._root, noise), np.zeros(len(x))
 
-    def adapt(self, rng: Generator, target: Target, window: Window) -> Proposal:
-        if self.scale is not None:
-            return self
-        untuned, scales = (
-            TunedWalk.untuned(window.position.shape[-1]),
-            first_scales(as_view(target), window.position[:, -1]),
-        )
-        if np.any(scales != 1):
-            return attrs.evolve(untuned, factor=untuned.factor * scales)
-        return untuned.adapt(rng, target, window)
+    def _untuned_parameters(self, dimension: int) -> WalkShape | None:
+        return WalkShape.untuned(dimension) if self.scale is None else None
 
-    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
-        return Plan(tunes=self.scale is None)
+    def _staged_burn_in(self, dimension: int) -> Staged | None:
+        if self.scale is not None:
+            return None
+        schedule = BurnInSchedule(shortest=max(DEFAULT_BURN_IN, 50 * dimension))
+        return Staged(
+            [Stage(self, [WalkCovariance(), Equilibrium(coordinates=False)], schedule=schedule)]
+        )

@@ -20,7 +20,16 @@ _MOVED_BYTES = 2**18  # at a time, since NumPy makes a copy where the two places
 
 @attrs.frozen(eq=False)
 class Draws:
-    """Some draws, laid out as in a trace: every array is `(chains, draws, ...)`."""
+    """Some draws that an `Engine` hands over, laid out as in a `Trace`.
+
+    Every array is `(rows, draws, ...)`. Independent draws have one row.
+
+    Attributes:
+        draws: An array, or for a `Named` space a dict of them.
+        stats: What was reported with each draw, by name.
+        log_weights: `(rows, draws)`, or None for equal weights.
+        derived: What the user's function returned beside its value, by name.
+    """
 
     draws: Points
     stats: Mapping[str, Array] = attrs.field(factory=dict)
@@ -80,12 +89,12 @@ class Recorder:
         self._named = False
         self._buffers: dict[Key, _Buffer] = {}
 
-    def append(self, block: Draws, expected: int) -> None:
-        """Add a block. `expected` is the length that the run is heading for."""
-        arrays = block.arrays()
+    def append(self, draws: Draws, growth: float = 1) -> None:
+        """Add some draws. The run is heading for `growth` times as many as there then are."""
+        arrays = draws.arrays()
         end = self.length + next(iter(arrays.values())).shape[self.axis]
         if end > self._capacity:
-            self._capacity = expected if expected >= end else max(end, self._capacity * 3 // 2)
+            self._capacity = max(end, round(end * growth))
             for buffer in self._buffers.values():
                 buffer.grow(self._capacity, self.length)
         for key, array in arrays.items():
@@ -94,7 +103,7 @@ class Recorder:
                 if key[0] == "derived":  # The function had not returned it for the earlier draws.
                     self._buffers[key].view(0, self.length)[...] = np.nan
             self._buffers[key].view(self.length, end)[...] = array
-        self._named, self.length = is_named(block.draws), end
+        self._named, self.length = is_named(draws.draws), end
 
     def clear(self) -> None:
         """Start again in the same memory, at which no earlier `read` may still be looking."""

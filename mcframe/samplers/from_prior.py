@@ -2,30 +2,35 @@
 
 from typing import Any
 
-from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
-from mcframe.core.target import Distribution
+from mcframe.core.target import Distribution, Target
+from mcframe.evaluation.capabilities import capabilities_of
+from mcframe.evaluation.evaluator import Evaluator
 from mcframe.plugins.registry import resolve
-from mcframe.targets.posterior import Posterior
 
 
-def as_posterior(given: Any, sampler: str) -> Posterior:
+def as_posterior(given: Any, sampler: str) -> Target:
     """`given`, if it has a likelihood and a prior that can be drawn from."""
     posterior = resolve("target", given) if isinstance(given, str) else given
-    if not (isinstance(posterior, Posterior) and capabilities_of(posterior).has_prior):
+    if not isinstance(posterior, Target) or (prior := capabilities_of(posterior).prior) is None:
         raise InputError(
             f"{sampler} goes from the prior to the posterior, so it needs the two apart: pass "
             f"mc.Posterior(prior, log_likelihood), with log_density unchanged, not {given!r:.80}."
         )
-    if not (
-        isinstance(posterior.prior, Distribution) and capabilities_of(posterior.prior).has_density
-    ):
+    if not (isinstance(prior, Distribution) and capabilities_of(prior).has_density):
         raise InputError(
             f"{sampler} needs a prior with both draws and a density, and "
-            f"{type(posterior.prior).__name__} lacks one. Use a SciPy distribution, a dict of "
+            f"{type(prior).__name__} lacks one. Use a SciPy distribution, a dict of "
             "them, or a subclass of mc.Distribution with draw and log_density."
         )
     return posterior
+
+
+def prior_of(evaluator: Evaluator) -> Distribution:
+    """The prior of a target that `as_posterior` has passed."""
+    prior = evaluator.capabilities.prior
+    assert isinstance(prior, Distribution)
+    return prior
 
 
 def outside_doubts(share: float) -> list[str]:

@@ -12,7 +12,8 @@ from mcframe.core.types import Array, Points
 from mcframe.distributions.coverage import checked_draws
 from mcframe.distributions.from_uniform import map_normals, normal_reach
 from mcframe.evaluation.evaluator import Evaluator
-from mcframe.evaluation.views import TargetView, Unconstrained
+from mcframe.evaluation.mapped_view import unconstrained
+from mcframe.evaluation.views import TargetView
 
 
 class Coordinates(ABC):
@@ -81,7 +82,7 @@ class Scaled(Coordinates):
     def __init__(self, distribution: Distribution) -> None:
         self._distribution, self._view = (
             distribution,
-            Unconstrained(TargetView(Evaluator(distribution))),
+            unconstrained(TargetView(Evaluator(distribution))),
         )
         self.dimension, self.normalized = distribution.space.dimension, distribution.normalized
         # Its own generator makes these the same in a resumed run.

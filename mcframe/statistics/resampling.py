@@ -29,3 +29,12 @@ def _choose(weights: Array, teeth: Array) -> Array:
     last = np.searchsorted(ends, ends[-1])
     result: Array = np.minimum(np.searchsorted(ends, teeth * ends[-1], side="right"), last)
     return result
+
+
+def kish(weights: Array) -> float:
+    """(Σw)² / Σw², the number of equal weights that would be as good (Kish 1965)."""
+    top = weights.max()
+    if not 0 < top < np.inf:
+        return 0.0
+    scaled = weights.ravel() if 1e-100 < top < 1e100 else weights.ravel() / top
+    return float(scaled.sum() ** 2 / (scaled @ scaled))

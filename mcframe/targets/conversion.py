@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from mcframe.core.capabilities import Capabilities, capabilities_of
+from mcframe.core.capabilities import Capabilities
 from mcframe.core.errors import InputError
 from mcframe.core.target import Distribution, Target
 from mcframe.core.types import Array, Points
@@ -28,6 +28,9 @@ class SpaceOnly(Target):
             "This kernel needs a density, but the sampler was given only a space. Pass a target, "
             "such as mc.Density(fn, space), or give Gibbs an exact conditional for every block."
         )
+
+    def __mcframe_capabilities__(self) -> Capabilities:
+        return Capabilities(has_density=False)
 
 
 def as_target(target: Any) -> Target:
@@ -63,8 +66,3 @@ def as_distribution(distribution: Any) -> Distribution:
             "subclass mc.Distribution and define draw(rng, n)."
         )
     return result
-
-
-@capabilities_of.register
-def _(target: SpaceOnly) -> Capabilities:
-    return Capabilities.of(target, has_density=False)

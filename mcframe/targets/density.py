@@ -6,14 +6,13 @@ from typing import Any
 import attrs
 
 from mcframe.core import points
-from mcframe.core.capabilities import Capabilities, capabilities_of
+from mcframe.core.capabilities import Capabilities
 from mcframe.core.target import Target
 from mcframe.core.types import Array, Points
-from mcframe.evaluation.calling import with_derived
 from mcframe.evaluation.return_values import as_values
 from mcframe.inputs.validation import function
 from mcframe.spaces.space import Space, as_space
-from mcframe.targets.one_point import gradient_per_point, value_per_point
+from mcframe.targets.one_point import batched_density, batched_gradient
 
 
 def _as_space(space: Space) -> Space:
@@ -40,33 +39,22 @@ class Density(Target):
     vectorized: bool = attrs.field(default=False, kw_only=True)
 
     def log_density(self, x: Points) -> Array:
-        result = self._with_derived(x)
+        result = (self.fn if self.vectorized else batched_density(self.fn))(x)
         # A subclass may well finish what a vectorized `fn` begins, so only a tuple is looked into.
         if isinstance(result, tuple):
             return as_values(result, (points.count(x),), type(self).__name__)
         return result  # type: ignore[no-any-return]
-
-    def _with_derived(self, x: Points) -> Any:
-        return self.fn(x) if self.vectorized else value_per_point(self.fn, x)
 
     def gradient(self, x: Points) -> Points:
         if self._gradient is None:
             return super().gradient(x)
         if self.vectorized:
             return self._gradient(x)
-        return gradient_per_point(self._gradient, self.space, x)
+        return batched_gradient(self._gradient, self.space)(x)
 
-
-@capabilities_of.register
-def _(target: Density) -> Capabilities:
-    given = target._gradient is not None  # noqa: SLF001
-    has_gradient = given or type(target).gradient is not Density.gradient
-    return Capabilities.of(
-        target, has_gradient=has_gradient, independent_rows=not target.vectorized
-    )
-
-
-@with_derived.register
-def _(target: Density) -> Callable[[Points], Any]:
-    own = type(target).log_density is Density.log_density
-    return target._with_derived if own else target.log_density  # noqa: SLF001
+    def __mcframe_capabilities__(self) -> Capabilities:
+        return Capabilities(
+            log_density=self.fn if self.vectorized else batched_density(self.fn),
+            has_gradient=self._gradient is not None,
+            independent_rows=not self.vectorized,
+        )

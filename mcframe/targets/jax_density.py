@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from mcframe.core.capabilities import Capabilities, capabilities_of
+from mcframe.core.capabilities import Capabilities
 from mcframe.core.errors import InputError
 from mcframe.core.target import Target
 from mcframe.core.types import Array, Points
-from mcframe.evaluation.calling import with_derived
 from mcframe.evaluation.current_run import latest_run
 from mcframe.inputs.extras import import_extra
 from mcframe.inputs.validation import function
@@ -53,6 +52,25 @@ class JaxDensity(Target):
     def gradient(self, x: Points) -> Points:
         return from_columns(self.space, _program(self).with_gradient(x)[0][:, 1:].copy())
 
+    def __mcframe_capabilities__(self) -> Capabilities:
+        try:
+            differentiable = _program(self).differentiable
+        except InputError:
+            raise
+        except Exception:  # The function itself is at fault, as its first evaluation will say.
+            differentiable = False
+        joint = functools.partial(_value_and_gradient, self) if differentiable else None
+        flat = functools.partial(_unconstrained_value_and_gradient, self)
+        return Capabilities(
+            log_density=functools.partial(_log_density, self),
+            value_and_gradient=joint,
+            unconstrained_value_and_gradient=flat if joint and _program(self).has_map else None,
+            has_gradient=differentiable,
+            automatic_gradient=True,
+            independent_rows=True,
+            survives_fork=False,
+        )
+
     @functools.cached_property
     def _latest(self) -> dict[str, Any]:
         """The program, and the run in which it was last found current. It is not pickled."""
@@ -70,39 +88,15 @@ def _program(target: JaxDensity) -> "CompiledDensity":
     return latest["program"]  # type: ignore[no-any-return]
 
 
-def _call(method: str, target: JaxDensity, x: Points) -> Any:
-    values, derived = getattr(_program(target), method)(x)
-    return (values, derived) if derived else values
+def _log_density(target: JaxDensity, x: Points) -> Any:
+    return _program(target).log_density(x)
 
 
-def _overrides(target: JaxDensity, method: str) -> bool:
-    return getattr(type(target), method) is not getattr(JaxDensity, method)
+def _value_and_gradient(target: JaxDensity, x: Points) -> Any:
+    table, derived = _program(target).with_gradient(x)
+    return table[:, 0], from_columns(target.space, table[:, 1:]), derived
 
 
-@with_derived.register
-def _(target: JaxDensity) -> Callable[[Points], Any]:
-    if _overrides(target, "log_density"):
-        return target.log_density
-    return functools.partial(_call, "log_density", target)
-
-
-@capabilities_of.register
-def _(target: JaxDensity) -> Capabilities:
-    try:
-        differentiable = _program(target).differentiable
-    except InputError:
-        raise
-    except Exception:  # The function itself is at fault, as its first evaluation will say.
-        differentiable = False
-    offered = Capabilities.of(
-        target, has_gradient=differentiable, independent_rows=True, survives_fork=False
-    )
-    if not differentiable or _overrides(target, "log_density") or _overrides(target, "gradient"):
-        return offered
-    unconstrained = functools.partial(_call, "with_unconstrained_gradient", target)
-    return attrs.evolve(
-        offered,
-        automatic_gradient=True,
-        with_gradient=functools.partial(_call, "with_gradient", target),
-        with_unconstrained_gradient=unconstrained if _program(target).has_map else None,
-    )
+def _unconstrained_value_and_gradient(target: JaxDensity, u: Array) -> Any:
+    table, derived = _program(target).with_unconstrained_gradient(u)
+    return table[:, 0], table[:, 1:], derived

@@ -1,5 +1,6 @@
 """A prior times a likelihood."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -8,17 +9,18 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.capabilities import Capabilities, capabilities_of
+from mcframe.core.capabilities import Capabilities
 from mcframe.core.target import Distribution, Target
 from mcframe.core.types import Array, Points
-from mcframe.evaluation.calling import as_gradient
-from mcframe.evaluation.return_values import Derived, as_values, values_and_derived
+from mcframe.evaluation.calling import Functions, as_gradient
+from mcframe.evaluation.capabilities import capabilities_of
+from mcframe.evaluation.prior_gradient import gradient_as_prior
+from mcframe.evaluation.return_values import as_values
 from mcframe.inputs.validation import function
 from mcframe.spaces import Space
 from mcframe.spaces.variables import made_periodic
 from mcframe.targets.conversion import as_target
-from mcframe.targets.one_point import gradient_per_point, value_per_point
-from mcframe.targets.prior_gradient import gradient_of
+from mcframe.targets.one_point import batched_density, batched_gradient
 
 _OWN = "_Posterior__"  # how Python spells the two leading underscores of a name in the class
 
@@ -76,63 +78,38 @@ class Posterior(Target):
         return self.prior.space if space is None else space
 
     def log_density(self, x: Points) -> Array:
-        result: Array = self._log_parts(x)[0].sum(axis=1)
+        split = Posterior.__mcframe_capabilities__(self)
+        result: Array = Functions(self, split).log_parts(x)[0].sum(axis=1)
         return result
 
     def gradient(self, x: Points) -> Points:
         if (given := _option(self, "gradient")) is None:
             return super().gradient(x)
-
-        def whole(y: Points) -> Points:
-            own = given(y) if self.vectorized else gradient_per_point(given, self.space, y)
-            own = as_gradient(self, own, y, "The likelihood's gradient")
-            return points.map_points(np.add, own, self._prior_gradient(y))
-
+        y, possible = x, None
         # A distribution's space is its support. Any other prior may have walls inside its space.
-        if isinstance(self.prior, Distribution):
-            return whole(x)
-        possible = as_values(self.prior.log_density(x), (points.count(x),), "the prior") > -np.inf
-        flat = points.map_points(lambda array: np.zeros(np.shape(array)), x)
-        if not possible.any():
-            return flat
-        return points.put(flat, possible, whole(points.read_only(points.take(x, possible))))
+        if not isinstance(self.prior, Distribution):
+            log_prior = as_values(self.prior.log_density(x), (points.count(x),), "the prior")
+            possible, flat = log_prior > -np.inf, points.map_points(np.zeros, points.layout(x))
+            if not possible.any():
+                return flat
+            y = points.read_only(points.take(x, possible))
+        own = (given if self.vectorized else batched_gradient(given, self.space))(y)
+        own = as_gradient(self, own, y, "The likelihood's gradient")
+        whole = points.map_points(np.add, own, self.__prior_gradient(y))
+        return whole if possible is None else points.put(flat, possible, whole)
 
     def initial(self, rng: Generator, n: int) -> Points:
         return self.prior.initial(rng, n)
 
-    def _log_parts(self, x: Points) -> tuple[Array, Derived]:
-        n = points.count(x)
-        parts = np.full((n, 2), -np.inf)
-        parts[:, 0] = as_values(self.prior.log_density(x), (n,), "the prior")
-        possible = parts[:, 0] > -np.inf
-        derived: Derived = {}
-        if possible.all():
-            parts[:, 1], derived = self._likelihood(x)
-        elif possible.any():
-            parts[possible, 1], some = self._likelihood(points.read_only(points.take(x, possible)))
-            for name, array in some.items():
-                derived[name] = np.full((n, *array.shape[1:]), np.nan)
-                derived[name][possible] = array
-        return parts, derived
+    def __mcframe_capabilities__(self) -> Capabilities:
+        given = self.log_likelihood
+        return Capabilities(
+            prior=self.prior,
+            log_likelihood=given if self.vectorized else batched_density(given),
+            has_gradient=_option(self, "gradient") is not None,
+            independent_rows=not self.vectorized and capabilities_of(self.prior).independent_rows,
+        )
 
-    def _prior_gradient(self, x: Points) -> Points:
-        return gradient_of(self.prior, x)
-
-    def _likelihood(self, x: Points) -> tuple[Array, Derived]:
-        if not self.vectorized:
-            return value_per_point(self.log_likelihood, x)
-        return values_and_derived(self.log_likelihood(x), (points.count(x),), "the likelihood")
-
-
-@capabilities_of.register
-def _(target: Posterior) -> Capabilities:
-    # A subclass that changes the density no longer splits into a prior and a likelihood.
-    splits = type(target).log_density is Posterior.log_density
-    overrides = type(target).gradient is not Posterior.gradient
-    return Capabilities.of(
-        target,
-        has_gradient=overrides or _option(target, "gradient") is not None,
-        independent_rows=not target.vectorized and capabilities_of(target.prior).independent_rows,
-        log_parts=target._log_parts if splits else None,  # noqa: SLF001
-        prior_gradient=target._prior_gradient,  # noqa: SLF001
-    )
+    @functools.cached_property
+    def __prior_gradient(self) -> Callable[[Points], Points]:
+        return gradient_as_prior(self.prior)

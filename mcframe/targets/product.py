@@ -1,14 +1,17 @@
 """Independent distributions by name."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 
 import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.capabilities import Capabilities, capabilities_of
+from mcframe.core.capabilities import Capabilities
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
+from mcframe.evaluation.capabilities import capabilities_of
+from mcframe.evaluation.prior_gradient import gradient_as_prior
 from mcframe.evaluation.return_values import as_array
 from mcframe.spaces import Fixed, Named, Space
 
@@ -33,10 +36,8 @@ class Constant(Distribution):
     def from_uniform(self, u: Array) -> Array:
         return self.space.copies(len(u))
 
-
-@capabilities_of.register
-def _(target: Constant) -> Capabilities:
-    return Capabilities.of(target, independent_rows=True)
+    def __mcframe_capabilities__(self) -> Capabilities:
+        return Capabilities(independent_rows=True)
 
 
 @attrs.frozen(eq=False)
@@ -79,12 +80,16 @@ class Product(Distribution):
             for (name, factor), share in zip(self.factors.items(), shares, strict=True)
         }
 
+    def __mcframe_capabilities__(self) -> Capabilities:
+        factors = [capabilities_of(factor) for factor in self.factors.values()]
+        gradients = {name: gradient_as_prior(factor) for name, factor in self.factors.items()}
+        return Capabilities(
+            gradient_as_prior=functools.partial(_each_by_name, gradients),
+            has_density=all(each.has_density for each in factors),
+            has_gradient=all(each.has_gradient for each in factors),
+            independent_rows=all(each.independent_rows for each in factors),
+        )
 
-@capabilities_of.register
-def _(target: Product) -> Capabilities:
-    factors = [capabilities_of(factor) for factor in target.factors.values()]
-    return Capabilities(
-        has_density=all(each.has_density for each in factors),
-        has_gradient=all(each.has_gradient for each in factors),
-        independent_rows=all(each.independent_rows for each in factors),
-    )
+
+def _each_by_name(functions: Mapping[str, Callable[[Array], Array]], x: Points) -> Points:
+    return {name: function(x[name]) for name, function in functions.items()}

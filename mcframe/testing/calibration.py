@@ -11,13 +11,13 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.capabilities import capabilities_of, fixed_by
 from mcframe.core.errors import ConvergenceWarning, DensityWarning, InputError, MissingExtraError
 from mcframe.core.target import Distribution, Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points, Seed
 from mcframe.diagnostics.ess import Ess
 from mcframe.estimators.reweighting import resample
+from mcframe.evaluation.capabilities import capabilities_of, fixed_by
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.inputs.memory import require_memory
 from mcframe.inputs.validation import as_count, as_generator, as_positive

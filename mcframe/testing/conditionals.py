@@ -8,10 +8,10 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
 from mcframe.core.target import Distribution, Target
 from mcframe.core.types import Array, Points, Seed
+from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.inputs.validation import as_generator
 from mcframe.kernels.gibbs.blocks import Block, Key, as_key

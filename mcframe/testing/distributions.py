@@ -6,10 +6,10 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
 from mcframe.core.target import Distribution
 from mcframe.core.types import Seed
+from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.inputs.validation import as_count, as_generator
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
 from mcframe.plugins.registry import resolve

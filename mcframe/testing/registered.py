@@ -22,9 +22,9 @@ def check_registered(
         rng: A seed or a generator.
         draws: As for `check_kernel` and `check_distribution`.
     """
-    if kind == "diagnostic":
+    if kind in ("diagnostic", "sampler"):
         raise InputError(
-            f"{name!r} is a diagnostic, for which there is no check. Proposals, kernels, "
+            f"{name!r} is a {kind}, for which there is no check. Proposals, kernels, "
             "estimators and targets have one."
         )
     component = resolve(kind, name)

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
 from mcframe.core.target import Target
 from mcframe.core.types import Points, Seed
+from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.target_checks import gradient_fault, probe_rows
 from mcframe.inputs.validation import as_generator
@@ -49,7 +49,7 @@ def check_target(target: Any, *, rng: Seed | None = None) -> Report:
 
 
 def _has_gradient(target: Target) -> bool:
-    return capabilities_of(target).has_gradient and target.space.continuous
+    return bool(capabilities_of(target).has_gradient) and target.space.continuous
 
 
 @contextlib.contextmanager

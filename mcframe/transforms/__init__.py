@@ -1,1 +1,1 @@
-"""Invertible maps, learned in burn-in, under which a target is nearer a standard normal."""
+"""Changes of coordinates: the abstract `Transform`, and the maps that burn-in learns."""

@@ -116,7 +116,7 @@ class Hierarchical(Transform):
             result[:, column] += slope * by_log_w
             return result
 
-        return Image(x, np.log(sd) @ self._ones + self._log_determinant, pull_back)
+        return x, np.log(sd) @ self._ones + self._log_determinant, pull_back
 
     def inverse(self, x: Array) -> Array:
         _, _, variance, _, _, mean = self._conditional(x)

@@ -58,7 +58,7 @@ class Linear(Transform):
         return self._along_axes(gradient * self.scales, self.stretches)
 
     def forward(self, z: Array) -> Image:
-        return Image(self.stretch(z) + self.centre, self._log_determinant, self.pull)
+        return self.stretch(z) + self.centre, self._log_determinant, self.pull
 
     def inverse(self, x: Array) -> Array:
         return self._along_axes((x - self.centre) / self.scales, 1 / self.stretches)

@@ -41,7 +41,7 @@ class Marginal(Transform):
             result[:, self.columns] = gradient[:, self.columns] * np.exp(log_slopes) + own
             return result
 
-        return Image(x, np.add.reduce(log_slopes, axis=1), pull_back)
+        return x, np.add.reduce(log_slopes, axis=1), pull_back
 
     def inverse(self, x: Array) -> Array:
         return self.inverse_and_jacobian(x)[0]

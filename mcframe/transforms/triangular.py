@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from mcframe.core.types import Array
-from mcframe.estimators.weights import kish
+from mcframe.statistics.resampling import kish
 
 _MOST_TERMS = 8  # in one quadratic
 _EVIDENCE = 15.0  # the gain in log likelihood, over all effective draws, that a term must show

@@ -6,7 +6,7 @@ from numpy.random import Generator
 from scipy.special import ndtri
 
 from mcframe.core import points
-from mcframe.core.capabilities import Capabilities, capabilities_of
+from mcframe.core.capabilities import Capabilities
 from mcframe.core.results import Estimate
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
@@ -72,10 +72,8 @@ class Approximation(Distribution):
             result[inside] = flat - self.space.constrain(u)[1]
         return result
 
+    def __mcframe_capabilities__(self) -> Capabilities:
+        return Capabilities(independent_rows=True)
+
     def _from_normal(self, z: Array) -> Points:
         return self.space.constrain(self._gaussian.place(z))[0]
-
-
-@capabilities_of.register
-def _(target: Approximation) -> Capabilities:
-    return Capabilities.of(target, independent_rows=True)

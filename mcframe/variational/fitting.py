@@ -9,16 +9,17 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import chdtri, softmax
 
-from mcframe.adaptation.angle_cuts import Charted, scanned
+from mcframe.adaptation.angle_cuts import scanned
 from mcframe.core import points
-from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError, warn
 from mcframe.core.target import Target
 from mcframe.core.types import Array, Seed
+from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.current_run import begin_run
 from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.mapped_view import unconstrained
 from mcframe.evaluation.target_checks import probe_target
-from mcframe.evaluation.views import TargetView, Unconstrained, View
+from mcframe.evaluation.views import TargetView, View
 from mcframe.inputs.memory import explaining_memory_errors, require_memory
 from mcframe.inputs.validation import as_generator, unknown_name
 from mcframe.mode_search import Mode, find_modes
@@ -77,7 +78,7 @@ def fit(
         starts = starting_points(generator, searching, init, None, _STARTS)
         probe_target(searching, starts)
         space = scanned(TargetView(searching), starts)
-        view, judge = (Unconstrained(Charted(TargetView(e), space)) for e in (searching, judging))
+        view, judge = (unconstrained(TargetView(e), space) for e in (searching, judging))
         modes = find_modes(view, view.inward(starts))
         optimum = _optimise(generator, view, modes[0], family)
         gaussian = optimum.gaussian

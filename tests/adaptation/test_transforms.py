@@ -10,7 +10,7 @@ from mcframe.transforms.conditional import Conditional
 from mcframe.transforms.hierarchical import LINKS, Hierarchical, Scale
 from mcframe.transforms.linear import Linear
 from mcframe.transforms.marginal import Marginal
-from mcframe.transforms.transform import Composed
+from mcframe.transforms.transform import Composed, pulled
 
 D = 6
 
@@ -67,9 +67,9 @@ def test_a_map_is_what_it_claims(name, seed):
     x, log_jacobian, pull_back = transform.forward(z)
     assert np.allclose(transform.inverse(x), z)
     above, below = (transform.forward(z + sign * step * np.eye(d)) for sign in (1, -1))
-    jacobian = (above.x - below.x) / (2 * step)
+    jacobian = (above[0] - below[0]) / (2 * step)
     assert np.allclose(np.linalg.slogdet(jacobian)[1], log_jacobian, atol=1e-4)
-    own = (above.log_jacobian - below.log_jacobian) / (2 * step)
+    own = (above[1] - below[1]) / (2 * step)
     assert np.allclose(pull_back(slope), jacobian @ slope[0] + own, atol=1e-4, rtol=1e-4)
 
 
@@ -82,7 +82,7 @@ def test_the_linear_fit_to_a_gaussian_is_exact_far_from_equilibrium(unit):
     fit = fit_linear(x, gradients)
     assert fit.form == "dense"
     # A stretch of under 1.2 is left alone.
-    assert fisher_divergence(*fit.pulled(x, gradients)) < 0.2 * fit.inverse(x).var(axis=0).sum()
+    assert fisher_divergence(*pulled(fit, x, gradients)) < 0.2 * fit.inverse(x).var(axis=0).sum()
 
 
 def test_in_many_dimensions_it_finds_the_one_narrow_direction():

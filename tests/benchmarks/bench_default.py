@@ -20,7 +20,8 @@ from numpyro.infer import MCMC, NUTS
 from threadpoolctl import threadpool_limits
 
 import mcframe as mc
-from mcframe.evaluation.views import Unconstrained, as_view
+from mcframe.evaluation.mapped_view import unconstrained
+from mcframe.evaluation.views import as_view
 from mcframe.mode_search import find_modes
 from tests.benchmarks.measure import table, timed, versions
 from tests.benchmarks.peer_models import numpyro_model, pymc_model
@@ -54,7 +55,7 @@ def run_emcee(model, seed):
         x, log_jacobian = space.constrain(u)
         return model.log_density(x) + log_jacobian
 
-    mode = find_modes(Unconstrained(as_view(model)), rng.uniform(-2, 2, (8, space.dimension)))[0]
+    mode = find_modes(unconstrained(as_view(model)), rng.uniform(-2, 2, (8, space.dimension)))[0]
     state = mode.centre + rng.standard_normal((walkers, space.dimension)) @ mode.factor.T
     sampler = emcee.EnsembleSampler(walkers, space.dimension, log_density, vectorize=True)
     sampler.random_state = np.random.RandomState(seed).get_state()

@@ -22,7 +22,8 @@ from numpyro.infer import NUTS
 from threadpoolctl import threadpool_limits
 
 import mcframe as mc
-from mcframe.evaluation.views import Unconstrained, as_view
+from mcframe.evaluation.mapped_view import unconstrained
+from mcframe.evaluation.views import as_view
 from mcframe.targets.jax.maps import constrain
 from tests import hierarchical
 from tests.benchmarks.measure import table, timed, versions
@@ -62,7 +63,7 @@ def over_seeds(model, run):
 
 def run_mcframe(name, model):
     target, warned = mc.JaxDensity(lambda p: model.log_density(p, jnp), model.space()), []
-    view, origin = Unconstrained(as_view(target)), np.zeros((1, target.space.dimension))
+    view, origin = unconstrained(as_view(target)), np.zeros((1, target.space.dimension))
     compiling = timed(lambda: (view.log_density(origin), view.gradient(origin)))[0]
     target.gradient(view.outward(origin)[0])  # in case burn-in tempers
 

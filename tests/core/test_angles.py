@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import i0e, i1e, softmax
 
 import mcframe as mc
-from mcframe.kernels.periodic import circling
+from mcframe.kernels.periodic import around_circles
 
 TURN = 2 * np.pi
 
@@ -114,7 +114,7 @@ def test_angles_at_their_ends_cost_no_more_than_angles_in_the_middle():
 
 
 def test_the_hops_keep_the_target_and_the_conformance_kit_takes_a_circle():
-    mc.testing.assert_invariant(circling(Walk(), THREE), THREE, draws=100_000)
+    mc.testing.assert_invariant(around_circles(Walk(), THREE), THREE, draws=100_000)
     mc.testing.assert_invariant(Walk(), mc.Periodic(0, 24, 2), draws=20_000)
     assert mc.testing.check_target(THREE, rng=0)
 

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import mcframe as mc
+from mcframe.evaluation.prior_gradient import gradient_as_prior
 from mcframe.statistics.finite_differences import slopes
 from mcframe.targets.conversion import as_distribution, as_target
-from mcframe.targets.prior_gradient import gradient_of
 
 
 @pytest.mark.parametrize("along", [None, np.array([2, 0]), np.array([[1.0, -2, 0], [0, 1, 3]])])
@@ -57,7 +57,7 @@ def test_a_priors_gradient_is_right_in_any_units(kind, loc, scale):
     prior = as_distribution(kind(loc, scale))
     x = prior.draw(np.random.default_rng(0), 20)
     exact = -np.tanh((x - loc) / scale / 2)
-    assert gradient_of(prior, x) * scale == pytest.approx(exact, abs=1e-3)
+    assert gradient_as_prior(prior)(x) * scale == pytest.approx(exact, abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -77,5 +77,5 @@ def test_a_priors_gradient_gives_the_change_along_any_move_in_its_space(prior):
     u = rng.normal(size=(5, prior.space.dimension))
     move = 1e-5 * rng.normal(size=u.shape)
     x, above, below = (prior.space.constrain(u + each)[0] for each in (0, move, -move))
-    change = (gradient_of(prior, x) * (above - below)).reshape(5, -1).sum(axis=1)
+    change = (gradient_as_prior(prior)(x) * (above - below)).reshape(5, -1).sum(axis=1)
     assert change == pytest.approx(prior.log_density(above) - prior.log_density(below), rel=1e-4)

@@ -1,6 +1,7 @@
 """Points that only a search or a probe chose."""
 
 import math
+import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -139,3 +140,21 @@ def test_a_bug_inside_the_mass_raises():
     target = mc.Density(lambda x: -0.5 * x @ x if x[0] < 1.5 else {}["typo"], mc.Real(2))
     with pytest.raises(KeyError, match="typo"):
         mc.Sampler(target).run(rng=1)
+
+
+def test_another_threads_warning_is_not_swallowed():
+    inside, done = threading.Event(), threading.Event()
+
+    def other():
+        inside.wait()
+        warnings.warn("from elsewhere", stacklevel=1)
+        done.set()
+
+    def log_density(x):
+        inside.set()
+        done.wait()
+        return -x * x / 2
+
+    threading.Thread(target=other).start()
+    with pytest.warns(UserWarning, match="from elsewhere"):
+        mc.Sampler(mc.Density(log_density, mc.Real(), vectorized=True)).run(50, rng=1)

@@ -4,9 +4,9 @@ from scipy import stats
 from scipy.stats._distr_params import distcont, distdiscrete
 
 import mcframe as mc
+from mcframe.evaluation.prior_gradient import gradient_as_prior
 from mcframe.spaces.covariance import Covariance
 from mcframe.targets.conversion import as_distribution, as_target
-from mcframe.targets.prior_gradient import gradient_of
 from mcframe.testing import check_distribution
 from tests.chains import assert_near, walk
 
@@ -136,7 +136,7 @@ def test_every_family_shifted_and_scaled_is_drawn_where_its_density_is(name):
     assert stats.kstest(ranks, "uniform").pvalue > 1e-4 / len(FAMILIES)
     step = 1e-7 * np.minimum(*(np.abs(x - end) for end in source.support())).clip(max=1)
     slopes = (source.logpdf(x + step) - source.logpdf(x - step)) / (2 * step)
-    errors = np.abs(gradient_of(distribution, x) - slopes) / (1 + np.abs(slopes))
+    errors = np.abs(gradient_as_prior(distribution)(x) - slopes) / (1 + np.abs(slopes))
     assert np.quantile(errors, 0.9) < 1e-3  # the rest may be at a kink, or lost to rounding
 
 
@@ -180,7 +180,7 @@ def test_a_subclass_that_changes_logpdf_is_heeded():
 
     prior, x = as_distribution(Doubled(name="norm")(1, 2)), np.array([0.0, 5.0])
     assert prior.log_density(x) == pytest.approx(2 * stats.norm(1, 2).logpdf(x))
-    assert gradient_of(prior, x) == pytest.approx([0.5, -2])
+    assert gradient_as_prior(prior)(x) == pytest.approx([0.5, -2])
 
 
 def test_the_vague_gamma_prior_gives_the_conjugate_posterior_and_evidence():

@@ -18,7 +18,7 @@ SUBPACKAGES = [
 # Not exported, but users meet their members: the bases of public classes, and returned objects.
 UNEXPORTED = [
     "mcframe.graphical.models.model.Model",
-    "mcframe.samplers.loop.pipeline.Pipeline",
+    "mcframe.samplers.loop.engine.Context",
     "mcframe.estimators.running.Running",
     "mcframe.report.diagnosis.Diagnosis",
     "mcframe.report.summary.Summary",

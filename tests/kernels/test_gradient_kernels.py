@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 
 import mcframe as mc
-from mcframe.kernels.hmc.hamiltonian import SharedLength
+from mcframe.adaptation.adapter import with_parameters
 from mcframe.kernels.hmc.leapfrog import Dynamics
-from mcframe.kernels.hmc.tuning import TunedGradient
 from mcframe.transforms.linear import Linear
 from tests import hard_targets as hard
 
@@ -82,7 +81,7 @@ def test_bad_options_are_refused(options):
 def test_trajectories_that_are_tried_again_keep_detailed_balance():
     """A long step on the log of a gamma often meets its wall."""
     dynamics = Dynamics(1.6, Linear.identity(1), length=4, retries=True)
-    kernel = TunedGradient("HMC", SharedLength(), 0.8, dynamics, tunes=False)
+    kernel = with_parameters(mc.Hamiltonian(step_size=1.6, steps=3), dynamics)
     report = mc.testing.check_kernel(kernel, on=GammaWithGradient(), rng=0, draws=200_000)
     assert report.passed, report.reason
     trace = mc.Sampler(GammaWithGradient(), kernel).burn_in(0).run(100, rng=1)

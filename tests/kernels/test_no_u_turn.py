@@ -3,10 +3,9 @@ import pytest
 
 import mcframe as mc
 from mcframe import testing
+from mcframe.adaptation.adapter import with_parameters
 from mcframe.evaluation.views import as_view
 from mcframe.kernels.hmc.leapfrog import Dynamics, GradientState
-from mcframe.kernels.hmc.no_u_turn import Doubling
-from mcframe.kernels.hmc.tuning import TunedGradient
 from mcframe.testing.fixtures.exact import Skewed
 from mcframe.transforms.linear import Linear
 
@@ -21,7 +20,14 @@ def one_step(view, x, step_size, max_depth=10, **dynamics):
     log_density, gradient = view.log_density_and_gradient(x)
     state = GradientState(x, log_density, gradient=gradient)
     dynamics = Dynamics(step_size, Linear.identity(x.shape[1]), **dynamics)
-    return Doubling(max_depth).transition(np.random.default_rng(0), view, state, dynamics)
+    return with_parameters(mc.NoUTurn(max_depth=max_depth), dynamics).step(
+        np.random.default_rng(0), view, state
+    )
+
+
+class FixedNoUTurn(mc.NoUTurn):
+    def plan_burn_in(self, view, elapsed):
+        return mc.Plan(tunes=False)
 
 
 def draws(*shape):
@@ -31,7 +37,7 @@ def draws(*shape):
 @pytest.mark.parametrize("step_size", [0.15, 0.9])
 def test_it_keeps_detailed_balance_with_long_trees_and_with_large_errors(step_size):
     dynamics = Dynamics(step_size, Linear.of(np.zeros(2), np.array([[1, 0], [0.4, 0.6]])))
-    kernel = TunedGradient("NoUTurn", Doubling(5), 0.8, tunes=False, dynamics=dynamics)
+    kernel = with_parameters(FixedNoUTurn(max_depth=5), dynamics)
     target = Skewed([[0.7, 0], [0.5, 0.6]], 2)
     testing.assert_detailed_balance(kernel, target, rng=1, draws=60_000)
 

@@ -5,8 +5,9 @@ import pytest
 from scipy import stats
 
 import mcframe as mc
-from mcframe.evaluation.views import Unconstrained, as_view
-from mcframe.kernels.default import continuous
+from mcframe.adaptation import staged
+from mcframe.evaluation.mapped_view import unconstrained
+from mcframe.evaluation.views import as_view
 from mcframe.mode_search import search_modes
 from mcframe.samplers.independent import fitted_proposal
 from mcframe.samplers.smc import engine
@@ -76,14 +77,14 @@ def spiked(x):
 
 @pytest.mark.parametrize(
     ("sampler", "module"),
-    [(mc.Sampler, continuous), (mc.SmcSampler, engine), (mc.ImportanceSampler, fitted_proposal)],
+    [(mc.Sampler, staged), (mc.SmcSampler, engine), (mc.ImportanceSampler, fitted_proposal)],
 )
 def test_a_run_that_meets_a_missed_mode_goes_back_to_tuning(sampler, module, monkeypatch):
     prior = stats.norm(np.zeros(2))
 
     def blind(rng, view, starts, **options):
         flat = mc.Posterior(prior, lambda x: np.zeros(len(x)), vectorized=True)
-        return search_modes(rng, Unconstrained(as_view(flat)), starts, **options)
+        return search_modes(rng, unconstrained(as_view(flat)), starts, **options)
 
     monkeypatch.setattr(module, "search_modes", blind)
     run = sampler(mc.Posterior(prior, spiked, vectorized=True))

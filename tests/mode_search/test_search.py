@@ -6,7 +6,8 @@ from scipy import stats
 
 import mcframe as mc
 from mcframe.evaluation.evaluator import Evaluator
-from mcframe.evaluation.views import TargetView, Unconstrained
+from mcframe.evaluation.mapped_view import unconstrained
+from mcframe.evaluation.views import TargetView
 from mcframe.mode_search import revise, search_modes
 from tests import hard_targets as hard
 from tests import science
@@ -18,7 +19,7 @@ def density(function, dimension):
 
 def searched(target, init=None, seed=0, **options):
     rng, evaluator = np.random.default_rng(seed), Evaluator(target)
-    view = Unconstrained(TargetView(evaluator))
+    view = unconstrained(TargetView(evaluator))
     evaluator.tally.anchored = init is not None
     starts = view.initial(rng, 64) if init is None else init * rng.normal(1, 1e-3, (32, len(init)))
     search = search_modes(rng, view, starts[view.log_density(starts) > -np.inf], **options)

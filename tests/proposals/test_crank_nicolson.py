@@ -3,8 +3,8 @@ import pytest
 import scipy.stats
 
 import mcframe as mc
-from mcframe.proposals.pcn.fitted_mixture import Fitted
-from mcframe.proposals.pcn.move_shares import Shares
+from mcframe.adaptation.adapter import with_parameters
+from mcframe.proposals.pcn.fitted_mixture import FittedMixture, Shares
 from mcframe.statistics.mixtures.student import StudentMixture
 from mcframe.testing import check_proposal
 from mcframe.transforms.marginal import Marginal
@@ -38,9 +38,10 @@ def test_each_move_about_a_poor_mapped_mixture_keeps_detailed_balance(shares):
         np.array([0.3, 1.5]),
         np.array([2, 0.6]),
     )
-    proposal = Fitted(
+    mixture = FittedMixture(
         fit, 0.6, Shares(*shares), 0.7, jitter=1, marginal=marginal, reach=np.array([2.0, 3])
     )
+    proposal = with_parameters(mc.CrankNicolson(), mixture)
     report = check_proposal(proposal, on=scipy.stats.dirichlet([2, 3, 1]), rng=2, draws=200_000)
     assert report.passed, report.reason
 

@@ -83,12 +83,12 @@ def executor():
 
 @every_sampler
 def test_it_resumes_to_the_same_bits(build, tmp_path, monkeypatch):
-    units, advance, stored_advance = [], Driver._advance, StoredDriver._advance
-    monkeypatch.setattr(Driver, "_advance", lambda self: units.append(advance(self)))
+    units, advance, stored_advance = [], Driver._end_unit, StoredDriver._advance
+    monkeypatch.setattr(Driver, "_end_unit", lambda *unit: units.append(advance(*unit)))
     expected = run(build)
     breaks, done = {len(units) // 2, len(units) - 1}, []
 
-    def breaking(self):
+    def breaking(self, rng, carry, goal):
         if len(done) in breaks:
             breaks.remove(len(done))
             self.engine.advance(self.rng, self.carry, self.goal)
@@ -100,7 +100,9 @@ def test_it_resumes_to_the_same_bits(build, tmp_path, monkeypatch):
                 json.dumps(CarryPacker(data, self._replay.program).pack(self.carry))
             )
             self.carry = CarryUnpacker(bytes(data), self._replay.program).unpack(packed)
-        done.append(stored_advance(self))
+        after = stored_advance(self, rng, self.carry, goal)
+        done.append(None)
+        return after
 
     monkeypatch.setattr(StoredDriver, "_advance", breaking)
     while breaks:

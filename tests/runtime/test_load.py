@@ -39,7 +39,7 @@ def test_a_finished_run_is_loaded_whole(tmp_path):
 def test_the_format_knows_every_field_of_a_trace():
     stored = "draws log_weights dependence normalized stats estimates findings evaluations info"
     given = {field.alias for field in attrs.fields(mc.Trace) if field.init}
-    assert given == {*stored.split(), "fixed", "derived"}
+    assert given == {*stored.split(), "fixed", "derived", "kernel"}  # A store keeps no kernel.
 
 
 def test_a_variable_may_have_any_name(tmp_path):

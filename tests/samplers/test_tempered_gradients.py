@@ -6,8 +6,9 @@ from scipy import stats
 from scipy.special import gammaln
 
 import mcframe as mc
-from mcframe.evaluation.views import Unconstrained, as_view
-from mcframe.targets.prior_gradient import gradient_of
+from mcframe.evaluation.mapped_view import unconstrained
+from mcframe.evaluation.prior_gradient import gradient_as_prior
+from mcframe.evaluation.views import as_view
 from tests.chains import assert_near, batched
 
 SPACE = mc.Named(a=mc.Positive(2), s=mc.Simplex(3), o=mc.Ordered(3), u=mc.Interval(0, 1e-3))
@@ -43,7 +44,7 @@ class Tilted(mc.Posterior):
 def test_the_gradient_is_that_of_the_tempered_density(gradient):
     prior = batched(log_prior, SPACE, gradient=gradient)
     posterior = Tilted(prior, lambda p: -3 * p["a"][:, 0], vectorized=True)
-    view = Unconstrained(as_view(posterior)).powered(np.array([0, 0.3, 1]))
+    view = unconstrained(as_view(posterior)).powered(np.array([0, 0.3, 1]))
     u = np.random.default_rng(0).normal(size=(3, SPACE.dimension))
     steps = 1e-5 * np.eye(SPACE.dimension)
     slopes = [(view.log_density(u + h) - view.log_density(u - h)) / 2e-5 for h in steps]
@@ -53,7 +54,7 @@ def test_the_gradient_is_that_of_the_tempered_density(gradient):
 def test_differences_work_beside_a_bound_and_pass_over_integers():
     prior = mc.Posterior({"r": stats.gamma([3, 5]), "k": stats.poisson(2)}, np.sum).prior
     rates = np.array([[1e-200, 1.0], [7.0, 1e-9]])
-    gradient = gradient_of(prior, {"r": rates, "k": np.array([0, 3])})
+    gradient = gradient_as_prior(prior)({"r": rates, "k": np.array([0, 3])})
     np.testing.assert_allclose(gradient["r"], [2, 4] / rates - 1, rtol=1e-5)
     assert not gradient["k"].any()
 

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import mcframe as mc
-from mcframe.evaluation.views import Unconstrained, as_view
+from mcframe.evaluation.mapped_view import unconstrained
+from mcframe.evaluation.views import as_view
 
 jax = pytest.importorskip("jax")
 jnp = jax.numpy
@@ -103,7 +104,7 @@ def ripples(p):
 @pytest.mark.parametrize("more", [{}, {"s": mc.Simplex(3)}])
 def test_one_call_gives_what_the_spaces_own_maps_give(more):
     target = mc.JaxDensity(ripples, mc.Named(**EVERY_MAP, **more))
-    view = Unconstrained(as_view(target))
+    view = unconstrained(as_view(target))
     u = np.random.default_rng(0).normal(0, 2, (11, target.space.dimension))
     u[0] = 0
     x, log_jacobian = target.space.constrain(u)
@@ -186,7 +187,7 @@ def test_a_subclass_that_changes_the_density_is_heeded():
         def gradient(self, x):
             return 2 * super().gradient(x)
 
-    view = Unconstrained(as_view(Doubled(lambda x: -(x**2).sum(), mc.Real(1))))
+    view = unconstrained(as_view(Doubled(lambda x: -(x**2).sum(), mc.Real(1))))
     assert [each.item() for each in view.log_density_and_gradient(np.ones((1, 1)))] == [-2, -4]
 
 

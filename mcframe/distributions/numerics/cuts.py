@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
 from mcframe.core.types import Array
 from mcframe.distributions.empirical import Empirical
 from mcframe.distributions.inverse_cdf import InverseCdf, invert_density
 from mcframe.distributions.numerics.inversion import bisect
+from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.spaces import Integer
 from mcframe.targets.scipy.adapter import NewStyle, Univariate

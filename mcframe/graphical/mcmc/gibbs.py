@@ -15,7 +15,8 @@ from mcframe.core.state import State
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Points
-from mcframe.evaluation.views import TargetView, View, Wrapping, as_view
+from mcframe.evaluation.mapped_view import Mapped
+from mcframe.evaluation.views import TargetView, View, as_view
 from mcframe.graphical.mcmc.plan import SweepPlan, plan_for
 from mcframe.graphical.models.model import Coded, Model, as_model, coded
 from mcframe.graphical.models.query import CHEAP
@@ -71,7 +72,7 @@ class Gibbs(AdaptiveKernel):
 
     def step(self, rng: Generator, target: Target, state: State) -> State:
         view, model = _unwrapped(target)
-        if not isinstance(target, Wrapping):
+        if not isinstance(target, Mapped):
             return self._move(rng, view, coded(model), state, self.scan)
         # The wrapper changes the density, so a reversible move is a Metropolis proposal for it.
         moved = self._move(rng, view, coded(model), state, "random")
@@ -135,7 +136,7 @@ class _Planned(Gibbs):
 
 def _unwrapped(target: Target) -> tuple[TargetView, Model]:
     view = as_view(target)
-    while isinstance(view, Wrapping) and view.space is view.inner.space:
+    while isinstance(view, Mapped) and view.space is view.inner.space:
         view = view.inner
     if not isinstance(view, TargetView):
         raise InputError(

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.capabilities import Capabilities, capabilities_of, fixed_by
+from mcframe.core.capabilities import Capabilities
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.results import Estimate
@@ -141,6 +141,12 @@ class Model(Distribution):
         values = self._graph.log_density(codes)
         values[(codes[observed >= 0] != observed[observed >= 0, None]).any(axis=0)] = -np.inf
         return values
+
+    def __mcframe_capabilities__(self) -> Capabilities:
+        return Capabilities(independent_rows=True, fixed=self._fixed_names)
+
+    def _fixed_names(self) -> frozenset[str]:
+        return coded(self).settled()
 
     def initial(self, rng: Generator, n: int) -> Points:
         return self._points(possible_points(rng, self._query, n))
@@ -327,13 +333,3 @@ def as_model(model: Any) -> Model:
             "To load one from a file, use mcframe.graphical.read."
         )
     return model
-
-
-@capabilities_of.register
-def _(target: Model) -> Capabilities:
-    return Capabilities.of(target, independent_rows=True)
-
-
-@fixed_by.register
-def _(target: Model) -> frozenset[str]:
-    return coded(target).settled()

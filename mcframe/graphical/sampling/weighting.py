@@ -14,7 +14,7 @@ from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.estimators.average import with_doubts
 from mcframe.estimators.log_normalizer import LogNormalizer
-from mcframe.estimators.weights import kish, relative_weights
+from mcframe.estimators.weights import relative_weights
 from mcframe.graphical.models.bayesian import BayesianNetwork
 from mcframe.graphical.models.model import coded
 from mcframe.graphical.models.query import SMALL, DirectedQuery
@@ -22,9 +22,10 @@ from mcframe.graphical.models.support import ImpossibleEvidenceError
 from mcframe.graphical.sampling.matching import Matches, batch_size
 from mcframe.runtime.recorder import Draws
 from mcframe.samplers.independent.stream import Stream
-from mcframe.samplers.loop.engine import Context, Engine, refuse_init
+from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.samplers.loop.pipeline import Pipeline
 from mcframe.spaces import Real
+from mcframe.statistics.resampling import kish
 
 Carry = TypeVar("Carry")
 
@@ -53,7 +54,7 @@ class LikelihoodWeighting(Pipeline):
 
     model: BayesianNetwork = attrs.field(converter=_as_directed)
 
-    def _engine(self, context: Context) -> Engine[Any]:
+    def make_engine(self, context: Context) -> Engine[Any]:
         return _Weighting(self.model, context)
 
 
@@ -68,7 +69,7 @@ class EvidenceRejection(Pipeline):
 
     model: BayesianNetwork = attrs.field(converter=_as_directed)
 
-    def _engine(self, context: Context) -> Engine[Any]:
+    def make_engine(self, context: Context) -> Engine[Any]:
         return _Rejection(self.model, context)
 
 
@@ -99,7 +100,6 @@ class _Weighted:
 
 class _Weighting(_Forward[_Weighted]):
     def begin(self, rng: Generator, init: Any) -> _Weighted:
-        refuse_init(init, "LikelihoodWeighting")
         self.query.refuse_if_impossible()
         return _Weighted(any_weight=self.earlier is not None)
 
@@ -124,7 +124,7 @@ class _Weighting(_Forward[_Weighted]):
         evidence = with_doubts(LogNormalizer().estimate(trace), self._doubts(trace.log_weights))
         return attrs.evolve(trace, estimates={"log_evidence": evidence})
 
-    def doubts(self, carry: _Weighted, trace: Trace, *, converging: bool) -> list[str]:
+    def warnings(self, carry: _Weighted, trace: Trace) -> list[str]:
         return [] if trace.log_weights is None else self._doubts(trace.log_weights)
 
     def _doubts(self, log_weights: Array) -> list[str]:
@@ -162,7 +162,6 @@ class _Kept:
 
 class _Rejection(_Forward[_Kept]):
     def begin(self, rng: Generator, init: Any) -> _Kept:
-        refuse_init(init, "EvidenceRejection")
         self.query.refuse_if_impossible()
         return _Kept()
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 import attrs
 from numpy.random import Generator
 
-from mcframe.adaptation import adaptive
+from mcframe.adaptation import adaptive, inner_kernels
 from mcframe.adaptation.adaptive import AdaptiveKernel, Plan
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
@@ -14,8 +14,8 @@ from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Points
-from mcframe.evaluation.views import Unconstrained, View, as_view
-from mcframe.kernels.composite import subkernels
+from mcframe.evaluation.mapped_view import unconstrained
+from mcframe.evaluation.views import View, as_view
 from mcframe.plugins.registry import resolve
 
 
@@ -50,7 +50,7 @@ class Combination(AdaptiveKernel):
         return any(kernel.ensemble for kernel in self.kernels)
 
     def start(self, rng: Generator, target: Target, position: Points) -> State:
-        return State(position, subkernels.log_density_at(as_view(target), position))
+        return State(position, inner_kernels.log_density_at(as_view(target), position))
 
     def restart_chains(
         self, rng: Generator, view: View, state: State, previous: State | None
@@ -63,25 +63,22 @@ class Combination(AdaptiveKernel):
         kernels = list(self.kernels)
         for index, kernel in enumerate(self.kernels):
             inner = self._view_of(index, view)
-            given = position if inner is view else inner.inward(position)
-            kernels[index], found = adaptive.prepared(rng, kernel, inner, given)
-            if found is not given:
-                position = found if inner is view else inner.outward(found)[0]
+            kernels[index], position = inner_kernels.prepared(rng, kernel, inner, view, position)
         return self._of(kernels), position
 
     def plan_burn_in(self, view: View, elapsed: int) -> Plan:
-        return subkernels.joint_plan(self._plans(view, elapsed))
+        return inner_kernels.joint_plan(self._plans(view, elapsed))
 
     def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
         labelled = {str(index): kernel for index, kernel in enumerate(self.kernels)}
-        choices, warnings = subkernels.joint_report(labelled, trace)
+        choices, warnings = inner_kernels.joint_report(labelled, trace)
         names = ", ".join(choices[f"{label}.kernel"] for label in labelled)
         return {"kernel": f"{type(self).__name__}({names})", **choices}, warnings
 
     def adapt(self, rng: Generator, target: Target, window: Window) -> Self:
         view = as_view(target)
         tuned = [
-            subkernels.adapted(rng, kernel, *self._seen_by(index, view, window))
+            inner_kernels.adapted(rng, kernel, *self._seen_by(index, view, window))
             for index, kernel in enumerate(self.kernels)
         ]
         return self._of(tuned)
@@ -102,14 +99,14 @@ class Combination(AdaptiveKernel):
 
     def _view_of(self, index: int, view: View) -> View:
         differs = self.kernels[index].unconstrained and not self.unconstrained
-        return Unconstrained(view) if differs else view
+        return unconstrained(view) if differs else view
 
     def _seen_by(self, index: int, view: View, window: Window) -> tuple[View, Window]:
         inner = self._view_of(index, view)
-        own = subkernels.window_for(
+        own = inner_kernels.window_for(
             window, str(index), self._steps_of(index, window), window.position
         )
-        return inner, own if inner is view else subkernels.window_within(own, inner)
+        return inner, inner_kernels.window_within(own, inner, view)
 
     def _enter(self, rng: Generator, index: int, view: View, state: State) -> tuple[View, State]:
         """A part's view, and its state where the chains are."""
@@ -118,21 +115,15 @@ class Combination(AdaptiveKernel):
             previous = state.kept[index]
             if previous is not None and state.current == index:
                 return inner, previous
-        position, log_density = state.position, state.log_density
-        if inner is not view:
-            position = inner.inward(position)
-            log_density = log_density + inner.outward(position)[1]
-        return inner, subkernels.enter(
-            rng, self.kernels[index], inner, position, log_density, previous
-        )
+        return inner, inner_kernels.entered(rng, self.kernels[index], inner, view, state, previous)
 
     def _run(self, rng: Generator, index: int, view: View, state: State) -> State:
         """The state after one step of a part, with that part's stats."""
         inner, before = self._enter(rng, index, view, state)
-        after = subkernels.stepped(rng, self.kernels[index], inner, before)
+        after = inner_kernels.stepped(rng, self.kernels[index], inner, before)
         position, log_density = after.position, after.log_density
         if inner is not view:
-            position, log_density = subkernels.back_from(
+            position, log_density = inner_kernels.back_from(
                 inner, before.position, after, state.position
             )
         kept = state.kept if isinstance(state, _Handover) else None

@@ -3,11 +3,11 @@
 import attrs
 from numpy.random import Generator
 
+from mcframe.adaptation.inner_kernels import joint_stats
 from mcframe.core.state import State
 from mcframe.core.target import Target
 from mcframe.evaluation.views import as_view
 from mcframe.kernels.composite.combination import Combination
-from mcframe.kernels.composite.subkernels import joint_stats
 
 
 @attrs.frozen(eq=False)

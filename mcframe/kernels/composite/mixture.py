@@ -7,13 +7,13 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.adaptation.adaptive import Plan
+from mcframe.adaptation.inner_kernels import joint_plan, lone_stats
 from mcframe.core.errors import InputError
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.types import Array
 from mcframe.evaluation.views import View, as_view
 from mcframe.kernels.composite.combination import Combination
-from mcframe.kernels.composite.subkernels import joint_plan, lone_stats
 
 _MOST_STRETCH = 4  # how much longer the first windows may grow, so that rare parts can tune
 

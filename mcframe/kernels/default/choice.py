@@ -1,14 +1,31 @@
-"""The kernel for a sampler that is given none."""
+"""The kernel for a sampler that is given none, and how many chains it runs."""
 
+import numpy as np
+
+from mcframe.adaptation.staged import Staged
 from mcframe.core.kernel import Kernel
+from mcframe.diagnostics.ess import USUAL_GOAL
 from mcframe.inputs.memory import require_memory
-from mcframe.kernels.default.continuous import Automatic
 from mcframe.kernels.default.discrete import discrete_kernel
+from mcframe.kernels.default.stages import LEAST_EFFORT, default_stages
+from mcframe.kernels.hmc.gradient_kernel import chains_for
 from mcframe.spaces import Space
 
+_CHAINS_FOR_A_COUNT = 64
+_FEWEST_CHAINS = 32  # whose first window can show a fit's faults
 
-def kernel_for(space: Space, goal: float | None = None) -> Kernel:
+
+def kernel_for(space: Space, goal: float | None = None, *, has_gradient: bool = False) -> Kernel:
     """The default kernel on `space`, for a run that is asked for `goal` effective draws."""
     size = space.dimension
     require_memory(256 * size, f"Chains of {size:,} coordinates", "Sample a smaller model.")
-    return Automatic(goal=goal) if space.continuous else discrete_kernel(space)
+    if not space.continuous:
+        return discrete_kernel(space)
+    if goal is None:
+        return Staged(default_stages(), search=1, chains=_CHAINS_FOR_A_COUNT)
+    # About √goal chains, so that each has as many effective draws as there are chains. More share
+    # the cost of a step; fewer need less burn-in, and make R-hat easier to meet.
+    chains = _FEWEST_CHAINS * int(np.clip(round(np.sqrt(goal) / _FEWEST_CHAINS), 1, 4))
+    chains = min(chains, chains_for(size)) if has_gradient else chains
+    effort = float(np.clip(goal / USUAL_GOAL, LEAST_EFFORT, 1))
+    return Staged(default_stages(), search=effort, chains=chains)

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.adaptation import adaptive
+from mcframe.adaptation import adaptive, inner_kernels
 from mcframe.adaptation.adaptive import AdaptiveKernel, Plan
 from mcframe.core import points
 from mcframe.core.kernel import Kernel
@@ -15,59 +15,39 @@ from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
-from mcframe.evaluation.views import View, Wrapping, as_view
-from mcframe.kernels.composite import subkernels
+from mcframe.evaluation.mapped_view import Mapped, PerChain
+from mcframe.evaluation.views import View, as_view
 from mcframe.kernels.default.slice_or_walk import ForgivingSlice
 from mcframe.kernels.gibbs.block_moves import by_kernel, read_move
 from mcframe.spaces import Real, Space
 from mcframe.spaces.dequantized import rounded, spread
 from mcframe.spaces.variables import batch_of, variables_of
+from mcframe.transforms.transform import Image
 
 _SETTLING = 10  # sweeps
 _EXACT = 2**46  # up to here, a float tells many places within a unit cell apart
 
 
 @attrs.frozen(eq=False)
-class _Steps(Wrapping):
-    """A view in flat coordinates, in which an integer is its `origin` plus a rounded real."""
+class _Rounding(PerChain):
+    """From flat coordinates, in which an integer is its `origin` plus a rounded real.
 
-    inner: View
-    origin: Mapping[str, Array]
+    Many coordinates lead to one point, so `inverse` draws one of them uniformly.
+    """
+
     space: Space
+    origin: Mapping[str, Array]
+    rng: Generator
 
-    @classmethod
-    def around(cls, inner: View, x: Points) -> "_Steps":
-        """The view whose integers are measured from those of `x`."""
-        arrays, variables = points.by_name(x), variables_of(inner.space)
-        origin = {name: arrays[name] for name, part in variables.items() if not part.continuous}
-        return cls(inner, origin, Real(inner.space.dimension))
+    def forward(self, z: Array) -> Image:
+        arrays, log_jacobian = rounded(variables_of(self.space), z, self.origin)
+        return batch_of(self.space, arrays), log_jacobian, np.zeros_like
 
-    @property
-    def has_gradient(self) -> bool:
-        return False
+    def inverse(self, x: Points) -> Array:
+        return spread(self.rng, variables_of(self.space), points.by_name(x), self.origin)
 
-    def log_density(self, x: Array) -> Array:
-        own, log_jacobian = self.outward(x)
-        return np.asarray(np.fmax(self.inner.log_density(own) + log_jacobian, -np.inf))
-
-    def log_parts(self, x: Array) -> tuple[Array, Array]:
-        own, log_jacobian = self.outward(x)
-        prior, likelihood = self.inner.log_parts(own)
-        return np.fmax(prior + log_jacobian, -np.inf), likelihood
-
-    def powered(self, power: Any) -> "_Steps":
-        return _Steps(self.inner.powered(power), self.origin, self.space)
-
-    def select(self, rows: Any) -> "_Steps":
-        return _Steps(self.inner.select(rows), points.take(self.origin, rows), self.space)
-
-    def outward(self, x: Array) -> tuple[Points, Array]:
-        arrays, log_jacobian = rounded(variables_of(self.inner.space), x, self.origin)
-        return batch_of(self.inner.space, arrays), log_jacobian
-
-    def jittered(self, rng: Generator, x: Points) -> Array:
-        """A uniform draw from the coordinates that `outward` maps to `x`."""
-        return spread(rng, variables_of(self.inner.space), points.by_name(x), self.origin)
+    def select(self, rows: Any) -> "_Rounding":
+        return _Rounding(self.space, points.take(self.origin, rows), self.rng)
 
 
 @attrs.frozen(eq=False)
@@ -88,27 +68,24 @@ class Rounded(AdaptiveKernel):
         return self.kernel.reversible
 
     def step(self, rng: Generator, target: Target, state: State) -> State:
-        view = self._view(target, state.position)
-        u = view.jittered(rng, state.position)
-        before = subkernels.enter(rng, self.kernel, view, u, state.log_density + view.outward(u)[1])
-        after = self.kernel.step(rng, view, before)
-        return State(*subkernels.back_from(view, u, after, state.position), after.stats)
+        inner = self._view(rng, view := as_view(target), state.position)
+        before = inner_kernels.entered(rng, self.kernel, inner, view, state)
+        after = self.kernel.step(rng, inner, before)
+        return State(
+            *inner_kernels.back_from(inner, before.position, after, state.position), after.stats
+        )
 
     def adapt(self, rng: Generator, target: Target, window: Window) -> "Rounded":
         chains, steps = window.stats["log_density"].shape
-        view = self._view(target, points.map_points(lambda a: a[:, -1], window.position))
-        every = view.select(np.arange(chains).repeat(steps))
-        u = every.jittered(rng, points.merge_chains(window.position))
-        log_density = window.stats["log_density"] + every.outward(u)[1].reshape(chains, steps)
-        flat = attrs.evolve(
-            window,
-            position=u.reshape(chains, steps, -1),
-            stats={**window.stats, "log_density": log_density},
-        )
-        return attrs.evolve(self, kernel=subkernels.adapted(rng, self.kernel, view, flat))
+        inner = self._view(rng, as_view(target), points.take(window.position, np.s_[:, -1]))
+        flat = inner_kernels.window_within(window, inner.select(np.arange(chains).repeat(steps)))
+        return attrs.evolve(self, kernel=inner_kernels.adapted(rng, self.kernel, inner, flat))
 
-    def _view(self, target: Target, x: Points) -> _Steps:
-        return _Steps.around(as_view(target), x)
+    def _view(self, rng: Generator, view: View, x: Points) -> View:
+        """The flat view whose integers are measured from those of `x`."""
+        arrays, variables = points.by_name(x), variables_of(view.space)
+        origin = {name: arrays[name] for name, part in variables.items() if not part.continuous}
+        return Mapped(view, _Rounding(view.space, origin, rng), Real(view.space.dimension))
 
     def plan_burn_in(self, view: View, elapsed: int) -> Plan:
         return attrs.evolve(adaptive.plan_of(self.kernel, view, elapsed), rescue=False)
@@ -145,8 +122,8 @@ class RoundedLeaps(Rounded):
             arrays, log_density, _stats = by_kernel(rng, move, view, arrays, log_density)
         return self, batch_of(view.space, arrays)
 
-    def _view(self, target: Target, x: Points) -> _Steps:
-        return super()._view(target, points.map_points(np.zeros_like, x))
+    def _view(self, rng: Generator, view: View, x: Points) -> View:
+        return super()._view(rng, view, points.map_points(np.zeros_like, x))
 
     def plan_burn_in(self, view: View, elapsed: int) -> Plan:
         return attrs.evolve(super().plan_burn_in(view, elapsed), burn_in=0)

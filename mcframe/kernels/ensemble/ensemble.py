@@ -1,28 +1,25 @@
 """What the ensemble kernels share: moving half the chains by the other half, and their burn-in."""
 
 from abc import abstractmethod
-from typing import Self
 
-import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.adaptation.adaptive import DEFAULT_BURN_IN, DEFAULT_CHAINS, AdaptiveKernel, Plan
-from mcframe.adaptation.stationarity import has_settled
-from mcframe.adaptation.stuck_chains import stragglers
+from mcframe.adaptation.adaptive import DEFAULT_BURN_IN, DEFAULT_CHAINS
+from mcframe.adaptation.equilibrium import Equilibrium
+from mcframe.adaptation.schedule import BurnInSchedule
+from mcframe.adaptation.self_tuning import SelfTuningKernel
+from mcframe.adaptation.stage import Stage
+from mcframe.adaptation.staged import Staged
 from mcframe.core.errors import InputError
-from mcframe.core.kernel import Kernel
-from mcframe.core.state import State, Window
+from mcframe.core.state import State
 from mcframe.core.target import Target
 from mcframe.core.types import Array
 from mcframe.evaluation.views import View, as_view
-from mcframe.kernels.composite.delegate import Delegate
 from mcframe.kernels.metropolis_hastings import accept
 
-_MOST_GROWTH = 20  # the longest burn-in, as a multiple of the shortest
 
-
-class Ensemble(AdaptiveKernel):
+class Ensemble(SelfTuningKernel):
     """Splits the chains in two at random, and moves each half by the other in turn.
 
     While one half is held still, the moves of the other are independent Metropolis-Hastings steps
@@ -60,14 +57,13 @@ class Ensemble(AdaptiveKernel):
             x[rows], log_density[rows], accepted[rows] = y[taken], proposed[taken], True
         return State(x, log_density, {"accepted": accepted})
 
-    def adapt(self, rng: Generator, target: Target, window: Window) -> Kernel:
-        least = max(DEFAULT_BURN_IN, self._shortest_burn_in(window.position.shape[2]))
-        return _Settling(self, least, least).adapt(rng, target, window)
-
-    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
+    def _staged_burn_in(self, dimension: int) -> Staged:
+        # The moves need no tuning, but burn-in goes on for `least` steps after they have settled.
+        least = max(DEFAULT_BURN_IN, self._shortest_burn_in(dimension))
+        schedule = BurnInSchedule(shortest=least, longest=20 * least, growth=1, settling=least)
         # Far from the rest, a chain is offered no move that it can take.
-        chains = max(DEFAULT_CHAINS, 3 * view.space.dimension)
-        return Plan(chains=chains, rescue=elapsed >= DEFAULT_BURN_IN // 2)
+        stage = Stage(self, [Equilibrium(rescue_after=DEFAULT_BURN_IN // 2)], schedule=schedule)
+        return Staged([stage], chains=max(DEFAULT_CHAINS, 3 * dimension))
 
     def restart_chains(
         self, rng: Generator, view: View, state: State, previous: State | None
@@ -75,24 +71,6 @@ class Ensemble(AdaptiveKernel):
         if previous is None:
             _require_spread(state.position, type(self).__name__)
         return state
-
-
-@attrs.frozen(eq=False)
-class _Settling(Delegate):
-    """The same moves, with a burn-in that lasts `least` steps after the ensemble has settled."""
-
-    least: int
-    burn_in: int
-
-    def adapt(self, rng: Generator, target: Target, window: Window) -> Self:
-        behind = stragglers(window.stats["log_density"], window.position.shape[2])
-        if has_settled(window) and not behind.any():
-            return self
-        wanted = min(window.elapsed + self.least, _MOST_GROWTH * self.least)
-        return attrs.evolve(self, burn_in=max(self.burn_in, wanted))
-
-    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
-        return attrs.evolve(super().plan_burn_in(view, elapsed), burn_in=self.burn_in)
 
 
 def _require_spread(x: Array, name: str) -> None:

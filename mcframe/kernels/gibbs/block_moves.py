@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation import inner_kernels
 from mcframe.core import points
 from mcframe.core.errors import SamplingError
 from mcframe.core.kernel import Kernel
+from mcframe.core.state import State
 from mcframe.core.types import Array
-from mcframe.evaluation.views import View, view_for
-from mcframe.kernels.composite import subkernels
+from mcframe.evaluation.mapped_view import view_for
+from mcframe.evaluation.views import View
 from mcframe.kernels.gibbs.blocks import Block, Key, title_of
-from mcframe.kernels.gibbs.conditional_view import Conditioned
+from mcframe.kernels.gibbs.conditional_view import conditioned
 from mcframe.kernels.gibbs.exact_conditionals import with_draws
 from mcframe.spaces import Space
 from mcframe.spaces.variables import batch_of, variables_of
@@ -31,7 +33,7 @@ class Move(NamedTuple):
     def view(self, joint: View, held: Mapping[str, Array]) -> View:
         """The target as the block's kernel sees it."""
         assert self.space is not None
-        return view_for(self.update, Conditioned(joint, self.block, self.space, held))
+        return view_for(self.update, conditioned(joint, self.block, self.space, held))
 
 
 def read_move(key: Key, update: Any, space: Space) -> Move:
@@ -48,12 +50,9 @@ def by_kernel(
     """The arrays, the joint log density and the stats after one step of a block's kernel."""
     kernel, own = move.update, move.block.of(arrays)
     inner = move.view(view, arrays)
-    position = inner.inward(own)
-    before = subkernels.enter(
-        rng, kernel, inner, position, log_density + inner.outward(position)[1]
-    )
-    after = subkernels.stepped(rng, kernel, inner, before)
-    own, log_density = subkernels.back_from(inner, position, after, own)
+    before = inner_kernels.entered(rng, kernel, inner, view, State(own, log_density))
+    after = inner_kernels.stepped(rng, kernel, inner, before)
+    own, log_density = inner_kernels.back_from(inner, before.position, after, own)
     return with_draws(move.block, arrays, own), log_density, after.stats
 
 

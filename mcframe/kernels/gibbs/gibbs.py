@@ -8,11 +8,12 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.adaptation import adaptive
+from mcframe.adaptation import adaptive, inner_kernels
 from mcframe.adaptation.adaptive import DEFAULT_BURN_IN, AdaptiveKernel, Plan
-from mcframe.adaptation.stationarity import is_climbing
+from mcframe.adaptation.equilibrium import is_climbing
 from mcframe.adaptation.stuck_chains import stragglers
 from mcframe.core import points
+from mcframe.core.copying import replaced
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
@@ -21,7 +22,6 @@ from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
 from mcframe.evaluation.views import View, as_view
 from mcframe.inputs.validation import one_of
-from mcframe.kernels.composite import subkernels
 from mcframe.kernels.gibbs.block_moves import Move, after_conditionals, by_kernel, read_move
 from mcframe.kernels.gibbs.blocks import Key, as_key, require_coverage, title_of
 from mcframe.kernels.gibbs.exact_conditionals import warn_of_shared_noise, with_draws
@@ -89,6 +89,8 @@ class Gibbs(AdaptiveKernel):
     scan: str = attrs.field(
         default="systematic", kw_only=True, validator=one_of("systematic", "random")
     )
+    _earned_patience: int = attrs.field(default=0, init=False, repr=False)
+    _has_watched: bool = attrs.field(default=False, init=False, repr=False)
 
     @property
     def reversible(self) -> bool:  # type: ignore[override]
@@ -135,7 +137,7 @@ class Gibbs(AdaptiveKernel):
         if log_density is None:
             has_density = view.has_density
             log_density = after_conditionals(view, arrays) if has_density else state.log_density
-        stats = subkernels.joint_stats(reports) if reports else {}
+        stats = inner_kernels.joint_stats(reports) if reports else {}
         if self.scan == "random":
             stats["block"] = np.full(len(log_density), chosen)
             if self._kernels:
@@ -149,11 +151,13 @@ class Gibbs(AdaptiveKernel):
         watching = self._watching and sweeps < _WATCHED and not window.final
         for index, move in enumerate(self._moves(view.space)):
             steps = window.stats["block"][0] == index if self.scan == "random" else slice(None)
-            own = subkernels.window_for(window, move.title, steps, move.block.of(arrays, leading=2))
+            own = inner_kernels.window_for(
+                window, move.title, steps, move.block.of(arrays, leading=2)
+            )
             if move.space is not None:
                 inner = move.view(view, last)
-                own = attrs.evolve(subkernels.window_within(own, inner), elapsed=sweeps)
-                blocks[move.block.key] = subkernels.adapted(rng, move.update, inner, own)
+                own = attrs.evolve(inner_kernels.window_within(own, inner), elapsed=sweeps)
+                blocks[move.block.key] = inner_kernels.adapted(rng, move.update, inner, own)
             elif self._watching and not watching:
                 warn_of_shared_noise(move.title, own.position)
         # A block takes the joint density's noise for its own, so it is not the last judge of
@@ -161,11 +165,11 @@ class Gibbs(AdaptiveKernel):
         log_density, dimension = window.stats["log_density"], view.space.dimension
         arriving = is_climbing(log_density, dimension) or stragglers(log_density, dimension).any()
         patience = max(self._patience, 2 * window.elapsed if arriving else 0)
-        return _TunedGibbs(blocks, patience, watching, scan=self.scan)
+        return replaced(self, blocks=blocks, _earned_patience=patience, _has_watched=not watching)
 
     def start(self, rng: Generator, target: Target, position: Points) -> State:
         view = as_view(target)
-        state = State(position, subkernels.log_density_at(view, position))
+        state = State(position, inner_kernels.log_density_at(view, position))
         return self.restart_chains(rng, view, state, None)
 
     def restart_chains(
@@ -184,14 +188,15 @@ class Gibbs(AdaptiveKernel):
         arrays, blocks = dict(points.by_name(position)), dict(self.blocks)
         for move in self._moves(view.space):
             if move.space is not None:
-                inner = move.view(view, arrays)
-                given = inner.inward(move.block.of(arrays))
-                blocks[move.block.key], found = adaptive.prepared(rng, move.update, inner, given)
-                if found is not given:
-                    arrays = with_draws(move.block, arrays, inner.outward(found)[0])
+                inner, own = move.view(view, arrays), move.block.of(arrays)
+                blocks[move.block.key], found = inner_kernels.prepared(
+                    rng, move.update, inner, view, own
+                )
+                if found is not own:
+                    arrays = with_draws(move.block, arrays, found)
                     position = batch_of(view.space, arrays)
         same = all(blocks[key] is update for key, update in self.blocks.items())
-        return self if same else attrs.evolve(self, blocks=blocks), position
+        return self if same else replaced(self, blocks=blocks), position
 
     def plan_burn_in(self, view: View, elapsed: int) -> Plan:
         sweep, moves = self._steps_in_a_sweep, self._moves(view.space)
@@ -200,7 +205,7 @@ class Gibbs(AdaptiveKernel):
             for move in moves
             if move.space is not None
         ]
-        plan = subkernels.joint_plan(plans or [Plan(burn_in=0, tunes=False)])
+        plan = inner_kernels.joint_plan(plans or [Plan(burn_in=0, tunes=False)])
         steps = min(max(_VISITS, plan.burn_in) * sweep, self._patience)
         return attrs.evolve(
             plan,
@@ -212,7 +217,7 @@ class Gibbs(AdaptiveKernel):
         )
 
     def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
-        choices, warnings = subkernels.joint_report(self._kernels, trace)
+        choices, warnings = inner_kernels.joint_report(self._kernels, trace)
         return {"kernel": "Gibbs", "scan": self.scan, **choices}, warnings
 
     def _moves(self, space: Space) -> tuple[Move, ...]:
@@ -239,25 +244,10 @@ class Gibbs(AdaptiveKernel):
 
     @property
     def _patience(self) -> int:
-        return _PATIENCE * self._steps_in_a_sweep
+        """The most burn-in that the blocks' kernels may ask for."""
+        return max(_PATIENCE * self._steps_in_a_sweep, getattr(self, "_earned_patience", 0))
 
     @property
     def _watching(self) -> bool:
         """Whether the exact conditionals are still to be checked on a window."""
-        return len(self._kernels) < len(self.blocks)
-
-
-@attrs.frozen(eq=False)
-class _TunedGibbs(Gibbs):
-    """`Gibbs` with tuned kernels, and the most burn-in that it lets them ask for."""
-
-    patience: int
-    watching: bool
-
-    @property
-    def _watching(self) -> bool:
-        return self.watching
-
-    @property
-    def _patience(self) -> int:
-        return self.patience
+        return len(self._kernels) < len(self.blocks) and not getattr(self, "_has_watched", False)

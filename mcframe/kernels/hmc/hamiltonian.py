@@ -1,5 +1,6 @@
 """Hamiltonian Monte Carlo (HMC)."""
 
+from abc import abstractmethod
 from typing import NamedTuple
 
 import attrs
@@ -7,69 +8,46 @@ import numpy as np
 from attrs.validators import optional
 from numpy.random import Generator
 
+from mcframe.adaptation.staged import Staged
+from mcframe.adaptation.step_size import acceptance_goal
 from mcframe.core import points
+from mcframe.core.state import State
+from mcframe.core.target import Target
 from mcframe.core.types import Array
 from mcframe.evaluation.views import View
 from mcframe.inputs.validation import counting_from, positive
-from mcframe.kernels.hmc.leapfrog import DIVERGENCE, Dynamics, GradientState, Trajectories
-from mcframe.kernels.hmc.tuning import GradientKernel, TunedGradient, acceptance_goal
+from mcframe.kernels.hmc.gradient_kernel import SCHEDULE, GradientKernel
+from mcframe.kernels.hmc.leapfrog import DIVERGENCE, Dynamics, GradientState
 from mcframe.kernels.metropolis_hastings import accept
 
 CHAINS = 64
+_MOST_STEPS = 1024  # leapfrog steps in a trajectory
 _FINER = 4  # how many times shorter the steps are, when a trajectory is tried again
 _SHORTENED = 0.1  # the share of trajectories with much shorter steps, to leave a tight corner
 
 
-@attrs.frozen
-class Hamiltonian(GradientKernel):
-    """Hamiltonian Monte Carlo (HMC), with one jittered trajectory length for all chains.
-
-    It needs the target's gradient. Burn-in starts the chains about the target's modes, and tunes
-    the step size, the mass matrix (diagonal, low-rank or dense) and the length, which is about a
-    quarter of the period of the target's widest direction. A trajectory that diverges is tried
-    again in shorter steps (`stats["retried"]`), and counts as `diverging` only if it diverges in
-    those too.
-
-    Args:
-        step_size: A fixed size in unconstrained coordinates. The mass matrix is then the identity.
-        steps: A fixed mean number of leapfrog steps.
-        acceptance: The rate to tune the step size for. Raise it if trajectories diverge.
-    """
-
-    step_size: float | None = attrs.field(default=None, kw_only=True, validator=optional(positive))
-    steps: int | None = attrs.field(
-        default=None, kw_only=True, validator=optional(counting_from(1))
-    )
-    acceptance: float = attrs.field(default=0.8, kw_only=True, validator=acceptance_goal)
-
-    lockstep = True
-
-    def _untuned(self) -> TunedGradient:
-        return TunedGradient(
-            "Hamiltonian",
-            SharedLength(self.steps),
-            self.acceptance,
-            given_size=self.step_size,
-            chains=CHAINS,
-            tunes=not (self.step_size and self.steps),
-        )
-
-
-@attrs.frozen
-class SharedLength(Trajectories):
+class SharedLength(GradientKernel):
     """One number of steps for all chains, so that none waits (Hoffman, Radul and Sountsov 2021).
 
     It is jittered, so that no period of the target can resonate with it.
     """
 
-    steps: int | None = None
+    step_size: float | None
 
-    def transition(
-        self, rng: Generator, view: View, state: GradientState, dynamics: Dynamics
-    ) -> GradientState:
+    @property
+    @abstractmethod
+    def _given_steps(self) -> int | None:
+        """The mean number of leapfrog steps, if it is not to be tuned."""
+
+    @property
+    def _given_size(self) -> float | None:
+        return self.step_size
+
+    def step(self, rng: Generator, target: Target, state: State) -> GradientState:
+        view, state, dynamics = self._ready(rng, target, state)
         n = len(state.position)
-        mean = self.choices(dynamics)["leapfrog_steps"]
-        steps = 1 if self.steps == 1 else max(1, round(mean * rng.uniform(0.3, 1.7)))
+        mean = self._lengths(dynamics)["leapfrog_steps"]
+        steps = 1 if self._given_steps == 1 else max(1, round(mean * rng.uniform(0.3, 1.7)))
         sizes = np.full((n, 1), dynamics.step_size)
         if dynamics.jitter:
             sizes *= np.interp(rng.random((n, 1)), [0, _SHORTENED, 1], [0.1, 0.8, 1.1])
@@ -102,9 +80,42 @@ class SharedLength(Trajectories):
             gradient=points.select(accepted, end.gradient, state.gradient),
         )
 
-    def choices(self, dynamics: Dynamics) -> dict[str, float]:
-        tuned = min(dynamics.length / dynamics.step_size, dynamics.most_steps / 2)
-        return {"leapfrog_steps": self.steps or max(1.0, tuned)}
+    def _lengths(self, dynamics: Dynamics) -> dict[str, float]:
+        most = min(dynamics.most_steps or _MOST_STEPS, _MOST_STEPS)
+        tuned = min(dynamics.length / dynamics.step_size, most / 2)
+        return {"leapfrog_steps": self._given_steps or max(1.0, tuned)}
+
+
+@attrs.frozen
+class Hamiltonian(SharedLength):
+    """Hamiltonian Monte Carlo (HMC), with one jittered trajectory length for all chains.
+
+    It needs the target's gradient. Burn-in starts the chains about the target's modes, and tunes
+    the step size, the mass matrix (diagonal, low-rank or dense) and the length, which is about a
+    quarter of the period of the target's widest direction. A trajectory that diverges is tried
+    again in shorter steps (`stats["retried"]`), and counts as `diverging` only if it diverges in
+    those too.
+
+    Args:
+        step_size: A fixed size in unconstrained coordinates. The mass matrix is then the identity.
+        steps: A fixed mean number of leapfrog steps.
+        acceptance: The rate to tune the step size for. Raise it if trajectories diverge.
+    """
+
+    step_size: float | None = attrs.field(default=None, kw_only=True, validator=optional(positive))
+    steps: int | None = attrs.field(
+        default=None, kw_only=True, validator=optional(counting_from(1))
+    )
+    acceptance: float = attrs.field(default=0.8, kw_only=True, validator=acceptance_goal)
+
+    lockstep = True
+
+    @property
+    def _given_steps(self) -> int | None:
+        return self.steps
+
+    def _staged_burn_in(self, dimension: int) -> Staged | None:
+        return None if self.step_size and self.steps else self._staged_by(SCHEDULE, CHAINS)
 
 
 class _End(NamedTuple):

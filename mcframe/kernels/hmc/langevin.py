@@ -3,15 +3,15 @@
 import attrs
 from attrs.validators import optional
 
+from mcframe.adaptation.staged import Staged
+from mcframe.adaptation.step_size import acceptance_goal
 from mcframe.inputs.validation import positive
+from mcframe.kernels.hmc.gradient_kernel import SCHEDULE
 from mcframe.kernels.hmc.hamiltonian import CHAINS, SharedLength
-from mcframe.kernels.hmc.tuning import GradientKernel, TunedGradient, acceptance_goal
-
-_BURN_IN = 300  # single steps take longer than trajectories to forget their start
 
 
 @attrs.frozen
-class Langevin(GradientKernel):
+class Langevin(SharedLength):
     """MALA: propose y = x + (ε²/2) M ∇log π(x) + ε M^½ z, and accept by Metropolis-Hastings.
 
     This is one leapfrog step of HMC. It needs the target's gradient. Burn-in starts the chains
@@ -26,13 +26,12 @@ class Langevin(GradientKernel):
     step_size: float | None = attrs.field(default=None, kw_only=True, validator=optional(positive))
     acceptance: float = attrs.field(default=0.6, kw_only=True, validator=acceptance_goal)
 
-    def _untuned(self) -> TunedGradient:
-        return TunedGradient(
-            "Langevin",
-            SharedLength(1),
-            self.acceptance,
-            given_size=self.step_size,
-            chains=CHAINS,
-            tunes=self.step_size is None,
-            burn_in=_BURN_IN,
+    _given_steps = 1
+
+    def _staged_burn_in(self, dimension: int) -> Staged | None:
+        # Single steps take longer than trajectories to forget their start.
+        return (
+            None
+            if self.step_size
+            else self._staged_by(attrs.evolve(SCHEDULE, shortest=300), CHAINS)
         )

@@ -1,13 +1,9 @@
 """Hamiltonian dynamics: what HMC, NUTS and MALA share."""
 
-from abc import ABC, abstractmethod
-
 import attrs
-from numpy.random import Generator
 
 from mcframe.core.state import State
 from mcframe.core.types import Array
-from mcframe.evaluation.views import View
 from mcframe.transforms.linear import Linear
 
 DIVERGENCE = 1000.0  # the error in energy at which a trajectory has left the dynamics
@@ -28,7 +24,7 @@ class Dynamics:
         step_size: Of a leapfrog step, in the coordinates that `mass` whitens.
         mass: Momenta are standard normal in the working coordinates of this map.
         length: The time that a trajectory should last, on average.
-        most_steps: A limit on its leapfrog steps, which burn-in keeps low at first.
+        most_steps: A limit on its leapfrog steps, which only burn-in sets.
         fall: The energy that chains far from the mass may fairly gain on their way to it.
         jitter: Whether the step size may vary at random, which it may not if the user chose it.
         retries: Whether a divergent trajectory is tried again, which early in burn-in is a waste.
@@ -37,7 +33,7 @@ class Dynamics:
     step_size: float
     mass: Linear
     length: float = 1.5
-    most_steps: int = 1024
+    most_steps: int | None = None
     fall: float = 0.0
     jitter: bool = True
     retries: bool = False
@@ -49,17 +45,3 @@ class Dynamics:
         The test reads the same backward, as detailed balance requires.
         """
         return 2 * (DIVERGENCE + self.fall) + 20 * len(self.mass.scales)
-
-
-class Trajectories(ABC):
-    """A way to build trajectories and choose a point of each."""
-
-    @abstractmethod
-    def transition(
-        self, rng: Generator, view: View, state: GradientState, dynamics: Dynamics
-    ) -> GradientState:
-        """The next state, with the stats `acceptance_rate`, `diverging`, `energy` and `n_steps`."""
-
-    def choices(self, dynamics: Dynamics) -> dict[str, float]:
-        """What it adds to a report."""
-        return {}

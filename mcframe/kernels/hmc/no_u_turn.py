@@ -1,22 +1,23 @@
 """The No-U-Turn sampler (NUTS), for a batch of chains."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.step_size import acceptance_goal
 from mcframe.core.errors import InputError
+from mcframe.core.state import State
+from mcframe.core.target import Target
 from mcframe.core.types import Array
 from mcframe.evaluation.views import View
 from mcframe.inputs.validation import counting_from
-from mcframe.kernels.hmc.leapfrog import DIVERGENCE, Dynamics, GradientState, Trajectories
-from mcframe.kernels.hmc.tuning import GradientKernel, TunedGradient, acceptance_goal
+from mcframe.kernels.hmc.gradient_kernel import GradientKernel
+from mcframe.kernels.hmc.leapfrog import DIVERGENCE, Dynamics, GradientState
 from mcframe.kernels.metropolis_hastings import accept
 
 _ABSURD_DEPTH = 10**6
-# Burn-in limits the steps to fewer than this. After it, `max_depth` alone rules.
-_AFTER_BURN_IN: Any = attrs.fields(Dynamics).most_steps.default
 
 
 @attrs.frozen
@@ -43,63 +44,11 @@ class NoUTurn(GradientKernel):
                 "million leapfrog steps for each draw. The usual values are 10 to 15."
             )
 
-    def _untuned(self) -> TunedGradient:
-        return TunedGradient("NoUTurn", Doubling(self.max_depth), self.acceptance)
-
-
-class _Span(NamedTuple):
-    """A stretch of each chain's trajectory: its first and last momenta, and the sum of them all."""
-
-    first: Array
-    last: Array
-    total: Array
-
-    def turns(self) -> Array:
-        """The generalised U-turn test: whether either end moves against the whole."""
-        ahead = np.minimum(np.vecdot(self.total, self.first), np.vecdot(self.total, self.last))
-        return np.asarray(ahead <= 0)
-
-    def joined(self, later: "_Span") -> tuple["_Span", Array]:
-        """The two as one, and which chains turn in it."""
-        whole = _Span(self.first, later.last, self.total + later.total)
-        turned = whole.turns()
-        # Each half is also tested with the other's nearest point, or a full circle could pass.
-        if self.first is not self.last:
-            turned |= _Span(self.first, later.first, self.total + later.first).turns()
-            turned |= _Span(self.last, later.last, self.last + later.total).turns()
-        return whole, turned
-
-
-class _Point(NamedTuple):
-    """A point of each chain's trajectory, and the error in its energy."""
-
-    position: Array
-    gradient: Array
-    log_density: Array
-    error: Array
-
-
-class _Subtree(NamedTuple):
-    """A doubling of the chains at `rows`, which neither turned nor diverged inside it."""
-
-    rows: Array
-    end: Array  # the position, momentum and force, stacked
-    span: _Span
-    chosen: _Point
-    log_weight: Array
-
-
-@attrs.frozen
-class Doubling(Trajectories):
-    """Trajectories that double in step with one another. A chain that stops leaves the batch."""
-
-    max_depth: int = 10
-
-    def transition(
-        self, rng: Generator, view: View, state: GradientState, dynamics: Dynamics
-    ) -> GradientState:
+    def step(self, rng: Generator, target: Target, state: State) -> GradientState:
+        # The chains' trajectories double in step with one another. One that stops leaves the batch.
+        view, state, dynamics = self._ready(rng, target, state)
         n, deepest = len(state.position), self.max_depth
-        if dynamics.most_steps < _AFTER_BURN_IN:
+        if dynamics.most_steps:
             deepest = min(deepest, (dynamics.most_steps + 1).bit_length() - 1)
         momentum = rng.standard_normal(state.position.shape)
         energy = np.vecdot(momentum, momentum) / 2 - state.log_density
@@ -143,6 +92,48 @@ class Doubling(Trajectories):
         return GradientState(
             chosen.position.copy(), chosen.log_density, stats, gradient=chosen.gradient
         )
+
+
+class _Span(NamedTuple):
+    """A stretch of each chain's trajectory: its first and last momenta, and the sum of them all."""
+
+    first: Array
+    last: Array
+    total: Array
+
+    def turns(self) -> Array:
+        """The generalised U-turn test: whether either end moves against the whole."""
+        ahead = np.minimum(np.vecdot(self.total, self.first), np.vecdot(self.total, self.last))
+        return np.asarray(ahead <= 0)
+
+    def joined(self, later: "_Span") -> tuple["_Span", Array]:
+        """The two as one, and which chains turn in it."""
+        whole = _Span(self.first, later.last, self.total + later.total)
+        turned = whole.turns()
+        # Each half is also tested with the other's nearest point, or a full circle could pass.
+        if self.first is not self.last:
+            turned |= _Span(self.first, later.first, self.total + later.first).turns()
+            turned |= _Span(self.last, later.last, self.last + later.total).turns()
+        return whole, turned
+
+
+class _Point(NamedTuple):
+    """A point of each chain's trajectory, and the error in its energy."""
+
+    position: Array
+    gradient: Array
+    log_density: Array
+    error: Array
+
+
+class _Subtree(NamedTuple):
+    """A doubling of the chains at `rows`, which neither turned nor diverged inside it."""
+
+    rows: Array
+    end: Array  # the position, momentum and force, stacked
+    span: _Span
+    chosen: _Point
+    log_weight: Array
 
 
 class _Integrator:

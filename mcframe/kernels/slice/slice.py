@@ -6,26 +6,26 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.adaptation.adaptive import AdaptiveKernel, Plan
-from mcframe.adaptation.first_scales import first_scales
-from mcframe.adaptation.stationarity import is_climbing
-from mcframe.adaptation.stuck_chains import stragglers
-from mcframe.core import points
-from mcframe.core.kernel import Kernel
-from mcframe.core.state import State, Window
+from mcframe.adaptation.adapter import parameters_of
+from mcframe.adaptation.adaptive import (
+    KernelReport,
+)
+from mcframe.adaptation.equilibrium import Equilibrium
+from mcframe.adaptation.schedule import BurnInSchedule
+from mcframe.adaptation.self_tuning import SelfTuningKernel
+from mcframe.adaptation.slice_widths import SliceWidths
+from mcframe.adaptation.stage import Stage
+from mcframe.adaptation.staged import Staged
+from mcframe.core.state import State
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.evaluation.views import View, as_view
-from mcframe.kernels.slice.stepping_out import endless, slice_along
+from mcframe.kernels.slice.stepping_out import Lines, slice_along
 from mcframe.proposals.scale import as_scale, require_dimension
 
 _NAME = "Slice's width"
 _UNTUNED_WIDTH = 2.0
-_JUMPS_IN_A_WIDTH = 4.0  # on a normal, a width of 4.3 sd, near the fewest evaluations
-_BURN_IN = 200
-_LONGEST_BURN_IN = 4000
-_MOST_TURNED = 200  # dimensions, beyond which the lines stay along the coordinates
 
 
 def _as_width(width: Any) -> Any:
@@ -50,7 +50,7 @@ def sweep(rng: Generator, view: View, state: State, lines: Array, group: Any = 0
 
 
 @attrs.frozen(eq=False)
-class Slice(AdaptiveKernel):
+class Slice(SelfTuningKernel):
     """Slice sampling with stepping out and shrinkage (Neal 2003), in unconstrained coordinates.
 
     A step updates every coordinate once, in random order: it draws a level under the density, and
@@ -71,112 +71,23 @@ class Slice(AdaptiveKernel):
     reversible = True
 
     def step(self, rng: Generator, target: Target, state: State) -> State:
-        return sweep(rng, as_view(target), state, self._widths(state.position)[None])
-
-    def prepare_chains(self, rng: Generator, view: View, position: Array) -> tuple[Kernel, Array]:
-        if self.width is not None or np.all((scales := first_scales(view, position)) == 1):
-            return self, position
-        return TunedSlice(_UNTUNED_WIDTH * scales), position
-
-    def adapt(self, rng: Generator, target: Target, window: Window) -> Kernel:
-        if self.width is not None:
-            return self
-        return TunedSlice(self._widths(window.position[0])).adapt(rng, target, window)
-
-    def _widths(self, x: Array) -> Array:
         if np.ndim(self.width):
-            require_dimension(self.width, x, _NAME)
-        return np.full(x.shape[1], _UNTUNED_WIDTH if self.width is None else self.width)
+            require_dimension(self.width, state.position, _NAME)
+        lines = parameters_of(self) or self._untuned_parameters(state.position.shape[1])
+        return sweep(rng, as_view(target), state, lines.vectors[None])
 
-    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
-        return Plan(burn_in=_BURN_IN) if self.width is None else Plan(tunes=False)
+    def _untuned_parameters(self, dimension: int) -> Lines:
+        return Lines(np.full(dimension, _UNTUNED_WIDTH if self.width is None else self.width))
 
+    def _staged_burn_in(self, dimension: int) -> Staged | None:
+        if self.width is not None:
+            return None
+        schedule = BurnInSchedule(shortest=200, longest=4000)
+        return Staged(
+            [Stage(self, [SliceWidths(), Equilibrium(coordinates=False)], schedule=schedule)]
+        )
 
-@attrs.frozen(eq=False)
-class TunedSlice(AdaptiveKernel):
-    """What `Slice()` becomes. `lines` is a width for each coordinate, or directions as rows."""
-
-    lines: Array
-    burn_in: int = _BURN_IN
-
-    unconstrained = True
-    reversible = True
-
-    def step(self, rng: Generator, target: Target, state: State) -> State:
-        return sweep(rng, as_view(target), state, self.lines[None])
-
-    def adapt(self, rng: Generator, target: Target, window: Window) -> "TunedSlice":
-        _refuse_overflow(as_view(target), window.position[:, -1])
-        steps, dimension = window.position.shape[1:]
-        if steps < 2:
-            return self
-        log_density = window.stats["log_density"]
-        behind = stragglers(log_density, dimension)
-        recent = window.position[~behind, (steps - 2) // 3 :]
-        along = self._along(recent - recent.mean(axis=1, keepdims=True))
-        # A step moves once along each line, so its jumps are the differences in these coordinates.
-        jumps = np.median(np.abs(np.diff(along, axis=1)).mean(axis=1), axis=0)
-        size = np.clip(_JUMPS_IN_A_WIDTH * jumps, 1e-6, 1e3)
-        lines = (self.lines.T * size).T
-        settled = np.abs(np.log(size)).max() < 1 and not is_climbing(log_density, dimension)
-        if np.abs(np.log(size)).max() < 2 and not window.final:
-            turn = _turn(along / size)
-            if turn is not None:
-                lines = turn @ lines if lines.ndim == 2 else turn * lines
-                settled = settled and np.linalg.cond(turn) < 2
-        lengths = np.linalg.norm(points.rows(lines), axis=1)
-        if not np.all((lengths > 0) & (lengths < np.inf)):
-            return self
-        if settled and not behind.any():
-            return TunedSlice(lines, self.burn_in)
-        return TunedSlice(lines, max(self.burn_in, min(2 * window.elapsed, _LONGEST_BURN_IN)))
-
-    def _along(self, x: Array) -> Array:
-        """The coordinates of `x` in the basis of the lines."""
-        if self.lines.ndim == 1:
-            return np.asarray(x / self.lines)
-        scale = np.abs(self.lines).max(axis=0)
-        return np.asarray((x / scale) @ np.linalg.pinv(self.lines / scale))
-
-    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
-        return Plan(burn_in=self.burn_in)
-
-    def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
-        widths = np.linalg.norm(points.rows(self.lines), axis=1)
-        return {"kernel": "Slice", "widths": widths, "turned": self.lines.ndim == 2}, []
-
-
-def _turn(centred: Array) -> Array | None:
-    """The principal axes of draws `(chains, steps, d)`, as rows, if they are clearly correlated."""
-    chains, steps, dimension = centred.shape
-    if not 1 < dimension <= _MOST_TURNED or chains * (steps - 1) < 5 * dimension:
-        return None
-    draws = centred.reshape(-1, dimension)
-    radius = np.linalg.norm(draws, axis=1, keepdims=True)
-    if not 0 < (typical := np.median(radius)) < np.inf:
-        return None
-    # Far draws are pulled in, so that a heavy tail does not pass for a correlation.
-    draws = draws / np.maximum(1, radius / (2 * typical))
-    covariance = draws.T @ draws / len(draws)
-    variances = np.diag(covariance)
-    if not np.all(variances > 0):
-        return None
-    jumps = np.mean(np.diff(draws.reshape(centred.shape), axis=1) ** 2, axis=(0, 1))
-    # A coordinate that crawls gives few independent draws, though never under one for a chain.
-    effective = max(chains, len(draws) * np.median(np.minimum(1, jumps / (2 * variances))))
-    spectrum = np.linalg.eigvalsh(covariance / np.sqrt(np.outer(variances, variances)))
-    noise = np.sqrt(dimension / effective)
-    if spectrum[-1] < 0.3 + (1 + 1.5 * noise) ** 2 and spectrum[0] > 0.5 * max(0, 1 - noise) ** 4:
-        return None
-    values, axes = np.linalg.eigh(covariance)
-    lengths = _JUMPS_IN_A_WIDTH * np.sqrt(np.maximum(values, 1e-4 * values[-1]))
-    result: Array = (axes * lengths).T
-    return result
-
-
-def _refuse_overflow(view: View, x: Array) -> None:
-    """A density that grows on a half line drives the chains to where floating point ends."""
-    for array in points.by_name(view.outward(x)[0]).values():
-        far = ~points.all_per_point(np.abs(array) < np.finfo(float).max / 1e8)
-        if far.mean() > 0.5:
-            raise endless(view, x, int(far.argmax()), "has still not fallen off")
+    def _own_report(self, trace: Trace | None) -> KernelReport:
+        lines = parameters_of(self)
+        tuned = {"widths": lines.widths, "turned": lines.vectors.ndim == 2} if lines else {}
+        return KernelReport({"kernel": type(self).__name__, **tuned}, [])

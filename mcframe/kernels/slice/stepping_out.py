@@ -1,5 +1,6 @@
 """Slice sampling along lines, for all chains at once (Neal 2003, figures 3 and 5)."""
 
+import attrs
 import numpy as np
 from numpy.random import Generator
 
@@ -12,6 +13,18 @@ MOST_STEPS = 256  # the longest interval, in widths
 MOST_SHRINKS = 300
 _FARTHEST = 1e60  # in widths; a slice that reaches this far is taken to have no end
 _BATCH = 4096  # stepping out looks further ahead only while its batch stays below this
+
+
+@attrs.frozen(eq=False)
+class Lines:
+    """Where a sweep slices: a width for each coordinate, or a matrix with a line in each row."""
+
+    vectors: Array
+
+    @property
+    def widths(self) -> Array:
+        """The length of each line."""
+        return np.asarray(np.linalg.norm(points.rows(self.vectors), axis=1))
 
 
 class EndlessSliceError(SamplingError):

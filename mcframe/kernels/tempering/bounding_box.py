@@ -5,12 +5,11 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.random import Generator
 
 from mcframe.core import points
 from mcframe.core.types import Array, Points
-from mcframe.evaluation.views import View, Wrapping
-from mcframe.spaces import Space
+from mcframe.evaluation.mapped_view import Mapped
+from mcframe.evaluation.views import View
 
 _UNTUNED_REACH = 1e12
 
@@ -46,21 +45,14 @@ class Fence:
         return np.where(inside, 0.0, -np.inf)
 
 
-@attrs.frozen(eq=False)
-class Fenced(Wrapping):
+class Fenced(Mapped):
     """A view that is `-inf` outside a fence, for the chains that are `hot`: all, or a mask."""
 
-    inner: View
-    fence: Fence
-    hot: Any = True
+    only_maps = False
 
-    @property
-    def space(self) -> Space:  # type: ignore[override]
-        return self.inner.space
-
-    @property
-    def whole(self) -> bool:
-        return False
+    def __init__(self, inner: View, fence: Fence, hot: Any = True) -> None:
+        super().__init__(inner, whole=False)
+        self.fence, self.hot = fence, hot
 
     def log_density(self, x: Points) -> Array:
         prior, likelihood = self.log_parts(x)
@@ -75,14 +67,8 @@ class Fenced(Wrapping):
             parts[:, allowed] = self.inner.select(allowed).log_parts(points.take(x, allowed))
         return parts[0], parts[1]
 
-    def gradient(self, x: Points) -> Points:
-        return self.inner.gradient(x)
-
-    def initial(self, rng: Generator, n: int) -> Points:
-        return self.inner.initial(rng, n)
-
-    def powered(self, power: Any) -> "Fenced":
-        return Fenced(self.inner.powered(power), self.fence, self.hot)
+    def log_density_and_gradient(self, x: Points) -> tuple[Array, Points]:
+        return self.log_density(x), self.gradient(x)
 
     def select(self, rows: Any) -> "Fenced":
         hot = self.hot[rows] if np.ndim(self.hot) else self.hot

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.walk_covariance import WalkCovariance
 from mcframe.core import points
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
@@ -14,7 +15,7 @@ from mcframe.core.target import Target
 from mcframe.core.types import Array
 from mcframe.evaluation.views import as_view
 from mcframe.kernels.metropolis_hastings import accept
-from mcframe.proposals.tuned_walk import TunedWalk
+from mcframe.proposals.walk_shape import WalkShape
 
 _LEAPS = 64  # kept for each walk
 _LEAP_SHARE = 0.25
@@ -30,7 +31,7 @@ class ModeWalk(Kernel):
     symmetric.
     """
 
-    walk: TunedWalk
+    walk: WalkShape
     leaps: Array | None = None
 
     unconstrained = True
@@ -65,7 +66,7 @@ class ModeWalk(Kernel):
             stats={**window.stats, "accepted": np.resize(walked, (chains, steps))},
         )
         leaps = _offsets(rng, across, within) if len(across) > 0.03 * len(i) else None
-        return ModeWalk(self.walk.adapt(rng, target, own), leaps)
+        return ModeWalk(WalkCovariance().fitted(self.walk, own)[0], leaps)
 
 
 def _offsets(rng: Generator, across: Array, within: Array) -> Array:

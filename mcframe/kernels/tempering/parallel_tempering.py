@@ -7,10 +7,12 @@ import attrs
 from numpy.random import Generator
 
 from mcframe.adaptation.adaptive import AdaptiveKernel, Plan
+from mcframe.core.copying import replaced
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
+from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
 from mcframe.evaluation.views import View, as_view
 from mcframe.inputs.memory import require_memory
@@ -24,7 +26,7 @@ from mcframe.kernels.tempering.replica_exchange import ReplicaExchange
 from mcframe.kernels.tempering.replica_moves import Rungs
 from mcframe.plugins.registry import resolve
 from mcframe.proposals.random_walk import RandomWalk
-from mcframe.proposals.tuned_walk import TunedWalk
+from mcframe.proposals.walk_shape import WalkShape
 
 _HOTTEST = 1e3
 _HOTTEST_LIKELIHOOD = 1e6
@@ -67,6 +69,7 @@ class ParallelTempering(AdaptiveKernel):
         default=None, kw_only=True, validator=attrs.validators.optional(counting_from(2))
     )
     hottest: float | None = attrs.field(default=None, kw_only=True, validator=_above_one)
+    _exchange: ReplicaExchange | None = attrs.field(default=None, init=False, repr=False)
 
     @property
     def ensemble(self) -> bool:  # type: ignore[override]
@@ -74,7 +77,10 @@ class ParallelTempering(AdaptiveKernel):
 
     @property
     def lockstep(self) -> bool:  # type: ignore[override]
-        return self.kernel is not None and self.kernel.lockstep
+        # The default moves on integers make one choice for all chains.
+        tuned = getattr(self, "_exchange", None)
+        kernel = tuned.rungs.kernels[0] if tuned else self.kernel
+        return kernel is not None and kernel.lockstep
 
     def start(self, rng: Generator, target: Target, position: Points) -> State:
         return exchange_for(self, target).start(rng, target, position)
@@ -83,10 +89,12 @@ class ParallelTempering(AdaptiveKernel):
         return exchange_for(self, target).step(rng, target, state)
 
     def adapt(self, rng: Generator, target: Target, window: Window) -> Kernel:
-        return exchange_for(self, target).adapt(rng, target, window)
+        return replaced(self, _exchange=exchange_for(self, target).adapt(rng, target, window))
 
     def prepare_chains(self, rng: Generator, view: View, position: Points) -> tuple[Kernel, Points]:
-        return exchange_for(self, view).prepare_chains(rng, view, position)
+        return replaced(
+            self, _exchange=exchange_for(self, view).prepared(rng, view, position)
+        ), position
 
     def plan_burn_in(self, view: View, elapsed: int) -> Plan:
         return exchange_for(self, view).plan_burn_in(view, elapsed)
@@ -96,11 +104,16 @@ class ParallelTempering(AdaptiveKernel):
     ) -> State:
         return exchange_for(self, view).restart_chains(rng, view, state, previous)
 
+    def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
+        exchange = getattr(self, "_exchange", None)
+        return exchange.report_run(trace) if exchange else super().report_run(trace)
+
 
 def exchange_for(options: ParallelTempering, target: Target) -> ReplicaExchange:
-    """The untuned kernel for this target."""
-    view = as_view(target)
-    _require_a_fixed_target(view)
+    """The ladder and its kernels: as tuned so far, or else the first guess for this target."""
+    _require_a_fixed_target(view := as_view(target))
+    if tuned := getattr(options, "_exchange", None):
+        return tuned  # type: ignore[no-any-return]
     if options.rungs:
         # Each has a kernel of its own, and a replica of each chain.
         size = options.rungs * (2**12 + 2**11 * view.space.dimension)
@@ -112,9 +125,9 @@ def exchange_for(options: ParallelTempering, target: Target) -> ReplicaExchange:
     if shared:
         kernels = (discrete_kernel(view.space),) * len(powers)
     elif options.kernel is None or _is_tuned_walk(options.kernel):
-        walk = TunedWalk.untuned(view.space.dimension)
+        walk = WalkShape.untuned(view.space.dimension)
         sizes = powers.clip(1 / _HOTTEST) ** -0.5
-        kernels = tuple(ModeWalk(TunedWalk(size * walk.factor)) for size in sizes)
+        kernels = tuple(ModeWalk(WalkShape(size * walk.factor)) for size in sizes)
     else:
         kernels = (options.kernel,) * len(powers)
     rungs = Rungs(powers, kernels, Fence())
@@ -122,14 +135,13 @@ def exchange_for(options: ParallelTempering, target: Target) -> ReplicaExchange:
 
 
 def at_equilibrium(
-    kernel: ParallelTempering | ReplicaExchange,
+    kernel: ParallelTempering,
     view: View,
     position: Points,
     draw: Callable[[Array], Points],
 ) -> State:
     """`start`, with the replicas where `draw(powers)` gives exact draws of the tempered target."""
-    exchange = exchange_for(kernel, view) if isinstance(kernel, ParallelTempering) else kernel
-    return exchange.with_replicas(view, position, draw)
+    return exchange_for(kernel, view).with_replicas(view, position, draw)
 
 
 def _is_tuned_walk(kernel: Kernel) -> bool:

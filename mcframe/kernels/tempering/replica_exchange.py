@@ -7,17 +7,17 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.adaptation import adaptive
-from mcframe.adaptation.adaptive import DEFAULT_BURN_IN, AdaptiveKernel, Plan
-from mcframe.adaptation.stationarity import is_climbing
+from mcframe.adaptation import adaptive, inner_kernels
+from mcframe.adaptation.adaptive import DEFAULT_BURN_IN, Plan
+from mcframe.adaptation.equilibrium import is_climbing
 from mcframe.core import points
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
-from mcframe.evaluation.views import View, as_view, view_for
-from mcframe.kernels.composite import subkernels
+from mcframe.evaluation.mapped_view import view_for
+from mcframe.evaluation.views import View, as_view
 from mcframe.kernels.tempering import ladder
 from mcframe.kernels.tempering.bounding_box import Fence
 from mcframe.kernels.tempering.replica_moves import Rungs
@@ -43,8 +43,8 @@ class Replicas(State):
 
 
 @attrs.frozen(eq=False)
-class ReplicaExchange(AdaptiveKernel):
-    """What `ParallelTempering` becomes once it has seen its target.
+class ReplicaExchange:
+    """What `ParallelTempering` does once it has seen its target. The methods are a kernel's.
 
     Attributes:
         rungs: The ladder, with a kernel for each rung.
@@ -61,14 +61,6 @@ class ReplicaExchange(AdaptiveKernel):
     tunings: int = 0
     trips: float = 0.0  # of each replica, in the burn-in so far
     swap_rates: Array | None = None
-
-    @property
-    def ensemble(self) -> bool:  # type: ignore[override]
-        return self.rungs.kernels[0].ensemble
-
-    @property
-    def lockstep(self) -> bool:  # type: ignore[override]
-        return self.rungs.kernels[0].lockstep
 
     def start(self, rng: Generator, target: Target, position: Points) -> State:
         view, size = as_view(target), len(self.rungs)
@@ -95,7 +87,9 @@ class ReplicaExchange(AdaptiveKernel):
         stats |= {"swapped": swapped, "round_trips": trips}
         if self.recording:
             local["log_density"] = rungs.log_density(terms).reshape(shape)
-            stats |= subkernels.prefixed([("rungs", local), ("replicas", points.by_name(replicas))])
+            stats |= inner_kernels.prefixed(
+                [("rungs", local), ("replicas", points.by_name(replicas))]
+            )
         position, log_jacobian = rungs.outward(view, points.take(replicas, np.s_[:, 0]))
         return Replicas(
             position,
@@ -138,10 +132,10 @@ class ReplicaExchange(AdaptiveKernel):
         rungs = self.rungs
         if "rungs.log_density" not in window.stats:
             return rungs.kernels
-        hidden = subkernels.unprefixed(window.stats, "replicas")
+        hidden = inner_kernels.unprefixed(window.stats, "replicas")
         flat = rungs.kernels[0].unconstrained
         replicas = hidden[points.UNNAMED] if flat else cast(view.space, hidden)
-        stats = subkernels.unprefixed(window.stats, "rungs")
+        stats = inner_kernels.unprefixed(window.stats, "rungs")
         stats["log_density"] = window.stats["rungs.log_density"]
 
         def tuned(rung: int) -> Kernel:
@@ -151,7 +145,7 @@ class ReplicaExchange(AdaptiveKernel):
                 stats=points.take(stats, np.s_[:, :, rung]),
                 temperature=window.temperature / float(rungs.powers[rung]),
             )
-            return subkernels.adapted(rng, rungs.kernels[rung], rungs.view(view, rung), own)
+            return inner_kernels.adapted(rng, rungs.kernels[rung], rungs.view(view, rung), own)
 
         if self.shared:
             return (tuned(len(rungs) // 2),) * len(rungs)
@@ -210,14 +204,15 @@ class ReplicaExchange(AdaptiveKernel):
         x = self.rungs.inward(view, x)
         return self._state(view, position, x, self.rungs.terms(view, x))
 
-    def prepare_chains(self, rng: Generator, view: View, position: Points) -> tuple[Kernel, Points]:
+    def prepared(self, rng: Generator, view: View, position: Points) -> "ReplicaExchange":
+        """With a first tuning, for chains at `position`."""
         # Every rung begins with the one kernel, which then stays shared if it never tunes.
         rungs, first = self.rungs, self.rungs.kernels[0]
         own = view_for(first, view.powered(1.0))
         kernel = adaptive.prepared(rng, first, own, rungs.inward(view, position))[0]
         kernels = tuple(kernel if each is first else each for each in rungs.kernels)
         rungs = Rungs(rungs.powers, kernels, self._fence(position))
-        return attrs.evolve(self, rungs=rungs, recording=True), position
+        return attrs.evolve(self, rungs=rungs, recording=True)
 
     def plan_burn_in(self, view: View, elapsed: int) -> Plan:
         inner = adaptive.plan_of(self.rungs.kernels[0], self.rungs.view(view, 0), elapsed)

@@ -7,12 +7,13 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation import inner_kernels
 from mcframe.core import points
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State
 from mcframe.core.types import Array, Points
-from mcframe.evaluation.views import View, view_for
-from mcframe.kernels.composite import subkernels
+from mcframe.evaluation.mapped_view import view_for
+from mcframe.evaluation.views import View
 from mcframe.kernels.metropolis_hastings import accept
 from mcframe.kernels.tempering.bounding_box import Fence, Fenced
 from mcframe.kernels.tempering.stacking import Propose, interleaved, stacked
@@ -77,8 +78,8 @@ class Rungs:
             every = view_for(
                 together, Fenced(view.powered(self.powers[rung]), self.fence, rung > 0)
             )
-            before = subkernels.enter(rng, together, every, x, log_density)
-            after = subkernels.stepped(rng, together, every, before)
+            before = inner_kernels.enter(rng, together, every, x, log_density)
+            after = inner_kernels.stepped(rng, together, every, before)
         else:
             y, hastings, stats = together(rng, x)
             offered = self.terms(view, y)
@@ -91,8 +92,8 @@ class Rungs:
         states = []
         for rung, kernel in enumerate(self.kernels):
             rows, own = slice(rung, None, len(self)), self.view(view, rung)
-            before = subkernels.enter(rng, kernel, own, points.take(x, rows), log_density[rows])
-            states.append(subkernels.stepped(rng, kernel, own, before))
+            before = inner_kernels.enter(rng, kernel, own, points.take(x, rows), log_density[rows])
+            states.append(inner_kernels.stepped(rng, kernel, own, before))
         chains = len(states[0].log_density)
         blank = {
             name: np.zeros_like(value, shape=(chains, *np.shape(value)[1:]))

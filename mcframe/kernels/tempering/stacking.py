@@ -12,6 +12,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.adapter import parameters_of
 from mcframe.core import points
 from mcframe.core.kernel import Kernel, Proposal
 from mcframe.core.state import State
@@ -19,7 +20,7 @@ from mcframe.core.target import Target
 from mcframe.core.types import Array, Points
 from mcframe.evaluation.views import as_view
 from mcframe.kernels.metropolis_hastings import MetropolisHastings, checked_proposal
-from mcframe.kernels.slice.slice import TunedSlice, sweep
+from mcframe.kernels.slice.slice import Slice, sweep
 from mcframe.kernels.tempering.mode_walk import ModeWalk, Walks
 
 # New points, their Hastings terms, and stats. One evaluation then serves a move and its swaps.
@@ -75,11 +76,14 @@ def _(first: MetropolisHastings, kernels: Sequence[MetropolisHastings]) -> Propo
     return propose
 
 
-@_stacked.register(TunedSlice)
-def _(first: TunedSlice, kernels: Sequence[TunedSlice]) -> Kernel:
-    turned = any(each.lines.ndim == 2 for each in kernels)
+@_stacked.register(Slice)
+def _(first: Slice, kernels: Sequence[Slice]) -> Kernel | None:
+    if type(first).step is not Slice.step or not all(map(parameters_of, kernels)):
+        return None
+    lines = [parameters_of(each).vectors for each in kernels]
+    turned = any(each.ndim == 2 for each in lines)
     return _Slices(
-        np.stack([np.diag(k.lines) if turned and k.lines.ndim == 1 else k.lines for k in kernels])
+        np.stack([np.diag(each) if turned and each.ndim == 1 else each for each in lines])
     )
 
 

@@ -6,16 +6,16 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.adaptation.adaptive import AdaptiveProposal, Plan
-from mcframe.adaptation.first_scales import first_scales
+from mcframe.adaptation.adapter import parameters_of
+from mcframe.adaptation.mixture.mixture_fit import MixtureFit
+from mcframe.adaptation.mixture.move_shares import MoveShares
+from mcframe.adaptation.self_tuning import SelfTuningProposal
+from mcframe.adaptation.stage import Stage
+from mcframe.adaptation.staged import Staged
 from mcframe.core.errors import InputError
-from mcframe.core.kernel import Proposal
-from mcframe.core.state import Window
-from mcframe.core.target import Target
 from mcframe.core.types import Array
-from mcframe.evaluation.views import View, as_view
 from mcframe.inputs.validation import as_positive
-from mcframe.proposals.pcn.fitted_mixture import Fitted
+from mcframe.proposals.pcn.fitted_mixture import FittedMixture
 from mcframe.proposals.scale import as_root, require_dimension
 from mcframe.statistics import covariance_factors as roots
 
@@ -36,7 +36,7 @@ def _as_mean(mean: Any) -> Array | None:
 
 
 @attrs.frozen(eq=False)
-class CrankNicolson(AdaptiveProposal):
+class CrankNicolson(SelfTuningProposal):
     """pCN: step toward a fresh draw from a reference q: y = m + √(1 - β²)(x - m) + β·noise.
 
     The step leaves q invariant, so the Hastings term is log q(x) - log q(y), and the closer q is
@@ -71,7 +71,10 @@ class CrankNicolson(AdaptiveProposal):
 
     def propose(self, rng: Generator, x: Array) -> tuple[Array, Array]:
         if self._tunes:
-            return Fitted.untuned(x.shape[1], self.step).propose(rng, x)
+            mixture: FittedMixture = parameters_of(self) or FittedMixture.untuned(
+                x.shape[1], self.step
+            )
+            return mixture.propose(rng, x)
         mean, step = np.zeros(1) if self.mean is None else self.mean, self.step or 0.5
         for name, given in (("mean", mean), ("scale", self._root)):
             if given.shape != (1,):
@@ -82,20 +85,15 @@ class CrankNicolson(AdaptiveProposal):
             np.vecdot(there, there) - np.vecdot(here, here)
         ) / 2
 
-    def adapt(self, rng: Generator, target: Target, window: Window) -> Proposal:
-        if not self._tunes:
-            return self
-        untuned = Fitted.untuned(window.position.shape[-1], self.step)
-        scales = first_scales(as_view(target), window.position[:, -1])
-        # The mixture moves only toward draws that vary, and at a wrong scale none do.
-        centres = np.median(window.position[:, -1], axis=0, keepdims=True)
-        fit = untuned.fit.changed(centres=centres, scales=[scales])
-        if np.any(scales != 1):
-            return attrs.evolve(untuned, fit=fit, temperature=window.temperature)
-        return untuned.adapt(rng, target, window)
+    @property
+    def lockstep(self) -> bool:  # type: ignore[override]
+        return bool((mixture := parameters_of(self)) and mixture.lockstep)
 
-    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
-        return Plan(tunes=self._tunes)
+    def _untuned_parameters(self, dimension: int) -> FittedMixture | None:
+        return FittedMixture.untuned(dimension, self.step) if self._tunes else None
+
+    def _staged_burn_in(self, dimension: int) -> Staged | None:
+        return Staged([Stage(self, [MixtureFit(), MoveShares()])]) if self._tunes else None
 
     @property
     def _tunes(self) -> bool:

@@ -1,45 +1,35 @@
-"""pCN steps and independence proposals, about a Student-t mixture that is fitted in burn-in."""
+"""The tuned parameters of `CrankNicolson`: a Student-t mixture, and the moves about it."""
 
 import bisect
 import itertools
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.adaptation import stationarity
-from mcframe.adaptation.adaptive import DEFAULT_BURN_IN, AdaptiveProposal, Plan
-from mcframe.adaptation.step_size import walk_factor
-from mcframe.adaptation.stuck_chains import stragglers
-from mcframe.core.state import Window
-from mcframe.core.target import Target
 from mcframe.core.types import Array
-from mcframe.evaluation.views import View, as_view
-from mcframe.proposals.pcn import moves, refitting
-from mcframe.proposals.pcn.move_shares import (
-    CLOSE,
-    FAIR,
-    POOR,
-    Shares,
-    overrelaxation_for,
-    shares_for,
-)
-from mcframe.proposals.pcn.tail_checks import longest_move, misses_a_tail
+from mcframe.proposals.pcn import moves
 from mcframe.statistics.mixtures.student import StudentMixture
 from mcframe.transforms.marginal import Marginal
 
-_INDEPENDENT, _PCN = Shares(1.0, 0.0), Shares(0.0, 1.0)
-_LOCAL_RATE = 0.3  # the acceptance rate at which pCN steps go furthest, about
-_LONGEST_STEP = 0.8  # a longer one would only repeat the independence proposal
-_TRIAL_POINTS = 96  # which measure an acceptance rate to about 0.03
-_STEP_TRIALS = 8  # after one window; each may change the step tenfold or more
 _LIGHT = 20  # degrees of freedom, from which tails are not heavy
-_LONGEST_BURN_IN = 20_000
+
+
+class Shares(NamedTuple):
+    """The chance of each move. They sum to 1."""
+
+    independent: float
+    crank_nicolson: float
+    walk: float = 0.0
+
+
+INDEPENDENT_ALONE, PCN_ALONE = Shares(1.0, 0.0), Shares(0.0, 1.0)
 
 
 @attrs.frozen(eq=False)
-class Fitted(AdaptiveProposal):
-    """What `CrankNicolson()` becomes: one of the `moves`, chosen at random.
+class FittedMixture:
+    """A reference distribution, and a proposal that makes one of the `moves` about it at random.
 
     Attributes:
         fit: The reference, in the working coordinates of `marginal` if there is one.
@@ -51,28 +41,25 @@ class Fitted(AdaptiveProposal):
         marginal: Takes the skew and the heavy tails out of single coordinates.
         reach: The longest move in each coordinate. The t's tails would otherwise, now and then,
             hand the user's density an absurd point. The limit is the same both ways, so is sound.
-        sticky: Whether a probe has found a tail of the target far above the fit's.
+        misses_tail: Whether a probe has found a tail of the target far above the fit's.
         lockstep: Whether all chains make the same kind of move at a step, which is quicker.
     """
 
     fit: StudentMixture
     step: float = 0.5
-    shares: Shares = _PCN
+    shares: Shares = PCN_ALONE
     overrelaxation: float = 0.0
     jitter: float = 0.0
     rate: float = 0.0
     temperature: float = 1.0
     fixed_step: bool = False
-    burn_in: int = DEFAULT_BURN_IN
     marginal: Marginal | None = None
     reach: Array | None = None
-    sticky: bool = False
+    misses_tail: bool = False
     lockstep: bool = False
 
-    unconstrained = True
-
     @classmethod
-    def untuned(cls, dimension: int, step: float | None = None) -> "Fitted":
+    def untuned(cls, dimension: int, step: float | None = None) -> "FittedMixture":
         """The proposal to begin with."""
         fit = StudentMixture.of([1], np.zeros((1, dimension)), [np.ones(dimension)], 4)
         if step is not None:
@@ -80,6 +67,7 @@ class Fitted(AdaptiveProposal):
         return cls(fit, min(0.5, 1.5 / np.sqrt(dimension)), Shares(0.1, 0.9), jitter=2.0)
 
     def propose(self, rng: Generator, x: Array) -> tuple[Array, Array]:
+        """New points, and their Hastings terms."""
         if self.marginal is None:
             y, hastings = self._any_move(rng, x)
         else:
@@ -121,101 +109,4 @@ class Fitted(AdaptiveProposal):
     def is_plain(self) -> bool:
         """Whether the target has shown no skew and no heavy tails."""
         light = self.fit.freedom[: self.fit.size].min() >= _LIGHT
-        return bool(light and self.marginal is None and not self.sticky)
-
-    def adapt(self, rng: Generator, target: Target, window: Window) -> "Fitted":
-        fit, log_density = self.fit, window.stats["log_density"]
-        # Among several modes, a chain that is far below the others may be in a wide one.
-        used = ~(stragglers(log_density, fit.dimension) & (fit.size == 1))
-        if window.temperature != self.temperature:
-            fit = fit.widened(np.sqrt(window.temperature / self.temperature))
-        tuned = attrs.evolve(self, fit=fit, temperature=window.temperature)
-        tuned = tuned.refitted(window.position[used], log_density[used])
-        tuned = tuned.tried(rng, target, window.position, log_density)
-        unsettled = stationarity.is_unsettled(log_density, fit.dimension, apart=fit.size > 1)
-        wanted = min(2 * window.elapsed, _LONGEST_BURN_IN) if unsettled else 0
-        return attrs.evolve(tuned, burn_in=max(self.burn_in, wanted))
-
-    def refitted(self, position: Array, log_density: Array) -> "Fitted":
-        """With the map and the mixture fitted to these steps of the chains."""
-        fit, draws, cold = (
-            self.fit,
-            refitting.WindowDraws.of(position, log_density),
-            self.temperature == 1,
-        )
-        # Several components were fitted in the present map, and would not suit another. Where a
-        # plain fit is close, any skew in a window is more likely to be chance.
-        marginal = None if not cold else self.marginal
-        if cold and fit.size == 1 and not (self.is_plain and self.rate >= CLOSE):
-            marginal = refitting.marginal_for(fit, draws)
-        draws, plain = draws.through(marginal), self.is_plain and marginal is None
-        freedom = refitting.lightest_tails(self.rate, fit.dimension, mapped=marginal is not None)
-        # While it cools, the target changes too fast for more components to pay.
-        new = refitting.refitted(fit, draws, freedom, thorough=cold and self.rate < CLOSE)
-        if self.rate > FAIR and plain:
-            new = refitting.most_even(fit, new, draws)
-        elif self.rate > FAIR and cold:
-            new = refitting.leaning_into_tails(new, draws)
-        return attrs.evolve(self, fit=new, marginal=marginal, reach=longest_move(position, new))
-
-    def tried(
-        self, rng: Generator, target: Target, position: Array, log_density: Array
-    ) -> "Fitted":
-        """With the moves tuned by trying them from the last of these steps. No chain moves."""
-        if self.fixed_step:
-            return self
-        chains, steps = log_density.shape
-        recent = min(steps, -(-_TRIAL_POINTS // chains))
-        view = as_view(target).select(np.repeat(np.arange(chains), recent))
-        x, here = (
-            position[:, -recent:].reshape(chains * recent, -1),
-            log_density[:, -recent:].ravel(),
-        )
-
-        def chances(shares: Shares, step: float) -> Array:
-            pure = attrs.evolve(self, shares=shares, step=step, overrelaxation=0.0, jitter=0.0)
-            y, hastings = pure.propose(rng, x)
-            log_ratios = np.fmax(view.log_density(y) - here + hastings, -np.inf)
-            return np.asarray(np.exp(np.minimum(log_ratios, 0)))
-
-        step, sticky = self.step, self.sticky
-        with view.probing():
-            rate = float(chances(_INDEPENDENT, step).mean())
-            for _ in range(_STEP_TRIALS if rate < CLOSE else 0):
-                factor = walk_factor(chances(_PCN, step), _LOCAL_RATE)
-                step = float(np.clip(step * factor, np.finfo(float).eps, _LONGEST_STEP))
-                # Within such a factor of the best step, the loss is slight.
-                if 1 / 1.6 < factor < 1.6 or step == _LONGEST_STEP:
-                    break
-            # The tails of a first guess are not worth a look.
-            if rate > FAIR and self.is_plain and steps > 1:
-                sticky = misses_a_tail(rng, view, self.fit, x, here)
-        shares = shares_for(rate, plain=self.is_plain and not sticky)
-        return attrs.evolve(
-            self,
-            step=step,
-            shares=shares,
-            overrelaxation=overrelaxation_for(shares.independent * rate) if rate > POOR else 0.0,
-            jitter=1.0 if rate > POOR else 2.0,
-            rate=rate,
-            sticky=sticky,
-        )
-
-    def exploring(self) -> "Fitted":
-        """The same about a wider mixture with heavier tails, for a window of burn-in.
-
-        Chains seldom go where a fit is too low, so one that is refitted to its own draws confirms
-        itself, and may never reach the end of a curved ridge. A poor fit has no draws to spare.
-        """
-        fit = self.fit
-        if self.rate <= POOR or fit.dimension > refitting.LOW_DIMENSIONS:
-            return self
-        # Each change adds about as much to the radius as its own spread does.
-        heavier = fit.changed(freedom=np.minimum(fit.freedom[: fit.size], max(3, fit.dimension)))
-        return attrs.evolve(self, fit=heavier.widened(1 + 0.5 / np.sqrt(fit.dimension)))
-
-    def plan_burn_in(self, view: View, elapsed: int) -> Plan:
-        return Plan(burn_in=self.burn_in)
-
-    def report_name(self) -> str:
-        return "CrankNicolson"
+        return bool(light and self.marginal is None and not self.misses_tail)

@@ -45,7 +45,7 @@ class StoreRecorder:
         self._background = ThreadPoolExecutor(1, "mcframe-store")
         self._in_flight: Future[None] | None = None
 
-    def append(self, block: Draws, expected: int = 0) -> None:
+    def append(self, block: Draws, growth: float = 1) -> None:
         """Add a block. An array that it lacks is 0 there, or NaN if it is derived."""
         given = block.arrays()
         if not self._chunk:

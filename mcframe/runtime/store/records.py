@@ -11,7 +11,8 @@ import numpy as np
 
 from mcframe.core.kernel import Kernel, Proposal
 from mcframe.core.target import Target
-from mcframe.evaluation.evaluator import Evaluator, Tally
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.tally import Tally
 
 _FOREIGN = {"numpy", "scipy", "jax", "jaxlib", "pandas", "torch", *sys.stdlib_module_names}
 

@@ -9,11 +9,11 @@ from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
-from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
 from mcframe.core.target import Target
 from mcframe.core.types import Array
 from mcframe.evaluation.batching import may_cut_freely
+from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.nested_arrays import arrays_in, join_pieces, map_arrays, rows_of
 from mcframe.evaluation.return_values import BATCH_ADVICE
 from mcframe.inputs.validation import as_count

@@ -4,10 +4,10 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
+from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.samplers.abc.distance import robust_scale
 from mcframe.spaces import Interval, Real, Space

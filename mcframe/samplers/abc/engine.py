@@ -2,7 +2,6 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -15,6 +14,7 @@ from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points
 from mcframe.distributions.accepting import entries
 from mcframe.runtime.recorder import Draws
+from mcframe.runtime.store.identity import MismatchError
 from mcframe.samplers.abc.coordinates import draw_from
 from mcframe.samplers.abc.distance import Distance, robust_scale
 from mcframe.samplers.abc.final_trace import adjusted_trace, trace_doubts
@@ -23,7 +23,7 @@ from mcframe.samplers.abc.options import AbcSampler, fixed_scale
 from mcframe.samplers.abc.population import Population, Shortlist, join
 from mcframe.samplers.abc.repetition import find_repetition
 from mcframe.samplers.abc.stage import Progress, ToleranceStage
-from mcframe.samplers.loop.engine import Context, Earlier, Engine, refuse_init
+from mcframe.samplers.loop.engine import Context, Earlier, Engine
 
 PILOT = 1024  # simulations, from which the summaries' scales are taken
 _MOST_NUMBERS = 2**24  # in the points of one batch
@@ -46,7 +46,13 @@ class AbcEngine(Engine[Progress]):
         self.distance = Distance.of(sampler.distance, summarizer)
         self.scale = fixed_scale(sampler, summarizer)
         self.keeps_summaries = sampler.adjust or self.observed.size <= _MOST_SUMMARIES
+        self.extra_bytes = 17 + 8 * self.observed.size * self.keeps_summaries
         self._on_workers = context.spread(self.simulator)
+        if context.earlier and (last := context.earlier.last) and "summaries" in last.stats:
+            there = last.stats["distance"][0]
+            here = self.distance(last.stats["summaries"][0], context.earlier.info["scale"])
+            if not np.allclose(here, there, atol=0):
+                raise MismatchError(f"a distance is {there} there and {here} here")
 
     @abstractmethod
     def first_stage(self) -> ToleranceStage:
@@ -69,7 +75,6 @@ class AbcEngine(Engine[Progress]):
         return max(10**7 if self.sampler.vectorized else 10**6, 200 * goal)
 
     def begin(self, rng: Generator, init: Any) -> Progress:
-        refuse_init(init, type(self.sampler).__name__)
         self.tally.evaluations += self._examples
         return Progress(self.first_stage(), simulations=self._examples)
 
@@ -186,14 +191,6 @@ class AbcEngine(Engine[Progress]):
     def count(self, carry: Progress) -> int:
         return carry.count
 
-    def disowns(self, drawn: Draws, info: Mapping[str, Any]) -> str:
-        if "summaries" not in drawn.stats:
-            return ""
-        there = drawn.stats["distance"][0]
-        here = self.distance(drawn.stats["summaries"][0], info["scale"])
-        same = np.allclose(here, there, atol=0)
-        return "" if same else f"a distance is {there} there and {here} here"
-
     def exhausted(self, carry: Progress) -> bool:
         return carry.spent
 
@@ -204,9 +201,6 @@ class AbcEngine(Engine[Progress]):
         if stage.limit < math.inf:
             return "simulating", stage.simulations, int(stage.limit)
         return "sampling", carry.count, goal
-
-    def bytes_per_draw(self, carry: Progress) -> int:
-        return super().bytes_per_draw(carry) + 8 + 8 * self.observed.size * self.keeps_summaries
 
     def trace(self, carry: Progress, recorded: Draws) -> Trace:
         stage, reached = carry.stage, carry.reached if carry.count else math.nan
@@ -224,7 +218,7 @@ class AbcEngine(Engine[Progress]):
             info["tolerances"] = np.array([*carry.tolerances, reached])
         return adjusted_trace(self.space, recorded, self.observed, info, move=self.sampler.adjust)
 
-    def doubts(self, carry: Progress, trace: Trace, *, converging: bool) -> list[str]:
+    def warnings(self, carry: Progress, trace: Trace) -> list[str]:
         return trace_doubts(self._asked, carry, trace)
 
 

@@ -63,7 +63,7 @@ class AbcRejection(AbcSampler):
                 f"Give tolerance or quantile, not both ({self.tolerance} and {quantile})."
             )
 
-    def _engine(self, context: Context) -> AbcEngine:
+    def make_engine(self, context: Context) -> AbcEngine:
         return _RejectionEngine(self, context)
 
 

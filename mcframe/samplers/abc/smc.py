@@ -58,7 +58,7 @@ class AbcSmc(AbcSampler):
 
     particles: int | None = attrs.field(default=None, kw_only=True, converter=_as_particles)
 
-    def _engine(self, context: Context) -> AbcEngine:
+    def make_engine(self, context: Context) -> AbcEngine:
         return _SmcEngine(self, context)
 
 

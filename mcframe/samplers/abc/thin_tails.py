@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from mcframe.core.types import Array
-from mcframe.estimators.weights import kish
+from mcframe.statistics.resampling import kish
 
 _FAR = 3.0  # interquartile ranges from the median, which for a normal is 4 sd
 # A region of mass m seems to hold 1% with a chance of at most 100 m (Markov). Over all generations

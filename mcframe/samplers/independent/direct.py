@@ -9,7 +9,6 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.capabilities import fixed_by
 from mcframe.core.errors import InputError
 from mcframe.core.target import Distribution
 from mcframe.core.trace import Trace
@@ -17,13 +16,15 @@ from mcframe.core.types import Array, Points
 from mcframe.distributions.coverage import checked_draws
 from mcframe.distributions.from_uniform import map_uniforms
 from mcframe.distributions.uniforms import open_uniforms
+from mcframe.evaluation.capabilities import fixed_by
 from mcframe.inputs.memory import require_memory
 from mcframe.inputs.validation import counting_from, one_of
 from mcframe.plugins.registry import resolve
 from mcframe.runtime.recorder import Draws
 from mcframe.samplers.independent.stream import Stream, as_row
-from mcframe.samplers.loop.engine import Context, Engine, refuse_init
+from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.samplers.loop.pipeline import Pipeline
+from mcframe.spaces.flat_tables import width_of
 from mcframe.spaces.variables import cast
 from mcframe.targets.conversion import as_distribution
 
@@ -62,7 +63,7 @@ class DirectSampler(Pipeline):
     )
     replicates: int = attrs.field(default=16, kw_only=True, validator=counting_from(2))
 
-    def _engine(self, context: Context) -> Engine[Any]:
+    def make_engine(self, context: Context) -> Engine[Any]:
         if self.points == "random":
             return _Random(self.distribution)
         if self.points == "antithetic":
@@ -75,7 +76,6 @@ class _Random(Engine[Stream]):
         self.distribution, self.space = distribution, distribution.space
 
     def begin(self, rng: Generator, init: Any) -> Stream:
-        refuse_init(init, "DirectSampler")
         return Stream()
 
     def advance(self, rng: Generator, carry: Stream, goal: int) -> tuple[Stream, Draws]:
@@ -107,13 +107,13 @@ class _Antithetic(_Random):
         return self.context.at_limit(self.count(carry), 2)
 
     def advance(self, rng: Generator, carry: Stream, goal: int) -> tuple[Stream, Draws]:
-        carry, pairs = carry.take(rng, self._draw, self.space, self.length(goal) - carry.count)
+        carry, pairs = carry.take(rng, self._draw, self.space, self._pairs(goal) - carry.count)
         return carry, Draws(pairs)
 
     def count(self, carry: Stream) -> int:
         return 2 * carry.count
 
-    def length(self, goal: int) -> int:
+    def _pairs(self, goal: int) -> int:
         return max(1, min(goal + 1, self.context.max_draws or goal + 1) // 2)
 
     def trace(self, carry: Stream, recorded: Draws) -> Trace:
@@ -148,13 +148,12 @@ class _Even(Engine[_Rows]):
         self.stored, self.stored_length = context.earlier.shape if context.earlier else (0, 0)
 
     def begin(self, rng: Generator, init: Any) -> _Rows:
-        refuse_init(init, "DirectSampler")
         if self.kind == "sobol" and self.distribution.uniforms > _SOBOL_DIMENSIONS:
             raise InputError(
                 f"Sobol points have at most {_SOBOL_DIMENSIONS:,} dimensions, and a draw takes "
                 f'{self.distribution.uniforms:,}. Use points="latin".'
             )
-        size = self.replicates * self.bytes_per_draw(_Rows())
+        size = self.replicates * (8 * width_of(self.space) + self.extra_bytes)
         require_memory(size, f"{self.replicates:,} replicates", "Use fewer; 16 are enough.")
         return _Rows()
 
@@ -175,9 +174,6 @@ class _Even(Engine[_Rows]):
 
     def status(self, carry: _Rows, goal: int) -> tuple[str, int, int]:
         return "sampling", min(carry.count * carry.length, goal), goal
-
-    def length(self, goal: int) -> int:
-        return self.replicates
 
     def trace(self, carry: _Rows, recorded: Draws) -> Trace:
         rows = self.stored + carry.count

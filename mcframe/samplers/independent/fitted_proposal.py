@@ -8,14 +8,14 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.adaptation.angle_cuts import Charted, scanned
+from mcframe.adaptation.angle_cuts import scanned
 from mcframe.core import points
 from mcframe.core.errors import SamplingError
 from mcframe.core.types import Array, Points
-from mcframe.estimators.weights import kish
 from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.mapped_view import unconstrained
 from mcframe.evaluation.target_checks import probe_target
-from mcframe.evaluation.views import TargetView, Unconstrained, View
+from mcframe.evaluation.views import TargetView, View
 from mcframe.mode_search import Search, revise, search_modes
 from mcframe.samplers.independent.stream import batch_for
 from mcframe.samplers.mcmc.starts import find_starts
@@ -23,7 +23,7 @@ from mcframe.spaces import Space
 from mcframe.spaces.variables import contains_all
 from mcframe.statistics.mixtures.student import StudentMixture
 from mcframe.statistics.mixtures.student_fit import enriched, flattened, refit
-from mcframe.statistics.resampling import systematic
+from mcframe.statistics.resampling import kish, systematic
 
 _MOST_ROUNDS, _GOOD_ENOUGH = 10, 0.7
 _FIRST_FREEDOM, _MOST_FREEDOM = 6, 20
@@ -110,7 +110,7 @@ def followed_up(now: Fitting, evaluator: Evaluator, x: Points, log_p: Array) -> 
 
 
 def _flat(evaluator: Evaluator, space: Space) -> View:
-    return Unconstrained(Charted(TargetView(evaluator), space))
+    return unconstrained(TargetView(evaluator), space)
 
 
 def draw_fitted(rng: Generator, fit: StudentMixture, space: Space, n: int) -> tuple[Points, Array]:

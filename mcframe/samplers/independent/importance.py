@@ -1,6 +1,5 @@
 """Importance sampling."""
 
-import math
 from typing import Any
 
 import attrs
@@ -8,7 +7,6 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.capabilities import capabilities_of, fixed_by
 from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.target import Distribution, Target
 from mcframe.core.trace import Trace
@@ -16,7 +14,8 @@ from mcframe.core.types import Array, Points
 from mcframe.distributions.coverage import checked_draws, require_same_points, uncovered
 from mcframe.estimators.reweighting import pareto_smooth
 from mcframe.estimators.tails import uncovered_warning
-from mcframe.estimators.weights import UNCOVERED, kish, largest_log_weight, relative_weights
+from mcframe.estimators.weights import UNCOVERED, largest_log_weight, relative_weights
+from mcframe.evaluation.capabilities import capabilities_of, fixed_by
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.target_checks import probe_target
 from mcframe.plugins.registry import resolve
@@ -30,9 +29,10 @@ from mcframe.samplers.independent.fitted_proposal import (
     start_fitting,
 )
 from mcframe.samplers.independent.stream import Stream, as_row, batch_for
-from mcframe.samplers.loop.engine import Context, Engine, refuse_init
+from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.samplers.loop.pipeline import Pipeline
 from mcframe.spaces.variables import batch_of
+from mcframe.statistics.resampling import kish
 from mcframe.targets.conversion import as_target
 from mcframe.targets.observed_model import model_info
 
@@ -88,8 +88,8 @@ class ImportanceSampler(Pipeline):
                 "Pass one, such as the prior."
             )
 
-    def _engine(self, context: Context) -> Engine[Any]:
-        return _Importance(self, Evaluator(self.target, context.tally, context.spread))
+    def make_engine(self, context: Context) -> Engine[Any]:
+        return _Importance(self, context.evaluator(self.target))
 
 
 @attrs.frozen(eq=False)
@@ -116,7 +116,6 @@ class _Importance(Engine[_Carry]):
         self.unbiased = self.marked if chosen is None else not chosen
 
     def begin(self, rng: Generator, init: Any) -> _Carry:
-        refuse_init(init, "ImportanceSampler")
         proposal = self.sampler.proposal
         if proposal is None:
             return _Carry(Stream(), start_fitting(rng, self.evaluator))
@@ -156,10 +155,6 @@ class _Importance(Engine[_Carry]):
     def count(self, carry: _Carry) -> int:
         return carry.stream.count
 
-    def bytes_per_draw(self, carry: _Carry) -> int:
-        derived = sum(map(math.prod, self.evaluator.tally.derived.values()))
-        return super().bytes_per_draw(carry) + 8 * derived
-
     def status(self, carry: _Carry, goal: int) -> tuple[str, int, int]:
         fitting = carry.fitting and not carry.fitting.done
         return "fitting the proposal" if fitting else "sampling", self.count(carry), goal
@@ -182,7 +177,7 @@ class _Importance(Engine[_Carry]):
         )
         return pareto_smooth(trace) if self.sampler.smooth and carry.weighed else trace
 
-    def doubts(self, carry: _Carry, trace: Trace, *, converging: bool) -> list[str]:
+    def warnings(self, carry: _Carry, trace: Trace) -> list[str]:
         log_weights = trace.log_weights
         if log_weights is None or not carry.weighed:
             raise self._no_weight(self.count(carry), trace.points())

@@ -20,6 +20,7 @@ from numpy.random import Generator
 from mcframe.core.errors import InputError
 from mcframe.core.trace import Trace
 from mcframe.core.types import Points
+from mcframe.diagnostics.run_warnings import kept_warnings
 from mcframe.runtime.recorder import Draws
 from mcframe.samplers.loop.engine import Earlier, Engine
 
@@ -55,7 +56,7 @@ class Handover:
 
 
 @attrs.frozen(eq=False)
-class Sequel:
+class Continued:
     """The new engine's carry, once it has begun, and whether it has added any draws."""
 
     inner: Any = None
@@ -63,7 +64,7 @@ class Sequel:
     failures: int = 0
 
 
-class Continuation(Engine[Sequel]):
+class Continuation(Engine[Continued]):
     """Runs `engine` for the draws that `stored` lacks. Until it adds some, that is the trace."""
 
     def __init__(self, engine: Engine[Any], handover: Handover, stored: Trace, init: Any) -> None:
@@ -73,65 +74,61 @@ class Continuation(Engine[Sequel]):
         self._stored = attrs.evolve(stored, estimates=estimates, findings=())
         self.space, self.axis = engine.space, engine.axis
         self.first_goal, self.most_draws = engine.first_goal, engine.most_draws
+        self.most_evaluations, self.extra_bytes = engine.most_evaluations, engine.extra_bytes
         self.safeguards, self._earlier = engine.safeguards, handover.earlier.count
 
-    def begin(self, rng: Generator, init: Any) -> Sequel:
-        return Sequel()
+    def begin(self, rng: Generator, init: Any) -> Continued:
+        return Continued()
 
-    def advance(self, rng: Generator, carry: Sequel, goal: int) -> tuple[Sequel, Draws | None]:
+    def advance(
+        self, rng: Generator, carry: Continued, goal: int
+    ) -> tuple[Continued, Draws | None]:
         if carry.inner is None:
             return attrs.evolve(carry, inner=self._begin(rng)), None
         return self._after(carry, *self.engine.advance(rng, carry.inner, goal - self._earlier))
 
-    def flush(self, carry: Sequel) -> tuple[Sequel, Draws | None]:
+    def flush(self, carry: Continued) -> tuple[Continued, Draws | None]:
         if carry.inner is None:
             return carry, None
         return self._after(carry, *self.engine.flush(carry.inner))
 
-    def count(self, carry: Sequel) -> int:
+    def count(self, carry: Continued) -> int:
         return self._earlier + (0 if carry.inner is None else self.engine.count(carry.inner))
 
-    def trace(self, carry: Sequel, recorded: Draws) -> Trace:
+    def trace(self, carry: Continued, recorded: Draws) -> Trace:
         if carry.inner is None:
             return self._stored
         shown = carry.joined or not self._earlier
         trace = self.engine.trace(carry.inner, recorded) if shown else self._stored
         return attrs.evolve(trace, info={**trace.info, **self._report(trace)})
 
-    def positions(self, carry: Sequel) -> Points | None:
+    def positions(self, carry: Continued) -> Points | None:
         return (
             self.handover.positions if carry.inner is None else self.engine.positions(carry.inner)
         )
 
-    def exhausted(self, carry: Sequel) -> bool:
+    def exhausted(self, carry: Continued) -> bool:
         if carry.inner is None:
             return carry.failures == _ATTEMPTS
         return self.engine.exhausted(carry.inner)
 
-    def doubts(self, carry: Sequel, trace: Trace, *, converging: bool) -> list[str]:
+    def warnings(self, carry: Continued, trace: Trace) -> list[str]:
         if carry.failures == _ATTEMPTS:
             return [
                 f"The {self._earlier:,} draws that mcframe {self.handover.release} stored were not "
                 "extended: this release takes its own by another method, and the two cannot be "
                 "pooled. For more draws, start again in another folder."
             ]
-        return self.engine.doubts(carry.inner, trace, converging=converging) if carry.joined else []
+        return (
+            self.engine.warnings(carry.inner, trace)
+            if carry.joined
+            else kept_warnings(self._stored)
+        )
 
-    def status(self, carry: Sequel, goal: int) -> tuple[str, int, int]:
+    def status(self, carry: Continued, goal: int) -> tuple[str, int, int]:
         if carry.inner is None:
             return super().status(carry, goal)
         return self.engine.status(carry.inner, goal - self._earlier)
-
-    def bytes_per_draw(self, carry: Sequel) -> int:
-        if carry.inner is not None:
-            return self.engine.bytes_per_draw(carry.inner)
-        rows = self._stored.shape[0] if self._stored.dependence == "chain" else 1
-        return rows * super().bytes_per_draw(carry)
-
-    def affordable(self, carry: Sequel) -> int:
-        return (
-            self._earlier + self.engine.affordable(carry.inner) if carry.joined else self.most_draws
-        )
 
     def _begin(self, rng: Generator) -> Any:
         if self.handover.positions is not None:
@@ -140,16 +137,18 @@ class Continuation(Engine[Sequel]):
                 return self.engine.begin(rng, self.handover.positions)
         return self.engine.begin(rng, self._init)
 
-    def _after(self, carry: Sequel, inner: Any, block: Draws | None) -> tuple[Sequel, Draws | None]:
-        if block is not None and not carry.joined and not self._can_pool(carry.inner, block):
-            return Sequel(failures=carry.failures + 1), None
-        return Sequel(inner, carry.joined or block is not None, carry.failures), block
+    def _after(
+        self, carry: Continued, inner: Any, draws: Draws | None
+    ) -> tuple[Continued, Draws | None]:
+        if draws is not None and not carry.joined and not self._can_pool(carry.inner, draws):
+            return Continued(failures=carry.failures + 1), None
+        return Continued(inner, carry.joined or draws is not None, carry.failures), draws
 
-    def _can_pool(self, before: Any, block: Draws) -> bool:
+    def _can_pool(self, before: Any, draws: Draws) -> bool:
         if not self._earlier:
             return True
         across, chains = 1 - self.axis, self._stored.dependence == "chain"
-        if next(iter(block.arrays().values())).shape[across] != self.handover.earlier.shape[across]:
+        if next(iter(draws.arrays().values())).shape[across] != self.handover.earlier.shape[across]:
             return False
         return (
             chains

@@ -1,13 +1,17 @@
 """The one loop that runs every sampler."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Generic, Protocol
 
 import attrs
+import numpy as np
 from numpy.random import Generator
 
+from mcframe.core import points
+from mcframe.core.errors import InputError
 from mcframe.core.trace import Trace
 from mcframe.evaluation.evaluator import Spread
 from mcframe.runtime.interrupts import Shield
@@ -16,6 +20,7 @@ from mcframe.runtime.recorder import Draws, Recorder
 from mcframe.samplers.loop.engine import Carry, Context, Engine
 from mcframe.samplers.loop.stopping import StoppingRule, Verdict
 from mcframe.spaces.angle_draws import with_angles
+from mcframe.spaces.variables import variables_of
 
 _TICK = 0.1  # seconds between redraws
 
@@ -23,7 +28,7 @@ _TICK = 0.1  # seconds between redraws
 class Records(Protocol):
     """Where the draws gather: in memory, or in a store."""
 
-    def append(self, block: Draws, expected: int) -> None: ...
+    def append(self, draws: Draws, growth: float) -> None: ...
 
     def read(self) -> Draws | None: ...
 
@@ -64,29 +69,34 @@ class Driver(Generic[Carry]):
     def follow(self, rule: StoppingRule) -> Verdict:
         """Run until `rule` says to stop, and give its last verdict."""
         engine, verdict = self.engine, Verdict(goal=self._first_goal(rule))
+        advance, tally = self._advancing(), self.context.tally
         while verdict.goal is not None:
-            self.reach(verdict.goal)
+            self.goal, tick = verdict.goal, time.monotonic() + _TICK
+            while engine.count(self.carry) < self.goal and not engine.exhausted(self.carry):
+                self._end_unit(*advance(self.rng, self.carry, self.goal))
+                if time.monotonic() > tick:
+                    self.bar.update(*engine.status(self.carry, self.goal), self._remark)
+                    tick = time.monotonic() + _TICK
             if not rule.diagnostics:
                 return Verdict()
+            count, cost = engine.count(self.carry), tally.evaluations + tally.gradients
+            affordable = min(
+                engine.most_draws, engine.most_evaluations * max(1, count) / max(1, cost)
+            )
             # The trace gets no name here: while it lives, the draws cannot grow in place.
             verdict = rule.look(
-                self.trace(),
-                engine.count(self.carry),
-                engine.affordable(self.carry),
-                exhausted=engine.exhausted(self.carry),
+                self.trace(), count, int(affordable), exhausted=engine.exhausted(self.carry)
             )
             self._remark = ", ".join(f"{each.name} {each.value:.4g}" for each in verdict.findings)
         return verdict
 
-    def reach(self, goal: int) -> None:
-        """Run until there are `goal` draws."""
-        engine, self.goal = self.engine, goal
-        tick = time.monotonic() + _TICK
-        while engine.count(self.carry) < goal and not engine.exhausted(self.carry):
-            self._advance()
-            if time.monotonic() > tick:
-                self.bar.update(*engine.status(self.carry, goal), self._remark)
-                tick = time.monotonic() + _TICK
+    def bytes_per_draw(self) -> int:
+        """The memory that one more draw takes: of each chain, if there are chains."""
+        engine, parts = self.engine, variables_of(self.engine.space).values()
+        size = sum(math.prod(part.shape) * np.dtype(part.dtype).itemsize for part in parts)
+        size += 8 * sum(map(math.prod, self.context.tally.derived.values())) + engine.extra_bytes
+        chains = engine.positions(self.carry) if self.begun else None
+        return size * (1 if chains is None else points.count(chains))
 
     def trace(self) -> Trace:
         """The draws so far."""
@@ -103,18 +113,37 @@ class Driver(Generic[Carry]):
     def _first_goal(self, rule: StoppingRule) -> int:
         return rule.first
 
-    def _advance(self) -> None:
-        carry, block = self.engine.advance(self.rng, self.carry, self.goal)
-        if block is None:
+    def _advancing(self) -> Callable[[Generator, Carry, int], tuple[Carry, Draws | None]]:
+        """What does a unit of work."""
+        return self.engine.advance
+
+    def _end_unit(self, carry: Carry, draws: Draws | None) -> None:
+        if draws is None:
             self.carry = carry
         else:
             with self._shield:
-                self._keep(carry, block)
+                self._keep(carry, draws)
 
-    def _keep(self, carry: Carry, block: Draws | None) -> None:
-        if block is not None:
-            self.recorder.append(block, self.engine.length(self.goal))
+    def _keep(self, carry: Carry, draws: Draws | None) -> None:
+        if draws is not None:
+            self._require_sound(draws)
+            self.recorder.append(draws, self.goal / (self.engine.count(carry) or self.goal or 1))
         self.carry = carry
+
+    def _require_sound(self, draws: Draws) -> None:
+        name, space = type(self.engine).__name__, self.engine.space
+        if not isinstance(draws, Draws):
+            raise InputError(
+                f"{name}.advance must return (carry, mc.Draws(...)) or (carry, None), not "
+                f"{draws!r:.80} beside the carry."
+            )
+        shapes = points.by_name(points.layout(draws.draws))
+        tails = {key: shape[2:] if len(shape) > 1 else None for key, shape in shapes.items()}
+        if tails != {key: part.shape for key, part in variables_of(space).items()}:
+            raise InputError(
+                f"{name}.advance gave draws of shape {points.layout(draws.draws)} on {space!r}. "
+                "They must be (rows, draws, *shape): for one row, add an axis with x[None]."
+            )
 
     def _trace_of(self, carry: Carry, recorded: Draws | None, evaluations: int) -> Trace:
         trace = self.engine.trace(carry, recorded or Draws.empty(self.engine.space))

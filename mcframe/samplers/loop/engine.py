@@ -1,22 +1,26 @@
 """What one kind of sampler must supply for the shared loop to run it."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Generic, TypeVar
 
 import attrs
-import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.errors import InputError
+from mcframe.core import points
 from mcframe.core.results import Diagnostic
+from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Points
 from mcframe.diagnostics.ess import Ess
-from mcframe.evaluation.evaluator import Spread, Tally, in_process
+from mcframe.evaluation.batching import InBatches
+from mcframe.evaluation.evaluator import Evaluator, Spread, in_process
+from mcframe.evaluation.tally import Tally
+from mcframe.evaluation.views import TargetView, View
 from mcframe.runtime.recorder import Draws
 from mcframe.spaces import Space
-from mcframe.spaces.variables import variables_of
+from mcframe.targets.conversion import as_target
 
 Carry = TypeVar("Carry")
 
@@ -33,11 +37,14 @@ class Earlier:
         count: Their number, in the unit of `run(draws)`.
         shape: That of their trace.
         info: That of their trace.
+        last: The last of them, when they are first taken over. An engine that finds in these the
+            work of another program raises a `MismatchError`.
     """
 
     count: int
     shape: tuple[int, int]
     info: Mapping[str, Any]
+    last: Draws | None = None
 
 
 @attrs.frozen
@@ -45,11 +52,12 @@ class Context:
     """What a run lends its engine.
 
     Attributes:
+        max_draws: The user's limit, which rounding up to whole replicates should not pass.
+        goal: The effective draws that the run is for, if it is its stopping rule that says so.
+        has_rule: Whether the run ends by a stopping rule, and not just at a count.
         tally: Where calls of the user's functions are counted.
         spread: Wraps each costly function of the user's, once, so that workers can share it.
-        max_draws: The user's limit, which rounding up to whole replicates should not pass.
         earlier: The draws that this engine's will follow, if there are any.
-        goal: The effective draws that the run is for, if it is its stopping rule that says so.
     """
 
     tally: Tally = attrs.field(factory=Tally)
@@ -57,6 +65,29 @@ class Context:
     max_draws: int | None = None
     earlier: Earlier | None = None
     goal: float | None = None
+    has_rule: bool = False
+
+    def shared(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function`, run on the workers in bounded batches, counted, and checked by a store.
+
+        It takes one or more arrays with a row for each point, and returns the like. It must draw no
+        random numbers of its own: pass them in as one of the arrays.
+        """
+        bounded = InBatches(self.spread(function))
+
+        def counted(*batches: Any) -> Any:
+            self.tally.evaluations += points.count(batches[0])
+            return bounded(*batches)
+
+        return counted
+
+    def view(self, target: Any) -> View:
+        """A target as kernels see it, with its calls on the workers, checked and counted."""
+        return TargetView(self.evaluator(as_target(target)))
+
+    def evaluator(self, target: Target) -> Evaluator:
+        """What lies beneath `view`."""
+        return Evaluator(target, self.tally, self.spread)
 
     def at_limit(self, count: int, step: int) -> bool:
         """Whether there are draws, and `step` more would pass the user's limit."""
@@ -67,24 +98,35 @@ class Context:
 class Engine(ABC, Generic[Carry]):
     """One run of a sampler, cut into small units of work.
 
-    The engine itself never changes. All that does is in the carry, the generator and the tally, so
-    that saving those three saves the run. A carry is therefore made of arrays, numbers, text, None,
-    tuples, dicts, frozen attrs classes and the user's own components, and `advance` leaves the
-    one that it was given usable.
+    A subclass sets `space`, and writes `begin`, `advance` and `count`. All else is optional.
+
+    The engine itself never changes. All that does is in its *carry*, the generator and the count of
+    evaluations, so saving those three saves the run. That is how every sampler gets stopping rules,
+    Ctrl-C and resuming from one loop. A carry is therefore made of arrays, numbers, text, None, and
+    tuples, dicts and frozen classes of those. `advance` must leave its carry usable.
 
     Attributes:
         space: Where the draws live.
         axis: 1 if more draws lengthen a trace's rows, or 0 if they add rows (replicates).
+        takes_init: Whether `run` may be given `init`.
+        until: What a bare `run()` means.
+        safeguards: Diagnostics that must hold beside a stopping rule's own.
         first_goal: The draws to take before a stopping rule is first tried.
         most_draws: The default `max_draws`, if memory allows.
-        safeguards: Diagnostics that must hold beside a stopping rule's own.
+        most_evaluations: That default is lowered to the draws that this many evaluations and
+            gradients would buy.
+        extra_bytes: The memory that a draw's weight and stats take.
     """
 
     space: Space
     axis = 1
+    takes_init = False
+    until: tuple[Diagnostic, ...] = (Ess(4000),)
+    safeguards: tuple[Diagnostic, ...] = ()
     first_goal = 4096
     most_draws = 10**7
-    safeguards: tuple[Diagnostic, ...] = ()
+    most_evaluations = math.inf
+    extra_bytes = 9
 
     @abstractmethod
     def begin(self, rng: Generator, init: Any) -> Carry:
@@ -96,58 +138,34 @@ class Engine(ABC, Generic[Carry]):
 
     @abstractmethod
     def count(self, carry: Carry) -> int:
-        """The draws so far, in the unit of `run(draws)`."""
+        """The draws so far, in the unit of `run(draws)`: for each chain, or else in all."""
 
-    @abstractmethod
     def trace(self, carry: Carry, recorded: Draws) -> Trace:
-        """The trace so far. `recorded` joins every block handed over, and may be empty."""
+        """The trace so far. `recorded` joins all draws handed over, and may be empty.
+
+        By default they are independent, or with `axis = 0` independent replicates.
+        """
+        return recorded.to_trace(dependence="independent" if self.axis else "replicates")
+
+    def warnings(self, carry: Carry, trace: Trace) -> list[str]:
+        """Why the finished run cannot be trusted. `run`, `summary` and `diagnose` all say so.
+
+        Markov chains that were run for a count are not judged, so there `run` stays silent.
+        """
+        return []
+
+    def status(self, carry: Carry, goal: int) -> tuple[str, int, int]:
+        """For the progress bar: the present phase's name, the part of it done, and its size."""
+        return "sampling", self.count(carry), goal
+
+    def exhausted(self, carry: Carry) -> bool:
+        """Whether a budget of the engine's own has run out, which ends the run."""
+        return False
 
     def flush(self, carry: Carry) -> tuple[Carry, Draws | None]:
         """Hand over any draws that the carry still holds. It must not change what follows."""
         return carry, None
 
     def positions(self, carry: Carry) -> Points | None:
-        """Where the chains are, in the target's space: the `init` of a later release's engine."""
+        """Where Markov chains stand. After an upgrade, a stored run takes that as its `init`."""
         return None
-
-    def disowns(self, drawn: Draws, info: Mapping[str, Any]) -> str:
-        """How some draws of another release, with its `info`, show another program, if they do."""
-        return ""
-
-    def exhausted(self, carry: Carry) -> bool:
-        """Whether a budget of the engine's own has run out, which ends the run."""
-        return False
-
-    def doubts(self, carry: Carry, trace: Trace, *, converging: bool) -> list[str]:
-        """The engine's own reasons for a `ConvergenceWarning` at the end.
-
-        `converging` says that the run had a stopping rule, and not just a count.
-        """
-        return []
-
-    def status(self, carry: Carry, goal: int) -> tuple[str, int, int]:
-        """The phase's name, and how much of how much of it is done."""
-        return "sampling", self.count(carry), goal
-
-    def length(self, goal: int) -> int:
-        """The trace's length along `axis` at `goal` draws."""
-        return goal
-
-    def bytes_per_draw(self, carry: Carry) -> int:
-        """The memory that one more draw takes, with its weight or its step's report."""
-        parts = variables_of(self.space).values()
-        return 9 + sum(int(np.prod(part.shape)) * np.dtype(part.dtype).itemsize for part in parts)
-
-    def affordable(self, carry: Carry) -> int:
-        """The default `max_draws`, up to `most_draws`, in view of what a draw is found to cost."""
-        return self.most_draws
-
-    def default_until(self) -> tuple[Diagnostic, ...]:
-        """What a bare `run()` means."""
-        return (Ess(4000),)
-
-
-def refuse_init(init: Any, sampler: str) -> None:
-    """For a sampler that has no starting points."""
-    if init is not None:
-        raise InputError(f"{sampler} runs no chains, so it has no use for init. Leave it out.")

@@ -9,14 +9,15 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
+from mcframe.core.copying import replaced
 from mcframe.core.errors import DensityWarning, InputError, Interrupted, warn
 from mcframe.core.results import Diagnostic, Estimate, Estimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Seed
 from mcframe.diagnostics.run_warnings import keeping_warnings
 from mcframe.evaluation.current_run import begin_run
-from mcframe.evaluation.evaluator import Tally
 from mcframe.evaluation.rounding import coarseness
+from mcframe.evaluation.tally import Tally
 from mcframe.inputs.memory import explaining_memory_errors
 from mcframe.inputs.validation import as_count, as_generator
 from mcframe.plugins.registry import resolve
@@ -31,6 +32,8 @@ from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.samplers.loop.stopping import Verdict, evaluate, goal_of, rule_for
 from mcframe.samplers.loop.stored_driver import Request, StoredDriver
 
+_NOTED = "failed_probes", "gradient_dropped", "rounding"  # of the tally, in a trace's info
+
 Diagnostics = Diagnostic | str | Iterable[Diagnostic | str]
 
 
@@ -40,25 +43,33 @@ def _as_diagnostics(given: Any) -> tuple[Diagnostic, ...]:
     return (resolve("diagnostic", given),)
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.define(eq=False, slots=False, on_setattr=attrs.setters.NO_OP)
 class Pipeline(ABC):
-    """The base of every sampler. A builder method returns a new sampler."""
+    """The base of every sampler. A builder method, such as `estimate`, returns a new sampler.
+
+    A subclass holds its settings as attributes, and writes `make_engine`. It then has `run`, with
+    stopping rules, a store and workers. A store compares those attributes when it is resumed.
+    """
 
     _estimators: Mapping[str, Estimator] = attrs.field(factory=dict, init=False, repr=False)
     _checks: tuple[Diagnostic, ...] = attrs.field(default=(), init=False, repr=False)
 
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        # A subclass's constructor need not call this class's.
+        return replaced(super().__new__(cls), _estimators={}, _checks=())
+
     @abstractmethod
-    def _engine(self, context: Context) -> Engine[Any]:
-        """The engine for one run."""
+    def make_engine(self, context: Context) -> Engine[Any]:
+        """The engine for one run. Its costly functions go through `context`."""
 
     def estimate(self, /, **estimators: Estimator | str) -> Self:
         """Compute these at the end, into `trace.estimates`."""
         added = {name: resolve("estimator", each) for name, each in estimators.items()}
-        return self._with(_estimators={**self._estimators, **added})
+        return replaced(self, _estimators={**self._estimators, **added})
 
     def check(self, *diagnostics: Diagnostics) -> Self:
         """Evaluate these at the end, into `trace.findings`. A failure is a `ConvergenceWarning`."""
-        return self._with(_checks=self._checks + _as_diagnostics(diagnostics))
+        return replaced(self, _checks=self._checks + _as_diagnostics(diagnostics))
 
     def run(
         self,
@@ -96,10 +107,13 @@ class Pipeline(ABC):
         max_draws = None if max_draws is None else as_count(max_draws, "max_draws", draws or 1)
         diagnostics = () if until is None else _as_diagnostics(until)
         generator, goal = as_generator(rng), goal_of(draws, diagnostics)
+        has_rule = draws is None or bool(diagnostics)
         begin_run()
 
         def build(context: Context) -> Engine[Any]:
-            return self._engine(attrs.evolve(context, max_draws=max_draws, goal=goal))
+            return self.make_engine(
+                attrs.evolve(context, max_draws=max_draws, goal=goal, has_rule=has_rule)
+            )
 
         with closing(Workers(workers, executor)) as pool, closing(ProgressBar(progress)) as bar:
             driver: Driver[Any]
@@ -111,7 +125,11 @@ class Pipeline(ABC):
                 )
                 driver = StoredDriver(build, pool, generator, bar, request)
             if draws is None and not diagnostics:
-                diagnostics = driver.engine.default_until()
+                diagnostics = driver.engine.until
+            if init is not None and not driver.engine.takes_init:
+                raise InputError(
+                    f"{type(self).__name__} runs no chains, so has no use for init. Leave it out."
+                )
             self._check_names(driver, diagnostics)
             remedy = "Use fewer draws, chains or dimensions, or pass store=."
             with explaining_memory_errors(remedy), driver.opened(), _rescuing(driver):
@@ -120,7 +138,7 @@ class Pipeline(ABC):
                     driver.begin(init)
                     rule = rule_for(
                         driver.engine,
-                        driver.carry,
+                        driver.bytes_per_draw(),
                         diagnostics,
                         draws,
                         max_draws,
@@ -129,22 +147,13 @@ class Pipeline(ABC):
                     verdict = driver.follow(rule)
                 return self._conclude(driver, verdict)
 
-    def _with(self, **fields: Any) -> Self:
-        """A copy with private fields replaced."""
-        result = object.__new__(type(self))
-        result.__dict__.update(self.__dict__)
-        for field in attrs.fields(type(self)):
-            object.__setattr__(
-                result, field.name, fields.get(field.name, getattr(self, field.name))
-            )
-        return result
-
     def _settings(self) -> dict[str, Any]:
         """All that decides the draws, by name."""
-        names = [field.name for field in attrs.fields(type(self))]
-        chosen = [name for name in names if name not in ("_estimators", "_checks")]
-        options = {name.lstrip("_"): getattr(self, name) for name in chosen}
-        return {"the sampler": type(self).__name__, **options}
+        held = {field.name: getattr(self, field.name) for field in attrs.fields(type(self))}
+        if len(held) == len(attrs.fields(Pipeline)):  # The subclass is not an attrs class.
+            held = fields_of(self)
+        chosen = {k.lstrip("_"): v for k, v in held.items() if k not in ("_estimators", "_checks")}
+        return {"the sampler": type(self).__name__, **chosen}
 
     def _check_names(self, driver: Driver[Any], until: tuple[Diagnostic, ...]) -> None:
         """Refuse a misspelt name once the density has shown its own, and not after the run."""
@@ -162,11 +171,9 @@ class Pipeline(ABC):
             check()
 
     def _conclude(self, driver: Driver[Any], verdict: Verdict) -> Trace:
-        trace = driver.trace()
-        if failures := driver.context.tally.failed_probes:
-            trace = attrs.evolve(trace, info={**trace.info, "failed_probes": failures})
-        if dropped := driver.context.tally.gradient_dropped:
-            trace = attrs.evolve(trace, info={**trace.info, "gradient_dropped": dropped})
+        trace, tally = driver.trace(), driver.context.tally
+        noted = {name: getattr(tally, name) for name in _NOTED if getattr(tally, name)}
+        trace = attrs.evolve(trace, info={**trace.info, **noted})
         if self._checks or self._estimators:
             driver.save()
         try:
@@ -177,23 +184,23 @@ class Pipeline(ABC):
             error.add_note("mcframe: the run itself finished; its draws are in this error's .trace")
             raise
         try:
-            doubts = driver.engine.doubts(driver.carry, trace, converging=bool(verdict.findings))
-            if coarse := coarseness(driver.context.tally.levels, failed=bool(verdict.shortfall)):
-                doubts = [coarse, *doubts]
+            coarse = coarseness(tally.levels, failed=bool(verdict.shortfall)) or tally.rounding
+            doubts = [coarse] if coarse else []
+            own = driver.engine.warnings(driver.carry, trace)
             result = attrs.evolve(
-                keeping_warnings(trace, doubts),
+                keeping_warnings(trace, doubts + own),
                 estimates={**trace.estimates, **estimates},
                 findings=(*trace.findings, *verdict.findings, *checked),
             )
             driver.save(result)
         finally:  # They may be why the engine raises.
-            warn_of_nans(driver.context.tally)
+            warn_of_nans(tally)
         if verdict.shortfall:
             unmet = [str(finding) for finding in verdict.findings if not finding.ok]
-            warn("\n".join(filter(None, [verdict.shortfall, *unmet, dropped])))
+            warn("\n".join(filter(None, [verdict.shortfall, *unmet, tally.gradient_dropped])))
         if failed := [str(finding) for finding in checked if not finding.ok]:
             warn("\n".join(["The run failed a check.", *failed]))
-        for doubt in doubts:
+        for doubt in doubts + (own if verdict.findings or trace.dependence != "chain" else []):
             warn(doubt)
         return result
 

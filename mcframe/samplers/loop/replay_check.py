@@ -117,7 +117,7 @@ class Replay:
         ):
             carry, block = engine.advance(rng, carry, record["goal"])
             for each in filter(None, (block, (flushed := engine.flush(carry))[1])):
-                again.append(each, length)
+                again.append(each)
             carry = flushed[0]
         if fresh := again.read():
             new, chains = fresh.arrays(), engine.positions(carry) is not None

@@ -147,15 +147,15 @@ def _next_goal(failure: Finding, count: int, spent: float) -> int:
 
 def rule_for(
     engine: Engine[Any],
-    carry: Any,
+    size: int,
     diagnostics: tuple[Diagnostic, ...],
     draws: int | None,
     max_draws: int | None,
     *,
     stored: bool,
 ) -> StoppingRule:
-    """The rule that `run`'s arguments ask for, within what memory allows."""
-    size, least = engine.bytes_per_draw(carry), draws or 1
+    """The rule that `run`'s arguments ask for, within what memory allows at `size` bytes a draw."""
+    least = draws or 1
     if stored:
         # Diagnostics read a store one variable at a time, and nothing else reads it at all.
         parts = variables_of(engine.space).values()

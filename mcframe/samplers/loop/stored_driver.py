@@ -14,11 +14,12 @@ import attrs
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace, map_draws
-from mcframe.evaluation.evaluator import Evaluator, Tally
+from mcframe.evaluation.capabilities import capabilities_of
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.tally import Tally
 from mcframe.runtime.progress import ProgressBar
 from mcframe.runtime.recorder import Draws
 from mcframe.runtime.store import files, folder, generators
@@ -84,7 +85,7 @@ class StoredDriver(Driver[Any]):
         super().__init__(build, self._calls.spread, rng, bar)
         self._build, self._request, self._workers = build, request, workers
         self._replay = Replay(self.engine, self._program_of(self.engine), self._calls)
-        self._default_until = self.engine.default_until()
+        self._default_until = self.engine.until
         self._rehearsed: list[dict[str, Any]] = []
         self._evidence: dict[str, Any] = {}  # another release's, by which it knew the program
         self._rule = StoredRule()
@@ -100,7 +101,7 @@ class StoredDriver(Driver[Any]):
         request = self._request
         if folder.last_commit(request.root) is None:
             # Before any work, and so before it is known how many chains a kernel will choose.
-            size = Engine.bytes_per_draw(self.engine, None) * (request.settings.get("chains") or 1)
+            size = self.bytes_per_draw() * (request.settings.get("chains") or 1)
             files.require_room(request.root, request.draws or 0, size)
         with super().opened(), folder.open_to_write(request.root) as self._writer:
             self.recorder = StoreRecorder(self._writer, self.engine.axis)
@@ -151,7 +152,7 @@ class StoredDriver(Driver[Any]):
             self._frozen = verdict is not None
             if verdict is not None:
                 return verdict
-        missing, size = rule.first - count, self.engine.bytes_per_draw(self.carry)
+        missing, size = rule.first - count, self.bytes_per_draw()
         files.require_room(self._request.root, missing, size)
         verdict = super().follow(rule)
         self._rule = attrs.evolve(self._rule, judged=len(verdict.findings))
@@ -189,7 +190,10 @@ class StoredDriver(Driver[Any]):
             self._shown, self._frozen = rule.last, True
         return min(self.goal, rule.last) if same else rule.first
 
-    def _advance(self) -> None:
+    def _advancing(self) -> Callable[[Generator, Any, int], tuple[Any, Draws | None]]:
+        return self._advance
+
+    def _advance(self, rng: Generator, carry: Any, goal: int) -> tuple[Any, Draws | None]:
         if self._due == math.inf:
             self._writer.require_access()
             self._finished, self._due = False, time.monotonic() + INTERVAL
@@ -201,21 +205,23 @@ class StoredDriver(Driver[Any]):
         earlier = self._handover.earlier.count if self._handover else 0
         wanted = 1 + (self.engine.count(self.carry) > earlier)
         if len(self._rehearsed) < wanted and not (self._handover and self.carry.inner is None):
-            carry, block, record = self._replay.record(self.rng, self.carry, self.goal)
+            carry, draws, record = self._replay.record(rng, carry, goal)
             self._rehearsed.append(record)
-        else:
-            carry, block = self.engine.advance(self.rng, self.carry, self.goal)
+            return carry, draws
+        return self.engine.advance(rng, carry, goal)
+
+    def _end_unit(self, carry: Any, draws: Draws | None) -> None:
         with self._shield:
-            self._keep(carry, block)
+            self._keep(carry, draws)
             self._mark()
             self._calls.forget_unit()
             self._unsaved = True
         self._commit_if_due()
 
-    def _keep(self, carry: Any, block: Draws | None) -> None:
+    def _keep(self, carry: Any, draws: Draws | None) -> None:
         # If this breaks off, the draws and the carry are out of step, and must not be committed.
         self._torn = True
-        super()._keep(carry, block)
+        super()._keep(carry, draws)
         self._torn = False
 
     def _mark(self) -> None:
@@ -311,7 +317,7 @@ class StoredDriver(Driver[Any]):
     def _take_over(self, last: folder.Commit, plain: dict[str, Any], init: Any) -> Any:
         """The carry of a `Continuation`, once the program has passed the tests that still apply."""
         stored, positions = Draws.empty(self.engine.space).to_trace(), plain.get("positions")
-        settings = self._request.settings
+        settings, ends = self._request.settings, None
         release = str(last.manifest["versions"]["mcframe"])
         # With nothing recorded, a trace is at most a preview of the draws.
         if (
@@ -320,9 +326,7 @@ class StoredDriver(Driver[Any]):
         ):
             self.recorder.restore(last, found.shape[self.engine.axis])
             stored, ends = found, self.recorder.last()
-            if difference := self.engine.disowns(ends, found.info):
-                raise MismatchError(difference)
-            if positions is None and found.dependence == "chain" and not settings["omitted"]:
+            if positions is None and found.dependence == "chain" and not settings.get("omitted"):
                 positions = points.take(ends.draws, (slice(None), 0))
         compared = self._calls.verify_across_releases(plain["calls"], self._target())
         for record in plain["rehearsed"][:1]:
@@ -330,13 +334,15 @@ class StoredDriver(Driver[Any]):
                 self._replay.verify_first_points(record)
             elif not compared and self._identity.same_init and (recorded := self.recorder.read()):
                 self._replay.verify_first_draws(record, recorded, init)
-        self._continue(Handover.of(stored, release, positions), stored, init)
+        self._continue(Handover.of(stored, release, positions), stored, init, ends)
         self._evidence = {name: plain[name] for name in ("calls", "rehearsed")}
         self._inherited = stored if self._finished else None
         return self.engine.begin(self.rng, init)
 
-    def _continue(self, handover: Handover, stored: Trace, init: Any) -> None:
-        earlier = handover.earlier if handover.earlier.count else None
+    def _continue(
+        self, handover: Handover, stored: Trace, init: Any, last: Draws | None = None
+    ) -> None:
+        earlier = attrs.evolve(handover.earlier, last=last) if handover.earlier.count else None
         self._calls.forget_functions()
         engine = self._build(attrs.evolve(self.context, earlier=earlier))
         self.engine, self._handover = Continuation(engine, handover, stored, init), handover

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.adaptation.adaptive import Plan, adapted, plan_of, prepared, restarted
+from mcframe.adaptation.inner_kernels import log_density_at
 from mcframe.adaptation.stuck_chains import rescued, runaways, stragglers
 from mcframe.core import points
 from mcframe.core.errors import InputError
@@ -15,9 +16,9 @@ from mcframe.core.state import State, Window
 from mcframe.core.types import Array, Points
 from mcframe.evaluation.derived_values import DerivedHistory
 from mcframe.evaluation.evaluator import Evaluator
-from mcframe.evaluation.views import TargetView, View, view_for
-from mcframe.kernels.composite.subkernels import log_density_at
-from mcframe.kernels.periodic import circling
+from mcframe.evaluation.mapped_view import view_for
+from mcframe.evaluation.views import TargetView, View
+from mcframe.kernels.periodic import around_circles
 from mcframe.samplers.mcmc.phases import Anneal, Phase
 from mcframe.samplers.mcmc.step_buffer import StepBuffer, step_bytes
 
@@ -40,9 +41,10 @@ class BurningIn:
     window: StepBuffer | None = None
     filled: int = 0
     closes_phase: bool = False
+    cost: tuple[int, int] = (0, 0)  # the evaluations and the gradients of the open window's steps
     best: float = -np.inf
     history: Array = attrs.field(factory=lambda: np.empty((0, 3)))  # step, temperature, best
-    trail: DerivedHistory | None = None  # the engine's, if the density returns derived values
+    derived: DerivedHistory | None = None  # the engine's, if the density returns derived values
 
 
 class BurnInLoop:
@@ -51,7 +53,7 @@ class BurnInLoop:
     def __init__(self, evaluator: Evaluator, kernel: Kernel, phases: tuple[Phase, ...]) -> None:
         if not evaluator.space.dimension:
             raise InputError(f"There is nothing to sample in {evaluator.space!r}. Free a variable.")
-        self.kernel = kernel = circling(kernel, evaluator.target)
+        self.kernel = kernel = around_circles(kernel, evaluator.target)
         self._evaluator = evaluator
         self._cold = view_for(kernel, TargetView(evaluator))
         self.plan = plan_of(kernel, self._cold)
@@ -90,7 +92,9 @@ class BurnInLoop:
         phase, kernel = self.phases[now.phase], now.kernel
         temperature = phase.temperature(now.elapsed)
         view = self.view(temperature)
-        state = kernel.step(rng, view, self.at_temperature(rng, now, temperature))
+        tally, state = self._evaluator.tally, self.at_temperature(rng, now, temperature)
+        evaluations, gradients = now.cost[0] - tally.evaluations, now.cost[1] - tally.gradients
+        state = kernel.step(rng, view, state)
         if not now.total:
             checked(state, now.state.position, kernel, "step")
         window, closes = now.window, now.closes_phase
@@ -117,6 +121,7 @@ class BurnInLoop:
             window,
             filled,
             closes,
+            (evaluations + tally.evaluations, gradients + tally.gradients),
             best,
             history,
         )
@@ -150,9 +155,18 @@ class BurnInLoop:
     def _tune(self, rng: Generator, now: BurningIn, steps: StepBuffer) -> BurningIn:
         view = self.view(now.temperature)
         final = now.closes_phase and now.phase == len(self.phases) - 1
-        window = Window(*steps.read(now.filled), now.temperature, final, elapsed=now.elapsed)
+        window = Window(
+            *steps.read(now.filled),
+            now.temperature,
+            final,
+            elapsed=now.elapsed,
+            evaluations=now.cost[0],
+            gradients=now.cost[1],
+        )
         kernel = adapted(rng, now.kernel, view, window)
         plan = plan_of(kernel, view, now.elapsed)
+        if plan.again:
+            return attrs.evolve(now, kernel=kernel, plan=plan)
         levels, dimension = window.stats["log_density"], view.space.dimension
         lost = stragglers(levels, dimension) if plan.rescue else np.zeros(len(levels), bool)
         was_hot = now.temperature == 1 and now.history[:, 1].max(initial=1) > 1
@@ -162,7 +176,9 @@ class BurnInLoop:
         if lost.any() and not final:
             state = _evaluated(view, rescued(rng, window, state.position, lost))
         state = restarted(rng, kernel, view, state, now.state)
-        return attrs.evolve(now, kernel=kernel, plan=plan, state=state, window=None, filled=0)
+        return attrs.evolve(
+            now, kernel=kernel, plan=plan, state=state, window=None, filled=0, cost=(0, 0)
+        )
 
     def _annealing(self, now: BurningIn, state: State, temperature: float) -> tuple[float, Array]:
         """The best log density that a chain has had, and the history, with this step if due."""

@@ -8,11 +8,10 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.adaptation.adaptive import report_of
+from mcframe.adaptation.staged import Staged
 from mcframe.core import points
-from mcframe.core.capabilities import fixed_by
 from mcframe.core.errors import SamplingError
 from mcframe.core.kernel import Kernel
-from mcframe.core.results import Diagnostic
 from mcframe.core.state import State
 from mcframe.core.trace import Trace
 from mcframe.core.types import Points
@@ -20,6 +19,9 @@ from mcframe.diagnostics.divergences import usual_divergences
 from mcframe.diagnostics.ess import Ess
 from mcframe.diagnostics.higher_mode import HigherMode
 from mcframe.diagnostics.rhat import RHat
+from mcframe.diagnostics.run_warnings import WARNINGS
+from mcframe.estimators.weights import RAW_SHAPE, THIN_TAIL, UNCOVERED
+from mcframe.evaluation.capabilities import fixed_by
 from mcframe.evaluation.derived_values import CallLog, DerivedHistory
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.target_checks import probe_rounding, probe_target
@@ -32,26 +34,29 @@ from mcframe.samplers.mcmc.phases import Phase
 from mcframe.samplers.mcmc.starts import starting_points
 from mcframe.samplers.mcmc.step_buffer import StepBuffer, step_bytes
 from mcframe.spaces import Named, Real, Space
+from mcframe.spaces.angle_draws import PERIODIC
 from mcframe.spaces.variables import cast, contains_all, variables_of
 from mcframe.targets.observed_model import model_info
 
-_MOST_GRADIENTS = 3e7  # under the default max_draws
 _EDGE = 500  # the size of a draw's logarithm; floating point ends at about 709
+# Estimators and reports read these entries of a trace's info, so a kernel's go under other names.
+_RESERVED = PERIODIC, RAW_SHAPE, THIN_TAIL, UNCOVERED, WARNINGS, "tolerance_bias", "retuned_at"
 _BURST = 8  # steps in one unit of work, where there is no density to wait for
 _BLOCK_BYTES = 2**19  # kept steps are mapped to the space's coordinates in blocks of this size
 
 
 @attrs.frozen(eq=False)
 class Sampling:
-    """The chains once the kernel is frozen."""
+    """The chains once the kernel is frozen. `transition` is `kernel` without its stages."""
 
     kernel: Kernel
+    transition: Kernel
     state: State
     info: dict[str, Any]
     steps: int = 0
     buffer: StepBuffer | None = None
     filled: int = 0
-    trail: DerivedHistory | None = None  # if the density returns derived values
+    derived: DerivedHistory | None = None  # if the density returns derived values
 
 
 Chains = BurningIn | Sampling
@@ -61,7 +66,10 @@ Carry = TypeVar("Carry", bound=Chains)
 class ChainEngine(Engine[Chains]):
     """Runs the phases, and then keeps every `thin`-th step."""
 
+    takes_init = True
+    until = Ess(4000), RHat(1.01)
     most_draws = 100_000
+    most_evaluations = 3e7  # With long trajectories, time runs out well before memory does.
 
     def __init__(
         self,
@@ -73,19 +81,20 @@ class ChainEngine(Engine[Chains]):
         thin: int = 1,
         omitted: frozenset[str] = frozenset(),
         goal: float | None = None,
+        has_rule: bool = False,
     ) -> None:
         self.evaluator = evaluator
-        self.tuner = BurnInLoop(evaluator, kernel, phases)
+        self.burn_in = BurnInLoop(evaluator, kernel, phases)
         self.space = _without(evaluator.space, omitted)
-        self._view = self.tuner.view()
+        self._view = self.burn_in.view()
         self._chains = chains
-        self._thin = thin
+        self._thin, self._has_rule = thin, has_rule
         self._model = model_info(evaluator.target)
-        self.first_goal = first_look(goal, chains or self.tuner.plan.chains)
+        self.first_goal = first_look(goal, chains or self.burn_in.plan.chains)
         self.safeguards = safeguards(goal)
 
     def begin(self, rng: Generator, init: Any) -> BurningIn:
-        default = self.tuner.plan.chains
+        default = self.burn_in.plan.chains
         chains = self._chains or default
         require_memory(
             64 * chains * self.evaluator.space.dimension, f"{chains:,} chains", "Run fewer."
@@ -93,38 +102,40 @@ class ChainEngine(Engine[Chains]):
         start = starting_points(rng, self.evaluator, init, self._chains, default)
         probe_target(self.evaluator, start)
         with self.evaluator.recording() as call_log:
-            carry = self.tuner.begin(rng, start)
-        return self._with_trail(carry, None, call_log)
+            carry = self.burn_in.begin(rng, start)
+        return self._with_derived(carry, None, call_log)
 
     def advance(self, rng: Generator, carry: Chains, goal: int) -> tuple[Chains, Draws | None]:
         if isinstance(carry, BurningIn):
-            advance = self._freeze if self.tuner.finished(carry) else self.tuner.advance
+            advance = self._freeze if self.burn_in.finished(carry) else self.burn_in.advance
             with self.evaluator.recording() as call_log:
                 tuned = advance(rng, carry)
-            return self._with_trail(tuned, carry.trail, call_log), None
+            return self._with_derived(tuned, carry.derived, call_log), None
         state, steps, buffer, filled = carry.state, carry.steps, carry.buffer, carry.filled
-        trail = carry.trail
+        derived = carry.derived
         # Exact conditionals alone are so quick that this loop's own cost would show.
         for _ in range(
             1 if self._view.has_density else min(_BURST, goal * self._thin - steps) or 1
         ):
             with self.evaluator.recording() as call_log:
-                state = carry.kernel.step(rng, self._view, state)
+                state = carry.transition.step(rng, self._view, state)
             if not steps:
                 checked(state, carry.state.position, carry.kernel, "step")
-            trail = self._follow(trail, call_log, state)
+            derived = self._follow(derived, call_log, state)
             steps += 1
             if steps % self._thin == 0:
                 if buffer is None:
                     size = step_bytes(state) + len(state.log_density) * self._derived_bytes()
                     buffer = StepBuffer.for_states_like(state, max(1, _BLOCK_BYTES // size))
                 buffer.write(filled, state)
-                if trail and trail.now:
-                    buffer.write_derived(filled, trail.now.derived)
+                if derived and derived.now:
+                    buffer.write_derived(filled, derived.now.derived)
                 filled += 1
                 if filled == buffer.capacity:
                     break
-        after = Sampling(carry.kernel, state, carry.info, steps, buffer, filled, trail)
+        after = Sampling(
+            carry.kernel, carry.transition, state, carry.info, steps, buffer, filled, derived
+        )
         return (
             self.flush(after) if buffer is not None and filled == buffer.capacity else (after, None)
         )
@@ -161,63 +172,56 @@ class ChainEngine(Engine[Chains]):
         info = self.info(carry) if isinstance(carry, BurningIn) else dict(carry.info)
         if gradients := self.evaluator.tally.gradients:
             info["gradients"] = gradients
-        return recorded.to_trace(info=info | self._model, fixed=fixed_by(self.evaluator.target))
+        kernel = carry.transition if isinstance(carry, Sampling) else None
+        fixed = fixed_by(self.evaluator.target)
+        return recorded.to_trace(info=info | self._model, fixed=fixed, kernel=kernel)
 
-    def doubts(self, carry: Chains, trace: Trace, *, converging: bool) -> list[str]:
-        found = [trace.info["rounding"]] if "rounding" in trace.info else []
-        if not converging:
+    def warnings(self, carry: Chains, trace: Trace) -> list[str]:
+        found = report_of(carry.kernel, trace).warnings
+        if not self._has_rule:  # These need all the draws, and a summary judges them afresh.
             return found
-        divergences = usual_divergences(trace).evaluate(trace)
-        found += [str(divergences)] if divergences.status == "fail" else []
-        if not (higher := HigherMode().evaluate(trace)).ok:
-            found.append(str(higher))
-        return report_of(carry.kernel, trace)[1] + found + _at_the_edge(self.space, trace)
-
-    def affordable(self, carry: Chains) -> int:
-        # With long trajectories, time runs out well before memory does.
-        each = self.evaluator.tally.gradients / max(1, self.count(carry))
-        return int(min(self.most_draws, _MOST_GRADIENTS / max(1, each)))
+        findings = usual_divergences(trace).evaluate(trace), HigherMode().evaluate(trace)
+        failures = [str(each) for each in findings if each.status == "fail"]
+        return found + failures + _at_the_edge(self.space, trace)
 
     def status(self, carry: Chains, goal: int) -> tuple[str, int, int]:
-        if isinstance(carry, Sampling) or self.tuner.finished(carry):
+        if isinstance(carry, Sampling) or self.burn_in.finished(carry):
             return super().status(carry, goal)
         # The draws count too, so that the time left is that of the run.
-        phases = self.tuner.phases[carry.phase :]
+        phases = self.burn_in.phases[carry.phase :]
         steps = sum(phase.length(carry.plan) for phase in phases) + goal * self._thin
         return phases[0].name, carry.elapsed, steps
-
-    def bytes_per_draw(self, carry: Chains) -> int:
-        return len(carry.state.log_density) * (
-            super().bytes_per_draw(carry) + self._derived_bytes()
-        )
-
-    def default_until(self) -> tuple[Diagnostic, ...]:
-        return Ess(4000), RHat(1.01)
 
     def _derived_bytes(self) -> int:
         return 8 * sum(map(math.prod, self.evaluator.tally.derived.values()))
 
     def _follow(
-        self, trail: DerivedHistory | None, call_log: CallLog, state: State
+        self, derived: DerivedHistory | None, call_log: CallLog, state: State
     ) -> DerivedHistory | None:
         if not self.evaluator.tally.derived:
             return None
-        return (trail or DerivedHistory()).after(call_log, self._view.outward(state.position)[0])
+        return (derived or DerivedHistory()).after(call_log, self._view.outward(state.position)[0])
 
-    def _with_trail(self, carry: Carry, before: DerivedHistory | None, call_log: CallLog) -> Carry:
-        trail = self._follow(before, call_log, carry.state)
-        return carry if trail is None else attrs.evolve(carry, trail=trail)
+    def _with_derived(
+        self, carry: Carry, before: DerivedHistory | None, call_log: CallLog
+    ) -> Carry:
+        derived = self._follow(before, call_log, carry.state)
+        return carry if derived is None else attrs.evolve(carry, derived=derived)
 
     def _freeze(self, rng: Generator, carry: BurningIn) -> Sampling:
-        state, info = self.tuner.at_temperature(rng, carry, 1.0), self.info(carry)
+        state, info = self.burn_in.at_temperature(rng, carry, 1.0), self.info(carry)
         x = self._view.outward(state.position)[0]
-        if coarse := probe_rounding(self.evaluator, x, float(state.log_density.max())):
-            info["rounding"] = coarse
-        return Sampling(carry.kernel, state, info)
+        height, kernel = float(state.log_density.max()), carry.kernel
+        self.evaluator.tally.rounding = probe_rounding(self.evaluator, x, height) or ""
+        return Sampling(
+            kernel, kernel.kernel if isinstance(kernel, Staged) else kernel, state, info
+        )
 
     def info(self, carry: BurningIn) -> dict[str, Any]:
         """What burn-in chose."""
-        info = {**report_of(carry.kernel)[0], "burn_in": carry.total, "thin": self._thin}
+        choices = report_of(carry.kernel).choices.items()
+        info = {f"kernel.{key}" if key in _RESERVED else key: value for key, value in choices}
+        info |= {"burn_in": carry.total, "thin": self._thin}
         return {**info, "annealing": annealing_report(carry)} if len(carry.history) else info
 
 

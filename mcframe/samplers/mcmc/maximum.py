@@ -1,6 +1,6 @@
 """Finding the best point that the chains see."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
@@ -10,6 +10,7 @@ from mcframe.core import points
 from mcframe.core.target import Target
 from mcframe.core.types import Array, Points
 from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.return_values import Derived
 
 
 @attrs.frozen(eq=False)
@@ -37,16 +38,13 @@ class BestSeen(Evaluator):
 
     def __init__(self, target: Target) -> None:
         super().__init__(target)
-        # Every density must pass through `_call`.
-        self.capabilities = attrs.evolve(
-            self.capabilities, with_gradient=None, with_unconstrained_gradient=None
-        )
+        self.is_unconstrained = False  # Those values have the Jacobian in them.
 
-    def _call(self, function: Any, x: Points, tail: tuple[int, ...]) -> Array:
-        values = super()._call(function, x, tail)
+    def _checked(self, values: Array, derived: Derived, at: Callable[[], Points]) -> Array:
+        values = super()._checked(values, derived, at)
         totals = points.sum_per_point(values)
         if len(totals) and totals.max() > self.value:
             row = int(np.argmax(totals))
             self.value = float(totals[row])
-            self.point = points.map_points(lambda array: array[row].copy(), x)
+            self.point = points.map_points(lambda array: array[row].copy(), at())
         return values

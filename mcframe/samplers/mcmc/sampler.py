@@ -5,13 +5,13 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from mcframe.core.capabilities import capabilities_of
+from mcframe.core.copying import replaced
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.target import Target
 from mcframe.core.types import Seed
+from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.current_run import begin_run
-from mcframe.evaluation.evaluator import Evaluator
 from mcframe.inputs.validation import as_count, as_generator, unknown_name
 from mcframe.kernels.default.choice import kernel_for
 from mcframe.plugins.registry import resolve
@@ -71,17 +71,17 @@ class Sampler(Pipeline):
             raise InputError(
                 f"anneal needs a Schedule, such as mc.GeometricCooling(10, 1), not {schedule!r}."
             )
-        return self._with(
-            _phases=(*self._phases, Anneal(schedule, as_count(steps, "anneal's steps")))
+        return replaced(
+            self, _phases=(*self._phases, Anneal(schedule, as_count(steps, "anneal's steps")))
         )
 
     def burn_in(self, n: int) -> Self:
         """Add `n` steps in which the kernel tunes itself and nothing is kept. 0 means none."""
-        return self._with(_phases=(*self._phases, BurnIn(as_count(n, "burn_in"))))
+        return replaced(self, _phases=(*self._phases, BurnIn(as_count(n, "burn_in"))))
 
     def thin(self, k: int) -> Self:
         """Keep every `k`-th step. The others are never held."""
-        return self._with(_thin=as_count(k, "thin", 1))
+        return replaced(self, _thin=as_count(k, "thin", 1))
 
     def omit(self, *names: str) -> Self:
         """Leave these variables, such as latent labels, out of the trace."""
@@ -91,7 +91,7 @@ class Sampler(Pipeline):
                 raise unknown_name("variable", name, known)
         if self._omitted.union(names) == set(known):
             raise InputError("That would omit every variable. Keep at least one.")
-        return self._with(_omitted=self._omitted.union(names))
+        return replaced(self, _omitted=self._omitted.union(names))
 
     def maximize(
         self, *, rng: Seed | None = None, init: Any = None, progress: bool | None = None
@@ -111,8 +111,8 @@ class Sampler(Pipeline):
         try:
             with np.errstate(all="ignore"):
                 now = engine.begin(generator, init)
-                while not engine.tuner.finished(now):
-                    now = engine.tuner.advance(generator, now)
+                while not engine.burn_in.finished(now):
+                    now = engine.burn_in.advance(generator, now)
                     bar.update(*engine.status(now, 0), f"best {best.value:.6g}")
         finally:
             bar.close()
@@ -122,20 +122,21 @@ class Sampler(Pipeline):
     def _chosen_kernel(self) -> Kernel | None:
         return self.kernel or _as_kernel(self.target.default_kernel())
 
-    def _engine(self, context: Context) -> ChainEngine:
+    def make_engine(self, context: Context) -> ChainEngine:
         phases = self._phases
         if not any(isinstance(phase, BurnIn) for phase in phases):
             phases = (*phases, BurnIn())
-        evaluator = Evaluator(self.target, context.tally, context.spread)
+        evaluator = context.evaluator(self.target)
         kernel, space = self._chosen_kernel(), self.target.space
         # Only the default on a continuous space can reach a goal in a few steps, so is sized to it.
         goal = context.goal if kernel is None and space.continuous else None
         return ChainEngine(
             evaluator,
-            kernel or kernel_for(space, goal),
+            kernel or kernel_for(space, goal, has_gradient=evaluator.has_gradient),
             phases,
             chains=context.earlier.shape[0] if context.earlier else self.chains,
             thin=self._thin,
             omitted=self._omitted,
             goal=goal,
+            has_rule=context.has_rule,
         )

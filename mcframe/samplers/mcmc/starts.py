@@ -10,8 +10,9 @@ from mcframe.core import points
 from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.target import Target
 from mcframe.core.types import Array, Points
-from mcframe.evaluation.evaluator import Evaluator, Tally
+from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.rounding import stand_in_advice, stand_ins
+from mcframe.evaluation.tally import Tally
 from mcframe.inputs.labels import is_frame, is_series
 from mcframe.inputs.validation import unknown_name
 from mcframe.spaces import Integer, Named, Space

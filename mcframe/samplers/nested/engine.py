@@ -9,12 +9,12 @@ from numpy.random import Generator
 from scipy.special import softmax
 
 from mcframe.core import points
-from mcframe.core.capabilities import fixed_by
 from mcframe.core.results import Estimate
 from mcframe.core.trace import Trace
 from mcframe.estimators.average import with_doubts
 from mcframe.estimators.log_normalizer import LogNormalizer
 from mcframe.evaluation.batching import LARGEST_BATCH
+from mcframe.evaluation.capabilities import fixed_by
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.target_checks import probe_target
 from mcframe.inputs.memory import require_memory
@@ -22,7 +22,7 @@ from mcframe.mode_search import Search
 from mcframe.runtime.recorder import Draws
 from mcframe.samplers.from_prior import outside_doubts
 from mcframe.samplers.independent.stream import as_row
-from mcframe.samplers.loop.engine import Engine, refuse_init
+from mcframe.samplers.loop.engine import Engine
 from mcframe.samplers.nested.check import check
 from mcframe.samplers.nested.levels import MOST_STAGES, Levels, first_level, next_level
 from mcframe.samplers.nested.markov_steps import AnnealedProposal, MarkovSteps
@@ -46,7 +46,6 @@ _RIDGE_CHECKING = 20  # more evaluations for each of those, in a check
 # a mode that the search finds is fitted at once.
 _LOST, _MANY_FITS = 1.3, 4
 _RULING = 0.2  # the share of Z with which one point shows a mode that was missed
-_MOST_EVALUATIONS = 2 * 10**6  # for the draws, by default
 
 
 @attrs.frozen(eq=False)
@@ -90,11 +89,14 @@ class NestedRun:
 class NestedEngine(Engine[NestedRun]):
     """A trial's draws are held back until they have shown its proposal to be sound."""
 
-    def __init__(self, model: PosteriorInCoordinates, live: int) -> None:
+    most_evaluations = 2 * 10**6  # for the draws, by default
+    extra_bytes = 25
+
+    def __init__(self, model: PosteriorInCoordinates, live: int, *, has_rule: bool) -> None:
+        self._has_rule = has_rule
         self.model, self.live, self.space = model, live, model.space
 
     def begin(self, rng: Generator, init: Any) -> NestedRun:
-        refuse_init(init, "NestedSampler")
         # A fit holds several times as many points, in the coordinates of each of its components.
         size = 4000 * self.live * self.model.dimension
         require_memory(size, f"{self.live:,} live points", "Lower live_points.")
@@ -128,13 +130,6 @@ class NestedEngine(Engine[NestedRun]):
             return f"log likelihood {carry.levels.level:.6g}", 0, goal
         return "sampling" if carry.batch else "fitting the proposal", carry.count, goal
 
-    def bytes_per_draw(self, carry: NestedRun) -> int:
-        derived = sum(map(math.prod, self.model.evaluator.tally.derived.values()))
-        return super().bytes_per_draw(carry) + 8 * (2 + derived)
-
-    def affordable(self, carry: NestedRun) -> int:
-        return _MOST_EVALUATIONS // (1 + _LENGTHS[carry.effort])
-
     def trace(self, carry: NestedRun, recorded: Draws) -> Trace:
         info: dict[str, Any] = {"live_points": self.live}
         if carry.levels:
@@ -157,8 +152,8 @@ class NestedEngine(Engine[NestedRun]):
             evidence = Estimate(evidence.value, error, evidence.ess, warnings=evidence.warnings)
         return attrs.evolve(trace, estimates={"log_evidence": evidence})
 
-    def doubts(self, carry: NestedRun, trace: Trace, *, converging: bool) -> list[str]:
-        if converging and "log_evidence" in trace.estimates:
+    def warnings(self, carry: NestedRun, trace: Trace) -> list[str]:
+        if self._has_rule and "log_evidence" in trace.estimates:
             return list(trace.estimates["log_evidence"].warnings)
         return self._doubts(carry)
 
@@ -255,7 +250,7 @@ class NestedEngine(Engine[NestedRun]):
             return self._given_up(attrs.evolve(carry, effort=carry.effort + 1), levels, trial)
         if may_refit and trial.missed:
             return self._given_up(carry, levels, trial)
-        if trial.effective < WANTED and made * each < _MOST_EVALUATIONS / 8:
+        if trial.effective < WANTED and made * each < self.most_evaluations / 8:
             return self._longer(rng, carry, trial)
         if may_refit and trial.heavy_tailed:
             return self._given_up(carry, levels, trial)

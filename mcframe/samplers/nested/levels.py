@@ -6,14 +6,13 @@ from numpy.random import Generator
 from scipy.special import logsumexp, softmax
 
 from mcframe.core.errors import SamplingError
-from mcframe.estimators.weights import kish
 from mcframe.evaluation.batching import LARGEST_BATCH
 from mcframe.samplers.nested.isolated_points import IsolatedPoint, outposts
 from mcframe.samplers.nested.markov_steps import MarkovSteps
 from mcframe.samplers.nested.model import Cloud, PosteriorInCoordinates
 from mcframe.samplers.nested.pool import Contour, EvaluatedPoints, evened
 from mcframe.samplers.nested.proposal import Fit
-from mcframe.statistics.resampling import systematic
+from mcframe.statistics.resampling import kish, systematic
 
 _FIRST_BATCHES = 4  # of the prior, in units of the live points
 _LIVE_SHARE = 0.25  # of Z: once the live points hold less, the bulk of the posterior is behind them

@@ -14,11 +14,11 @@ from mcframe.core.types import Array, Points
 from mcframe.distributions.from_uniform import has_uniform_map
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.return_values import Derived, joined
+from mcframe.samplers.from_prior import prior_of
 from mcframe.samplers.prior_coordinates import Coordinates, Joined, Scaled, Standard, Turns
 from mcframe.spaces import Periodic, Space
 from mcframe.spaces.variables import cast, variables_of
 from mcframe.statistics.mixtures.cluster_tree import fit_cloud
-from mcframe.targets.posterior import Posterior
 from mcframe.targets.product import Product
 
 _PRIOR_DRAWS = 4000, 200_000  # to fit a prior whose integral is unknown, and to measure that
@@ -70,10 +70,9 @@ class Cloud:
 class PosteriorInCoordinates:
     """Evaluates a posterior at z: the prior's normal scores, where it has them."""
 
-    def __init__(self, posterior: Posterior, evaluator: Evaluator) -> None:
-        assert isinstance(posterior.prior, Distribution)
-        self.prior, self.evaluator, self.space = posterior.prior, evaluator, evaluator.space
-        self.coordinates = _coordinates(posterior.prior, self.space, "its prior")
+    def __init__(self, evaluator: Evaluator) -> None:
+        self.prior, self.evaluator, self.space = prior_of(evaluator), evaluator, evaluator.space
+        self.coordinates = _coordinates(self.prior, self.space, "its prior")
         self.dimension, self.angles = self.coordinates.dimension, self.coordinates.angles
         if not self.dimension:
             raise InputError(

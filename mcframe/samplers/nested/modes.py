@@ -1,14 +1,14 @@
 """The shared search for modes, in the coordinates of a nested run."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import attrs
 import numpy as np
 from numpy.random import Generator
 
 from mcframe.core.types import Array
-from mcframe.evaluation.views import TargetView, View, Wrapping
+from mcframe.evaluation.mapped_view import Mapped
+from mcframe.evaluation.views import TargetView
 from mcframe.mode_search import Search, search_modes
 from mcframe.mode_search.search import follow_up, revise
 from mcframe.samplers.nested.isolated_points import IsolatedPoint, outposts
@@ -16,7 +16,7 @@ from mcframe.samplers.nested.levels import Levels
 from mcframe.samplers.nested.model import PosteriorInCoordinates
 from mcframe.samplers.nested.pool import EvaluatedPoints, evened
 from mcframe.samplers.nested.proposal import Chart, Fit
-from mcframe.spaces import Real, Space
+from mcframe.spaces import Real
 from mcframe.statistics.resampling import systematic
 
 _STARTS = 24  # as many as a search looks at, for an effort of 1
@@ -30,17 +30,14 @@ _SWEPT = 4  # draws of the prior for each live point, in a last look for such a 
 _LIKE_HEIGHTS = 2.0  # the range of the log likelihood at peaks that the levels treat alike
 
 
-@attrs.frozen(eq=False)
-class InChart(Wrapping):
+class InChart(Mapped):
     """The posterior in a chart's coordinates."""
 
-    inner: View
-    model: PosteriorInCoordinates
-    chart: Chart
+    only_maps = False
 
-    @property
-    def space(self) -> Space:  # type: ignore[override]
-        return Real(self.model.dimension)
+    def __init__(self, model: PosteriorInCoordinates, chart: Chart) -> None:
+        super().__init__(TargetView(model.evaluator), space=Real(model.dimension))
+        self.model, self.chart = model, chart
 
     @property
     def has_gradient(self) -> bool:
@@ -57,12 +54,6 @@ class InChart(Wrapping):
     def initial(self, rng: Generator, n: int) -> Array:
         return self.chart.inward(self.model.coordinates.draw(rng, n))[0]
 
-    def powered(self, power: Any) -> "InChart":
-        return attrs.evolve(self, inner=self.inner.powered(power))
-
-    def select(self, rows: Any) -> "InChart":
-        return attrs.evolve(self, inner=self.inner.select(rows))
-
 
 def search_pool(
     rng: Generator, model: PosteriorInCoordinates, levels: Levels
@@ -75,7 +66,7 @@ def search_pool(
     pool = levels.pool
     weights = evened(pool.log_weights, _STARTS)
     chart = Chart.around(model.angles, pool.cloud.z, weights)
-    view = InChart(TargetView(model.evaluator), model, chart)
+    view = InChart(model, chart)
 
     def starts(known: Array, remote: Sequence[IsolatedPoint], n: int) -> Array:
         """The known points, then outposts, and for a third at least draws of the prior."""
@@ -132,6 +123,6 @@ def search_further(
     """The same, after following up any of the pool's points that the modes do not account for."""
     best = pool.cloud.take([np.argmax(pool.log_weights), np.argmax(pool.cloud.posterior)])
     u, log_jacobian = chart.inward(best.z)
-    view = InChart(TargetView(model.evaluator), model, chart)
+    view = InChart(model, chart)
     search = revise(rng, view, search, u, best.posterior + log_jacobian)
     return search, Fit(search.mixture(), chart)

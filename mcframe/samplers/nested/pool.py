@@ -11,11 +11,11 @@ from numpy.random import Generator
 from scipy.special import logsumexp, softmax
 
 from mcframe.core.types import Array
-from mcframe.estimators.weights import kish
 from mcframe.samplers.nested.model import Cloud
 from mcframe.samplers.nested.proposal import Blend, Fit
 from mcframe.statistics.mixtures.student import log_sum
 from mcframe.statistics.mixtures.student_fit import flattened
+from mcframe.statistics.resampling import kish
 
 _FORGOTTEN = 1e-4  # the share of Z that the points which are dropped may hold together
 

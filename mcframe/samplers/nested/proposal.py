@@ -7,13 +7,12 @@ from scipy.special import chdtri, softmax
 
 from mcframe.adaptation.angle_cuts import centred
 from mcframe.core.types import Array
-from mcframe.estimators.weights import kish
 from mcframe.samplers.nested.model import Cloud, PosteriorInCoordinates
 from mcframe.spaces import Periodic, Space
 from mcframe.statistics.mixtures.cluster_tree import fit_cloud
 from mcframe.statistics.mixtures.student import StudentMixture, log_sum
 from mcframe.statistics.mixtures.student_fit import enriched
-from mcframe.statistics.resampling import systematic
+from mcframe.statistics.resampling import kish, systematic
 from mcframe.transforms.marginal import Marginal, fit_marginal
 from mcframe.transforms.triangular import Triangular, fit_triangular
 

@@ -4,20 +4,19 @@ from typing import Any
 
 import attrs
 
-from mcframe.evaluation.evaluator import Evaluator
+from mcframe.core.target import Target
 from mcframe.inputs.validation import as_count
 from mcframe.samplers.from_prior import as_posterior
 from mcframe.samplers.loop.engine import Context
 from mcframe.samplers.loop.pipeline import Pipeline
 from mcframe.samplers.nested.engine import NestedEngine
 from mcframe.samplers.nested.model import PosteriorInCoordinates
-from mcframe.targets.posterior import Posterior
 
 _FEWEST_LIVE = 100
 _USUAL_LIVE, _LIVE_PER_DIMENSION = 500, 50
 
 
-def _as_posterior(given: Any) -> Posterior:
+def _as_posterior(given: Any) -> Target:
     return as_posterior(given, "NestedSampler")
 
 
@@ -38,17 +37,15 @@ class NestedSampler(Pipeline):
     `trace.estimates["log_evidence"]` is log Z, for the prior scaled to integrate to 1.
 
     Args:
-        posterior: A `Posterior` whose prior can be drawn from.
+        posterior: A `Posterior`, or any target that offers a prior which can be drawn from.
         live_points: More are slower, and less likely to miss a small mode. It is also the size of
             a batch. By default 500, or 50 for each dimension if that is more.
     """
 
-    posterior: Posterior = attrs.field(converter=_as_posterior)
+    posterior: Target = attrs.field(converter=_as_posterior)
     live_points: int | None = attrs.field(default=None, kw_only=True, converter=_as_live)
 
-    def _engine(self, context: Context) -> NestedEngine:
-        model = PosteriorInCoordinates(
-            self.posterior, Evaluator(self.posterior, context.tally, context.spread)
-        )
+    def make_engine(self, context: Context) -> NestedEngine:
+        model = PosteriorInCoordinates(context.evaluator(self.posterior))
         usual = max(_USUAL_LIVE, _LIVE_PER_DIMENSION * model.dimension)
-        return NestedEngine(model, self.live_points or usual)
+        return NestedEngine(model, self.live_points or usual, has_rule=context.has_rule)

@@ -7,11 +7,11 @@ from scipy.special import logsumexp, softmax
 
 from mcframe.core.types import Array
 from mcframe.estimators.tails import ruling_shape
-from mcframe.estimators.weights import kish
 from mcframe.samplers.nested.markov_steps import AnnealedProposal
 from mcframe.samplers.nested.model import Cloud, PosteriorInCoordinates
 from mcframe.samplers.nested.pool import EvaluatedPoints
 from mcframe.samplers.nested.proposal import Blend, Fit
+from mcframe.statistics.resampling import kish
 
 WANTED = 4000  # effective draws, for which the effort is planned
 _FITTED_PER_LIVE = 8  # points that a fit to the posterior uses

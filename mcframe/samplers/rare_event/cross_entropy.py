@@ -13,7 +13,6 @@ from scipy.special import logsumexp
 
 from mcframe.core.types import Array
 from mcframe.estimators.tails import ruling_shape
-from mcframe.estimators.weights import kish
 from mcframe.samplers.prior_coordinates import Coordinates
 from mcframe.samplers.rare_event.gaussians import (
     along_own_axes,
@@ -26,6 +25,7 @@ from mcframe.samplers.rare_event.marginals import Marginals
 from mcframe.samplers.rare_event.score import ScoreFunction
 from mcframe.statistics.mixtures.student import StudentMixture, log_sum
 from mcframe.statistics.mixtures.student_fit import flattened
+from mcframe.statistics.resampling import kish
 
 # The parts of a proposal, each with its share.
 Blend = tuple[tuple[float, StudentMixture | Marginals], ...]

@@ -9,9 +9,8 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.capabilities import capabilities_of, fixed_by
 from mcframe.core.errors import InputError
-from mcframe.core.results import Diagnostic, Estimate, Estimator
+from mcframe.core.results import Estimate, Estimator
 from mcframe.core.target import Distribution
 from mcframe.core.trace import Trace
 from mcframe.core.types import Points
@@ -19,9 +18,10 @@ from mcframe.diagnostics.standard_error import StandardError
 from mcframe.distributions.from_uniform import has_uniform_map
 from mcframe.estimators.average import with_doubts
 from mcframe.estimators.probability import proportion
+from mcframe.evaluation.capabilities import capabilities_of, fixed_by
 from mcframe.runtime.recorder import Draws
 from mcframe.samplers.independent.stream import Stream, as_row
-from mcframe.samplers.loop.engine import Context, Engine, refuse_init
+from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.samplers.prior_coordinates import Coordinates, Scaled, Standard
 from mcframe.samplers.rare_event import splitting
 from mcframe.samplers.rare_event.cross_entropy import (
@@ -101,16 +101,17 @@ class RareEngine(Engine[Carry]):
 
     first_goal = 20_000
     most_draws = 2 * 10**6
+    extra_bytes = 17
 
     def __init__(
         self, distribution: Distribution, score: ScoreFunction, level: float, context: Context
     ) -> None:
         self.distribution, self.score, self.level = distribution, score, level
         self.space, self.context = distribution.space, context
+        self.until = (StandardError(EventProbability(level), relative=0.05),)
         self.can_scale = self.space.continuous and capabilities_of(distribution).has_density
 
     def begin(self, rng: Generator, init: Any) -> Carry:
-        refuse_init(init, "RareEventSampler")
         scaled = not has_uniform_map(self.distribution)
         if scaled and not self.can_scale:
             raise InputError(
@@ -151,16 +152,6 @@ class RareEngine(Engine[Carry]):
         searching = carry.method == _SEARCHING
         return "searching" if searching else "sampling", min(goal, self.count(carry)), goal
 
-    def length(self, goal: int) -> int:
-        # The rows may be one or many, so the recorder is left to grow as it needs.
-        return 0
-
-    def bytes_per_draw(self, carry: Carry) -> int:
-        return super().bytes_per_draw(carry) + 8
-
-    def default_until(self) -> tuple[Diagnostic, ...]:
-        return (StandardError(EventProbability(self.level), relative=0.05),)
-
     def trace(self, carry: Carry, recorded: Draws) -> Trace:
         if carry.rung:
             # Only a whole sweep stands for the distribution.
@@ -185,7 +176,7 @@ class RareEngine(Engine[Carry]):
         estimate = EventProbability(self.level).estimate(trace)
         return attrs.evolve(trace, estimates={"probability": estimate})
 
-    def doubts(self, carry: Carry, trace: Trace, *, converging: bool) -> list[str]:
+    def warnings(self, carry: Carry, trace: Trace) -> list[str]:
         return self._search_doubts(carry) if carry.imprecise else []
 
     def _search_doubts(self, carry: Carry) -> list[str]:

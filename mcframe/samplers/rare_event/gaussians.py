@@ -4,9 +4,9 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core.types import Array
-from mcframe.estimators.weights import kish
 from mcframe.statistics.mixtures.student import GAUSSIAN, StudentMixture
 from mcframe.statistics.mixtures.student_fit import memberships, refit
+from mcframe.statistics.resampling import kish
 
 _MOST_COMPONENTS, _POINTS_PER_COMPONENT, _ITERATIONS = 128, 8, 6
 _ROTATE_UP_TO = 300

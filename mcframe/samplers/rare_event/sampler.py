@@ -52,6 +52,6 @@ class RareEventSampler(Pipeline):
         """The event's estimator, for `StandardError` or `running`. It reuses the trace's scores."""
         return EventProbability(self.level)
 
-    def _engine(self, context: Context) -> Engine[Any]:
+    def make_engine(self, context: Context) -> Engine[Any]:
         score = ScoreFunction(context.spread(self.score), context.tally)
         return RareEngine(self.distribution, score, self.level, context)

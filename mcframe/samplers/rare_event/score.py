@@ -10,8 +10,8 @@ from mcframe.core.errors import InputError
 from mcframe.core.types import Array, Points
 from mcframe.evaluation.batching import InBatches
 from mcframe.evaluation.calling import call_on_batch
-from mcframe.evaluation.evaluator import Tally
 from mcframe.evaluation.return_values import as_array
+from mcframe.evaluation.tally import Tally
 from mcframe.samplers.prior_coordinates import Coordinates
 
 

@@ -1,6 +1,5 @@
 """The engine that runs a pilot, and then replicates that follow its plan."""
 
-import math
 from typing import Any
 
 import attrs
@@ -8,22 +7,24 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.adaptation.adaptive import plan_of, report_of
-from mcframe.adaptation.angle_cuts import Charted, scanned
+from mcframe.adaptation.angle_cuts import scanned
 from mcframe.core import points
-from mcframe.core.capabilities import fixed_by
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.estimators.log_normalizer import LogNormalizer
+from mcframe.evaluation.capabilities import fixed_by
 from mcframe.evaluation.derived_values import Evaluated
 from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.mapped_view import unconstrained, view_for
 from mcframe.evaluation.target_checks import probe_target
-from mcframe.evaluation.views import TargetView, Unconstrained, View, view_for
+from mcframe.evaluation.views import TargetView, View
 from mcframe.inputs.memory import require_memory
 from mcframe.mode_search import Search, revise, search_modes
 from mcframe.runtime.recorder import Draws
-from mcframe.samplers.loop.engine import Context, Engine, refuse_init
+from mcframe.samplers.from_prior import prior_of
+from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.samplers.smc.moves import FittedMoves
 from mcframe.samplers.smc.pilot import KEPT, MOST_STEPS, Pilot, Planner, PowerStage
 from mcframe.samplers.smc.population import BATCH, Gathering, Particles, draw_from
@@ -91,10 +92,9 @@ class SmcEngine(Engine[SmcRun]):
         self._given, self._kernel = kernel, kernel or FittedMoves()
 
     def begin(self, rng: Generator, init: Any) -> SmcRun:
-        refuse_init(init, "SmcSampler")
         size = max(self._particles or 0, BATCH)
         require_memory(200 * size * self.space.dimension, f"{size:,} particles", "Use fewer.")
-        x = draw_from(rng, self._evaluator.target.prior, 8)  # type: ignore[attr-defined]
+        x = draw_from(rng, prior_of(self._evaluator), 8)
         if not (inside := self.space.contains(x)).any():
             return SmcRun(self.space)
         probe_target(self._evaluator, x := points.take(x, inside))
@@ -113,9 +113,6 @@ class SmcEngine(Engine[SmcRun]):
 
     def exhausted(self, carry: SmcRun) -> bool:
         return self._context.at_limit(self.count(carry), carry.particles)
-
-    def length(self, goal: int) -> int:
-        return -(-goal // (self._particles or _LARGEST_REPLICATE))
 
     def status(self, carry: SmcRun, goal: int) -> tuple[str, int, int]:
         work, done = carry.work, self.count(carry)
@@ -139,7 +136,7 @@ class SmcEngine(Engine[SmcRun]):
             return trace
         return attrs.evolve(trace, estimates={"log_evidence": LogNormalizer().estimate(trace)})
 
-    def doubts(self, carry: SmcRun, trace: Trace, *, converging: bool) -> list[str]:
+    def warnings(self, carry: SmcRun, trace: Trace) -> list[str]:
         found = report_of(carry.plan[-1].kernel, trace)[1] if carry.plan else []
         found += carry.search.warnings() if carry.search else []
         if carry.unvisited:
@@ -184,23 +181,14 @@ class SmcEngine(Engine[SmcRun]):
                 )
         return found
 
-    def bytes_per_draw(self, carry: SmcRun) -> int:
-        derived = sum(map(math.prod, self._evaluator.tally.derived.values()))
-        return super().bytes_per_draw(carry) + 8 * derived
-
     def _view(self, carry: SmcRun) -> View:
         """The untempered posterior, as the kernel sees it."""
-        return view_for(self._kernel, self._charted(carry))
-
-    def _charted(self, carry: SmcRun) -> View:
-        return Charted(TargetView(self._evaluator), carry.space)
+        return view_for(self._kernel, TargetView(self._evaluator), carry.space)
 
     def _flat(self, carry: SmcRun, population: Particles) -> tuple[View, Array, Array]:
         """The posterior as a search sees it, and the particles and their log densities there."""
-        view, heights = (
-            Unconstrained(self._charted(carry)),
-            population.prior + population.likelihood,
-        )
+        view = unconstrained(TargetView(self._evaluator), carry.space)
+        heights = population.prior + population.likelihood
         if self._kernel.unconstrained:
             return view, population.position, heights
         u = view.inward(population.position)

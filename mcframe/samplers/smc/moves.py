@@ -6,7 +6,9 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.adapter import parameters_of, with_parameters
 from mcframe.adaptation.adaptive import AdaptiveKernel, Plan
+from mcframe.adaptation.mixture.move_shares import MoveShares
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State
 from mcframe.core.target import Target
@@ -15,7 +17,8 @@ from mcframe.core.types import Array
 from mcframe.evaluation.views import View
 from mcframe.kernels.metropolis_hastings import MetropolisHastings
 from mcframe.mode_search import Search
-from mcframe.proposals.pcn.fitted_mixture import Fitted
+from mcframe.proposals.pcn.crank_nicolson import CrankNicolson
+from mcframe.proposals.pcn.fitted_mixture import FittedMixture
 from mcframe.statistics import covariance_factors as roots
 from mcframe.statistics.mixtures.cluster_tree import fit_cloud
 from mcframe.statistics.mixtures.student import StudentMixture
@@ -36,7 +39,7 @@ class FittedMoves(AdaptiveKernel):
     """
 
     modes: StudentMixture | None = None
-    proposal: Fitted | None = None
+    kernel: Kernel = attrs.field(factory=lambda: MetropolisHastings(CrankNicolson()))
 
     unconstrained = True
     reversible = True
@@ -47,17 +50,17 @@ class FittedMoves(AdaptiveKernel):
         return cls(search.mixture(_FREEDOM) if search and search.has_top else None)
 
     def step(self, rng: Generator, target: Target, state: State) -> State:
-        proposal = self.proposal or Fitted.untuned(state.position.shape[1])
-        return MetropolisHastings(proposal).step(rng, target, state)
+        return self.kernel.step(rng, target, state)
 
     def prepare_chains(self, rng: Generator, view: View, position: Array) -> tuple[Kernel, Array]:
         fit = fit_cloud(position, effective=len(position) / 2)
         if self.modes is not None:
             fit = _joined(fit, self.modes.widened(np.sqrt(view.temperature)), position.std(axis=0))
-        proposal = attrs.evolve(self.proposal or Fitted.untuned(position.shape[1]), fit=fit)
+        before = parameters_of(self.kernel) or FittedMixture.untuned(position.shape[1])
         some = position[:: max(1, len(position) // _TRIAL)]
-        tried = proposal.tried(rng, view, some[:, None], view.log_density(some)[:, None])
-        return attrs.evolve(self, proposal=tried), position
+        levels = view.log_density(some)[:, None]
+        tried = MoveShares().tried(rng, view, attrs.evolve(before, fit=fit), some[:, None], levels)
+        return attrs.evolve(self, kernel=with_parameters(self.kernel, tried)), position
 
     def plan_burn_in(self, view: View, elapsed: int) -> Plan:
         return Plan(tunes=False, again=True)

@@ -6,12 +6,12 @@ from numpy.random import Generator
 from scipy.special import logsumexp
 
 from mcframe.adaptation.adaptive import plan_of, prepared
+from mcframe.adaptation.inner_kernels import adapted, enter
 from mcframe.core.errors import SamplingError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State, Window
 from mcframe.core.types import Array
 from mcframe.evaluation.views import View
-from mcframe.kernels.composite.subkernels import adapted, enter
 from mcframe.samplers.mcmc.step_buffer import StepBuffer
 from mcframe.samplers.smc.decorrelation import Origin, share_moved
 from mcframe.samplers.smc.population import Particles

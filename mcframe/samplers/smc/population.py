@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.inner_kernels import enter
 from mcframe.core import points
 from mcframe.core.errors import SamplingError
 from mcframe.core.kernel import Kernel
@@ -13,7 +14,7 @@ from mcframe.core.types import Array, Points
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.return_values import Derived, joined
 from mcframe.evaluation.views import View
-from mcframe.kernels.composite.subkernels import enter
+from mcframe.samplers.from_prior import prior_of
 from mcframe.samplers.mcmc.burn_in import checked
 from mcframe.samplers.smc.recording_view import RecordingView
 from mcframe.spaces import Real
@@ -131,7 +132,7 @@ class Gathering:
                 "or narrow the prior to where the data are possible."
             )
         n = min(BATCH, -(-self.missing * (self.drawn + 1) // (self.kept + 1)))
-        position = view.inward(draw_from(rng, evaluator.target.prior, n))  # type: ignore[attr-defined]
+        position = view.inward(draw_from(rng, prior_of(evaluator), n))
         with evaluator.recording() as call_log:
             log_prior, likelihood = view.log_parts(position)
         rows = np.flatnonzero(log_prior + likelihood > -np.inf)

@@ -2,26 +2,23 @@
 
 from typing import Any
 
-import attrs
 import numpy as np
 
 from mcframe.core import points
 from mcframe.core.types import Array, Points
-from mcframe.evaluation.views import Forwarding, View
-from mcframe.spaces import Space
+from mcframe.evaluation.mapped_view import Mapped
+from mcframe.evaluation.views import View
 
 
-@attrs.frozen(eq=False)
-class RecordingView(Forwarding):
+class RecordingView(Mapped):
     """`inner`, with a list of the `calls` for all the particles: the points and their two terms."""
 
-    inner: View
-    particles: int
-    calls: list[tuple[Points, Array, Array]] = attrs.field(factory=list)
+    only_maps = False
 
-    @property
-    def space(self) -> Space:  # type: ignore[override]
-        return self.inner.space
+    def __init__(self, inner: View, particles: int) -> None:
+        super().__init__(inner)
+        self.particles = particles
+        self.calls: list[tuple[Points, Array, Array]] = []
 
     def log_density(self, x: Points) -> Array:
         prior, likelihood = self.inner.log_parts(x)
@@ -29,10 +26,10 @@ class RecordingView(Forwarding):
             self.calls.append((points.map_points(np.array, x), prior, likelihood))
         return prior + likelihood
 
-    def powered(self, power: Any) -> View:
+    def powered(self, power: Any) -> View:  # type: ignore[override]
         return self.inner.powered(power)
 
-    def select(self, rows: Any) -> View:
+    def select(self, rows: Any) -> View:  # type: ignore[override]
         return self.inner.select(rows)
 
     def outward(self, x: Points) -> tuple[Points, Array | float]:

@@ -3,7 +3,7 @@
 import attrs
 
 from mcframe.core.kernel import Kernel
-from mcframe.evaluation.evaluator import Evaluator
+from mcframe.core.target import Target
 from mcframe.inputs.validation import as_count
 from mcframe.kernels.default.discrete import discrete_kernel
 from mcframe.samplers.from_prior import as_posterior
@@ -11,10 +11,9 @@ from mcframe.samplers.loop.engine import Context
 from mcframe.samplers.loop.pipeline import Pipeline
 from mcframe.samplers.mcmc.sampler import _as_kernel
 from mcframe.samplers.smc.engine import SmcEngine
-from mcframe.targets.posterior import Posterior
 
 
-def _as_posterior(given: object) -> Posterior:
+def _as_posterior(given: object) -> Target:
     return as_posterior(given, "SmcSampler")
 
 
@@ -39,7 +38,7 @@ class SmcSampler(Pipeline):
     `trace.estimates["log_evidence"]` is log Z, and `trace.info` has the plan.
 
     Args:
-        posterior: A `Posterior` whose prior can be drawn from.
+        posterior: A `Posterior`, or any target that offers a prior which can be drawn from.
         kernel: A kernel or its name. By default, moves about a mixture that is fitted to the
             particles; on a space with integers, that space's default.
         particles: In each replicate. By default the first draws are split into 10 to 32
@@ -47,15 +46,15 @@ class SmcSampler(Pipeline):
         steps: Of the kernel at each stage. By default, until the particles forget where they were.
     """
 
-    posterior: Posterior = attrs.field(converter=_as_posterior)
+    posterior: Target = attrs.field(converter=_as_posterior)
     kernel: Kernel | None = attrs.field(default=None, converter=_as_kernel)
     particles: int | None = attrs.field(default=None, kw_only=True, converter=_as_particles)
     steps: int | None = attrs.field(default=None, kw_only=True, converter=_as_steps)
 
-    def _engine(self, context: Context) -> SmcEngine:
+    def make_engine(self, context: Context) -> SmcEngine:
         space = self.posterior.space
         kernel = self.kernel or (None if space.continuous else discrete_kernel(space))
-        evaluator = Evaluator(self.posterior, context.tally, context.spread)
+        evaluator = context.evaluator(self.posterior)
         # A replicate is unbiased under any plan, so those of two plans can be pooled.
         particles = context.earlier.shape[1] if context.earlier else self.particles
         return SmcEngine(evaluator, kernel, context, particles=particles, steps=self.steps)

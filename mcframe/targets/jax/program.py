@@ -65,11 +65,11 @@ class CompiledDensity:
         return table[:, 0].copy(), derived
 
     def with_gradient(self, x: Points) -> tuple[Array, Derived]:
-        """See `Traits.with_gradient`."""
+        """The values with the gradient's columns beside them, and the derived values."""
         return self._split(self._sloped(self._rows(x)), 1 + self._width)
 
     def with_unconstrained_gradient(self, u: Array) -> tuple[Array, Derived]:
-        """See `Traits.with_unconstrained_gradient`."""
+        """The values and the gradient in unconstrained coordinates, laid out likewise."""
         return self._split(self._unconstrained(u), 1 + u.shape[1])
 
     @functools.cached_property

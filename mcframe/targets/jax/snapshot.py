@@ -18,7 +18,7 @@ from mcframe.core.types import Array
 
 
 class Snapshot(NamedTuple):
-    """See the module.
+    """A traced function, with copies of the data that it read.
 
     Attributes:
         function: Computes what the function did, without calling it again.

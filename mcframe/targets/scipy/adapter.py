@@ -8,14 +8,13 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.capabilities import Capabilities, capabilities_of
+from mcframe.core.capabilities import Capabilities
 from mcframe.core.errors import InputError
 from mcframe.core.points import sum_per_point
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array
 from mcframe.spaces import Integer, Interval, Positive, Real, Simplex, Space
 from mcframe.spaces.covariance import Covariance
-from mcframe.targets.prior_gradient import gradient_of
 from mcframe.targets.scipy.family import Family
 
 _LEAST, _MOST = np.finfo(float).tiny, 1 - np.finfo(float).epsneg
@@ -36,6 +35,9 @@ class _Adapter(Distribution):
         named = [f"{key}={value}" for key, value in self.source.kwds.items()]
         return f"{family}({', '.join([*map(str, self.source.args), *named])})"
 
+    def __mcframe_capabilities__(self) -> Capabilities:
+        return Capabilities(independent_rows=True)
+
     def _log_function(self, x: Array) -> Any:
         return self.source.logpdf(x) if self.space.continuous else self.source.logpmf(x)
 
@@ -53,6 +55,16 @@ class Univariate(_Adapter):
         # A point can round onto a pole, as 1e-322 does under gamma(0.001, scale=1000). One point
         # has no mass, so it may as well be impossible.
         return np.where(total == np.inf, -np.inf, total)
+
+    def __mcframe_capabilities__(self) -> Capabilities:
+        return Capabilities(independent_rows=True, gradient_as_prior=self._finite_slopes)
+
+    def _finite_slopes(self, x: Array) -> Array:
+        if not self.space.continuous:
+            return np.zeros(x.shape)
+        with np.errstate(all="ignore"):
+            slopes = self.slopes(x)
+        return np.where(np.isfinite(slopes), slopes, 0.0)
 
     def slopes(self, x: Array) -> Array:
         """The derivative of each entry's log density: by its formula, or central differences."""
@@ -162,6 +174,12 @@ class Normal(Multivariate):
         result: Array = self.source.mean + (scores * np.sqrt(variances)) @ directions.T
         return result
 
+    def __mcframe_capabilities__(self) -> Capabilities:
+        return Capabilities(independent_rows=True, gradient_as_prior=self._slopes)
+
+    def _slopes(self, x: Array) -> Array:
+        return np.asarray((self.source.mean - x) @ self.precision)
+
     @cached_property
     def precision(self) -> Array:
         root = self.source.cov_object.whiten(np.eye(self.source.dim))
@@ -263,22 +281,3 @@ def _multivariate(source: Any) -> Distribution:
         f"No built-in space holds the draws of SciPy's {family}. Subclass mc.Distribution, with a "
         "space of your own."
     )
-
-
-@capabilities_of.register
-def _(target: _Adapter) -> Capabilities:
-    return Capabilities.of(target, independent_rows=True)
-
-
-@gradient_of.register
-def _(target: Univariate, x: Array) -> Array:
-    if not target.space.continuous:
-        return np.zeros(x.shape)
-    with np.errstate(all="ignore"):
-        slopes = target.slopes(x)
-    return np.where(np.isfinite(slopes), slopes, 0.0)
-
-
-@gradient_of.register
-def _(target: Normal, x: Array) -> Array:
-    return np.asarray((target.source.mean - x) @ target.precision)

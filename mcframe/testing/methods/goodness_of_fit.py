@@ -9,7 +9,8 @@ from mcframe.core import points
 from mcframe.core.kernel import Proposal
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
-from mcframe.evaluation.views import Unconstrained, as_view
+from mcframe.evaluation.mapped_view import unconstrained
+from mcframe.evaluation.views import as_view
 from mcframe.spaces import Integer
 from mcframe.spaces.variables import batch_of, variables_of
 from mcframe.testing.fixtures.exact_draws import exact_draws
@@ -103,7 +104,7 @@ def _z_at(count: int, trials: int, chance: float) -> float:
 
 def normalization(rng: Generator, distribution: Distribution, draws: int) -> Experiment:
     """If p and a normal g both integrate to 1, then E_p[g / (p + g)] = E_g[p / (p + g)]."""
-    view = Unconstrained(as_view(distribution))
+    view = unconstrained(as_view(distribution))
     sample = view.inward(exact_draws(rng, distribution, 4096))
     low, centre, high = np.quantile(sample, [0.16, 0.5, 0.84], axis=0)
     size, spread = len(centre), (high - low) / 2

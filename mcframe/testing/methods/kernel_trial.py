@@ -5,11 +5,11 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State
 from mcframe.core.target import Distribution
+from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.targets.scipy.adapter import is_scipy
 from mcframe.testing.distributions import check_distribution
 from mcframe.testing.fixtures.battery import narrower_domain

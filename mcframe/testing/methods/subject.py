@@ -8,14 +8,15 @@ from numpy.random import Generator
 
 from mcframe.adaptation.adaptive import Plan, plan_of
 from mcframe.core import points
-from mcframe.core.capabilities import capabilities_of
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
+from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.evaluator import Evaluator
-from mcframe.evaluation.views import TargetView, view_for
+from mcframe.evaluation.mapped_view import view_for
+from mcframe.evaluation.views import TargetView
 from mcframe.kernels.tempering.parallel_tempering import ParallelTempering, at_equilibrium
 from mcframe.kernels.tempering.replica_exchange import ReplicaExchange
 from mcframe.samplers.mcmc.burn_in import BurnInLoop, checked

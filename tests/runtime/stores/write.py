@@ -30,11 +30,11 @@ def counted(name, store, stop=None, more=1):
     (module,) = (each for key, each in sys.modules.items() if key.endswith(".stored_driver"))
     advance, counts = module.StoredDriver._advance, []
 
-    def breaking(self):
+    def breaking(self, *unit):
         if len(counts) == stop:
             raise KeyboardInterrupt
         counts.append(self.engine.count(self.carry))
-        advance(self)
+        return advance(self, *unit)
 
     with mock.patch.object(module.StoredDriver, "_advance", breaking), suppress(KeyboardInterrupt):
         run(name, more=more, store=store)

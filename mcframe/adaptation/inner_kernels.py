@@ -1,4 +1,8 @@
-"""What the kernels that are made of other kernels share."""
+"""Running one kernel inside another, perhaps in other coordinates.
+
+Where a function takes an `inner` and an `outer` view, the inner kernel sees `inner`. That is either
+`outer` itself, or a view whose `outward` leads to the coordinates of `outer`.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -8,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.adaptation import adaptive
-from mcframe.adaptation.adaptive import Plan
+from mcframe.adaptation.adaptive import KernelReport, Plan
 from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
@@ -35,15 +39,50 @@ def enter(
     return adaptive.restarted(rng, kernel, view, State(position, log_density), previous)
 
 
+def entered(
+    rng: Generator,
+    kernel: Kernel,
+    inner: View,
+    outer: View,
+    at: State,
+    previous: State | None = None,
+) -> State:
+    """`enter`, for chains whose position and log density are in the coordinates of `outer`."""
+    if inner is outer:
+        return enter(rng, kernel, inner, at.position, at.log_density, previous)
+    z = inner.inward(at.position)
+    return enter(rng, kernel, inner, z, at.log_density + inner.outward(z)[1], previous)
+
+
+def prepared(
+    rng: Generator, kernel: Kernel, inner: View, outer: View, position: Points
+) -> tuple[Kernel, Points]:
+    """An inner kernel's `prepare_chains`. The points are `position` itself if none was moved."""
+    given = position if inner is outer else inner.inward(position)
+    kernel, found = adaptive.prepared(rng, kernel, inner, given)
+    if found is given:
+        return kernel, position
+    return kernel, found if inner is outer else inner.outward(found)[0]
+
+
 def adapted(rng: Generator, kernel: Kernel, view: View, window: Window) -> Kernel:
-    """A part tuned on its window, unless it took too few steps there to learn from."""
-    few = window.stats["log_density"].shape[1] < 2
+    """An inner kernel tuned on its window, unless it took too few steps there to learn from.
+
+    One that is tuned by stages judges that for itself, as it must hear that burn-in is over.
+    """
+    few = window.stats["log_density"].shape[1] < 2 and not hasattr(kernel, "_takes_any_window")
     return kernel if few else adaptive.adapted(rng, kernel, view, window)
 
 
 def stepped(rng: Generator, kernel: Kernel, view: View, state: State) -> State:
     """One step of a part, which must give a state of the same chains."""
     after = kernel.step(rng, view, state)
+    require_same_chains(kernel, state, after)
+    return after
+
+
+def require_same_chains(kernel: Kernel, state: State, after: Any) -> None:
+    """Refuse what a step from `state` gave, unless it is a state of the same shape."""
     if not isinstance(after, State):
         raise InputError(f"{type(kernel).__name__}.step must return a State, not {after!r:.80}.")
     if points.layout(after.position) != points.layout(state.position):
@@ -52,7 +91,6 @@ def stepped(rng: Generator, kernel: Kernel, view: View, state: State) -> State:
             f"{points.layout(state.position)} and returned {points.layout(after.position)}. They "
             "must match."
         )
-    return after
 
 
 def back_from(view: View, before: Points, after: State, own: Points) -> tuple[Points, Array]:
@@ -73,10 +111,10 @@ def window_for(window: Window, label: str, steps: Any, position: Points) -> Wind
     )
 
 
-def window_within(window: Window, view: View) -> Window:
-    """A window in a space's own coordinates, carried into those of `view`."""
+def window_within(window: Window, view: View, outer: View | None = None) -> Window:
+    """A window in the coordinates of `outer`, carried into those of the inner `view`."""
     log_density = window.stats["log_density"]
-    if not log_density.size:
+    if view is outer or not log_density.size:
         return window
     flat = view.inward(points.merge_chains(window.position))
     shifted = (log_density.ravel() + view.outward(flat)[1]).reshape(log_density.shape)
@@ -130,9 +168,7 @@ def joint_plan(plans: Sequence[Plan]) -> Plan:
     )
 
 
-def joint_report(
-    kernels: Mapping[str, Kernel], trace: Trace | None
-) -> tuple[dict[str, Any], list[str]]:
+def joint_report(kernels: Mapping[str, Kernel], trace: Trace | None) -> KernelReport:
     """Labelled parts' choices as `label.name`, and their warnings, each by its own stats."""
     choices, warnings = {}, []
     for label, kernel in kernels.items():
@@ -143,4 +179,4 @@ def joint_report(
         )
         choices[label], found = adaptive.report_of(kernel, own)
         warnings += found
-    return prefixed(choices.items()), list(dict.fromkeys(warnings))
+    return KernelReport(prefixed(choices.items()), list(dict.fromkeys(warnings)))

@@ -1,15 +1,56 @@
-"""Signs, in a window or its log densities `(chains, steps)`, that burn-in is not over.
+"""Whether the chains have reached equilibrium, by a window or its log densities `(chains, steps)`.
 
 At equilibrium the log density of a near-Gaussian target in d dimensions has an sd of √(d/2).
 """
 
+import attrs
 import numpy as np
+from numpy.random import Generator
 
-from mcframe.adaptation.stuck_chains import stragglers
+from mcframe.adaptation.adapter import (
+    Adapter,
+    Tuning,
+)
+from mcframe.adaptation.stuck_chains import kept_chains, stragglers
 from mcframe.core.state import Window
 from mcframe.core.types import Array
+from mcframe.evaluation.views import View
+from mcframe.inputs.validation import positive
 
 _FEWEST_CHAINS = 4  # that have a spread
+
+
+@attrs.frozen(kw_only=True)
+class Equilibrium(Adapter):
+    """Prolongs burn-in while the chains still climb, spread or move, or some lag far behind.
+
+    It suits any kernel in unconstrained coordinates.
+
+    Args:
+        coordinates: Whether each coordinate's centre and spread must be steady, and not just the
+            log density. That is needless beside a rule which itself follows the spread.
+        autocorrelation_times: The start is taken to be forgotten only after this many, of the
+            slowest coordinate.
+        longest_time: The most steps that one autocorrelation time is taken to be.
+        rescue_after: From this step on, a chain that lags is taken to be lost, and is moved.
+    """
+
+    coordinates: bool = True
+    autocorrelation_times: float = 0
+    longest_time: float = attrs.field(default=20, validator=positive)
+    rescue_after: float = np.inf
+
+    def adapt(self, rng: Generator, view: View, tuning: Tuning, window: Window) -> Tuning:
+        age, apart = tuning.age(window), bool(tuning.search and len(tuning.search.modes) > 1)
+        lagging = not apart and not kept_chains(window, rescue=True).all()
+        slowest = efficiency(window.position[kept_chains(window, rescue=tuning.rescue)]).min()
+        early = age * max(slowest, 1 / self.longest_time) < self.autocorrelation_times
+        climbing = is_climbing(window.stats["log_density"], window.position.shape[2])
+        moving = not has_settled(window) if self.coordinates else climbing
+        return tuning.changed(
+            unsettled=early or lagging or moving,
+            rescue=tuning.rescue or age >= self.rescue_after,
+        )
 
 
 def is_climbing(log_density: Array, dimension: int) -> bool:

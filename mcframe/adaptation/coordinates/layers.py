@@ -1,4 +1,4 @@
-"""Learning coordinates in which a target is nearly a standard normal.
+"""Choosing the layers of a learned map.
 
 From the target inward: a hierarchical layer for each funnel, a conditional one for what the scales
 still bend, a marginal one for skew, and a linear one. A layer is kept only if it lowers the Fisher
@@ -11,14 +11,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.adaptation.funnels import Funnel, Prober
+from mcframe.adaptation.coordinates.conditional_fit import fit_conditional
+from mcframe.adaptation.coordinates.funnels import Funnel, Prober
 from mcframe.adaptation.mass_matrix import fisher_divergence, fit_linear, sd_of
 from mcframe.core.types import Array
+from mcframe.evaluation.mapped_view import Mapped
 from mcframe.evaluation.views import View
-from mcframe.transforms.conditional import Conditional, fit_conditional
+from mcframe.transforms.conditional import Conditional
 from mcframe.transforms.hierarchical import Hierarchical
 from mcframe.transforms.marginal import fit_marginal
-from mcframe.transforms.transform import Composed, Transform, Transformed
+from mcframe.transforms.transform import Composed, Transform, pulled
 
 _TANGLED = 1.15  # the tension of a scale above which a second layer is tried
 # What a hierarchical layer must leave of its scale's tension, at most. Less is asked of an exact
@@ -39,8 +41,8 @@ class Sample(NamedTuple):
     layers: tuple[Transform, ...] = ()
 
     def through(self, *layers: Transform) -> "Sample":
-        """The same beyond more layers."""
-        return Sample(*Composed(layers).pulled(self.x, self.gradients), self.layers + layers)
+        """These draws and gradients in the working coordinates of further layers."""
+        return Sample(*pulled(Composed(layers), self.x, self.gradients), self.layers + layers)
 
     def tension(self) -> Array:
         """sd(x) sd(∇log p) of each coordinate: 1 if it is normal and independent, and else more.
@@ -68,7 +70,7 @@ def without_funnels(
         return sample, cost
     # A conditional layer does the work of inexact layers, but only an exact one reaches a neck.
     exact = plain.through(*itertools.takewhile(_is_exact, sample.layers))
-    inner = Transformed(view, Composed(exact.layers))
+    inner = Mapped(view, Composed(exact.layers))
     linear = fit_linear(exact.x, exact.gradients)
     layer, more = (None, 0) if linear is None else fit_conditional(rng, inner, exact.x, linear)
     trial = sample if layer is None else exact.through(layer)
@@ -104,7 +106,7 @@ def _standardised(
         most = _EASED_IF_EXACT if layer.scale.exact else _EASED
         if eased[column] < most * tension[column] and eased.sum() < tension.sum():
             sample, tension, cost = trial, eased, cost + prober.cost
-            inner = Transformed(view, Composed(sample.layers))
+            inner = Mapped(view, Composed(sample.layers))
             prober = Prober(prober.rng, inner, sample.x, sample.gradients)
     return sample, cost + prober.cost
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcframe.adaptation import stationarity
+from mcframe.adaptation import equilibrium
+from mcframe.adaptation.mixture.move_shares import FAIR
+from mcframe.adaptation.mixture.tail_checks import STICKY
 from mcframe.core.points import merge_chains
 from mcframe.core.types import Array
-from mcframe.proposals.pcn.move_shares import FAIR
-from mcframe.proposals.pcn.tail_checks import STICKY
 from mcframe.statistics import covariance_factors as roots
 from mcframe.statistics.mixtures import student_fit
 from mcframe.statistics.mixtures.student import StudentMixture
@@ -16,9 +16,7 @@ from mcframe.transforms.marginal import Marginal, fit_marginal
 
 LOW_DIMENSIONS = 24  # beyond which a window cannot pay for the covariances of more components
 _FIT_POINTS = 4096  # beyond which a fit takes longer than the steps that it would save
-_MOST_COMPONENTS = 8
 _MOST_COEFFICIENTS = 600  # of a quadratic, in 33 dimensions; the time goes as their square
-_DRAWS_TO_SPLIT = 30  # effective ones, for each dimension of each component
 _DRAWS_TO_LEAN = 2048  # with fewer, the highest weights are a handful of points
 _NEARLY_GAUSSIAN = 150  # degrees of freedom
 _RIDGE = 3  # a coordinate's sd over its sd given the others
@@ -34,9 +32,9 @@ class WindowDraws(NamedTuple):
     @classmethod
     def of(cls, position: Array, log_density: Array) -> "WindowDraws":
         """As many of a window's as a fit needs."""
-        x, heights = (stationarity.spread_out(a, _FIT_POINTS) for a in (position, log_density))
+        x, heights = (equilibrium.spread_out(a, _FIT_POINTS) for a in (position, log_density))
         # The lag-1 estimate overlooks long runs of rejections, so it is discounted.
-        each = 1 + 0.7 * float(stationarity.efficiency(x).mean()) * (x.shape[1] - 1)
+        each = 1 + 0.7 * float(equilibrium.efficiency(x).mean()) * (x.shape[1] - 1)
         return cls(x, heights, len(x) * each)
 
     @property
@@ -45,7 +43,7 @@ class WindowDraws(NamedTuple):
         return np.asarray(merge_chains(self.x))
 
     def through(self, marginal: Marginal | None) -> "WindowDraws":
-        """The same in the map's working coordinates."""
+        """These draws in the map's working coordinates."""
         if marginal is None:
             return self
         z, log_jacobian = marginal.inverse_and_jacobian(self.flat)
@@ -73,19 +71,6 @@ def lightest_tails(rate: float, dimension: int, *, mapped: bool) -> float:
     if rate <= FAIR:
         return max(10, 2 * dimension)
     return max(20, 8 * dimension) if mapped else _NEARLY_GAUSSIAN
-
-
-def refitted(
-    fit: StudentMixture, draws: WindowDraws, freedom: float, *, thorough: bool
-) -> StudentMixture:
-    """A round of expectation-maximisation; if `thorough`, two, and more components if they pay."""
-    for _ in range(1 + thorough):
-        fit = student_fit.refit(fit, draws.flat, draws.effective, freedom)
-    affordable = draws.effective > _DRAWS_TO_SPLIT * fit.dimension * fit.size
-    room = fit.dimension <= LOW_DIMENSIONS and 2 * fit.size <= _MOST_COMPONENTS
-    if thorough and affordable and room and len(draws.x) > 1:
-        return student_fit.enriched(fit, draws.x, draws.effective, freedom)
-    return fit
 
 
 def most_even(old: StudentMixture, new: StudentMixture, draws: WindowDraws) -> StudentMixture:

@@ -6,38 +6,39 @@ from collections.abc import Callable
 import numpy as np
 
 from mcframe.core import points
-from mcframe.core.capabilities import capabilities_of
 from mcframe.core.target import Target
 from mcframe.core.types import Array, Points
+from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.spaces import Interval, Positive, Real
 from mcframe.spaces.variables import batch_of, variables_of
 from mcframe.statistics.finite_differences import either_side, slopes
-from mcframe.targets.product import Product
 
 _STEP = 1e-5  # as a share of a coordinate's size, or of 1 where it has no units
 _BEND = 1e-6  # the second difference under which a step is short beside the density's width
 _ROUNDS = 5  # of shortening a step, which can bring it to the spacing of floats
 
 
-@functools.singledispatch
-def gradient_of(target: Target, x: Points) -> Points:
+def gradient_as_prior(target: Target) -> Callable[[Points], Points]:
     """The target's own gradient, or else central differences; 0 for integers.
 
     The steps are taken in unconstrained coordinates, so the density is never called outside its
     space. An inexact gradient costs a Metropolis-corrected kernel some speed, but no accuracy.
     """
-    if capabilities_of(target).has_gradient:
-        return points.map_points(np.asarray, target.gradient(points.read_only(x)))
+    offered = capabilities_of(target)
+    own = offered.has_gradient and type(target).gradient is not Target.gradient
+    return offered.gradient_as_prior or functools.partial(_own if own else _differenced, target)
+
+
+def _own(target: Target, x: Points) -> Points:
+    return points.map_points(np.asarray, target.gradient(points.read_only(x)))
+
+
+def _differenced(target: Target, x: Points) -> Points:
     arrays, space = points.by_name(x), target.space
     with np.errstate(all="ignore"):
         found = {name: _by_variable(target, arrays, name) for name in variables_of(space)}
     # Beside a wall, one side has no density.
     return batch_of(space, {name: np.where(np.isfinite(s), s, 0.0) for name, s in found.items()})
-
-
-@gradient_of.register
-def _(target: Product, x: Points) -> Points:
-    return {name: gradient_of(factor, x[name]) for name, factor in target.factors.items()}
 
 
 def _by_variable(target: Target, arrays: Points, name: str) -> Array:

@@ -1,0 +1,1 @@
+"""Learning coordinates in which a target is nearly a standard normal."""

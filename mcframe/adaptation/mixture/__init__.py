@@ -1,0 +1,1 @@
+"""Tuning the Student-t mixture about which `CrankNicolson` proposes, and its moves."""

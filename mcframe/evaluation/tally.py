@@ -1,0 +1,66 @@
+"""The counts and findings that a run gathers as it calls the user's functions."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import attrs
+import numpy as np
+
+from mcframe.core import points
+from mcframe.core.types import Array, Points
+
+
+@attrs.define(slots=False)
+class Tally:
+    """What a run's calls of the user's functions have come to.
+
+    Attributes:
+        failed_probes: The points, of those met while `probing`, at which a function failed.
+        has_worked: Whether a probe has had a finite value from the density.
+        derived: The shape of each derived value that the density has returned.
+        stand_ins: The absurd numbers, such as -1e100, by which it is seen to mean -inf.
+        levels: Its highest values, for as long as all have been large and coarsely rounded.
+        anchored: Whether the user said where to start, so that probes stay within reason of that.
+        gradient_dropped: Why the run goes on without an automatic gradient, if it does.
+        rounding: A warning, if a term of the density was found to be too coarsely rounded.
+    """
+
+    evaluations: int = 0
+    gradients: int = 0
+    nans: int = 0
+    first_nan: str = ""
+    failed_probes: int = 0
+    has_worked: bool = False
+    derived: dict[str, tuple[int, ...]] = attrs.field(factory=dict)
+    stand_ins: tuple[float, ...] = ()
+    levels: tuple[float, ...] | None = ()
+    anchored: bool = False
+    gradient_dropped: str = ""
+    rounding: str = ""
+
+    def __attrs_post_init__(self) -> None:
+        # These are no fields, as they are not part of what a store saves.
+        self.is_probing = False
+        self.awaits_density = False  # whether `derived` is still to be learned
+        self.on_derived: Callable[[], None] | None = None  # called once it is
+
+    def count_nans(self, is_nan: Array, x: Points) -> None:
+        """Record the points of `x` at which a function gave NaN."""
+        if self.is_probing:
+            self.failed_probes += int(np.count_nonzero(is_nan))
+        elif is_nan.any():
+            self.nans += int(np.count_nonzero(is_nan))
+            self.first_nan = self.first_nan or points.describe(x, int(np.argmax(is_nan)))
+
+    @contextmanager
+    def probing(self) -> Iterator[None]:
+        """Inside, the points are of a search's or a probe's choosing, and not of a chain's.
+
+        Where the user's function raises, or gives NaN or +inf, the log density is -inf or
+        the gradient NaN, and the user hears nothing. Use no such value to accept or weight a draw.
+        """
+        before, self.is_probing = self.is_probing, True
+        try:
+            yield
+        finally:
+            self.is_probing = before
