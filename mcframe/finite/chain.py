@@ -13,9 +13,9 @@ from mcframe.core.errors import InputError, warn
 from mcframe.core.types import Array, Seed
 from mcframe.finite import evolution, hitting, matrices, paths, spectrum, structure
 from mcframe.finite.labelled import states_of, table_by_label
-from mcframe.finite.names import Names, as_list
 from mcframe.finite.sequences import observed_rows
-from mcframe.finite.stationary import stationary_law
+from mcframe.finite.solvers import stationary_law
+from mcframe.finite.state_names import StateNames, as_list
 from mcframe.inputs.labels import is_series
 from mcframe.inputs.memory import require_memory
 from mcframe.inputs.validation import as_count, as_generator, as_positive
@@ -37,13 +37,13 @@ class MarkovChain:
     """
 
     matrix: matrices.Matrix
-    _names: Names
+    _names: StateNames
 
     def __init__(self, matrix: Any, states: Iterable[Hashable] | None = None) -> None:
         states = None if states is None else as_list(states, "states")
         matrix, states = table_by_label(matrix, states, "The matrix")
         square = matrices.as_square(matrix, "The matrix")
-        names = Names.of(states, square.shape[0])
+        names = StateNames.of(states, square.shape[0])
         self.__attrs_init__(matrices.as_stochastic(square, "The matrix", names.label), names)
 
     @classmethod
@@ -93,7 +93,7 @@ class MarkovChain:
         square = matrices.as_square(proposal, "The proposal")
         if states is None and is_series(weights) and len(weights) == square.shape[0]:
             states = states_of(weights.index)
-        names = Names.of(states, square.shape[0])
+        names = StateNames.of(states, square.shape[0])
         w = names.in_order(weights, "weights")
         if w.shape != square.shape[:1] or not (w.min() >= 0 and 0 < w.max() < np.inf):
             raise InputError(
@@ -282,6 +282,7 @@ class MarkovChain:
 
     @functools.cached_property
     def _classes(self) -> tuple[list[Array], list[Array]]:
+        """The indices of the states of each recurrent class, and then of each transient class."""
         return structure.communicating_classes(self._moves)
 
     @functools.cached_property
@@ -304,6 +305,7 @@ class MarkovChain:
         return self._names.law(initial, "initial")
 
     def _decay_rates(self, k: int | None) -> Array:
+        """1 - λ for the `k` eigenvalues λ of largest modulus."""
         n, symmetric = len(self.states), not self._classes[1] and self.is_reversible
         if sparse.issparse(self.matrix) and n > matrices.SMALL and (k or 6) < n // 4:
             return spectrum.slowest_decay_rates(self._moves, k or 6, symmetric=symmetric)

@@ -57,7 +57,10 @@ def _pieces(graph: Sparse, states: Array, widest: int) -> list[Separator]:
 
 
 def _sides(graph: Sparse) -> Array:
-    """-1 or 1 for each state, with 0 for those between. Neither side has over 3/4 of them."""
+    """Bisect a graph: -1 or 1 for the side of each state, and 0 for the separator.
+
+    Neither side has over 3/4 of the states.
+    """
     n = graph.shape[0]
     _, labels = csgraph.connected_components(graph, connection="strong")
     sizes = np.bincount(labels)

@@ -22,7 +22,7 @@ _TINY = 1e-280  # below this, a probability may have lost terms to underflow
 
 
 class _Eliminated(NamedTuple):
-    """What recovers the distribution of some states from that of the states that outlasted them."""
+    """A block of eliminated states, with what is needed to recover their probabilities."""
 
     states: Array  # those taken out, and then those that were left
     rates: Array  # [i, j]: from i into j as j was taken out; on the diagonal, minus that out of j
@@ -128,7 +128,11 @@ def _take_out(front: Array, states: Array, k: int) -> tuple[_Eliminated, Array, 
 
 
 def _substitute(blocks: list[_Eliminated], n: int) -> Array:
-    """Put the states back in reverse order: each one's inflow must equal its outflow."""
+    """Back-substitution for log π: each state's inflow must equal its outflow.
+
+    A block is solved directly if its values are within the range of a double, and otherwise one
+    state at a time in log space.
+    """
     log_law = np.zeros(n)
     for states, rates in reversed(blocks):
         k = rates.shape[1]

@@ -14,11 +14,8 @@ from scipy.sparse import csgraph
 
 from mcframe.core.errors import SamplingError
 from mcframe.core.types import Array
-from mcframe.finite.elimination import eliminated_totals
-from mcframe.finite.hitting_iteration import iterated_totals
-from mcframe.finite.matrices import Sparse, dense, sources, tidy
-from mcframe.finite.state_reduction import carried_rewards, restored_totals, thinned
-from mcframe.finite.strategy import solved
+from mcframe.finite.matrices import Sparse, dense, jump_chain, sources, tidy
+from mcframe.finite.solvers import expected_totals
 
 
 def hitting_times(moves: Sparse, is_target: Array) -> Array:
@@ -72,29 +69,15 @@ def _totals(moves: Sparse, inside: Array, rewards: Array, what: str) -> Array:
     """The expected totals of `rewards`, a column for each, until the chain leaves `inside`."""
     if not inside.any():
         return rewards
-    jumps, leaving = _jumps_with_sink(moves, inside)
-    core, rounds = thinned(jumps)
+    (rows, leaving), sink = jump_chain(moves[inside]), len(rewards)
+    destinations = np.where(inside, np.cumsum(inside) - 1, sink)[rows.indices]
+    jumps = tidy(sparse.csr_array((rows.data, (sources(rows), destinations)), (sink + 1, sink + 1)))
     with np.errstate(over="ignore", invalid="ignore"):
         per_visit = np.vstack([rewards / leaving[:, None], np.zeros(rewards.shape[1])])
-        core_rewards, set_aside = carried_rewards(per_visit, rounds)
-        core_totals = solved(
-            core[:-1, :-1],
-            lambda pieces: eliminated_totals(core, core_rewards, pieces),
-            lambda: iterated_totals(core, core_rewards),
-            what,
-        )
-        totals = restored_totals(core_totals, set_aside, rounds)[:-1]
+        totals = expected_totals(jumps, per_visit, what)[:-1]
     if not np.isfinite(totals).all():
         raise SamplingError(
             f"{what} are beyond double precision: the chain is expected to stay among some of its "
             "states for more than 1e280 steps. Merge those states, or choose a nearer goal."
         )
     return totals
-
-
-def _jumps_with_sink(moves: Sparse, inside: Array) -> tuple[Sparse, Array]:
-    """Where each state inside goes when it moves, and the probability that it moves in a step."""
-    rows, sink = moves[inside], int(inside.sum())
-    i, j = sources(rows), np.where(inside, np.cumsum(inside) - 1, sink)[rows.indices]
-    leaving = rows.sum(axis=1)
-    return tidy(sparse.csr_array((rows.data / leaving[i], (i, j)), (sink + 1, sink + 1))), leaving

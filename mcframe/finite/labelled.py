@@ -1,6 +1,5 @@
 """Transition tables and values by state that come as pandas objects, put in order by label."""
 
-import contextlib
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
@@ -9,7 +8,15 @@ import numpy as np
 from mcframe.core.errors import InputError
 from mcframe.core.types import Array
 from mcframe.finite.matrices import as_numbers, slack
-from mcframe.inputs.labels import is_frame, is_numbering, is_series, positions_of
+from mcframe.inputs.labels import (
+    absent_from,
+    find_positions,
+    is_frame,
+    is_numbering,
+    is_series,
+    positions_of,
+    rows_by_name,
+)
 
 # The names of a table's rows and columns which say that it is transposed.
 _TRANSPOSED = {("to", "from"), ("next", "current"), ("target", "source"), ("destination", "origin")}
@@ -24,8 +31,7 @@ def probabilities_by_label(values: Any, labels: Any, states: Sequence[Any], what
     """
     array, labels = as_numbers(values, what), list(labels)
     if len(labels) < len(states) and (abs(array.sum(axis=-1) - 1) <= slack(array.dtype)).all():
-        present = {*labels, *map(str, labels), _MARGIN}
-        absent = [each for each in states if each not in present and str(each) not in present]
+        absent = absent_from([*labels, _MARGIN], states)
         zeros = np.zeros((*array.shape[:-1], len(absent)), array.dtype)
         array, labels = np.concatenate([array, zeros], axis=-1), labels + absent
     return array[..., positions_of(states, labels, what)]
@@ -49,14 +55,12 @@ def table_by_label(
         return matrix[np.ix_(order, order)], states
     if isinstance(table, list | tuple) and (labelled := list(filter(is_series, table))):
         states = states or states_of(labelled[0].index)
-        wanted, names = states or range(len(table)), [getattr(row, "name", None) for row in table]
-        with contextlib.suppress(InputError):  # rows taken from a frame keep their labels as names
-            table = [table[at] for at in positions_of(wanted, names, what)]
+        wanted = states or range(len(table))
         table = [
             probabilities_by_label(row, row.index, wanted, f"{what}'s row {number}")
             if is_series(row)
             else row
-            for number, row in enumerate(table)
+            for number, row in enumerate(rows_by_name(table, wanted))
         ]
     return table, states
 
@@ -64,10 +68,7 @@ def table_by_label(
 def states_of(labels: Iterable[Hashable]) -> list[Hashable] | None:
     """The states that an axis names; None if it only holds their numbers, in whatever order."""
     listed = list(labels)
-    with contextlib.suppress(InputError):
-        positions_of(range(len(listed)), listed, "The labels")
-        return None
-    return listed
+    return listed if find_positions(range(len(listed)), listed) is None else None
 
 
 def _square(frame: Any, what: str) -> tuple[Array, list[Hashable]]:
@@ -80,15 +81,13 @@ def _square(frame: Any, what: str) -> tuple[Array, list[Hashable]]:
             return as_numbers(frame, what), columns
         if _is_unlabelled(frame.columns) and states_of(rows):
             return as_numbers(frame, what), rows
-        if is_numbering(columns):
-            # These numbers are states, as in a crosstab of codes, so the rows must have them too.
-            positions_of(columns, rows, f"{what}'s rows, like its columns,")
     elif _is_unlabelled(frame.index) and len(rows) == len(columns) - 1:
         raise InputError(
             f"{what} has {len(rows)} rows, and the columns {columns!r:.80}. If one of those names "
             "the states, make it the index, with set_index or read_csv(index_col=0)."
         )
-    elif len(rows) < len(columns):
+    # Numbered columns are states here, as in a crosstab of codes, so the rows must have them too.
+    if len(rows) < len(columns) or (len(rows) == len(columns) and is_numbering(columns)):
         positions_of(columns, rows, f"{what}'s rows, like its columns,")
     return probabilities_by_label(frame, columns, rows, f"{what}'s columns, like its rows,"), rows
 

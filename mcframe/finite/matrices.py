@@ -49,7 +49,7 @@ def as_square(given: Any, what: str) -> Matrix:
 
 
 def as_stochastic(square: Matrix, what: str, label: Callable[[int], str]) -> Matrix:
-    """A read-only copy whose rows sum to 1 but for the last bit, or the reason there is none."""
+    """A read-only copy with its rows rescaled to sum to 1, or an error that names a bad row."""
     if sparse.issparse(square):
         matrix = tidy(sparse.csr_array(square, dtype=float, copy=True))
         values = matrix.data
@@ -98,13 +98,20 @@ def sources(matrix: Sparse) -> Array:
 
 
 def moves_of(matrix: Matrix) -> Sparse:
-    """The matrix without its diagonal.
+    """The matrix without its diagonal, which this package calls the chain's *moves*.
 
-    All that is delicate is computed from this, since 1 - P[i, i] may be nothing but rounding error.
+    The solvers work from this alone, since 1 - P[i, i] may be nothing but rounding error.
     """
     moves = sparse.csr_array(matrix, copy=True)
     moves.data[sources(moves) == moves.indices] = 0
     return tidy(moves)
+
+
+def jump_chain(moves: Sparse) -> tuple[Sparse, Array]:
+    """Where each state goes when it is left, and the probability that it is left in one step."""
+    jumps, leaving = moves.copy(), moves.sum(axis=1)
+    jumps.data /= leaving[sources(moves)]
+    return jumps, leaving
 
 
 def metropolis_hastings_matrix(weights: Array, proposal: Matrix) -> Matrix:

@@ -10,8 +10,8 @@ from scipy import sparse
 from mcframe.core.errors import InputError
 from mcframe.core.types import Array
 from mcframe.finite.matrices import SMALL, Matrix, Sparse, dense
-from mcframe.finite.names import Names
 from mcframe.finite.sequences import GAP
+from mcframe.finite.state_names import StateNames
 
 _FEW = 32  # paths, below which plain Python outruns NumPy's cost per call
 
@@ -42,7 +42,11 @@ def draw_paths(rng: Generator, graph: Sparse, starts: Array, steps: int) -> Arra
 
 
 def _walk_together(rng: Generator, graph: Sparse, paths: Array) -> None:
-    """One search serves all paths, in the running sum of all rows, which is exact in integers."""
+    """Fill `paths` from their first column, advancing all of them at each step.
+
+    One binary search in the cumulative sum over all rows serves every path. That sum is held in
+    integers, so that late rows lose no precision.
+    """
     unit = 2 ** (62 - graph.shape[0].bit_length())
     bounds = np.concatenate([[0], np.cumsum(np.round(graph.data * unit).astype(np.int64))])
     edges, states = bounds[graph.indptr], paths[:, 0]
@@ -51,7 +55,7 @@ def _walk_together(rng: Generator, graph: Sparse, paths: Array) -> None:
         paths[:, step] = states = graph.indices[bounds.searchsorted(mark, side="right") - 1]
 
 
-def observed_matrix(visited: Array, names: Names, pseudocount: float) -> Matrix:
+def observed_matrix(visited: Array, names: StateNames, pseudocount: float) -> Matrix:
     """The share of each state's departures that went to each other. Sparse if it is large."""
     n, counted = len(names.states), (visited[:-1] != GAP) & (visited[1:] != GAP)
     if not counted.any():

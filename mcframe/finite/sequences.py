@@ -8,7 +8,7 @@ import numpy as np
 
 from mcframe.core.errors import InputError, warn
 from mcframe.core.types import Array
-from mcframe.finite.names import Names, as_list
+from mcframe.finite.state_names import StateNames, as_list
 from mcframe.inputs.labels import is_frame, is_series
 
 GAP = -1  # in place of a state's row, where an observation is missing or a sequence ends
@@ -16,7 +16,7 @@ GAP = -1  # in place of a state's row, where an observation is missing or a sequ
 
 def observed_rows(
     given: Any, states: Iterable[Hashable] | None, time_axis: int | None
-) -> tuple[Array, Names]:
+) -> tuple[Array, StateNames]:
     """The rows of the states visited, all in one array with `GAP` at each break, and the states."""
     if is_series(given) and given.index.nlevels > 1 and given.index.droplevel(-1).nunique() > 1:
         warn(
@@ -28,9 +28,9 @@ def observed_rows(
     distinct = dict.fromkeys(visited)
     seen = [each for each in distinct if not _is_missing(each)]
     if states is None:
-        names = Names.of(_default_states(seen, categories, gaps=len(seen) < len(distinct)))
+        names = StateNames.of(_default_states(seen, categories, gaps=len(seen) < len(distinct)))
     else:
-        names = Names.of([each for each in as_list(states, "states") if not _is_missing(each)])
+        names = StateNames.of([each for each in as_list(states, "states") if not _is_missing(each)])
     row = {state: names.index(state) for state in seen}
     return np.array([row.get(each, GAP) for each in visited], dtype=int), names
 

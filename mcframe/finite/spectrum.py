@@ -8,7 +8,7 @@ from mcframe.core.errors import SamplingError
 from mcframe.core.types import Array
 from mcframe.finite.dissection import dissect
 from mcframe.finite.matrices import Sparse, dense
-from mcframe.finite.strategy import NARROW
+from mcframe.finite.solvers import NARROW
 from mcframe.inputs.memory import require_memory
 
 _RESTARTS = 150
@@ -49,7 +49,7 @@ def slowest_decay_rates(moves: Sparse, k: int, *, symmetric: bool) -> Array:
 
 
 def _both_ends(laplacian: Sparse, k: int, options: dict[str, object]) -> Array:
-    """The μ nearest 0 and 2, where a slow chain's are too crowded to part without an inverse."""
+    """The μ nearest 0 and 2 by shift-invert, since a slow chain's are too close for Lanczos."""
     low = linalg.eigsh(laplacian, k, sigma=-_SHIFT, **options)
     # By Gershgorin's theorem no μ is larger than this, so a lazy chain needs no second search.
     top = 2 * laplacian.diagonal().max()

@@ -1,6 +1,8 @@
-"""Taking out the states that can go without adding moves, such as those along a path.
+"""Eliminating the states of a sparse chain that can go without adding to its transitions.
 
-Long paths are what iteration is slowest on. As in `elimination`, nothing is subtracted.
+A state with a transitions in and b out is replaced by a × b transitions that bypass it, which is no
+more than before if a × b ≤ a + b. That holds along a path, and long paths are what iteration is
+slowest on. As in `elimination`, nothing is subtracted, so small probabilities keep their precision.
 """
 
 from typing import NamedTuple
@@ -17,21 +19,33 @@ _TINY = 1e-100  # the products of smaller probabilities would come near to under
 
 
 class Round(NamedTuple):
-    """Some states that were taken out together, and their moves from and to those that stayed."""
+    """Some states that were removed together. No two of them are neighbours.
 
-    gone: Array  # a mask
-    entering: Sparse  # a row for each state gone, divided by its probability of leaving
-    leaving: Sparse  # a row for each state gone
+    Attributes:
+        removed: Their indices in the original chain.
+        staying: The indices of the states that were left.
+        entering: [r, s] is the probability of a move from `staying[s]` to `removed[r]`, divided by
+            the probability of leaving `removed[r]`.
+        leaving: [r, s] is the probability of a move from `removed[r]` to `staying[s]`.
+    """
+
+    removed: Array
+    staying: Array
+    entering: Sparse
+    leaving: Sparse
 
 
-def thinned(moves: Sparse) -> tuple[Sparse, list[Round]]:
-    """The chain as it is seen on the states that stay, and how it came to that. A sink stays."""
-    rng, rounds = np.random.default_rng(0), []
+def reduced(moves: Sparse) -> tuple[Sparse, Array, list[Round]]:
+    """The chain censored to the states that stay, their indices, and the rounds of removal.
+
+    A state that is never left always stays.
+    """
+    rng, rounds, kept = np.random.default_rng(0), [], np.arange(moves.shape[0])
     for _ in range(_ROUNDS):
         n, i, j = moves.shape[0], sources(moves), moves.indices
         outward, inward = np.diff(moves.indptr), np.bincount(j, minlength=n)
         gone = (outward * inward <= outward + inward) & (outward > 0)
-        # No two neighbours may go at once, so lots are drawn between them.
+        # No two neighbours may go at once, so one of each such pair is kept at random.
         lot, clash = rng.permutation(n), gone[i] & gone[j]
         gone[np.where(lot[i] < lot[j], i, j)[clash]] = False
         if n <= SMALL or gone.sum() < _FEWEST or moves.data.min() < _TINY:
@@ -39,38 +53,6 @@ def thinned(moves: Sparse) -> tuple[Sparse, list[Round]]:
         staying, leaving = moves[~gone], moves[gone][:, ~gone]
         entering = staying[:, gone] @ sparse.diags_array(1 / leaving.sum(axis=1))
         moves = moves_of(staying[:, ~gone] + entering @ leaving)
-        rounds.append(Round(gone, sparse.csr_array(entering.T), leaving))
-    return moves, rounds
-
-
-def restored(log_law: Array, rounds: list[Round]) -> Array:
-    """log π on all the states, from that on those that stayed."""
-    for gone, entering, _ in reversed(rounds):
-        whole = np.empty(len(gone))
-        whole[~gone] = log_law
-        terms = log_law[entering.indices] + np.log(entering.data)
-        whole[gone] = np.logaddexp.reduceat(terms, entering.indptr[:-1])
-        log_law = whole
-    return log_law
-
-
-def carried_rewards(rewards: Array, rounds: list[Round]) -> tuple[Array, list[Array]]:
-    """The rewards of the states that stayed, and for each round those of the states that went.
-
-    A state that stays also earns what the chain would have earned on its way through the others.
-    """
-    set_aside = []
-    for gone, entering, _ in rounds:
-        set_aside.append(rewards[gone])
-        rewards = rewards[~gone] + entering.T @ rewards[gone]
-    return rewards, set_aside
-
-
-def restored_totals(totals: Array, set_aside: list[Array], rounds: list[Round]) -> Array:
-    """The expected total rewards from all the states, given those from the states that stayed."""
-    for (gone, _, leaving), rewards in zip(rounds[::-1], set_aside[::-1], strict=True):
-        whole = np.empty((len(gone), totals.shape[1]))
-        whole[~gone] = totals
-        whole[gone] = (rewards + leaving @ totals) / leaving.sum(axis=1)[:, None]
-        totals = whole
-    return totals
+        removed, kept = kept[gone], kept[~gone]
+        rounds.append(Round(removed, kept, sparse.csr_array(entering.T), leaving))
+    return moves, kept, rounds

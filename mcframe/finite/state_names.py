@@ -36,13 +36,13 @@ def _are_booleans(values: Iterable[Any]) -> bool:
 
 
 @attrs.frozen(eq=False)
-class Names:
+class StateNames:
     """The states, in the order of the matrix's rows."""
 
     states: Sequence[Any]
 
     @classmethod
-    def of(cls, states: Iterable[Hashable] | None, n: int | None = None) -> "Names":
+    def of(cls, states: Iterable[Hashable] | None, n: int | None = None) -> "StateNames":
         """The names of `n` states; by default their indices."""
         if states is None:
             return cls(range(n or 0))

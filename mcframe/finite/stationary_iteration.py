@@ -9,25 +9,24 @@ from scipy.special import softmax
 
 from mcframe.core.types import Array
 from mcframe.finite.elimination import eliminated_log_law
-from mcframe.finite.matrices import SMALL, Sparse, moves_of, sources, tidy
+from mcframe.finite.matrices import SMALL, Sparse, jump_chain, moves_of, sources, tidy
 
 _AGREEMENT = 1e-9
 _ROUNDS, _STEPS = 12, 150
-_WEAK = 1e-3  # a move's probability, as a share of that of its state's likeliest move
+_WEAK = 1e-3  # A move is weak below this share of the probability of its state's likeliest move.
 _TINY = 1e-300
 
 
 def iterated_log_law(moves: Sparse) -> Array | None:
-    """log π, up to a constant, of an irreducible chain; None if the iteration does not settle.
+    """log π, up to a constant, of an irreducible chain; None if the iteration does not converge.
 
     A small residual proves little where a chain mixes slowly. So two iterations from different
     starts must also agree, to within `_AGREEMENT` summed over the states.
     """
     order = csgraph.breadth_first_order(moves, 0)[0]
     moves = tidy(moves[order][:, order])
-    leaving = moves.sum(axis=1)
     # The unknown is the flow out of each state, which is stationary for the chain of jumps.
-    jumps = sparse.csr_array((moves.data / leaving[sources(moves)], moves.indices, moves.indptr))
+    jumps, leaving = jump_chain(moves)
     balance = tidy(sparse.eye_array(len(order)) - jumps.T)
     sweep, regroup = gauss_seidel(balance), _aggregation(jumps)
     flows = [regroup(each) for each in np.random.default_rng(0).exponential(size=(2, len(order)))]
@@ -64,7 +63,10 @@ def _improved(flow: Array, jumps: Sparse, balance: Sparse, sweep: linalg.LinearO
 
 
 def gauss_seidel(balance: Sparse) -> linalg.LinearOperator:
-    """A sweep forward and one back, which carry flow along a whole path or cycle at once."""
+    """The symmetric Gauss-Seidel preconditioner: one sweep forward, and one back.
+
+    A sweep carries probability along a whole path or cycle at once.
+    """
     forward, back = (
         linalg.splu(part(balance, format="csc"), "NATURAL", diag_pivot_thresh=0, relax=1)
         for part in (sparse.tril, sparse.triu)
@@ -73,9 +75,10 @@ def gauss_seidel(balance: Sparse) -> linalg.LinearOperator:
 
 
 def _aggregation(jumps: Sparse) -> Callable[[Array], Array]:
-    """A step that weighs exactly the groups of states that only weak moves join.
+    """The aggregation step of Koury, McAllister and Stewart (1984), as a function of the flow.
 
-    It is that of Koury, McAllister and Stewart (1984).
+    Iteration is slow to move probability between groups of states that only weak moves join. This
+    step keeps the distribution within each group, and solves exactly for the groups' totals.
     """
     i, j = sources(jumps), jumps.indices
     count, group = strong_groups(jumps)
@@ -93,7 +96,11 @@ def _aggregation(jumps: Sparse) -> Callable[[Array], Array]:
 
 
 def strong_groups(jumps: Sparse) -> tuple[int, Array]:
-    """The classes under strong moves alone. A state on its own goes with its likeliest move."""
+    """The number of nearly closed groups of states, and the group of each state.
+
+    They are the communicating classes once weak moves are dropped. A state that is then alone joins
+    the group of its likeliest successor.
+    """
     i, j, strong = sources(jumps), jumps.indices, jumps.copy()
     strong.data[jumps.data < _WEAK * np.maximum.reduceat(jumps.data, jumps.indptr[:-1])[i]] = 0
     _, label = csgraph.connected_components(tidy(strong), connection="strong")
