@@ -9,7 +9,7 @@ from mcframe.graphical.models.bayesian import BayesianNetwork
 from mcframe.graphical.models.ising import Ising
 from mcframe.graphical.models.markov import MarkovNetwork
 from mcframe.graphical.models.support import ImpossibleEvidenceError
-from mcframe.graphical.sampling.weighting import EvidenceRejection, LikelihoodWeighting
+from mcframe.graphical.sampling.forward_samplers import EvidenceRejection, LikelihoodWeighting
 
 __all__ = [
     "BayesianNetwork",

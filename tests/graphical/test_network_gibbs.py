@@ -124,6 +124,17 @@ def test_the_random_scan_keeps_detailed_balance(model, moves):
     assert report.passed, report.reason
 
 
+def test_the_kernel_of_a_run_is_of_the_class_that_was_given():
+    class Mine(g.Gibbs):
+        def __init__(self):
+            super().__init__(scan="random")
+
+    for kernel in g.Gibbs(), Mine():
+        trace = mc.Sampler(sprinkler(), kernel).run(1, rng=0)
+        assert type(trace.kernel) is type(kernel)
+        assert (trace.kernel, trace.info["moves"]) == (kernel, "exact")
+
+
 def test_single_updates_alone_are_right_without_zeros():
     model = random_network(5, directed=False, observed=1)
     trace = mc.Sampler(model, g.Gibbs(max_entries=0)).burn_in(30).run(300, rng=0)

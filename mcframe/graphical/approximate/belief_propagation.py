@@ -61,7 +61,10 @@ class BeliefPropagation(Iteration):
 
 
 def _absorbed(graph: FactorGraph) -> FactorGraph:
-    """The graph with each table multiplied into any that covers it. Apart, they make a loop."""
+    """The graph with each table multiplied into another whose variables include its own.
+
+    Left apart, two tables over the same pair of variables would form a needless loop.
+    """
     kept: list[Factor] = []
     holding: dict[int, set[int]] = defaultdict(set)
     for scope, table in sorted(graph.factors(), key=lambda factor: -len(factor[0])):
@@ -132,6 +135,7 @@ class _Messages:
         return np.where(zeros > 0, -np.inf, total), cavities
 
     def _send(self, cavities: Array) -> Array:
+        """The new messages from every table, given the messages into it."""
         messages = np.empty_like(cavities)
         for tables, spans in self.groups:
             incoming = _incoming(tables, spans, cavities)

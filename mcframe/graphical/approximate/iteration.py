@@ -21,7 +21,7 @@ class Solution(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Iteration:
-    """A method that runs when it is made."""
+    """A fixed-point method of approximate inference. It runs as soon as it is constructed."""
 
     model: Model = attrs.field(converter=as_model)
     tolerance: float = attrs.field(default=1e-9, kw_only=True, validator=positive)
@@ -35,7 +35,7 @@ class Iteration:
 
     @property
     def iterations(self) -> int:
-        """How many it made."""
+        """The number of iterations that were made."""
         return self._solution.iterations
 
     def marginals(self) -> Marginals:

@@ -1,7 +1,6 @@
 """The mean-field approximation."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import attrs
 import numpy as np
@@ -35,7 +34,7 @@ class MeanField(Iteration):
     rng: Seed | None = attrs.field(default=0, kw_only=True, repr=False)
 
     def __attrs_post_init__(self) -> None:
-        ascent = _Ascent(coded(self.model).query.graph)
+        ascent = _CoordinateAscent(coded(self.model).query.graph)
         tried = (ascent.solve(q, self.tolerance, self.max_iterations) for q in self._starts(ascent))
         self._conclude(max(tried, key=lambda each: each.log_normalizer), "Raise max_iterations.")
 
@@ -44,7 +43,7 @@ class MeanField(Iteration):
         """A number that log Z is never below."""
         return self._solution.log_normalizer
 
-    def _starts(self, ascent: "_Ascent") -> Iterator[Array]:
+    def _starts(self, ascent: "_CoordinateAscent") -> Iterator[Array]:
         query, slots = coded(self.model).query, ascent.slots
         uniform = not query.graph.has_zeros  # or else its bound would be -inf
         if uniform:
@@ -78,8 +77,12 @@ def _contract(tables: Array, factors: list[Array]) -> Array:
     return tables
 
 
-class _Ascent:
-    """Updates a colour at a time, so that no step lowers the bound. q is flat, by slot."""
+class _CoordinateAscent:
+    """Coordinate ascent on the bound, for one colour of variables at a time.
+
+    Those share no table, so updating them together cannot lower the bound. The marginals q are one
+    flat array, laid out by `StateSlots`.
+    """
 
     def __init__(self, graph: FactorGraph) -> None:
         self.graph, self.slots = graph, StateSlots(graph.sizes)
@@ -88,7 +91,7 @@ class _Ascent:
 
     def _touching(self, variables: Array) -> list[_Tables]:
         """The tables of these variables, each with its variable moved to the first axis."""
-        found: list[Any] = []
+        found = []
         chosen = np.bincount(variables, minlength=len(self.graph.sizes)) > 0
         for scopes, tables in self.graph.groups:
             for axis in range(scopes.shape[1]):

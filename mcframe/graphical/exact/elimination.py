@@ -38,7 +38,11 @@ class _Clique(NamedTuple):
 
 
 class CliqueTree:
-    """The cliques that summing out `order` makes. The graph's other variables are held."""
+    """The cliques that summing out the variables of `order` makes.
+
+    The graph's other variables are *held*: each chain conditions on its own values of them. So the
+    same class gives a whole junction tree, and one block of a blocked Gibbs sampler.
+    """
 
     def __init__(self, graph: FactorGraph, order: list[int]) -> None:
         self._sizes: list[int] = graph.sizes.tolist()
@@ -130,7 +134,7 @@ class CliqueTree:
 
 
 class Calibrated:
-    """A whole graph, summed out."""
+    """The junction tree of a whole graph, which gives log Z, the marginals and exact draws."""
 
     def __init__(self, graph: FactorGraph, order: list[int]) -> None:
         tree = CliqueTree(graph, order)

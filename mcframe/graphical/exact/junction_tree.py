@@ -1,4 +1,4 @@
-"""Exact answers."""
+"""Exact inference by the junction tree algorithm."""
 
 import attrs
 
@@ -6,7 +6,6 @@ from mcframe.core.errors import InputError
 from mcframe.core.types import Points, Seed
 from mcframe.graphical.exact.elimination import BYTES_PER_ENTRY, Calibrated
 from mcframe.graphical.models.model import Marginals, Model, as_model, coded
-from mcframe.graphical.models.tables import require_room
 from mcframe.inputs.memory import format_bytes, total_memory
 from mcframe.inputs.validation import as_count, as_generator
 
@@ -53,7 +52,7 @@ class JunctionTree:
     def draw(self, rng: Seed | None, n: int) -> Points:
         """`n` exact, independent draws given the evidence, laid out as the model's points."""
         query, n = coded(self.model).query, as_count(n, "n")
-        require_room(query, n)
+        query.require_room(n)
         codes = query.blank(n)
         self._tree.sampler.fill(as_generator(rng), codes)
         return coded(self.model).decode(codes)

@@ -17,18 +17,14 @@ _WORTH_ANOTHER_TRY = 4000  # entries for each variable: summing these takes as l
 
 
 class Order(NamedTuple):
-    """Variables to sum out, with the entries of all the tables that this makes, and of the largest.
-
-    A search that gave up has too few variables, and its figures are lower bounds.
-    """
+    """Variables to sum out, and the number of entries in all the tables that this makes."""
 
     variables: list[int]
     entries: int
-    largest: int
 
 
 class Remainder:
-    """The graph of the variables that have not yet been summed out or held."""
+    """The graph of the variables that have not yet been summed out or conditioned on."""
 
     def __init__(self, graph: FactorGraph) -> None:
         self.neighbours = graph.neighbours()
@@ -37,23 +33,17 @@ class Remainder:
     def entries(self, variable: int) -> int:
         """The size of the table that summing `variable` out would make."""
         others = self.neighbours[variable]
-        if len(others) > _HOPELESS:
-            return len(others) << _HOPELESS
         return self.sizes[variable] * math.prod(map(self.sizes.__getitem__, others))
 
     def fill(self, variable: int) -> int:
-        """Twice the number of edges that it would add."""
+        """The min-fill score: twice the number of edges that summing `variable` out would add."""
         others = self.neighbours[variable]
-        if len(others) > _HOPELESS:
-            return len(others) << _HOPELESS
         shared = sum(len(others & self.neighbours[each]) for each in others)
         return len(others) * (len(others) - 1) - shared
 
     def weighted_fill(self, variable: int) -> int:
-        """The same, with each edge counted as the product of the sizes of its ends."""
+        """The weighted min-fill score: each new edge counts as the product of its ends' sizes."""
         others, size = self.neighbours[variable], self.sizes.__getitem__
-        if len(others) > _HOPELESS:
-            return len(others) << _HOPELESS
         return sum(
             size(each) * (sum(map(size, others - self.neighbours[each])) - size(each))
             for each in others
@@ -88,9 +78,12 @@ class Queue:
         self.rescore(set(remainder.neighbours))
 
     def rescore(self, variables: set[int]) -> None:
-        """Take note that these have other neighbours now."""
+        """Score these variables again, since their neighbours have changed."""
         for each in variables:
-            key = self._score(self._remainder, each), self._remainder.entries(each), each
+            if (degree := len(self._remainder.neighbours[each])) > _HOPELESS:
+                key = degree << _HOPELESS, 0, each
+            else:
+                key = self._score(self._remainder, each), self._remainder.entries(each), each
             self._keys[each] = key
             heapq.heappush(self._heap, key)
 
@@ -103,35 +96,28 @@ class Queue:
             heapq.heappop(self._heap)
 
 
-def best_order(graph: FactorGraph, limit: float) -> Order:
-    """The cheapest order that a few greedy rules find. Each gives up past `limit` entries."""
-    # A huge graph is mostly used up before its tables grow, so a piece shows sooner if they will.
-    if len(graph.variables) > MANY and (piece := best_order(_piece(graph), limit)).entries > limit:
-        return piece
-    best, complete = Order([], 0, 0), False
-    for tried, score in enumerate(_scores(graph)):
-        order = _greedy(graph, score, limit)
-        if order.entries <= limit:
-            best, complete, limit = order, True, order.entries
-        elif not tried:
-            best = order
-        if complete and best.entries <= _WORTH_ANOTHER_TRY * len(graph.variables):
+def best_order(graph: FactorGraph, limit: float) -> Order | None:
+    """The cheapest order that a few greedy rules find, or None if all exceed `limit` entries."""
+    # Most of a huge graph is eliminated before its tables grow, so a piece of it fails sooner.
+    if len(graph.variables) > MANY and best_order(_piece(graph), limit) is None:
+        return None
+    best: Order | None = None
+    for score in _scores(graph):
+        best = _greedy(graph, score, best.entries if best else limit) or best
+        if best and best.entries <= _WORTH_ANOTHER_TRY * len(graph.variables):
             break
     return best
 
 
 def _scores(graph: FactorGraph) -> Iterator[Score]:
+    """The greedy rules to try: min-fill, weighted min-fill, smallest table, and a fixed sweep."""
     if len(graph.variables) <= MANY:
         yield Remainder.fill
         if np.ptp(graph.sizes[graph.variables]):
             yield Remainder.weighted_fill
     yield lambda remainder, variable: 0
-    rank = _sweep_ranks(graph)
+    rank = np.argsort(_sweep(graph)).tolist()
     yield lambda remainder, variable: rank[variable]
-
-
-def _sweep_ranks(graph: FactorGraph) -> list[int]:
-    return list(np.argsort(_sweep(graph)).tolist())
 
 
 def _sweep(graph: FactorGraph) -> Array:
@@ -144,22 +130,22 @@ def _sweep(graph: FactorGraph) -> Array:
 
 
 def _piece(graph: FactorGraph) -> FactorGraph:
-    """The part of the graph where that sweep ends, with the rest held."""
+    """The variables at the end of the Cuthill-McKee order, with all the others held fixed."""
     order, known = _sweep(graph), np.zeros(len(graph.sizes), int)
     known[order[np.isin(order, graph.variables)][-_PIECE:]] = -1
     return graph.conditioned(known)
 
 
-def _greedy(graph: FactorGraph, score: Score, limit: float) -> Order:
+def _greedy(graph: FactorGraph, score: Score, limit: float) -> Order | None:
+    """The order that always takes the lowest score, or None once it passes `limit` entries."""
     remainder = Remainder(graph)
-    queue, variables, total, largest = Queue(remainder, score), [], 0, 0
+    queue, variables, total = Queue(remainder, score), [], 0
     counts_fill = score in (Remainder.fill, Remainder.weighted_fill)
     while remainder.neighbours:
         variable = queue.first()
-        entries = remainder.entries(variable)
-        total, largest = total + entries, max(largest, entries)
+        total += remainder.entries(variable)
         if total > limit:
-            break
+            return None
         joins = counts_fill and remainder.fill(variable) > 0
         touched = remainder.sum_out(variable)
         if joins:
@@ -168,4 +154,4 @@ def _greedy(graph: FactorGraph, score: Score, limit: float) -> Order:
             touched |= {each for each in near if len(remainder.neighbours[each] & touched) > 1}
         queue.rescore(touched)
         variables.append(variable)
-    return Order(variables, total, largest)
+    return Order(variables, total)

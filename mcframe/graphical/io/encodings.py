@@ -1,6 +1,7 @@
 """From a file's bytes to its text, and whether a guess at their encoding can be believed."""
 
 import codecs
+import json
 import re
 import unicodedata
 
@@ -9,14 +10,6 @@ from mcframe.core.errors import InputError
 ADVICE = (
     'Pass encoding=, such as "gbk", "big5", "shift_jis", "cp1251", "koi8_r" or "cp1252", or save '
     "the file as UTF-8."
-)
-
-_MARKS = (  # that of UTF-32 begins with that of UTF-16
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
 )
 
 # Western text has accents one or two at a time among plain letters, and a few signs beside numbers
@@ -41,15 +34,17 @@ _WESTERN = re.compile(
 
 
 def readings(data: bytearray, name: str, encoding: str | None) -> list[str]:
-    """The text. If its encoding is not known, then two guesses: UTF-8, and Windows-1252.
+    """A file's text as a list of one, or if its encoding is not known, as UTF-8 and Windows-1252.
 
     Under a guess, bytes that do not fit become U+FFFD, since they do no harm in a comment.
     """
-    declared = encoding or _marked_encoding(data)
+    # Like JSON, both formats begin in ASCII, so a byte-order mark or the first zero bytes tell
+    # UTF-16 and UTF-32 from UTF-8.
+    declared = encoding or json.detect_encoding(data)
     try:
-        return [_tidy(data.decode(declared or "utf-8"))]
+        return [_tidy(data.decode(declared))]
     except (LookupError, TypeError, UnicodeError) as error:
-        if encoding or declared not in (None, "utf-8"):
+        if encoding or not declared.startswith("utf-8"):
             raise InputError(
                 f"{name} cannot be read as {declared!r}, and may be cut or not a BIF or UAI file: "
                 f"{error}. {ADVICE}"
@@ -68,13 +63,3 @@ def _tidy(text: str) -> str:
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a\0")
     # An accent typed as its own character, as macOS may, must match the same name typed as one.
     return unicodedata.normalize("NFC", text)
-
-
-def _marked_encoding(data: bytearray) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # Both formats begin in ASCII, which in UTF-16 has a zero in every other byte.
-    if b"\0" in data[:2]:
-        return "utf-16-be" if data[0] == 0 else "utf-16-le"
-    return None

@@ -38,10 +38,10 @@ def _unquoted(token: str) -> str:
 
 
 class Scanner:
-    """A place in a text.
+    """A tokenizer over a file's text, which also counts the memory that the result will take.
 
     Attributes:
-        name: The file's.
+        name: The file's name, for messages.
         start: Where the last token began.
     """
 

@@ -9,6 +9,7 @@ from numpy.random import Generator
 from mcframe.adaptation import adaptive
 from mcframe.adaptation.adaptive import DEFAULT_CHAINS, AdaptiveKernel
 from mcframe.core import points
+from mcframe.core.copying import replaced
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State
@@ -18,7 +19,7 @@ from mcframe.core.types import Points
 from mcframe.evaluation.mapped_view import Mapped
 from mcframe.evaluation.views import TargetView, View, as_view
 from mcframe.graphical.mcmc.plan import SweepPlan, plan_for
-from mcframe.graphical.models.model import Coded, Model, as_model, coded
+from mcframe.graphical.models.model import Coded, as_model, coded
 from mcframe.graphical.models.query import CHEAP
 from mcframe.inputs.validation import counting_from, one_of
 
@@ -63,6 +64,8 @@ class Gibbs(AdaptiveKernel):
         default="systematic", kw_only=True, validator=one_of("systematic", "random")
     )
     max_entries: int = attrs.field(default=CHEAP, kw_only=True, validator=counting_from(0))
+    # The names of the moves, for the report, once `prepare_chains` has shown the kernel its model.
+    _moves: str | None = attrs.field(default=None, init=False, eq=False, repr=False)
 
     lockstep = True
 
@@ -73,9 +76,9 @@ class Gibbs(AdaptiveKernel):
     def step(self, rng: Generator, target: Target, state: State) -> State:
         view, model = _unwrapped(target)
         if not isinstance(target, Mapped):
-            return self._move(rng, view, coded(model), state, self.scan)
+            return self._move(rng, view, model, state, self.scan)
         # The wrapper changes the density, so a reversible move is a Metropolis proposal for it.
-        moved = self._move(rng, view, coded(model), state, "random")
+        moved = self._move(rng, view, model, state, "random")
         log_density = target.log_density(moved.position)
         gain = log_density - moved.log_density + view.log_density(state.position)
         accepted = gain - state.log_density > -rng.standard_exponential(len(gain))
@@ -107,7 +110,7 @@ class Gibbs(AdaptiveKernel):
         )
 
     def plan_burn_in(self, view: View, elapsed: int) -> adaptive.Plan:
-        model = coded(_unwrapped(view)[1])
+        model = _unwrapped(view)[1]
         exact = "exact" in self._plan(model, self.scan).moves
         most = _EXACT_CHAINS if exact else DEFAULT_CHAINS
         affordable = 1 << (_CODES_PER_STEP // len(model.query.known)).bit_length() >> 1
@@ -117,24 +120,15 @@ class Gibbs(AdaptiveKernel):
         )
 
     def prepare_chains(self, rng: Generator, view: View, position: Points) -> tuple[Kernel, Points]:
-        kinds = tuple(self._plan(coded(_unwrapped(view)[1]), self.scan).moves)
-        return _Planned(kinds, scan=self.scan, max_entries=self.max_entries), position
+        kinds = self._plan(_unwrapped(view)[1], self.scan).moves
+        return replaced(self, _moves=", ".join(kinds)), position
 
     def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
-        return {"kernel": "graphical.Gibbs", "scan": self.scan}, []
+        moves = {} if self._moves is None else {"moves": self._moves}
+        return {"kernel": "graphical.Gibbs", "scan": self.scan, **moves}, []
 
 
-@attrs.frozen
-class _Planned(Gibbs):
-    """The kernel once it has seen its model."""
-
-    kinds: tuple[str, ...]
-
-    def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
-        return {**super().report_run(trace)[0], "moves": ", ".join(self.kinds)}, []
-
-
-def _unwrapped(target: Target) -> tuple[TargetView, Model]:
+def _unwrapped(target: Target) -> tuple[TargetView, Coded]:
     view = as_view(target)
     while isinstance(view, Mapped) and view.space is view.inner.space:
         view = view.inner
@@ -143,7 +137,7 @@ def _unwrapped(target: Target) -> tuple[TargetView, Model]:
             "graphical.Gibbs updates a whole network, so it cannot be one block of mc.Gibbs. Give "
             "it to the Sampler itself, or combine it with others in mc.Cycle."
         )
-    return view, as_model(view.evaluator.target)
+    return view, coded(as_model(view.evaluator.target))
 
 
 def _power(view: TargetView) -> Any:

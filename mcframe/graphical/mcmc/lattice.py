@@ -25,7 +25,11 @@ def is_lattice(system: SpinSystem) -> bool:
 
 
 class Lattice:
-    """Such a system. Its neighbours are found by shifting whole rows `(chains, spins)`."""
+    """A spin system for which `is_lattice` holds.
+
+    The spins are an array `(chains, spins)` of bytes, and their neighbours are found by shifting
+    it.
+    """
 
     def __init__(self, system: SpinSystem) -> None:
         count = len(system.field)

@@ -11,15 +11,15 @@ from mcframe.core.types import Array
 from mcframe.graphical.exact.elimination import Calibrated, CliqueTree
 from mcframe.graphical.exact.ordering import MANY
 from mcframe.graphical.mcmc.lattice import Lattice, is_lattice
-from mcframe.graphical.mcmc.sites import Sites
+from mcframe.graphical.mcmc.single_site import Sites
 from mcframe.graphical.mcmc.spins import SpinSystem, is_spin_system
 from mcframe.graphical.mcmc.tree_blocks import WIDEST, covering_blocks
 from mcframe.graphical.models.factors import FactorGraph
 from mcframe.graphical.models.query import DirectedQuery, Query
 from mcframe.kernels.metropolis_hastings import accept
 
-# Changes codes in place, and keeps the density raised to a power (None for 1). All but the sweep
-# of a lattice are in detailed balance with it.
+# A move changes the codes in place. It leaves invariant the density raised to its third argument,
+# where None stands for 1. Every move but the sweep of a lattice is also in detailed balance.
 Move = Callable[[Generator, Array, Any], None]
 
 _CLUSTER_SHARE = 0.06  # of the steps on a large lattice, where a cluster move costs many sweeps
@@ -40,7 +40,7 @@ class SweepPlan(NamedTuple):
 
 
 def plan_for(query: Query, limit: int, *, tempered: bool, reversible: bool) -> SweepPlan:
-    """The plan with no tree above `limit` entries. It is made once."""
+    """The moves for a model, with no tree above `limit` entries. They are cached on the query."""
     key = limit, tempered, reversible
     if key not in query.moves:
         query.moves[key] = _plan(query, *key)
@@ -80,10 +80,12 @@ def _plan(query: Query, limit: int, tempered: bool, reversible: bool) -> SweepPl
 
 
 def _exact(tree: Calibrated, rng: Generator, codes: Array, power: None) -> None:
+    """Replace the codes with independent, exact draws."""
     tree.sampler.fill(rng, codes)
 
 
 def _one_block(blocks: list[CliqueTree], rng: Generator, codes: Array, power: Any) -> None:
+    """Draw one block, chosen at random, from its full conditional."""
     blocks[rng.integers(len(blocks))].redraw(rng, codes, power)
 
 

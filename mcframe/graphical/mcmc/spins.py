@@ -20,7 +20,7 @@ def is_spin_system(graph: FactorGraph) -> bool:
 
 
 class SpinSystem:
-    """Such a graph as log p = constant + Σ J sᵢ sⱼ + Σ h sᵢ, where s = 2 code - 1."""
+    """A binary pairwise graph as log p = constant + Σ J sᵢ sⱼ + Σ h sᵢ, where s = 2 code - 1."""
 
     def __init__(self, graph: FactorGraph) -> None:
         from scipy.sparse import csr_array
@@ -96,6 +96,7 @@ class SpinSystem:
 def _heat_bath(
     spins: Array, weights: Any, offsets: Array, rng: Generator, codes: Array, power: Any
 ) -> None:
+    """Draw each of `spins`, no two of which are neighbours, given all the others."""
     odds_against = weights @ codes
     odds_against += offsets
     if power is not None:

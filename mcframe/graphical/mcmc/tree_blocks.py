@@ -1,4 +1,12 @@
-"""Blocks of variables that can be drawn exactly, given the others, on a cheap tree."""
+"""Blocks for Gibbs sampling: sets of variables that a small junction tree can draw jointly.
+
+A block is every variable but a few that are *held* at their current values, which keeps its tables
+small. A table with zeros or strong interactions *ties* its variables: holding one of them all but
+freezes the others. So tied variables should be together in at least one block.
+
+Where a connected set of tied variables is too wide for that, the aim is lowered to its *knots*: the
+variables of one nearly deterministic table, or of all such tables around one variable.
+"""
 
 from collections import defaultdict
 
@@ -13,7 +21,7 @@ from mcframe.graphical.models.factors import FactorGraph, Group, all_but, compon
 
 WIDEST = 1024  # entries of a block's largest table, for each chain
 _FEWEST, _MOST = 4, 16  # blocks
-_MOST_FOR_KNOTS = 48  # blocks more
+_MOST_FOR_KNOTS = 48  # further blocks
 _KNOT_BUDGET = 30_000  # variables in all of those, which bounds the time to find them
 _KNOTTED = 8.0  # like `_TIED`, for a table that all but forbids some states
 _TIED = 3.0  # the range of a table's log interaction from which it ties its variables together
@@ -21,11 +29,10 @@ _KEEP_WHOLE = 30.0  # how much less readily a tied variable is held than a loose
 
 
 def covering_blocks(graph: FactorGraph, widest: int = WIDEST) -> list[CliqueTree]:
-    """Overlapping blocks, each of all the variables but those held to keep its tables small.
+    """Overlapping blocks, none with a table of more than `widest` entries.
 
-    Holding one variable freezes all that are tied to it. So loose ones are held first, and blocks
-    are added until each set of tied variables has been whole in one, or there are `_MOST`. Where
-    such a set is too wide for any block, more are added for its knots.
+    Variables that are not tied are held first. Blocks are added until each connected set of tied
+    variables lies whole in one, or there are `_MOST`. More are then added for any knots left out.
     """
     cluster = _tied_clusters(graph)
     tied = np.bincount(cluster) > 1
@@ -49,7 +56,10 @@ def covering_blocks(graph: FactorGraph, widest: int = WIDEST) -> list[CliqueTree
 def _knot_blocks(
     graph: FactorGraph, widest: int, blocks: list[CliqueTree], jitter: Generator
 ) -> list[CliqueTree]:
-    """Blocks for the knots that are whole in none of `blocks`, each sparing them in a new order."""
+    """Further blocks, for the knots that lie whole in none of `blocks`.
+
+    Each attempt ranks those knots at random, and holds variables of the lowest ranked first.
+    """
     knots, count = _knots(graph), len(graph.sizes)
     for block in blocks:
         free = {clique.scope[0] for clique in block.cliques}

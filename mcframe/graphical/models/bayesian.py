@@ -16,7 +16,7 @@ from mcframe.graphical.models.factors import Factor, FactorGraph
 from mcframe.graphical.models.model import Model
 from mcframe.graphical.models.query import DirectedQuery, log_graph
 from mcframe.graphical.models.tables import States, as_conditional, as_scope, as_states
-from mcframe.graphical.sampling.matching import Matches
+from mcframe.graphical.sampling.rejection import Matches
 
 
 @attrs.frozen(eq=False, slots=False, repr=False, init=False)

@@ -18,11 +18,11 @@ from mcframe.graphical.models.lookup import Lookup
 
 Factor = tuple[tuple[int, ...], Array]  # variables, and a log table with an axis for each
 
-_WORTH_A_SHORT_CUT = 2000  # variables
+_LARGE_GRAPH = 2000  # variables, beyond which greedy colouring in Python is slow
 
 
 class Group(NamedTuple):
-    """Tables of one shape, so that one array operation serves them all."""
+    """Factors whose tables have one shape, stacked so that one array operation serves them all."""
 
     scopes: Array  # (tables, axes)
     tables: Array  # (tables, *shape)
@@ -60,6 +60,10 @@ def normalize(log_weights: Array) -> tuple[Array, Array]:
     return weights, log_of(total) + top
 
 
+def _without_empty(groups: Iterable[Group]) -> Sequence[Group]:
+    return [group for group in groups if len(group.scopes)]
+
+
 @attrs.frozen(eq=False, slots=False)
 class FactorGraph:
     """log p(x) = constant + Σ tables[x[scope]], up to the normalising constant.
@@ -73,7 +77,7 @@ class FactorGraph:
 
     sizes: Array
     variables: Array
-    groups: Sequence[Group]
+    groups: Sequence[Group] = attrs.field(converter=_without_empty)
     constant: float = 0.0
 
     def factors(self) -> Iterator[Factor]:
@@ -125,8 +129,11 @@ class FactorGraph:
 
     @functools.cached_property
     def colours(self) -> list[Array]:
-        """Sets of variables of one size that share no table, so are independent given the rest."""
-        if len(self.variables) > _WORTH_A_SHORT_CUT and (sides := self._two_sides()):
+        """A colouring: sets of variables that share no table, so are independent given the rest.
+
+        The variables of one set also have the same number of states.
+        """
+        if len(self.variables) > _LARGE_GRAPH and (sides := self._two_colouring()):
             return sides
         colour: dict[int, int] = {}
         sets, sizes = defaultdict(list), self.sizes.tolist()
@@ -136,8 +143,8 @@ class FactorGraph:
             sets[colour[variable], sizes[variable]].append(variable)
         return [np.array(sets[key]) for key in sorted(sets)]
 
-    def _two_sides(self) -> list[Array]:
-        """The colours of a bipartite graph, such as a checkerboard, with no Python loop."""
+    def _two_colouring(self) -> list[Array]:
+        """The two colours of a bipartite graph, such as a checkerboard, and [] for any other."""
         if np.ptp(self.sizes[self.variables]) or any(s.shape[1] > 2 for s, _ in self.groups):
             return []
         # Join each variable to a twin of its neighbours. Only an odd cycle leads to its own twin.
@@ -193,7 +200,11 @@ def components(count: int, first: Array, second: Array) -> tuple[int, Array]:
 
 
 class StateSlots:
-    """All states of all variables as one flat axis, in which each variable has a run."""
+    """The layout of one flat array that holds a number for every state of every variable.
+
+    A *slot* is a position in that array. Each variable's states take consecutive slots, so one
+    NumPy call can work on variables with different numbers of states.
+    """
 
     def __init__(self, sizes: Array) -> None:
         self.sizes = sizes
@@ -214,9 +225,9 @@ class StateSlots:
         return np.add.reduceat(values, self.starts)
 
     def log_total(self, log_values: Array) -> Array:
-        """The same in log space."""
+        """The log of the sum over each variable's slots, from the logs of the terms."""
         return np.logaddexp.reduceat(log_values, self.starts)
 
     def split(self, values: Array, variables: Array) -> dict[int, Array]:
-        """The runs of `variables`."""
+        """For each of `variables`, a view of its own part of `values`."""
         return {v: values[self.starts[v] :][: self.sizes[v]] for v in variables.tolist()}

@@ -74,22 +74,16 @@ class Ising(Model):
         # An edge that is listed twice, as around a side of 2, is one table.
         pairs, edge = np.unique(np.sort(self.edges, axis=1) @ [count, 1], return_inverse=True)
         coupling = np.bincount(edge, self.coupling, len(pairs))
-        groups = [
-            Group(spins[:, None], self.field.reshape(-1, 1) * _SPINS).select(
-                self.field.ravel() != 0
-            ),
-            Group(
-                np.column_stack(np.divmod(pairs, count)),
-                coupling[:, None, None] * np.outer(_SPINS, _SPINS),
-            ).select(coupling != 0),
-        ]
-        return FactorGraph(np.full(count, 2), spins, [each for each in groups if len(each.scopes)])
+        field, ends = self.field.ravel(), np.column_stack(np.divmod(pairs, count))
+        fields = Group(spins[:, None], field[:, None] * _SPINS).select(field != 0)
+        bonds = Group(ends, coupling[:, None, None] * np.outer(_SPINS, _SPINS))
+        return FactorGraph(np.full(count, 2), spins, [fields, bonds.select(coupling != 0)])
 
     @functools.cached_property
-    def _settled(self) -> frozenset[str]:
-        settled = nearly_certain(self._query)
-        whole = [points.UNNAMED] if len(settled) == self.field.size else []
-        return frozenset([self._names[each] for each in settled] + whole)
+    def _nearly_certain(self) -> frozenset[str]:
+        spins = nearly_certain(self._query)
+        whole = [points.UNNAMED] if len(spins) == self.field.size else []
+        return frozenset([self._names[each] for each in spins] + whole)
 
     def _name(self, key: Any) -> str:
         if isinstance(key, tuple | int | np.integer):
@@ -174,9 +168,8 @@ def _by_edge(coupling: Any, pairs: Array, edges: Any) -> Any:
 def _by_spin(field: Any, shape: tuple[int, ...]) -> Any:
     """A Series or DataFrame of fields as an array of the lattice's shape."""
     if is_series(field) and field.index.nlevels == 1:
-        return np.asarray(field)[_spin_positions(field.index, shape, "Ising's field")].reshape(
-            shape
-        )
+        order = _spin_positions(field.index, shape, "Ising's field")
+        return np.asarray(field)[order].reshape(shape)
     axes = {f"axis {axis}": range(side) for axis, side in enumerate(shape)}
     return by_label(field, tuple(axes), axes, "Ising's field")
 

@@ -4,7 +4,7 @@ Each level of a table's rows and columns stands for one variable. A level is mat
 name, or else by its labels, or else by its place: the rows' levels first, and then the columns'.
 """
 
-import contextlib
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,11 +12,18 @@ import numpy as np
 
 from mcframe.core.errors import InputError
 from mcframe.core.types import Array
-from mcframe.inputs.labels import is_frame, is_numbering, is_series, positions_of
+from mcframe.inputs.labels import (
+    abridged,
+    absent_from,
+    find_positions,
+    is_frame,
+    is_numbering,
+    is_series,
+    positions_of,
+    rows_by_name,
+)
 
 States = Mapping[str, Sequence[Any]]
-
-_MOST_LISTED = 5
 
 
 class _Level(NamedTuple):
@@ -40,10 +47,8 @@ def by_label(
     so a `conditional` table may leave out entries where the rest of the row sums to 1.
     """
     if isinstance(values, list | tuple) and len(scope) > 1:
-        if all(map(is_series, values)):  # rows taken from a frame keep their labels as names
-            with contextlib.suppress(InputError):
-                names = [row.name for row in values]
-                values = [values[at] for at in positions_of(states[scope[0]], names, what)]
+        if all(map(is_series, values)):
+            values = rows_by_name(values, states[scope[0]])
         return [by_label(row, scope[1:], states, what, conditional=conditional) for row in values]
     if not (is_series(values) or is_frame(values)):
         return values
@@ -68,9 +73,10 @@ def by_label(
         missing &= ~(np.abs(table.sum(axis=-1, keepdims=True) - 1) < 1e-6)
     for fault, wrong in ("has more than one entry", times > 1), ("has no entry", missing):
         if wrong.any():
+            combinations = itertools.product(*(states[name] for name in scope))
+            listed = abridged(list(itertools.compress(combinations, wrong.flat)))
             raise InputError(
-                f"{what} {fault} for {_listed(wrong, scope, states)}. Give one for each "
-                f"combination of {', '.join(scope)}."
+                f"{what} {fault} for {listed}. Give one for each combination of {', '.join(scope)}."
             )
     return table
 
@@ -147,28 +153,14 @@ def _assigned(
 
 
 def _fits(level: _Level, states: Sequence[Any]) -> bool:
-    try:
-        positions_of(states, level.distinct, "A level")
-    except InputError:
-        return False
-    return True
+    """Whether a level's labels are exactly these states."""
+    return find_positions(states, level.distinct) is not None
 
 
 def _codes(level: _Level, states: Sequence[Any], what: str, *, partial: bool) -> Array:
     """The code of the state that each label names. If `partial`, not every state need be named."""
     labels = level.distinct
     if partial and len(labels) < len(states):
-        present = {*labels, *map(str, labels)}
-        labels += [each for each in states if each not in present and str(each) not in present]
+        labels += absent_from(labels, states)
     code = {labels[at]: code for code, at in enumerate(positions_of(states, labels, what))}
     return np.array([code[each] for each in level.labels], dtype=int)
-
-
-def _listed(wrong: Array, scope: tuple[str, ...], states: States) -> str:
-    cells = np.argwhere(wrong)
-    shown = [
-        str(tuple(states[name][code] for name, code in zip(scope, cell, strict=True)))
-        for cell in cells[:_MOST_LISTED]
-    ]
-    more = len(cells) - len(shown)
-    return ", ".join(shown) + f" and {more:,} more" * (more > 0)

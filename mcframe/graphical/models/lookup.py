@@ -38,7 +38,7 @@ class Lookup:
             self._axes.append((np.concatenate([v for v, _ in longer]), sizes[:, None]))
 
     def tiles(self, codes: Array) -> Iterator[tuple[slice, slice, Array]]:
-        """The positions `(tables, n)` in pieces, each with its rows and its columns."""
+        """The positions `(tables, n)` in blocks that fit the cache, as (rows, columns, block)."""
         n = codes.shape[1]
         height = _AT_ONCE // max(1, min(n, _COLUMNS))
         for column in range(0, n, _COLUMNS):

@@ -18,15 +18,15 @@ from mcframe.core.results import Estimate
 from mcframe.core.target import Distribution
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Points, Seed
+from mcframe.estimators.average import require_draws
 from mcframe.graphical.models.factors import FactorGraph
 from mcframe.graphical.models.near_constants import nearly_certain
 from mcframe.graphical.models.query import Query
 from mcframe.graphical.models.spaces import POINT_TYPE, Codes
 from mcframe.graphical.models.support import describe_evidence, forced_codes
-from mcframe.graphical.models.tables import require_room
 from mcframe.graphical.sampling.frequencies import frequencies, frequency_estimates, warn_if_unmixed
 from mcframe.graphical.sampling.starts import possible_points
-from mcframe.inputs.labels import is_frame
+from mcframe.inputs.labels import as_text, is_frame
 from mcframe.inputs.validation import as_count, as_generator, unknown_name
 from mcframe.spaces import Named, Space
 
@@ -41,14 +41,12 @@ class Coded(NamedTuple):
         encode: The codes `(variables, n)` of a batch of points.
         decode: The inverse of that.
         marginals: Those of all variables by name, from those of the free ones by number.
-        settled: Gives the variables that are all but certain.
     """
 
     query: Query
     encode: Callable[[Any], Array]
     decode: Callable[[Array], Points]
     marginals: Callable[[Mapping[int, Array]], Marginals]
-    settled: Callable[[], frozenset[str]]
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)
@@ -121,18 +119,14 @@ class Model(Distribution):
         return self._by_name(found)
 
     def marginal_estimates(self, trace: Trace) -> dict[str, dict[Any, Estimate]]:
-        """The same as `marginals`, with each probability an `Estimate` that has its error bar."""
-        columns, query = self._own_columns(trace), self._query
-        found = frequency_estimates(trace, columns, query.graph.sizes, query.known)
-        return {
-            self._names[v]: dict(zip(self.states[self._names[v]], estimates, strict=True))
-            for v, estimates in zip(columns, found, strict=True)
-        }
+        """`{name: {state: Estimate}}`: each probability of `marginals`, with its error bar."""
+        columns, known = self._own_columns(trace), self._query.known
+        return self._by_name(frequency_estimates(trace, columns, self._graph.sizes, known))
 
     def draw(self, rng: Seed | None, n: int) -> Points:
         """`n` exact, independent draws given the evidence: codes into `states[name]`, by name."""
         generator, n = as_generator(rng), as_count(n, "n")
-        require_room(self._query, n)
+        self._query.require_room(n)
         codes = self._query.exact_draws(generator, n)
         return self._points(self._costly_draws(generator, n) if codes is None else codes)
 
@@ -146,7 +140,7 @@ class Model(Distribution):
         return Capabilities(independent_rows=True, fixed=self._fixed_names)
 
     def _fixed_names(self) -> frozenset[str]:
-        return coded(self).settled()
+        return self._nearly_certain
 
     def initial(self, rng: Generator, n: int) -> Points:
         return self._points(possible_points(rng, self._query, n))
@@ -158,16 +152,9 @@ class Model(Distribution):
 
     @functools.cached_property
     def space(self) -> Space:  # type: ignore[override]
-        sizes = self._graph.sizes
-        part = functools.cache(Codes)
-        return Named(
-            **{
-                name: part(0, size - 1) if code < 0 else part(code, code)
-                for name, size, code in zip(
-                    self._names, sizes.tolist(), self._observed.tolist(), strict=True
-                )
-            }
-        )
+        part, sizes, seen = functools.cache(Codes), self._graph.sizes, self._observed
+        low, high = np.maximum(seen, 0).tolist(), np.where(seen < 0, sizes - 1, seen).tolist()
+        return Named(**dict(zip(self._names, map(part, low, high), strict=True)))
 
     def __repr__(self) -> str:
         given = f", {describe_evidence(self._evidence)}" if self._evidence else ""
@@ -178,7 +165,8 @@ class Model(Distribution):
         return {field.name: getattr(self, field.name) for field in attrs.fields(type(self))}
 
     @functools.cached_property
-    def _settled(self) -> frozenset[str]:
+    def _nearly_certain(self) -> frozenset[str]:
+        """The variables that the tables prove to be almost constant, which diagnostics skip."""
         return frozenset(self._names[each] for each in nearly_certain(self._query))
 
     @functools.cached_property
@@ -196,6 +184,7 @@ class Model(Distribution):
 
     @functools.cached_property
     def _observed(self) -> Array:
+        """The code of each observed variable, and -1 for the others."""
         codes = np.full(len(self._graph.sizes), -1)
         for name, state in self._evidence.items():
             codes[self._numbers[name]] = self.states[name].index(state)
@@ -203,22 +192,18 @@ class Model(Distribution):
 
     @functools.cached_property
     def _query(self) -> Query:
+        """The model conditioned on its evidence, and on the states that the evidence forces."""
         known, emptied = forced_codes(self._graph, self._observed)
         query = self._new_query(known, describe_evidence(self._evidence))
         if emptied is not None:
             raise query.impossible(f"it leaves {self._names[emptied]!r} no possible state")
         return query
 
-    def _coded(self) -> Coded:
-        return Coded(
-            self._query, self._codes, self._points, self._with_known, lambda: self._settled
-        )
-
     def _new_query(self, known: Array, subject: str) -> Query:
         return Query(self._graph, known, subject)
 
     def _costly_draws(self, rng: Generator, n: int) -> Array:
-        """Exact draws, where there is no cheap tree."""
+        """Exact draws for a model whose junction tree is too large, if there is another way."""
         raise InputError(
             f"{self!r} has no cheap junction tree, so exact draws are costly or out of reach. Use "
             "mc.Sampler(model), or JunctionTree(model).draw if memory allows."
@@ -244,8 +229,7 @@ class Model(Distribution):
                 return states[states.index(value)]
         texts = list(map(str, states))
         # In a row of a table, integers become floats as soon as one column holds those.
-        is_whole = isinstance(value, float) and value.is_integer()
-        for text in [str(value), str(int(value))] if is_whole else [str(value)]:
+        for text in str(value), as_text(value):
             if text in texts:
                 return states[texts.index(text)]
         error = unknown_name(f"state of {name!r}:", value, texts)
@@ -283,7 +267,10 @@ class Model(Distribution):
         return {v: trace[name] for v, name in enumerate(self._names) if name in trace}
 
     def _own_columns(self, trace: Trace) -> Mapping[int, Array]:
-        """The same, refused if a draw that counts goes against the evidence."""
+        """The codes of each variable in a trace, once they are checked to be of this model.
+
+        Every code must name a state, and no draw of positive weight may contradict the evidence.
+        """
         columns = self._columns(trace)
         counted = True if trace.log_weights is None else trace.log_weights > -np.inf
         for name, state in self._evidence.items():
@@ -293,13 +280,22 @@ class Model(Distribution):
                     f"The trace has draws in which {name!r} is not {state!r}, so it is not of "
                     f"{self!r}. Sample the model that `given` returned."
                 )
+        require_draws(trace)
+        for v, codes in columns.items():
+            size = self._graph.sizes[v]
+            if codes.dtype.kind not in "biu" or codes.min() < 0 or codes.max() >= size:
+                raise InputError(
+                    f"The trace holds {codes.dtype} from {codes.min()} to {codes.max()} for a "
+                    f"variable with {size} states. Use a trace of this model."
+                )
         return columns
 
-    def _by_name(self, marginals: Mapping[int, Array]) -> Marginals:
+    def _by_name(self, values: Mapping[int, Any]) -> dict[str, dict[Any, Any]]:
+        """`{name: {state: value}}`, from the values for the states of each numbered variable."""
         names, states = self._names, self.states
         return {
-            names[v]: dict(zip(states[names[v]], marginals[v].tolist(), strict=True))
-            for v in sorted(marginals)
+            names[v]: dict(zip(states[names[v]], np.asarray(values[v]).tolist(), strict=True))
+            for v in sorted(values)
         }
 
     def _with_known(self, marginals: Mapping[int, Array]) -> Marginals:
@@ -321,8 +317,8 @@ def _only_row(frame: Any) -> Any:
 
 
 def coded(model: Model) -> Coded:
-    """The way into a model for its algorithms, which takes no public name on the class."""
-    return model._coded()  # noqa: SLF001
+    """The numbered form of a model. This is a function so that it is not a public method."""
+    return Coded(model._query, model._codes, model._points, model._with_known)  # noqa: SLF001
 
 
 def as_model(model: Any) -> Model:

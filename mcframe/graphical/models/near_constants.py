@@ -22,20 +22,24 @@ def nearly_certain(query: Query) -> list[int]:
 
 
 def _upper_bounds(query: Query, slots: StateSlots) -> Array:
-    """For each state of each free variable, its probability or more."""
+    """An upper bound on the probability of each state of each free variable."""
     tree = query.cheap_tree()
-    exact = tree or query.core.cheap_tree()
     bounds = np.ones(slots.count) if tree else _blanket_bounds(query.graph, slots)
-    runs = slots.split(bounds, np.arange(len(query.known))) if exact else {}
-    for variable, marginal in exact.marginals.items() if exact else ():
-        runs[variable][:] = marginal
+    if exact := tree or query.core.cheap_tree():
+        by_variable = slots.split(bounds, np.arange(len(query.known)))  # views of `bounds`
+        for variable, marginal in exact.marginals.items():
+            by_variable[variable][:] = marginal
     if not tree and isinstance(query, DirectedQuery):
         _pass_downstream(query, slots.split(bounds, np.arange(len(query.known))))
     return bounds
 
 
 def _blanket_bounds(graph: FactorGraph, slots: StateSlots) -> Array:
-    """P(state) ≤ the most that its weight can be, whatever the blanket, over another state's."""
+    """Upper bounds on each P(state) that hold whatever the variable's Markov blanket is.
+
+    For any other state a, P(s) ≤ P(s) / P(a), which is at most the product over the variable's
+    tables of the largest ratio of their entries at s and at a. The first 16 states are tried as a.
+    """
     bounds = np.ones(slots.count)
     for anchor in range(min(16, int(graph.sizes.max()))):
         log_ratio = np.zeros(slots.count)

@@ -1,4 +1,11 @@
-"""A model under its evidence, with what is costly to work out kept for every method to share."""
+"""A model conditioned on its evidence, which is what every method of inference starts from.
+
+The junction tree and the samplers are costly to build, so they are cached here and shared.
+
+In a Bayesian network, only the observed variables and their ancestors need inference. They are
+called its *core*. The other (barren) variables sum out to 1, and can be drawn from their own tables
+once the core has been drawn. The core of an undirected model is the whole of it.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -11,16 +18,13 @@ from mcframe.core.types import Array
 from mcframe.graphical.exact.elimination import Calibrated
 from mcframe.graphical.exact.ordering import MANY, best_order
 from mcframe.graphical.models.factors import Factor, FactorGraph, grouped, log_of
+from mcframe.graphical.models.spaces import POINT_TYPE
 from mcframe.graphical.models.support import ImpossibleEvidenceError
 from mcframe.graphical.sampling.ancestral import Ancestral
+from mcframe.inputs.memory import require_memory
 
 CHEAP = 2**23  # entries of a tree that is built without being asked for
 SMALL = 2**18  # entries of one that is built only to check another method
-
-
-def code_type(states: int) -> Any:
-    """The smallest signed integers that number this many states."""
-    return np.min_scalar_type(-states - 1)
 
 
 class Query:
@@ -30,7 +34,7 @@ class Query:
         graph: Their density, which sums to the model's normalising constant.
         known: The code of each variable that is observed or forced, and -1 for the others.
         subject: The evidence in words, for messages.
-        moves: Where the Gibbs kernel keeps what it has planned.
+        moves: A cache of the Gibbs kernel's moves for this model.
     """
 
     def __init__(self, whole: FactorGraph, known: Array, subject: str) -> None:
@@ -38,13 +42,19 @@ class Query:
         self.known = known
         self.subject = subject
         self.moves: dict[Any, Any] = {}
-        self._blank = np.maximum(known, 0).astype(code_type(int(whole.sizes.max())))[:, None]
+        smallest_signed = np.min_scalar_type(-int(whole.sizes.max()) - 1)
+        self._blank = np.maximum(known, 0).astype(smallest_signed)[:, None]
         self._tree: Calibrated | None = None
         self._entries = 0.0  # of that tree, or else a number that it is known to exceed
 
     def blank(self, n: int) -> Array:
         """Codes for `n` points, with the known variables filled in."""
         return np.repeat(self._blank, n, axis=1)
+
+    def require_room(self, n: int) -> None:
+        """Refuse `n` draws if memory cannot hold them both as codes and as the user's points."""
+        each = self._blank.nbytes + self._blank.astype(POINT_TYPE).nbytes
+        require_memory(n * each, f"{n:,} draws", "Take fewer at a time.")
 
     def impossible(
         self, reason: str = "no state of the other variables agrees with it"
@@ -56,10 +66,9 @@ class Query:
         )
 
     def tree(self, limit: float) -> Calibrated | None:
-        """The whole graph summed out, if that takes at most `limit` entries."""
+        """The calibrated junction tree, or None if its tables need more than `limit` entries."""
         if self._tree is None and limit > self._entries:
-            order = best_order(self.graph, limit)
-            if order.entries > limit:
+            if (order := best_order(self.graph, limit)) is None:
                 self._entries = limit
                 return None
             tree = Calibrated(self.graph, order.variables)
@@ -74,12 +83,12 @@ class Query:
             self.core.cheap_tree(SMALL)
 
     def cheap_tree(self, limit: float = CHEAP) -> Calibrated | None:
-        """The same, if it is also quick to find and to draw from."""
+        """The junction tree, or None if it has over `limit` entries or too many variables."""
         return self.tree(limit) if len(self.graph.variables) <= MANY else None
 
     @property
     def core(self) -> "Query":
-        """The part of the model that `complete` cannot draw."""
+        """The part of the model that needs inference: all but its barren variables."""
         return self
 
     def complete(self, rng: Generator, codes: Array) -> None:
@@ -143,13 +152,13 @@ class DirectedQuery(Query):
         self._downstream.fill(rng, codes)
 
     def weighted(self, rng: Generator, n: int) -> tuple[Array, Array]:
-        """Draws with the evidence held, and the log probability of the evidence given each."""
+        """Likelihood weighting: `n` draws with the evidence clamped, and their log weights."""
         codes = self.blank(n)
         self._unobserved.fill(rng, codes)
         return codes, self.likelihood.log_density(codes)
 
     def matching(self, rng: Generator, n: int) -> tuple[Array, Array]:
-        """Those of `n` draws from the prior that agree with the evidence, and where they came."""
+        """Those of `n` draws from the prior that agree with the evidence, and their indices."""
         codes, seen = self.blank(n), self.observed >= 0
         self._upstream.fill(rng, codes)
         hits = np.flatnonzero((codes[seen] == self.observed[seen, None]).all(axis=0))

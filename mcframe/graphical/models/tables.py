@@ -10,9 +10,6 @@ from mcframe.core.errors import InputError
 from mcframe.core.points import read_only
 from mcframe.core.types import Array
 from mcframe.graphical.models.labelled import by_label
-from mcframe.graphical.models.query import Query
-from mcframe.graphical.models.spaces import POINT_TYPE
-from mcframe.inputs.memory import require_memory
 from mcframe.inputs.validation import unknown_name
 
 States = Mapping[str, tuple[Any, ...]]
@@ -101,10 +98,3 @@ def as_conditional(values: Any, scope: tuple[str, ...], states: States) -> Array
         )
     result: Array = read_only(table / totals)
     return result
-
-
-def require_room(query: Query, n: int) -> None:
-    """Refuse more draws than memory holds."""
-    codes = query.blank(1)
-    each = codes.nbytes + codes.astype(POINT_TYPE).nbytes
-    require_memory(n * each, f"{n:,} draws", "Take fewer at a time.")

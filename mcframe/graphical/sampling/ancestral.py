@@ -64,6 +64,7 @@ def _layer(conditionals: list[Factor]) -> tuple[Array, Lookup, Array]:
 
 
 def _compare(cuts: Array, index: Array, u: Array) -> Array:
+    """The inverse CDF at `u` for the rows at `index`, by comparing with every threshold."""
     drawn = np.zeros(index.shape, np.int8)
     for cut in cuts:
         drawn += (u >= cut.take(index)).view(np.int8)
@@ -71,6 +72,7 @@ def _compare(cuts: Array, index: Array, u: Array) -> Array:
 
 
 def _bisect(cuts: Array, index: Array, u: Array) -> Array:
+    """The inverse CDF at `u` for the rows at `index`, by binary search."""
     drawn = np.zeros(index.shape, np.intp)
     for bit in reversed(range(len(cuts).bit_length())):
         tried = np.minimum(drawn + (1 << bit), len(cuts))

@@ -1,38 +1,27 @@
 """Marginals from the draws of a trace."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
-from mcframe.core.errors import InputError, warn
+from mcframe.core.errors import warn
 from mcframe.core.results import Estimate
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
-from mcframe.estimators.average import require_draws
 from mcframe.estimators.probability import proportion
 from mcframe.estimators.weights import weights_of
 
 _FEW_STATES = 6  # up to here, a pass for each state is quicker than bincount
 _APART = 0.5  # the variance between chains over that within them: an R-hat of about 1.2
-_BY_CHANCE = 40  # over the draws: more than independent draws ever show of that ratio
-
-
-def _checked(codes: Array, size: int) -> Array:
-    if codes.dtype.kind not in "biu" or codes.min() < 0 or codes.max() >= size:
-        raise InputError(
-            f"The trace holds {codes.dtype} from {codes.min()} to {codes.max()} for a variable "
-            f"with {size} states. Use a trace of this model."
-        )
-    return codes
+_BY_CHANCE = 40  # For n independent draws, that ratio all but never exceeds this number over n.
 
 
 def frequencies(trace: Trace, columns: Mapping[int, Array], sizes: Array) -> dict[int, Array]:
     """Each variable's weighted share of draws in each state."""
-    require_draws(trace)
     weights, found = weights_of(trace), {}
+    weights = None if weights is None else weights.ravel()
     for variable, codes in columns.items():
-        flat = _checked(codes, sizes[variable]).ravel()
-        counts = _counts(flat, None if weights is None else weights.ravel(), sizes[variable])
+        counts = _counts(codes.ravel(), weights, sizes[variable])
         found[variable] = counts / counts.sum()
     return found
 
@@ -58,6 +47,7 @@ def warn_if_unmixed(
 
 
 def _counts(codes: Array, weights: Array | None, size: int) -> Array:
+    """The number of draws in each of `size` states, or their total weight."""
     if size > _FEW_STATES:
         return np.bincount(codes, weights, size)
     if weights is None:
@@ -67,17 +57,18 @@ def _counts(codes: Array, weights: Array | None, size: int) -> Array:
 
 def frequency_estimates(
     trace: Trace, columns: Mapping[int, Array], sizes: Array, known: Array
-) -> Iterator[list[Estimate]]:
+) -> dict[int, list[Estimate]]:
     """For each variable, an estimate for each state. One that is `known` has no error."""
-    require_draws(trace)
+    found = {}
     for variable, codes in columns.items():
         states = range(sizes[variable])
-        if (_checked(codes, len(states)) == known[variable]).all():
-            yield [Estimate(float(state == known[variable]), 0.0) for state in states]
+        if (codes == known[variable]).all():
+            found[variable] = [Estimate(float(state == known[variable]), 0.0) for state in states]
             continue
         # For a state that is never seen, the effective draws are judged from these alone.
-        gauges = {"codes": codes}
+        series = {"codes": codes}
         if "log_density" in trace.stats:
-            gauges["log_density"] = trace.stats["log_density"]
-        small = Trace(gauges, log_weights=trace.log_weights, dependence=trace.dependence)
-        yield [proportion(codes == state, small) for state in states]
+            series["log_density"] = trace.stats["log_density"]
+        small = Trace(series, log_weights=trace.log_weights, dependence=trace.dependence)
+        found[variable] = [proportion(codes == state, small) for state in states]
+    return found

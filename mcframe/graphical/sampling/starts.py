@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.core.points import rows
 from mcframe.core.types import Array
 from mcframe.graphical.exact.elimination import CliqueTree
 from mcframe.graphical.mcmc.tree_blocks import covering_blocks
@@ -52,11 +53,7 @@ def _repair(rng: Generator, query: Query, codes: Array) -> None:
 
 
 def _zeros_as_penalties(graph: FactorGraph) -> FactorGraph:
-    groups = [
-        Group(scopes, -(tables == -np.inf).astype(float)).select(
-            np.isinf(tables).reshape(len(tables), -1).any(axis=1)
-        )
-        for scopes, tables in graph.groups
-        if tables.min() == -np.inf
-    ]
+    """The graph whose log density is minus the number of tables in which a point meets a zero."""
+    penalties = [Group(scopes, -1.0 * np.isinf(tables)) for scopes, tables in graph.groups]
+    groups = [each.select(rows(each.tables).any(axis=1)) for each in penalties]
     return FactorGraph(graph.sizes, graph.variables, groups)

@@ -1,4 +1,4 @@
-"""Gibbs updates of many single variables at once."""
+"""Single-site Gibbs updates, made at once for variables that are conditionally independent."""
 
 import math
 from typing import Any

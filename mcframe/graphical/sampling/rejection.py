@@ -24,7 +24,10 @@ class Matches:
     kept: int = 0
 
     def more(self, rng: Generator, query: DirectedQuery) -> tuple["Matches", Array, Array]:
-        """One more batch of tries: the codes of those kept, and which try each was, from 1."""
+        """Try one more batch. Gives the new counts, the draws kept, and the try that each was.
+
+        Tries are numbered from 1, over all batches.
+        """
         if self.tried >= _PATIENCE * (1 + self.kept / 10):
             raise SamplingError(
                 f"The {query.subject} was met by {self.kept:,} of {self.tried:,} draws, so it is "

@@ -1,7 +1,7 @@
 """Independent draws of a Bayesian network that meet its evidence by weighting or by rejection."""
 
 import math
-from typing import Any, TypeVar
+from typing import Any
 
 import attrs
 import numpy as np
@@ -19,15 +19,13 @@ from mcframe.graphical.models.bayesian import BayesianNetwork
 from mcframe.graphical.models.model import coded
 from mcframe.graphical.models.query import SMALL, DirectedQuery
 from mcframe.graphical.models.support import ImpossibleEvidenceError
-from mcframe.graphical.sampling.matching import Matches, batch_size
+from mcframe.graphical.sampling.rejection import Matches, batch_size
 from mcframe.runtime.recorder import Draws
 from mcframe.samplers.independent.stream import Stream
 from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.samplers.loop.pipeline import Pipeline
 from mcframe.spaces import Real
 from mcframe.statistics.resampling import kish
-
-Carry = TypeVar("Carry")
 
 _FEW = 100  # effective draws
 _UNNOTICED = 0.01  # the share of the evidence's probability that a run may miss in silence
@@ -55,7 +53,7 @@ class LikelihoodWeighting(Pipeline):
     model: BayesianNetwork = attrs.field(converter=_as_directed)
 
     def make_engine(self, context: Context) -> Engine[Any]:
-        return _Weighting(self.model, context)
+        return _WeightingEngine(self.model, context)
 
 
 @attrs.frozen(eq=False)
@@ -70,17 +68,42 @@ class EvidenceRejection(Pipeline):
     model: BayesianNetwork = attrs.field(converter=_as_directed)
 
     def make_engine(self, context: Context) -> Engine[Any]:
-        return _Rejection(self.model, context)
+        return _EvidenceRejectionEngine(self.model, context)
 
 
-class _Forward(Engine[Carry]):
-    """Its stream holds the codes as one array `(n, variables)`, and a number for each draw."""
+@attrs.frozen(eq=False)
+class _Drawn:
+    """How far a run has come.
+
+    Attributes:
+        stream: The count of draws, and any that are drawn but not yet recorded. Their codes are one
+            array `(n, variables)`, beside each draw's weight or the number of its try.
+        any_weight: For weighting, whether some draw had a weight above 0.
+        matches: For rejection, the counts of all draws that were tried and kept.
+        tried: For rejection, the tries up to the last draw that was recorded.
+    """
+
+    stream: Stream = attrs.field(factory=Stream)
+    any_weight: bool = False
+    matches: Matches = attrs.field(factory=Matches)
+    tried: int = 0
+
+
+class _ForwardEngine(Engine[_Drawn]):
+    """What the two samplers share. Both draw each variable after its parents."""
 
     def __init__(self, model: BayesianNetwork, context: Context) -> None:
         query = coded(model).query
         assert isinstance(query, DirectedQuery)
         self.model, self.query, self.space = model, query, model.space
         self.tally, self.earlier = context.tally, context.earlier
+
+    def begin(self, rng: Generator, init: Any) -> _Drawn:
+        self.query.refuse_if_impossible()
+        return _Drawn(any_weight=self.earlier is not None)
+
+    def count(self, carry: _Drawn) -> int:
+        return carry.stream.count
 
     def _row(self, codes: Array) -> dict[str, Array]:
         return dict(coded(self.model).decode(codes.T[:, None]))
@@ -92,18 +115,8 @@ class _Forward(Engine[Carry]):
         return recorded.to_trace(dependence="independent", fixed=fixed, info=info)
 
 
-@attrs.frozen(eq=False)
-class _Weighted:
-    stream: Stream = attrs.field(factory=Stream)
-    any_weight: bool = False
-
-
-class _Weighting(_Forward[_Weighted]):
-    def begin(self, rng: Generator, init: Any) -> _Weighted:
-        self.query.refuse_if_impossible()
-        return _Weighted(any_weight=self.earlier is not None)
-
-    def advance(self, rng: Generator, carry: _Weighted, goal: int) -> tuple[_Weighted, Draws]:
+class _WeightingEngine(_ForwardEngine):
+    def advance(self, rng: Generator, carry: _Drawn, goal: int) -> tuple[_Drawn, Draws]:
         stream, x = carry.stream.take(rng, self._draw, Real(), goal - carry.stream.count)
         any_weight = carry.any_weight or bool(x["log_weights"].max() > -np.inf)
         if not any_weight and stream.count >= goal:
@@ -112,19 +125,16 @@ class _Weighting(_Forward[_Weighted]):
                 f"impossible, or too rare for so few. {_REMEDY}"
             )
         block = Draws(self._row(x["codes"]), log_weights=x["log_weights"][None])
-        return _Weighted(stream, any_weight), block
+        return _Drawn(stream, any_weight), block
 
-    def count(self, carry: _Weighted) -> int:
-        return carry.stream.count
-
-    def trace(self, carry: _Weighted, recorded: Draws) -> Trace:
+    def trace(self, carry: _Drawn, recorded: Draws) -> Trace:
         trace = self._trace(recorded)
         if not carry.any_weight or trace.log_weights is None:
             return trace
         evidence = with_doubts(LogNormalizer().estimate(trace), self._doubts(trace.log_weights))
         return attrs.evolve(trace, estimates={"log_evidence": evidence})
 
-    def warnings(self, carry: _Weighted, trace: Trace) -> list[str]:
+    def warnings(self, carry: _Drawn, trace: Trace) -> list[str]:
         return [] if trace.log_weights is None else self._doubts(trace.log_weights)
 
     def _doubts(self, log_weights: Array) -> list[str]:
@@ -153,19 +163,8 @@ class _Weighting(_Forward[_Weighted]):
         return {"codes": codes.T, "log_weights": log_weights}
 
 
-@attrs.frozen(eq=False)
-class _Kept:
-    stream: Stream = attrs.field(factory=Stream)
-    matches: Matches = attrs.field(factory=Matches)
-    tried: int = 0  # up to the last draw that was taken from the stream
-
-
-class _Rejection(_Forward[_Kept]):
-    def begin(self, rng: Generator, init: Any) -> _Kept:
-        self.query.refuse_if_impossible()
-        return _Kept()
-
-    def advance(self, rng: Generator, carry: _Kept, goal: int) -> tuple[_Kept, Draws | None]:
+class _EvidenceRejectionEngine(_ForwardEngine):
+    def advance(self, rng: Generator, carry: _Drawn, goal: int) -> tuple[_Drawn, Draws | None]:
         matches, stream = carry.matches, carry.stream
         if stream.spare is None:
             matches, codes, tries = matches.more(rng, self.query)
@@ -173,12 +172,10 @@ class _Rejection(_Forward[_Kept]):
                 return attrs.evolve(carry, matches=matches), None
             stream = Stream(stream.count, {"codes": codes.T, "tries": tries})
         stream, x = stream.take(rng, self.model.draw, Real(), goal - stream.count)
-        return _Kept(stream, matches, int(x["tries"][-1])), Draws(self._row(x["codes"]))
+        carry = _Drawn(stream, matches=matches, tried=int(x["tries"][-1]))
+        return carry, Draws(self._row(x["codes"]))
 
-    def count(self, carry: _Kept) -> int:
-        return carry.stream.count
-
-    def trace(self, carry: _Kept, recorded: Draws) -> Trace:
+    def trace(self, carry: _Drawn, recorded: Draws) -> Trace:
         kept, tried = carry.stream.count, carry.tried
         if self.earlier:
             kept, tried = kept + self.earlier.count, tried + self.earlier.info["tried"]
