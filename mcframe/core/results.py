@@ -1,6 +1,5 @@
 """What is computed from a trace: the abstract estimator and diagnostic, and their results."""
 
-import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -131,10 +130,11 @@ class Diagnostic(ABC):
         """The verdict on `trace`."""
 
 
-@functools.singledispatch
 def objection_of(diagnostic: Diagnostic, trace: Trace) -> str | None:
-    """Why no number of draws of this kind could ever pass `diagnostic`, if that is so.
+    """The reason why no number of draws of this kind could ever pass `diagnostic`, or None.
 
-    A built-in one registers its own. It is no method, so it takes no name from a user's subclass.
+    A built-in diagnostic gives it with the method `__mcframe_objection__(trace)`, whose name cannot
+    collide with one in a user's subclass.
     """
-    return None
+    method = getattr(diagnostic, "__mcframe_objection__", None)
+    return None if method is None else method(trace)

@@ -6,9 +6,9 @@ import attrs
 import numpy as np
 
 from mcframe.core.errors import InputError
-from mcframe.core.results import Diagnostic, Finding, objection_of
-from mcframe.core.trace import Trace, as_trace
-from mcframe.diagnostics.worst import undefined
+from mcframe.core.results import Diagnostic, Finding
+from mcframe.core.trace import Trace
+from mcframe.diagnostics.undefined import undefined, why_not_judged
 
 _NAME = "acceptance rate"
 
@@ -34,11 +34,14 @@ class AcceptanceRate(Diagnostic):
                 f"{self.maximum}."
             )
 
+    def __mcframe_objection__(self, trace: Trace) -> str | None:
+        if "accepted" in trace.stats:
+            return None
+        return 'AcceptanceRate needs stats["accepted"], which this trace lacks.'
+
     def evaluate(self, trace: Trace) -> Finding:
-        if objection := objection_of(self, as_trace(trace, "AcceptanceRate")):
-            return undefined(_NAME, objection)
-        if 0 in trace.shape:
-            return undefined(_NAME, "There are no draws.")
+        if reason := why_not_judged(self, trace):
+            return undefined(_NAME, reason)
         rates = trace.stats["accepted"].reshape(trace.shape[0], -1).mean(axis=1)
         rate = float(rates.mean())
         if np.isnan(rate):
@@ -51,10 +54,3 @@ class AcceptanceRate(Diagnostic):
         elif rates.min() == 0 and rate * trace.shape[1] > 20:
             fault = f", but chain {np.argmin(rates)} accepted nothing. Lengthen the burn-in"
         return Finding(_NAME, rate, "fail" if fault else "ok", f"It is {rate:.3g}{fault}.")
-
-
-@objection_of.register
-def _(diagnostic: AcceptanceRate, trace: Trace) -> str | None:
-    if "accepted" in trace.stats:
-        return None
-    return 'AcceptanceRate needs stats["accepted"], which this trace lacks.'

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.special import ndtri, stdtr
 
 from mcframe.core.errors import InputError
-from mcframe.core.results import Diagnostic, Estimate, Estimator, Finding, objection_of
+from mcframe.core.results import Diagnostic, Estimate, Estimator, Finding
 from mcframe.core.trace import Trace, map_draws
 from mcframe.core.types import Array
-from mcframe.diagnostics.worst import undefined
+from mcframe.diagnostics.undefined import undefined, why_not_judged
 from mcframe.estimators.mean import Mean
 from mcframe.inputs.validation import as_positive
 from mcframe.plugins.registry import resolve
@@ -49,11 +49,18 @@ class Agreement(Diagnostic):
             None if maximum is None else as_positive(maximum, "Agreement's maximum"),
         )
 
+    def __mcframe_objection__(self, trace: Trace) -> str | None:
+        if len(self.estimators) > 1 or (trace.shape[0] > 1 and trace.dependence != "replicates"):
+            return None
+        return (
+            "Agreement needs two estimators or more, or else two chains or more that each have an "
+            f"error of their own. This trace has {trace.shape[0]}, with "
+            f"dependence={trace.dependence!r}."
+        )
+
     def evaluate(self, trace: Trace) -> Finding:
-        if objection := objection_of(self, trace):
-            return undefined(_NAME, objection)
-        if 0 in trace.shape:
-            return undefined(_NAME, "There are no draws.")
+        if reason := why_not_judged(self, trace):
+            return undefined(_NAME, reason)
         if len(self.estimators) > 1:
             scores = self._between_estimators(trace)
             advice = (
@@ -99,25 +106,12 @@ class Agreement(Diagnostic):
         estimators = chosen or {f"the mean of {name}": Mean(name) for name in free_names(trace)}
         # Each chain's angles must be laid out alike. A function is given them as they are.
         by_name = not any(callable(getattr(each, "f", callable)) for each in estimators.values())
-        chains, scores = (
-            each_chain(as_reals(trace) if by_name else trace, range(trace.shape[0])),
-            {},
-        )
+        chains = each_chain(as_reals(trace) if by_name else trace, range(trace.shape[0]))
+        scores = {}
         for name, estimator in estimators.items():
             z = _against_the_rest(*_stacked([estimator.estimate(chain) for chain in chains]))
             scores[f"{name} in chain {z.max(axis=1).argmax()} against the other chains"] = z
         return scores
-
-
-@objection_of.register
-def _(diagnostic: Agreement, trace: Trace) -> str | None:
-    if len(diagnostic.estimators) > 1 or (trace.shape[0] > 1 and trace.dependence != "replicates"):
-        return None
-    return (
-        "Agreement needs two estimators or more, or else two chains or more that each have an "
-        f"error of their own. This trace has {trace.shape[0]}, with "
-        f"dependence={trace.dependence!r}."
-    )
 
 
 def each_chain(trace: Trace, chains: range) -> list[Trace]:

@@ -5,9 +5,9 @@ import numpy as np
 
 from mcframe.core.errors import InputError
 from mcframe.core.points import describe
-from mcframe.core.results import Diagnostic, Finding, objection_of
+from mcframe.core.results import Diagnostic, Finding
 from mcframe.core.trace import Trace
-from mcframe.diagnostics.worst import undefined
+from mcframe.diagnostics.undefined import undefined, why_not_judged
 
 _NAME = "divergences"
 # Any step size fails now and then in a far tail, and a region seen so seldom holds little mass.
@@ -31,11 +31,14 @@ class Divergences(Diagnostic):
         if not self.maximum >= 0:
             raise InputError(f"Divergences' maximum must be 0 or more, not {self.maximum!r}.")
 
+    def __mcframe_objection__(self, trace: Trace) -> str | None:
+        if "diverging" in trace.stats:
+            return None
+        return 'Divergences needs stats["diverging"], which only gradient kernels report.'
+
     def evaluate(self, trace: Trace) -> Finding:
-        if objection := objection_of(self, trace):
-            return undefined(_NAME, objection)
-        if 0 in trace.shape:
-            return undefined(_NAME, "There are no draws.")
+        if reason := why_not_judged(self, trace):
+            return undefined(_NAME, reason)
         diverging = trace.stats["diverging"].reshape(*trace.shape, -1).any(axis=2)
         count = int(np.count_nonzero(diverging))
         message = f"{count:,} of {diverging.size:,} steps diverged"
@@ -54,10 +57,3 @@ class Divergences(Diagnostic):
 def usual_divergences(trace: Trace) -> Divergences:
     """The limit by which `run`, `summary` and `diagnose` all judge a trace."""
     return Divergences(_USUAL_SHARE * trace.shape[0] * trace.shape[1])
-
-
-@objection_of.register
-def _(diagnostic: Divergences, trace: Trace) -> str | None:
-    if "diverging" in trace.stats:
-        return None
-    return 'Divergences needs stats["diverging"], which only gradient kernels report.'

@@ -6,7 +6,7 @@ import numpy as np
 from mcframe.core.results import Diagnostic, Finding
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
-from mcframe.diagnostics.worst import undefined, without_a_worst
+from mcframe.diagnostics.undefined import finding_if_undefined, undefined
 from mcframe.estimators.average import average_block
 from mcframe.estimators.weights import relative_weights
 from mcframe.inputs.validation import one_of, positive
@@ -20,11 +20,8 @@ FEWEST = 400  # with which a summary has no complaint
 
 def effective_size(block: Array, trace: Trace, kind: str = "bulk") -> Array:
     """The ESS of each column of a block `(columns, chains, draws)` of `trace`."""
-    size = block.shape[1] * block.shape[2]
-    if not size:
-        return np.full(len(block), np.nan)
-    log_weights = trace.log_weights
-    if log_weights is not None and not np.isfinite(log_weights.max()):
+    size, log_weights = block.shape[1] * block.shape[2], trace.log_weights
+    if not size or (log_weights is not None and not np.isfinite(log_weights.max())):
         return np.full(len(block), np.nan)
     weights = None if log_weights is None else relative_weights(log_weights)
     count = size if weights is None else kish(weights)
@@ -58,7 +55,7 @@ class Ess(Diagnostic):
         if (log_weights := trace.log_weights) is not None and not np.any(log_weights > -np.inf):
             return undefined(name, "No draw has any weight. Use a proposal that covers the target.")
         labels, values = per_column(trace, lambda block: effective_size(block, trace, self.kind))
-        if (finding := without_a_worst(name, trace, labels, values)) is not None:
+        if (finding := finding_if_undefined(name, trace, labels, values)) is not None:
             return finding
         worst = int(np.argmin(values))
         value = float(values[worst])

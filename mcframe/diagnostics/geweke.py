@@ -8,7 +8,7 @@ from mcframe.core.errors import InputError
 from mcframe.core.results import Diagnostic, Finding, objection_of
 from mcframe.core.trace import Trace, as_trace
 from mcframe.core.types import Array
-from mcframe.diagnostics.worst import needs_chains, undefined, without_a_worst
+from mcframe.diagnostics.undefined import finding_if_undefined, needs_chains, undefined
 from mcframe.inputs.validation import positive
 from mcframe.statistics.columns import per_column
 from mcframe.statistics.ess import ess_mean
@@ -40,11 +40,14 @@ class Geweke(Diagnostic):
                 f"Geweke's first and last must not overlap, as {self.first} and {self.last} do."
             )
 
+    def __mcframe_objection__(self, trace: Trace) -> str | None:
+        return needs_chains("Geweke", trace)
+
     def evaluate(self, trace: Trace) -> Finding:
         if objection := objection_of(self, as_trace(trace, "Geweke")):
             return undefined(_NAME, objection)
         labels, values = per_column(trace, self._score)
-        if (finding := without_a_worst(_NAME, trace, labels, values)) is not None:
+        if (finding := finding_if_undefined(_NAME, trace, labels, values)) is not None:
             return finding
         worst = int(np.argmax(values))
         value, limit = float(values[worst]), self.maximum or -ndtri(0.001 / len(values))
@@ -56,18 +59,11 @@ class Geweke(Diagnostic):
 
     def _score(self, block: Array) -> Array:
         length = block.shape[2]
-        early, late = (
-            block[..., : int(self.first * length)],
-            block[..., length - int(self.last * length) :],
-        )
+        early = block[..., : int(self.first * length)]
+        late = block[..., length - int(self.last * length) :]
         if not (early.size and late.size):
             return np.full(len(block), np.nan)
         with np.errstate(all="ignore"):
             square = late.var(axis=(1, 2)) / ess_mean(late) * (1 + late.size / early.size)
             z: Array = np.abs(early.mean(axis=(1, 2)) - late.mean(axis=(1, 2))) / np.sqrt(square)
         return np.where(np.isfinite(block).all(axis=(1, 2)), z, np.nan)
-
-
-@objection_of.register
-def _(diagnostic: Geweke, trace: Trace) -> str | None:
-    return needs_chains("Geweke", trace)

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from mcframe.core.points import describe
-from mcframe.core.results import Diagnostic, Finding, objection_of
+from mcframe.core.results import Diagnostic, Finding
 from mcframe.core.trace import Trace
 
 _NAME = "higher mode"
@@ -20,6 +20,9 @@ class HigherMode(Diagnostic):
     Its value is the excess. It applies only to such a trace, so a sound one never shows it.
     """
 
+    def __mcframe_objection__(self, trace: Trace) -> str | None:
+        return None if _highest(trace)[1] else "No chain ends far above the others."
+
     def evaluate(self, trace: Trace) -> Finding:
         chain, excess = _highest(trace)
         if not excess:
@@ -32,11 +35,6 @@ class HigherMode(Diagnostic):
             "improper."
         )
         return Finding(_NAME, excess, "fail", message)
-
-
-@objection_of.register
-def _(diagnostic: HigherMode, trace: Trace) -> str | None:
-    return None if _highest(trace)[1] else "No chain ends far above the others."
 
 
 def _highest(trace: Trace) -> tuple[int, float]:

@@ -6,7 +6,7 @@ import attrs
 
 from mcframe.core.results import Diagnostic, Finding, objection_of
 from mcframe.core.trace import Trace, is_weighted
-from mcframe.diagnostics.worst import undefined
+from mcframe.diagnostics.undefined import undefined
 from mcframe.estimators.weights import RAW_SHAPE, relative_weights
 from mcframe.inputs.validation import positive
 from mcframe.statistics.pareto import RELIABLE, hill_shape, pareto_k
@@ -30,6 +30,11 @@ class ParetoK(Diagnostic):
     """
 
     maximum: float = attrs.field(default=RELIABLE, validator=positive)
+
+    def __mcframe_objection__(self, trace: Trace) -> str | None:
+        if is_weighted(trace) or RAW_SHAPE in trace.info:
+            return None
+        return "ParetoK is for weighted draws, and this trace has no log_weights. Use Ess."
 
     def evaluate(self, trace: Trace) -> Finding:
         if objection := objection_of(self, trace):
@@ -58,10 +63,3 @@ class ParetoK(Diagnostic):
             "few draws rule every estimate. Use a proposal with heavier tails, closer to the "
             "target, or SmcSampler.",
         )
-
-
-@objection_of.register
-def _(diagnostic: ParetoK, trace: Trace) -> str | None:
-    if is_weighted(trace) or RAW_SHAPE in trace.info:
-        return None
-    return "ParetoK is for weighted draws, and this trace has no log_weights. Use Ess."

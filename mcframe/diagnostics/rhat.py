@@ -12,7 +12,7 @@ from mcframe.core.errors import InputError
 from mcframe.core.results import Diagnostic, Finding, objection_of
 from mcframe.core.trace import Trace, as_trace
 from mcframe.core.types import Array
-from mcframe.diagnostics.worst import needs_chains, undefined, without_a_worst
+from mcframe.diagnostics.undefined import finding_if_undefined, needs_chains, undefined
 from mcframe.inputs.validation import counting_from, one_of, positive
 from mcframe.statistics.columns import per_column
 from mcframe.statistics.rhat import rhat_auto, rhat_classic, rhat_nested, rhat_rank, rhat_split
@@ -49,6 +49,16 @@ class RHat(Diagnostic):
         if self.superchains and self.kind != "nested":
             raise InputError(f'superchains is for kind="nested", not for kind={self.kind!r}.')
 
+    def __mcframe_objection__(self, trace: Trace) -> str | None:
+        chains = trace.shape[0]
+        if objection := needs_chains("RHat", trace):
+            return objection
+        if self.kind in ("classic", "nested") and chains < 2:
+            return f'The {self.kind} R-hat needs two chains or more. Use kind="rank" for one.'
+        if self.kind == "nested" and chains % (self.superchains or 1):
+            return f"{chains} chains do not divide into {self.superchains} superchains."
+        return None
+
     def evaluate(self, trace: Trace) -> Finding:
         name = f"{'rank' if self.kind == 'auto' else self.kind} R-hat"
         if objection := objection_of(self, as_trace(trace, "RHat")):
@@ -56,7 +66,7 @@ class RHat(Diagnostic):
         if not trace.shape[0]:
             return undefined(name, "There are no chains.")
         labels, values = per_column(trace, self._statistic(trace.shape[0]))
-        if (finding := without_a_worst(name, trace, labels, values)) is not None:
+        if (finding := finding_if_undefined(name, trace, labels, values)) is not None:
             return finding
         worst = int(np.argmax(values))
         value = float(values[worst])
@@ -71,22 +81,8 @@ class RHat(Diagnostic):
         return Finding(name, value, "fail", message, progress=(self.maximum - 1) / (value - 1))
 
     def _statistic(self, chains: int) -> Callable[[Array], Array]:
-        if self.kind == "nested":
-            return functools.partial(rhat_nested, superchains=self._groups(chains))
-        return _STATISTICS[self.kind]
-
-    def _groups(self, chains: int) -> int:
+        if self.kind != "nested":
+            return _STATISTICS[self.kind]
         divisors = [each for each in range(2, math.isqrt(chains) + 1) if chains % each == 0]
-        return self.superchains or max(divisors, default=chains)
-
-
-@objection_of.register
-def _(diagnostic: RHat, trace: Trace) -> str | None:
-    chains = trace.shape[0]
-    if objection := needs_chains("RHat", trace):
-        return objection
-    if diagnostic.kind in ("classic", "nested") and chains < 2:
-        return f'The {diagnostic.kind} R-hat needs two chains or more. Use kind="rank" for one.'
-    if diagnostic.kind == "nested" and chains % (diagnostic.superchains or 1):
-        return f"{chains} chains do not divide into {diagnostic.superchains} superchains."
-    return None
+        groups = self.superchains or max(divisors, default=chains)
+        return functools.partial(rhat_nested, superchains=groups)

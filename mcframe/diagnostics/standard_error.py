@@ -6,7 +6,7 @@ import numpy as np
 from mcframe.core.errors import InputError
 from mcframe.core.results import Diagnostic, Estimator, Finding
 from mcframe.core.trace import Trace
-from mcframe.diagnostics.worst import undefined
+from mcframe.diagnostics.undefined import undefined
 from mcframe.inputs.validation import positive
 from mcframe.plugins.registry import resolve
 

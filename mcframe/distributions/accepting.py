@@ -14,10 +14,12 @@ from mcframe.evaluation.tally import Tally
 from mcframe.inputs.memory import require_memory
 from mcframe.inputs.validation import as_count, as_generator
 from mcframe.spaces import Space
-from mcframe.spaces.variables import variables_of
+from mcframe.spaces.flat_tables import width_of
 
 # Gives n proposals and the probability, which may be a boolean, of accepting each.
 Propose = Callable[[Generator, int], tuple[Points, Array]]
+
+entries = width_of  # the name by which the samplers import it
 
 _NUMBERS_AT_ONCE = 2**16
 _MOST_PROPOSALS, _MOST_NUMBERS, _PROPOSALS_PER_DRAW = 3 * 10**7, 10**9, 1000
@@ -26,26 +28,20 @@ _MOST_PROPOSALS, _MOST_NUMBERS, _PROPOSALS_PER_DRAW = 3 * 10**7, 10**9, 1000
 def draw_count(n: int, space: Space) -> int:
     """`n`, if it is a count and so many draws fit in memory."""
     n = as_count(n, "n")
-    require_memory(16 * n * entries(space), f"{n:,} draws", "Take fewer at a time.")
+    require_memory(16 * n * width_of(space), f"{n:,} draws", "Take fewer at a time.")
     return n
 
 
-def entries(space: Space) -> int:
-    """The numbers in one point."""
-    return sum(math.prod(part.shape) for part in variables_of(space).values())
-
-
 def _largest_batch(space: Space) -> int:
-    return max(256, _NUMBERS_AT_ONCE // entries(space))
+    return max(256, _NUMBERS_AT_ONCE // width_of(space))
 
 
 def accept(
     rng: Generator, propose: Propose, space: Space, n: int, budget: int | None, remedy: str
 ) -> Points:
     """`n` accepted points, or an error as soon as it is clear that `budget` cannot give them."""
-    n, rng = as_count(n, "n"), as_generator(rng)
-    n = draw_count(n, space)
-    usual = min(_MOST_PROPOSALS, _MOST_NUMBERS // entries(space))
+    n, rng = draw_count(n, space), as_generator(rng)
+    usual = min(_MOST_PROPOSALS, _MOST_NUMBERS // width_of(space))
     budget = budget or max(usual, _PROPOSALS_PER_DRAW * n)
     batches: list[Points] = []
     tried = found = 0

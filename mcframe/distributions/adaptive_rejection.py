@@ -10,13 +10,14 @@ from mcframe.core import points
 from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.types import Array, Points
 from mcframe.distributions import accepting
-from mcframe.distributions.coverage import bounds_of
 from mcframe.distributions.exact_target import ExactTarget
 from mcframe.distributions.numerics.hull import Hull, require_concave
 from mcframe.distributions.numerics.scan import scan
 from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.target_checks import probe_target
+from mcframe.spaces.bounds import bounds_of
+from mcframe.spaces.flat_tables import width_of
 from mcframe.spaces.variables import batch_of, variables_of
 
 _BULK, _NOTHING = 30, 600  # falls of the log density from its peak
@@ -61,11 +62,7 @@ class _Nodes:
         """With these points as nodes too or, where they have no density, as bounds."""
         every, first = np.unique(np.append(self.x, x), return_index=True)
         heights = np.append(self.h, h)[first]
-        live = np.flatnonzero(heights > heights.max() - _NOTHING)
-        span = slice(live[0], live[-1] + 1)
-        require_concave(every[span], heights[span])
-        low = max([self.low, *every[: span.start]])
-        high = min([self.high, *every[span.stop :]])
+        span, low, high = _support(every, heights, self.low, self.high)
         if len(self.x) >= _MOST_NODES:
             return self
         x, h, first = every[span], heights[span], first[span]
@@ -82,15 +79,24 @@ class _Nodes:
         return _Nodes(x, h, slopes, low, high)
 
 
+def _support(x: Array, h: Array, low: float, high: float) -> tuple[slice, float, float]:
+    """The stretch of sorted `x` where the log density `h` is not negligible, and bounds around it.
+
+    The log density must be concave along that stretch, or this raises a `SamplingError`.
+    """
+    live = np.flatnonzero(h > h.max() - _NOTHING)
+    span = slice(live[0], live[-1] + 1)
+    require_concave(x[span], h[span])
+    return span, max([low, *x[: span.start]]), min([high, *x[span.stop :]])
+
+
 def _first_nodes(line: _Line) -> _Nodes:
     low, high = (side.item() for side in bounds_of(line.part))
     x, h = scan(line.log_density, low, high, 2)
-    live = np.flatnonzero(h > h.max() - _NOTHING)
-    first, last = live[0], live[-1]
-    require_concave(x[first : last + 1], h[first : last + 1])
-    low, high = max([low, *x[:first]]), min([high, *x[last + 1 :]])
+    span, low, high = _support(x, h, low, high)
+    x, h = x[span], h[span]
     bulk = np.flatnonzero(h > h.max() - _BULK)
-    x = np.unique(np.linspace(x[max(bulk[0] - 1, first)], x[min(bulk[-1] + 1, last)], 12))
+    x = np.unique(np.linspace(x[max(bulk[0] - 1, 0)], x[min(bulk[-1] + 1, len(x) - 1)], 12))
     if len(x) < 3:
         raise SamplingError(
             f"The density is too narrow around x = {x[0]} for a float. Rescale the variable."
@@ -116,15 +122,12 @@ class AdaptiveRejection(ExactTarget):
 
     def __attrs_post_init__(self) -> None:
         space = self.target.space
-        if not (
-            capabilities_of(self.target).has_density
-            and space.continuous
-            and accepting.entries(space) == 1
-        ):
+        has_density = capabilities_of(self.target).has_density
+        if not (has_density and space.continuous and width_of(space) == 1):
             raise InputError(
                 f"AdaptiveRejection needs a density of one continuous number, and "
                 f"{type(self.target).__name__} is on {space!r}"
-                f"{'' if capabilities_of(self.target).has_density else ' with no density'}. "
+                f"{'' if has_density else ' with no density'}. "
                 "For more, use Sampler."
             )
 

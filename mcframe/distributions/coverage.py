@@ -1,6 +1,7 @@
 """Whether a distribution can stand in for a target, as a proposal or an envelope."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -9,21 +10,15 @@ from scipy.special import logsumexp
 from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.target import Distribution, Target
-from mcframe.core.types import Array, Points
+from mcframe.core.types import Points
 from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.evaluator import Evaluator
-from mcframe.spaces import Positive, Space
+from mcframe.spaces import Space
+from mcframe.spaces.bounds import bounds_of
 from mcframe.spaces.variables import as_batch, batch_of, variables_of
 
 _NEGLIGIBLE = 1e-3  # the share of a target that may lie where no draw can fall
 _PROBES = 256
-
-
-def bounds_of(space: Space) -> tuple[Array, Array]:
-    """The lower and upper bounds of each entry, where the space has any."""
-    low = 0.0 if isinstance(space, Positive) else getattr(space, "low", -np.inf)
-    high = getattr(space, "high", np.inf)
-    return np.broadcast_to(low, space.shape) * 1.0, np.broadcast_to(high, space.shape) * 1.0
 
 
 def checked_draws(rng: Generator, distribution: Distribution, n: int) -> Points:
@@ -39,21 +34,17 @@ def require_same_points(target: Target, other: Distribution, role: str) -> None:
             raise InputError(
                 f"The {name}, {type(each).__name__}, has no density. Define log_density(x)."
             )
-    wanted, given = (
-        batch_of(
-            space,
-            {
-                n: (tuple(p.shape), p.continuous, p.dimension)
-                for n, p in variables_of(space).items()
-            },
-        )
-        for space in (target.space, other.space)
-    )
-    if wanted != given:
+    if _layout(target.space) != _layout(other.space):
         raise InputError(
             f"The target is on {target.space!r}, and the {role} on {other.space!r}. They need the "
             "same names and shapes, and each variable continuous in both or discrete in both."
         )
+
+
+def _layout(space: Space) -> Any:
+    """What two spaces must share for their densities to be taken with respect to one measure."""
+    parts = variables_of(space).items()
+    return batch_of(space, {name: (tuple(p.shape), p.continuous, p.dimension) for name, p in parts})
 
 
 def _mirrored(x: Points, target: Space, other: Space) -> Iterator[Points]:

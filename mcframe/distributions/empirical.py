@@ -16,7 +16,8 @@ from mcframe.distributions.uniforms import as_uniforms
 from mcframe.inputs.labels import in_order_of
 from mcframe.inputs.validation import as_generator
 from mcframe.spaces import Integer, Named, Space
-from mcframe.spaces.variables import fixed_in, variables_of
+from mcframe.spaces.flat_tables import as_columns
+from mcframe.spaces.variables import fixed_in
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -87,10 +88,10 @@ def _space_of(array: Array) -> Space:
     return Atoms(np.unique(array), array.shape[1:])
 
 
-def _keys(arrays: list[Array]) -> Array:
+def _keys(space: Space, x: Points) -> Array:
     """One sortable key for each point."""
     # Adding 0 gives -0.0 the bytes of 0.0.
-    table: Array = np.concatenate([points.rows(array) for array in arrays], axis=1) + 0.0
+    table: Array = np.asarray(as_columns(space, x), float) + 0.0
     if table.shape[1] == 1:
         return table.ravel()
     return np.ascontiguousarray(table).view(f"V{8 * table.shape[1]}").ravel()
@@ -145,21 +146,18 @@ class Empirical(Distribution):
 
     def log_density(self, x: Points) -> Array:
         keys, _, masses = self._distinct
-        index, found = _find(keys, self._keys_of(x))
+        index, found = _find(keys, _keys(self.space, x))
         return np.where(found, np.log(masses)[index], -np.inf)
 
     @property
     def uniforms(self) -> int:
         return 1
 
-    def _keys_of(self, x: Points) -> Array:
-        return _keys([np.asarray(points.by_name(x)[name]) for name in variables_of(self.space)])
-
     @cached_property
     def _distinct(self) -> tuple[Array, Array, Array]:
         """The sorted keys of the values that have weight, a row of each, and its probability."""
         keys, rows, groups = np.unique(
-            self._keys_of(self.values), return_index=True, return_inverse=True
+            _keys(self.space, self.values), return_index=True, return_inverse=True
         )
         masses = np.bincount(groups, self.weights)
         kept = masses > 0

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from functools import lru_cache
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -81,7 +80,7 @@ def map_normals(distribution: Distribution, z: Array) -> Points:
     return map_uniforms(distribution, ndtr(z))
 
 
-@lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=64)
 def _steps(distribution: Univariate) -> tuple[Array, Array] | None:
     """The least values, and the normal numbers `(coordinates, k)` at which the draws step up.
 

@@ -13,7 +13,6 @@ from mcframe.core.capabilities import Capabilities
 from mcframe.core.errors import InputError
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array
-from mcframe.distributions.coverage import bounds_of
 from mcframe.distributions.numerics.inversion import invert, nodes_of_cdf
 from mcframe.distributions.numerics.quadrature import Integrated, integrate
 from mcframe.distributions.numerics.scan import OnLine
@@ -23,6 +22,7 @@ from mcframe.evaluation.calling import call_on_batch
 from mcframe.evaluation.return_values import as_array
 from mcframe.inputs.validation import as_count, function
 from mcframe.spaces import Interval, Real, Space
+from mcframe.spaces.bounds import bounds_of
 
 _Function = Callable[[Array], Any] | None
 _optional_function = attrs.validators.optional(function)

@@ -13,7 +13,7 @@ from mcframe.core.points import all_per_point
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array
 from mcframe.distributions import accepting
-from mcframe.distributions.coverage import bounds_of, checked_draws
+from mcframe.distributions.coverage import checked_draws
 from mcframe.distributions.numerics.cuts import Cut, cut
 from mcframe.distributions.uniforms import as_uniforms, open_uniforms
 from mcframe.evaluation.capabilities import capabilities_of
@@ -21,6 +21,8 @@ from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.prior_gradient import gradient_as_prior
 from mcframe.inputs.validation import as_count
 from mcframe.spaces import Integer, Interval, Named, Space
+from mcframe.spaces.bounds import bounds_of
+from mcframe.spaces.flat_tables import width_of
 from mcframe.targets.conversion import as_distribution
 
 
@@ -70,7 +72,7 @@ class Truncated(Distribution):
 
     @property
     def uniforms(self) -> int:
-        return accepting.entries(self.space)
+        return width_of(self.space)
 
     def draw(self, rng: Generator, n: int) -> Array:
         if self._cut is not None:

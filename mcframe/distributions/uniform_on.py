@@ -12,11 +12,11 @@ from mcframe.core.results import Estimate
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Seed
 from mcframe.distributions import accepting
-from mcframe.distributions.coverage import bounds_of
 from mcframe.evaluation.batching import InBatches
 from mcframe.evaluation.calling import call_on_batch
 from mcframe.inputs.validation import counting_from, function
 from mcframe.spaces import Interval, Space
+from mcframe.spaces.bounds import bounds_of
 
 
 @attrs.frozen(eq=False)

@@ -43,6 +43,7 @@ class Averages(NamedTuple):
 
     value: Array
     error: Array
+    sd: Array  # the standard deviation of the values under the target
     ess: Array
     freedom: Array  # the degrees of freedom of the error
     rhat: Array  # NaN unless the draws are chains
@@ -114,21 +115,18 @@ def _averages(
         error = spread / np.sqrt(size)
     if weights is not None:
         spread = _spread_under_target(x, value, influence, weights, trace)
-    return Averages(value.ravel(), error, (spread / error) ** 2, freedom, rhat, share)
+    return Averages(value.ravel(), error, spread, (spread / error) ** 2, freedom, rhat, share)
 
 
 def _spread_under_target(
     x: Array, value: Array, influence: Array, weights: Array, trace: Trace
 ) -> Array:
     """The standard deviation that `x` would have in exact draws."""
+    if not trace.normalized:
+        return _root_sum_of_squares(_terms(x - value, np.sqrt(weights / weights.size)))
     # Normalised weights may cover only the region where x is not 0, so x is not centred first.
-    factors = (influence + value, x) if trace.normalized else (influence, x - value)
-    square = np.einsum("kcn,kcn->k", *factors)
-    if not np.isfinite(square).all():
-        square = np.where(weights > 0, factors[0] * factors[1], 0).sum(axis=(1, 2))
-    variance = square / weights.size - (value.ravel() ** 2 if trace.normalized else 0)
-    result: Array = np.sqrt(np.where(variance >= 0, variance, np.nan))
-    return result
+    variance = _terms(x, influence + value).mean(axis=(1, 2)) - value.ravel() ** 2
+    return np.asarray(np.sqrt(variance))
 
 
 def average(values: Array, trace: Trace, *, bounded: bool = False) -> Estimate:

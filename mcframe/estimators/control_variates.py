@@ -12,9 +12,9 @@ from mcframe.core.results import Estimate, Estimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Quantity
 from mcframe.estimators import average
-from mcframe.estimators.quantity import quantity
 from mcframe.estimators.tails import coverage_doubts
 from mcframe.inputs.labels import is_series, positions_of
+from mcframe.inputs.validation import quantity
 
 _FALSE_ALARM = 1e-7  # the chance that a control with the right mean is said to have the wrong one
 

@@ -1,7 +1,5 @@
 """The highest-density interval."""
 
-import functools
-import itertools
 import numbers
 from typing import Any
 
@@ -14,11 +12,12 @@ from mcframe.core.results import Z95, Estimate, Estimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Quantity
 from mcframe.estimators import average
-from mcframe.estimators.constants import fixed_entries, sparing_constants
+from mcframe.estimators.fixed_entries import estimate_free_entries
 from mcframe.estimators.quantile import Quantile
-from mcframe.estimators.quantity import quantity
+from mcframe.estimators.weights import weights_or_ones
+from mcframe.inputs.validation import quantity
 from mcframe.spaces.angle_draws import unwrapped
-from mcframe.statistics.columns import blocks_of
+from mcframe.statistics.columns import columns_of
 
 _BATCHES = 32  # of draws, which are nearly independent of each other if the ESS is in the hundreds
 
@@ -49,21 +48,18 @@ class Hdi(Estimator):
     def estimate(self, trace: Trace) -> Estimate:
         average.require_draws(trace)
         values, trace = unwrapped(trace, self.f), attrs.evolve(trace, normalized=False)
-        fixed = fixed_entries(trace, self.f, values.shape[2:])
-        return sparing_constants(functools.partial(self._of, trace), values, fixed, (2,))
+        return estimate_free_entries(self._of, trace, self.f, values, (2,))
 
-    def _of(self, trace: Trace, values: Array) -> Estimate:
+    def _of(self, values: Array, trace: Trace) -> Estimate:
         # The central interval has the same tails to explore, so it lends its ESS and its warnings.
         tail = (1 - float(self.probability)) / 2
         alone = attrs.evolve(trace, draws={"": values}, derived=None)
         central = Quantile("", (tail, 1 - tail)).estimate(alone)
         ess = np.reshape(central.ess, (2, -1))
-        weights = average.weights_of(trace)
-        weights = np.ones(trace.shape) if weights is None else weights
-        columns, batches = itertools.chain(*blocks_of(values)), _batches(trace)
+        weights, batches = weights_or_ones(trace).ravel(), _batches(trace)
         found = [
-            _ends(x.ravel(), weights.ravel(), batches, self.probability, sizes)
-            for x, sizes in zip(columns, ess.T, strict=True)
+            _ends(x.ravel(), weights, batches, self.probability, sizes)
+            for x, sizes in zip(columns_of(values), ess.T, strict=True)
         ]
         ends, error = np.transpose(found, (1, 2, 0))
         reach = average.critical_value(batches.max()) * error

@@ -1,7 +1,5 @@
 """Expectations."""
 
-import functools
-
 import attrs
 import numpy as np
 
@@ -9,10 +7,10 @@ from mcframe.core.results import Estimate, Estimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Quantity
 from mcframe.estimators.average import average, require_draws, with_doubts
-from mcframe.estimators.constants import fixed_entries, sparing_constants
+from mcframe.estimators.fixed_entries import estimate_free_entries
 from mcframe.estimators.probability import proportion
-from mcframe.estimators.quantity import quantity
 from mcframe.estimators.tails import coverage_doubts
+from mcframe.inputs.validation import quantity
 from mcframe.spaces.angle_draws import Circle, circle_of
 
 # An error of a third of a radian, in periods: the mean vector is then under 3 errors from 0.
@@ -40,10 +38,8 @@ class Mean(Estimator):
         if circle := circle_of(trace, self.f, values):
             mean = _direction(circle, attrs.evolve(trace, normalized=False))
         else:
-            of = functools.partial(proportion if values.dtype == bool else average, trace=trace)
-            # With normalised weights, even a constant's mean is an estimate: that of their total.
-            fixed = fixed_entries(trace, self.f, values.shape[2:]) & (not trace.normalized)
-            mean = sparing_constants(of, values, fixed)
+            estimate = proportion if values.dtype == bool else average
+            mean = estimate_free_entries(estimate, trace, self.f, values)
         return with_doubts(mean, coverage_doubts(self.f, trace))
 
 
@@ -52,9 +48,7 @@ def _direction(circle: Circle, trace: Trace) -> Estimate:
     about = average(circle.influence, trace, bounded=True)
     reach = (about.interval[1] - about.interval[0]) / 2
     centre = circle.centre[()]
-    mean = Estimate(
-        centre, about.error, about.ess, (centre - reach, centre + reach), about.warnings
-    )
+    mean = attrs.evolve(about, value=centre, interval=(centre - reach, centre + reach))
     if np.all(about.error < _VAGUE * circle.period):
         return mean
     return with_doubts(

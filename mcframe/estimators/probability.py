@@ -15,9 +15,9 @@ from mcframe.estimators.average import (
     shaped_estimate,
     with_doubts,
 )
-from mcframe.estimators.quantity import quantity
 from mcframe.estimators.tails import coverage_doubts
-from mcframe.estimators.weights import relative_weights, weights_of
+from mcframe.estimators.weights import weights_of, weights_or_ones
+from mcframe.inputs.validation import quantity
 from mcframe.statistics.columns import per_column
 from mcframe.statistics.ess import ess_bulk
 
@@ -99,9 +99,8 @@ def proportion(hits: Array, trace: Trace) -> Estimate:
 def _effective_draws(trace: Trace) -> float:
     """A cautious count of independent draws, where the event itself cannot give one."""
     size = float(trace.shape[0] * trace.shape[1])
-    log_weights = trace.log_weights
     # An unseen draw could weigh as much as the heaviest that was seen.
-    draws = size if log_weights is None else size / float(relative_weights(log_weights).max())
+    draws = size / float(weights_or_ones(trace).max())
     if trace.dependence == "chain":
         known = [each for each in per_column(trace, ess_bulk)[1] if each > 0]
         draws *= min(1.0, min(known, default=1.0) / size)

@@ -11,11 +11,12 @@ from mcframe.core.results import Estimate, Estimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Quantity
 from mcframe.estimators import average
-from mcframe.estimators.constants import fixed_entries, sparing_constants
-from mcframe.estimators.quantity import quantity
+from mcframe.estimators.fixed_entries import estimate_free_entries
 from mcframe.estimators.tails import weight_doubts
+from mcframe.estimators.weights import weights_or_ones
+from mcframe.inputs.validation import quantity
 from mcframe.spaces.angle_draws import Circle, circle_of
-from mcframe.statistics.columns import blocks_of
+from mcframe.statistics.columns import columns_of
 
 _OPPOSITE = 0.1  # the arc, in periods, over which the density opposite a mean is measured
 
@@ -68,21 +69,15 @@ class Quantile(Estimator):
         trace = attrs.evolve(trace, normalized=False)
         if circle := circle_of(trace, self.f, values):
             return self._of(circle.centre + circle.offsets, trace, _cut_influence(circle, trace))
-        fixed = fixed_entries(trace, self.f, values.shape[2:])
-        return sparing_constants(
-            lambda free: self._of(free, trace), values, fixed, np.shape(self.q)
-        )
+        return estimate_free_entries(self._of, trace, self.f, values, np.shape(self.q))
 
     def _of(self, values: Array, trace: Trace, extra: Array | None = None) -> Estimate:
         weights = average.weights_of(trace)
+        extras = itertools.repeat(0.0) if extra is None else list(columns_of(extra))
         results = [
             _quantile(column, level, weights, trace, more)
             for level in np.ravel(self.q)
-            for column, more in zip(
-                itertools.chain.from_iterable(blocks_of(values)),
-                itertools.repeat(0.0) if extra is None else itertools.chain(*blocks_of(extra)),
-                strict=False,
-            )
+            for column, more in zip(columns_of(values), extras, strict=False)
         ]
         numbers, doubts = zip(*results, strict=True)
         # One warning of each kind is enough, and its first words tell the kind.
@@ -96,10 +91,7 @@ class Quantile(Estimator):
 def _cut_influence(circle: Circle, trace: Trace) -> Array:
     """What each draw adds to the share below a quantile, by moving where the count begins."""
     far = np.abs(circle.offsets) > (1 - _OPPOSITE) * circle.period / 2
-    weights = average.weights_of(trace)
-    share = (
-        far.mean(axis=(0, 1)) if weights is None else np.tensordot(weights, far, 2) / weights.size
-    )
+    share = np.average(far, axis=(0, 1), weights=weights_or_ones(trace))
     return np.asarray(-share / (_OPPOSITE * circle.period) * circle.influence)
 
 
@@ -127,10 +119,5 @@ def _quantile(
     centre = q + (0.5 - q) * critical**2 / (share.ess[0] + critical**2)
     levels = np.clip(centre + np.array([-1, 1]) * critical * share.error[0], 0, 1)
     low, high = quantiles(x, levels, weights)
-    return [
-        value,
-        (high - low) / (2 * critical),
-        share.ess[0],
-        min(low, value),
-        max(high, value),
-    ], doubts
+    error = (high - low) / (2 * critical)
+    return [value, error, share.ess[0], min(low, value), max(high, value)], doubts

@@ -7,11 +7,17 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.results import Estimate
-from mcframe.core.trace import Trace, map_draws, sources_of
+from mcframe.core.trace import Trace, is_weighted, map_draws, sources_of
 from mcframe.core.types import Array, Seed
 from mcframe.estimators.average import average_block, critical_value
 from mcframe.estimators.tails import ruling_shape, value_doubts, weight_doubts
-from mcframe.estimators.weights import RAW_SHAPE, relative_weights, require_trace, require_weights
+from mcframe.estimators.weights import (
+    RAW_SHAPE,
+    relative_weights,
+    require_trace,
+    require_weights,
+    weights_or_ones,
+)
 from mcframe.inputs.memory import require_memory
 from mcframe.inputs.validation import as_count, as_generator
 from mcframe.statistics.pareto import pareto_k, smooth_log_weights
@@ -33,16 +39,15 @@ def resample(trace: Trace, draws: int | None = None, *, rng: Seed | None = None)
         rng: A seed or a generator.
     """
     require_trace(trace, "resample")
-    log_weights, size = trace.log_weights, trace.shape[0] * trace.shape[1]
-    n = size if draws is None else as_count(draws, "resample's draws", 1)
+    n = math.prod(trace.shape) if draws is None else as_count(draws, "resample's draws", 1)
     x, _, stats, derived = sources_of(trace)
     arrays = (*points.by_name(x).values(), *stats.values(), *derived.values())
     each = sum(math.prod(array.shape[2:]) * array.dtype.itemsize for array in arrays)
     require_memory(n * (each + 24), f"{n:,} resampled draws", "Take fewer.")
-    weights = np.ones(size) if log_weights is None else relative_weights(log_weights).ravel()
+    weights = weights_or_ones(trace).ravel()
     chosen = stratified(as_generator(rng), weights, n)[None]
     info = dict(trace.info)
-    if log_weights is not None:
+    if is_weighted(trace):
         info.setdefault(RAW_SHAPE, ruling_shape(weights))
     return map_draws(
         lambda array: points.merge_chains(np.asarray(array))[chosen],

@@ -31,6 +31,12 @@ def relative_weights(log_weights: Array) -> Array:
     return weights
 
 
+def weights_or_ones(trace: Trace) -> Array:
+    """The weights `(chains, draws)` scaled to a mean of 1, which for an unweighted trace are 1."""
+    log_weights = trace.log_weights
+    return np.ones(trace.shape) if log_weights is None else relative_weights(log_weights)
+
+
 def weights_of(trace: Trace) -> Array | None:
     """The weights `(chains, draws)`: as they are if normalised, else scaled to a mean of 1."""
     log_weights = trace.log_weights

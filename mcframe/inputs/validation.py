@@ -68,6 +68,15 @@ def function(owner: Any, field: Any, value: Any) -> None:
         raise InputError(f"{_title(owner, field)} must be a function, not {value!r}.")
 
 
+def quantity(owner: Any, field: Any, value: Any) -> None:
+    """Validate what an estimator is applied to: a variable's name, a function or None."""
+    if not (value is None or isinstance(value, str) or callable(value)):
+        raise InputError(
+            f"{_title(owner, field)} must be a variable's name or a function of a batch of points, "
+            f"not {value!r}."
+        )
+
+
 def counting_from(minimum: int) -> Validator:
     """A validator for integers of at least `minimum`."""
 

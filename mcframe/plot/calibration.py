@@ -1,6 +1,5 @@
 """The ranks of simulation-based calibration."""
 
-import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,7 +7,7 @@ from scipy.stats import binom
 
 from mcframe.core.errors import InputError
 from mcframe.core.types import Array
-from mcframe.plot.layout import Panels, caption, given, grid
+from mcframe.plot.layout import Panels, arranged, given
 
 _MOST_PANELS, _MOST_BINS, _FEWEST_IN_A_BIN = 12, 20, 10
 
@@ -18,16 +17,12 @@ def rank_histograms(ranks: Mapping[str, Array], ax: Panels) -> Array:
     if not ranks:
         raise InputError("This check ended before it had any ranks to plot. See its reason.")
     count = min(len(ranks), _MOST_PANELS if ax is None else len(given(ax)))
-    rows = math.ceil(count / 4)
-    axes = grid(rows, math.ceil(count / rows), (3, 1.9)).ravel() if ax is None else given(ax)
-    for spare in axes[count:] if ax is None else ():
-        spare.remove()
-    for panel, (label, values) in zip(axes[:count], ranks.items(), strict=False):
+    hidden = f"The {count} least uniform of {len(ranks)}" if count < len(ranks) else ""
+    axes = arranged(ax, count, 4, (3, 1.9), hidden)
+    for panel, (label, values) in zip(axes, ranks.items(), strict=False):
         bins = int(np.clip(len(values) // _FEWEST_IN_A_BIN, 2, _MOST_BINS))
         panel.axhspan(*binom.interval(0.99, len(values), 1 / bins), color="0.88", zorder=0)
         panel.hist(values, bins, range=(0, 1), edgecolor="white", alpha=0.8)
         panel.set_xlim(0, 1)
         panel.set_xlabel(f"rank of the truth: {label}", parse_math=False)
-    hidden = f"The {count} least uniform of {len(ranks)}" if count < len(ranks) else ""
-    caption(axes[0], hidden, own=ax is None)
-    return axes[:count]
+    return axes

@@ -69,9 +69,8 @@ def running(
             layout.caption(panel, f"the first {_MOST_ENTRIES} of {len(labels):,}", own=False)
         for entry, label in enumerate(labels[:_MOST_ENTRIES]):
             doubt = " (has a warning)" if result.warnings else ""
-            colour = panel.plot(draws, value[:, entry], label=label + doubt, gid=layout.NAMED)[
-                0
-            ].get_color()
+            (line,) = panel.plot(draws, value[:, entry], label=label + doubt, gid=layout.NAMED)
+            colour = line.get_color()
             panel.fill_between(draws, low[:, entry], high[:, entry], color=colour, alpha=0.2, lw=0)
             for each in alone:
                 own = points.rows(each.value)[:, entry]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mcframe.core.errors import InputError
+from mcframe.core.points import by_name
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.evaluation.views import View, as_view
@@ -15,6 +16,7 @@ from mcframe.plot.layout import Panels
 from mcframe.plot.margins import draw_histogram
 from mcframe.plot.selection import Column, Names, choose
 from mcframe.spaces import Space
+from mcframe.spaces.flat_tables import from_columns, width_of
 from mcframe.spaces.periodic import wrapped
 from mcframe.spaces.variables import angles_in, batch_of, variables_of
 
@@ -131,8 +133,7 @@ def path(
 
 def _plane(target: Any) -> View:
     view = as_view(target)
-    entries = sum(math.prod(part.shape) for part in variables_of(view.space).values())
-    if not (view.space.continuous and view.space.dimension == entries == 2):
+    if not (view.space.continuous and view.space.dimension == width_of(view.space) == 2):
         raise InputError(
             f"path draws the contours of two continuous coordinates, not of {view.space!r}. Leave "
             "the target out, and choose two with names=."
@@ -157,10 +158,6 @@ def _draw_contours(ax: "Axes", view: View, x: Array, y: Array) -> None:
 
 
 def _as_points(space: Space, flat: Array) -> Any:
-    parts = variables_of(space)
-    arrays = {
-        name: share.reshape(len(flat), *part.shape)
-        for (name, part), share in zip(parts.items(), np.hsplit(flat, len(parts)), strict=True)
-    }
+    arrays = dict(by_name(from_columns(space, flat)))
     angles = {name: wrapped(arrays[name], p.low, p.high) for name, p in angles_in(space).items()}
     return batch_of(space, arrays | angles)

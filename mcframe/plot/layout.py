@@ -57,16 +57,22 @@ def panels(
     """The coordinates to show, and a flat array with a panel for each."""
     columns, note = choose(trace, names, limit if ax is None else len(given(ax)), owner)
     count = len(columns)
+    across = min(int(12 / width), math.ceil(math.sqrt(count)))
+    zoom = 1.6 if count == 1 else 1
+    return columns, arranged(ax, count, across, (zoom * width, zoom * 1.9), note)
+
+
+def arranged(ax: Panels, count: int, across: int, size: tuple[float, float], note: str) -> Array:
+    """A flat array of `count` panels: the caller's, or new ones at most `across` to a row."""
     if ax is None:
-        rows = math.ceil(count / min(int(12 / width), math.ceil(math.sqrt(count))))
-        zoom = 1.6 if count == 1 else 1
-        axes = grid(rows, math.ceil(count / rows), (zoom * width, zoom * 1.9)).ravel()
+        rows = math.ceil(count / across)
+        axes = grid(rows, math.ceil(count / rows), size).ravel()
         for spare in axes[count:]:
             spare.remove()
     else:
         axes = given(ax, count)
     caption(axes[0], note, own=ax is None)
-    return columns, axes[:count]
+    return axes[:count]
 
 
 def caption(ax: Any, text: str, *, own: bool) -> None:

@@ -9,7 +9,7 @@ from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
-from mcframe.estimators.weights import relative_weights, require_trace
+from mcframe.estimators.weights import require_trace, weights_or_ones
 from mcframe.inputs.validation import as_count
 from mcframe.spaces.angle_draws import unwrapped
 from mcframe.statistics.columns import blocks_of, free_names
@@ -57,8 +57,7 @@ def choose(trace: Trace, names: Names, limit: int, owner: str) -> tuple[list[Col
         turns = [np.argsort(np.argsort(each, kind="stable")) for each in sizes]
         order = np.lexsort([[keys[g][i] for g, i in places] for keys in (sizes, turns)])
         places = [places[each] for each in np.sort(order[:limit])]
-    log_weights = trace.log_weights
-    weights = np.ones(trace.shape) if log_weights is None else relative_weights(log_weights)
+    weights = weights_or_ones(trace)
     return [
         _column(labels[group][index], arrays[group].reshape(*trace.shape, -1)[..., index], weights)
         for group, index in places

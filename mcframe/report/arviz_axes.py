@@ -10,7 +10,7 @@ from mcframe.core.errors import InputError
 from mcframe.core.types import Array
 from mcframe.inputs.labels import is_frame, is_numbering, is_series, positions_of
 from mcframe.inputs.validation import unknown_name
-from mcframe.targets.observed_model import _as_labels
+from mcframe.targets.observed_model import as_label_array
 
 
 @attrs.frozen
@@ -50,7 +50,7 @@ class Axes:
             if not (is_series(table) or is_frame(table)):
                 continue
             for number, axis in enumerate(self.of(name, table.shape, "observed_data")):
-                given = _as_labels(table.axes[number])
+                given = as_label_array(table.axes[number])
                 axis, wanted = axes._known(axis, len(given))
                 if wanted is not None:
                     what = f"The {('rows', 'columns')[number]} of the observed {name!r}"
@@ -107,7 +107,7 @@ class Axes:
 
 def _order(wanted: Any, given: Array, what: str) -> list[int]:
     """The positions of the wanted labels among the given ones. Equal labels may repeat."""
-    ours, theirs = _comparable(_as_labels(wanted)), _comparable(given)
+    ours, theirs = _comparable(as_label_array(wanted)), _comparable(given)
     if ours == theirs or (len(ours) != len(theirs) and is_numbering(theirs)):
         return list(range(len(theirs)))
     return positions_of(ours, theirs, what)

@@ -11,8 +11,8 @@ from scipy.special import ndtri
 
 from mcframe.core.trace import Trace, UnknownNameError, labels_of
 from mcframe.core.types import Array
-from mcframe.diagnostics.ess import effective_size
-from mcframe.estimators.average import average_block
+from mcframe.diagnostics.ess import FEWEST, effective_size
+from mcframe.estimators.average import average_block, influence_of
 from mcframe.estimators.mean import Mean
 from mcframe.estimators.quantile import quantiles
 from mcframe.estimators.tails import ruling_shape, value_doubts, weight_doubts
@@ -22,11 +22,10 @@ from mcframe.report import table
 from mcframe.report.diagnosis import trace_findings
 from mcframe.spaces.angle_draws import PERIODIC
 from mcframe.statistics.columns import per_column
-from mcframe.statistics.rhat import rhat_auto
+from mcframe.statistics.rhat import USUAL_LIMIT, rhat_auto
 
 _IN_UNITS = ("mean", "error", "sd", "5%", "50%", "95%")
 _FOR_CHAINS = ("ess_bulk", "ess_tail", "r_hat")
-_FEWEST_DRAWS, _LARGEST_RHAT = 400, 1.01
 _FALSE_NOTES = 0.01  # the share of runs with no bias in which noise would pass for one
 _MOST_ROWS, _ENDS = 1000, 30  # a longer table prints only its two ends
 
@@ -122,22 +121,13 @@ def _columns(block: Array, trace: Trace) -> Array:
     weights = weights_of(trace)
     mean = average_block(block, weights, trace)
     with np.errstate(all="ignore"):
-        size = np.float64(block[0].size)
-        terms = block - mean.value[:, None, None]
-        if weights is not None:
-            terms[:, weights == 0] = 0
-        # Scaled to 1, the squares neither overflow nor underflow.
-        scale = np.maximum(np.abs(terms).max(axis=(1, 2)), np.finfo(float).tiny)
-        deviations = terms / scale[:, None, None]
-        terms = deviations if weights is None else weights * deviations
-        squares = np.einsum("kcn,kcn->k", terms, deviations)
-        sd = scale * np.sqrt(squares / (size - (weights is None)))
-    shares = mean.share
+        # In units of the sd, the fourth powers of the terms neither overflow nor underflow.
+        terms = influence_of(block, weights, trace)[1] / mean.sd[:, None, None]
     levels = np.transpose([quantiles(column, [0.05, 0.5, 0.95], weights) for column in block])
-    columns = [mean.value, mean.error, sd, *levels, effective_size(block, trace)]
+    columns = [mean.value, mean.error, mean.sd, *levels, effective_size(block, trace)]
     if trace.dependence == "chain":
         columns += [effective_size(block, trace, "tail"), rhat_auto(block)]
-    return np.transpose([*columns, np.fromiter(map(ruling_shape, terms, shares), float)])
+    return np.transpose([*columns, np.fromiter(map(ruling_shape, terms, mean.share), float)])
 
 
 def _warnings(rows: Mapping[str, Mapping[str, float]], heavy: list[str]) -> list[str]:
@@ -148,11 +138,11 @@ def _warnings(rows: Mapping[str, Mapping[str, float]], heavy: list[str]) -> list
         "The diagnostics are undefined for {}: the draws are constant, too few or not finite.": [
             label for label, row in rows.items() if np.isnan(sizes(row)).any()
         ],
-        f"R-hat is above {_LARGEST_RHAT} for {{}}: the chains disagree. Run longer, with until=.": [
-            label for label, row in rows.items() if row.get("r_hat", 1) > _LARGEST_RHAT
+        f"R-hat is above {USUAL_LIMIT} for {{}}: the chains disagree. Run longer, with until=.": [
+            label for label, row in rows.items() if row.get("r_hat", 1) > USUAL_LIMIT
         ],
-        f"There are under {_FEWEST_DRAWS} effective draws of {{}}. Take more draws.": [
-            label for label, row in rows.items() if min(sizes(row)) < _FEWEST_DRAWS
+        f"There are under {FEWEST} effective draws of {{}}. Take more draws.": [
+            label for label, row in rows.items() if min(sizes(row)) < FEWEST
         ],
         "A few draws rule the mean and the sd of {}, whose tails are heavy: the error may be far "
         "too small. Prefer the quantiles.": heavy,

@@ -105,12 +105,6 @@ class Recorder:
             self._buffers[key].view(self.length, end)[...] = array
         self._named, self.length = is_named(draws.draws), end
 
-    def clear(self) -> None:
-        """Start again in the same memory, at which no earlier `read` may still be looking."""
-        self.length = 0
-        for buffer in self._buffers.values():
-            buffer.view(0, None)[...] = 0
-
     def read(self) -> Draws | None:
         """All that was appended, or None."""
         if not self._buffers:

@@ -1,7 +1,5 @@
 """Arrays of whole numbers."""
 
-from typing import Any
-
 import attrs
 import numpy as np
 from numpy.random import Generator
@@ -9,28 +7,19 @@ from numpy.random import Generator
 from mcframe.core.errors import InputError
 from mcframe.core.points import all_per_point
 from mcframe.core.types import Array
-from mcframe.inputs.labels import in_order_of
-from mcframe.spaces.bounds import bound, shape_within
-from mcframe.spaces.space import Space, as_shape
+from mcframe.spaces.bounds import Bounded
 
 _REACH = 10  # how far starting points spread where a side is unbounded
 
 
 @attrs.frozen(init=False)
-class Integer(Space):
+class Integer(Bounded):
     """Arrays of whole numbers from `low` to `high`, both included. A bound may be infinite."""
-
-    low: Any = bound()
-    high: Any = bound()
-    shape: tuple[int, ...] = attrs.field(default=(), converter=as_shape)
 
     dtype = np.int64
 
-    def __init__(self, low: Any, high: Any, shape: Any = ()) -> None:
-        self.__attrs_init__(low, in_order_of(low, high, "Integer's high"), shape)
-
     def __attrs_post_init__(self) -> None:
-        object.__setattr__(self, "shape", shape_within(self.low, self.high, self.shape))
+        super().__attrs_post_init__()
         whole = (np.floor(self.low) == self.low) & (np.floor(self.high) == self.high)
         if not np.all(
             whole & (self.low <= self.high) & (self.low < np.inf) & (self.high > -np.inf)

@@ -10,9 +10,8 @@ from scipy.special import expit
 from mcframe.core.errors import InputError
 from mcframe.core.points import all_per_point, rows
 from mcframe.core.types import Array
-from mcframe.inputs.labels import in_order_of
-from mcframe.spaces.bounds import bound, shape_within
-from mcframe.spaces.space import Continuous, as_shape
+from mcframe.spaces.bounds import Bounded, bounds_of
+from mcframe.spaces.space import Continuous
 
 
 @attrs.frozen(eq=False)
@@ -87,32 +86,22 @@ _Map = _Logistic | _Exponential
 
 
 @attrs.frozen(init=False)
-class Interval(Continuous):
+class Interval(Bounded, Continuous):
     """Arrays of numbers strictly between `low` and `high`.
 
     A bound may be infinite, or an array with one value for each coordinate. The map is logistic
     between two finite bounds, and exponential beside one.
     """
 
-    low: Any = bound()
-    high: Any = bound()
-    shape: tuple[int, ...] = attrs.field(default=(), converter=as_shape)
-
-    def __init__(self, low: Any, high: Any, shape: Any = ()) -> None:
-        self.__attrs_init__(low, in_order_of(low, high, "Interval's high"), shape)
-
     def __attrs_post_init__(self) -> None:
-        object.__setattr__(self, "shape", shape_within(self.low, self.high, self.shape))
+        super().__attrs_post_init__()
         if not np.all(self.low < self.high):
             raise InputError(f"Interval needs low below high, not {self.low} and {self.high}.")
 
     @cached_property
     def _maps(self) -> list[tuple[Array, _Map]]:
         """Each kind of map that is needed, with its columns."""
-        low, high = (
-            np.broadcast_to(side, self.shape).astype(float).ravel()
-            for side in (self.low, self.high)
-        )
+        low, high = map(np.ravel, bounds_of(self))
         sides = np.isfinite([low, high]).sum(axis=0)
         with np.errstate(invalid="ignore"):
             origin = np.abs([low, high, (low + high) / 2]).argmin(axis=0)

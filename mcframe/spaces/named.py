@@ -11,6 +11,7 @@ from numpy.random import Generator
 from mcframe.core.errors import InputError
 from mcframe.core.points import rows
 from mcframe.core.types import Array, Points
+from mcframe.spaces.bounds import bounds_of
 from mcframe.spaces.interval import Interval
 from mcframe.spaces.real import Positive, Real
 from mcframe.spaces.space import Space, as_space
@@ -131,9 +132,7 @@ class _Layout(NamedTuple):
             boxes.append((name, slice(start, start + space.dimension) if shape else start, shape))
             columns += range(own.start, own.stop)
             kinds += [type(space)] * space.dimension
-            low = getattr(space, "low", 0 if type(space) is Positive else -np.inf)
-            sides = low, getattr(space, "high", np.inf)
-            ends.append(np.array([np.broadcast_to(side, shape).ravel() for side in sides]))
+            ends.append(np.reshape(bounds_of(space), (2, -1)))
         low, high = np.concatenate(ends, axis=1)
         maps: list[tuple[Space, Array | slice]] = []
         if at := [i for i, kind in enumerate(kinds) if kind is Positive]:

@@ -11,14 +11,13 @@ from scipy.special import erf, erfinv
 from mcframe.core.errors import InputError
 from mcframe.core.points import all_per_point, rows
 from mcframe.core.types import Array
-from mcframe.spaces.bounds import bound, shape_within
-from mcframe.spaces.space import Space, as_shape
+from mcframe.spaces.bounds import Bounded
 
 _NEARLY_ONE = np.nextafter(1.0, 0.0)
 
 
-@attrs.frozen
-class Periodic(Space):
+@attrs.frozen(init=False)
+class Periodic(Bounded):
     """Arrays of numbers on a circle, on which `low` and `high` are one point.
 
     The density is only asked for values between the two. Summaries and diagnostics treat the
@@ -34,12 +33,8 @@ class Periodic(Space):
         shape: That of one point.
     """
 
-    low: Any = bound()
-    high: Any = bound()
-    shape: tuple[int, ...] = attrs.field(default=(), converter=as_shape)
-
     def __attrs_post_init__(self) -> None:
-        object.__setattr__(self, "shape", shape_within(self.low, self.high, self.shape))
+        super().__attrs_post_init__()
         if not np.all((-np.inf < self.low) & (self.low < self.high) & (self.high < np.inf)):
             raise InputError(
                 f"Periodic needs finite ends with low below high, as in mc.Periodic(0, 2 * np.pi), "

@@ -96,13 +96,9 @@ def angles_in(space: Space) -> dict[str, Periodic]:
 
 def with_variables(space: Space, changed: Mapping[str, Space]) -> Space:
     """The space with some of its variables replaced."""
-    if not changed:
-        return space
-    return (
-        Named(**{**space.spaces, **changed})
-        if isinstance(space, Named)
-        else changed[points.UNNAMED]
-    )
+    if changed and isinstance(space, Named):
+        return Named(**{**space.spaces, **changed})
+    return changed.get(points.UNNAMED, space)
 
 
 def made_periodic(space: Space, names: Iterable[str] | str) -> Space:

@@ -1,6 +1,7 @@
 """Transformations of chains that several statistics share."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import ndtri
@@ -32,6 +33,22 @@ def usable(x: Array) -> Array:
 def undefined(x: Array) -> Array:
     """The statistic of chains that are too short."""
     return np.full(x.shape[:-2], np.nan)
+
+
+def nan_where_undefined(statistic: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Decorate a statistic so that it is NaN for chains that are too short, constant or not finite.
+
+    NumPy's warnings of such chains are silenced while the statistic is computed.
+    """
+
+    @functools.wraps(statistic)
+    def guarded(x: Array) -> Array:
+        if x.shape[-1] < SHORTEST:
+            return undefined(x)
+        with np.errstate(all="ignore"):
+            return np.where(usable(x), statistic(x), np.nan)
+
+    return guarded
 
 
 def rescaled(x: Array) -> Array:
@@ -69,8 +86,7 @@ def normal_scores(x: Array, *, folded: bool = False) -> Array:
         if folded:
             # With the lower half reversed the distances are two rising runs, which merge quickly.
             order[: size // 2] = order[: size // 2][::-1].copy()
-            with np.errstate(invalid="ignore"):
-                distances = np.abs(row[order] - (ordered[(size - 1) // 2] + ordered[size // 2]) / 2)
+            distances = np.abs(row[order] - (ordered[(size - 1) // 2] + ordered[size // 2]) / 2)
             merged = np.argsort(distances, kind="stable")
             scores[1, index][order[merged]] = _scores_in_order(distances[merged])
     return scores.reshape((2, *x.shape) if folded else x.shape)
@@ -78,8 +94,7 @@ def normal_scores(x: Array, *, folded: bool = False) -> Array:
 
 def _order(row: Array) -> Array:
     """`argsort`, in half its time: a radix sort into bins leaves little for a merge sort to do."""
-    with np.errstate(all="ignore"):
-        bins = ((row - row.min()) / np.ptp(row) * (2**16 - 1)).astype(np.uint16)
+    bins = ((row - row.min()) / np.ptp(row) * (2**16 - 1)).astype(np.uint16)
     rough = np.argsort(bins, kind="stable")
     return rough[np.argsort(row[rough], kind="stable")]
 

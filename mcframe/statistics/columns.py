@@ -25,6 +25,11 @@ def blocks_of(values: Array) -> Iterator[Array]:
         )
 
 
+def columns_of(values: Array) -> Iterator[Array]:
+    """Each scalar coordinate of `values` in turn, as floats `(chains, draws)`."""
+    return itertools.chain.from_iterable(blocks_of(values))
+
+
 def free_names(trace: Trace) -> list[str]:
     """The variables that the model does not fix."""
     return [name for name in trace.names if name not in trace.fixed]

@@ -43,9 +43,8 @@ def _from_chain_means(halves: Array) -> Array:
     if count < _MANY_CHAINS:
         return chains.undefined(halves)
     means = halves.mean(axis=-1)
-    with np.errstate(all="ignore"):
-        between = ((means[..., :count] + means[..., count:]) / 2).var(axis=-1, ddof=1)
-        ess = count * halves.var(axis=(-2, -1)) / between
+    between = ((means[..., :count] + means[..., count:]) / 2).var(axis=-1, ddof=1)
+    ess = count * halves.var(axis=(-2, -1)) / between
     result: Array = np.minimum(ess, 2 * count * halves.shape[-1])
     return result
 
@@ -55,11 +54,10 @@ def _geyer(x: Array) -> Array:
     count, length = x.shape[-2:]
     if length < _FEWEST_LAGS:
         return _from_chain_means(x)
-    with np.errstate(all="ignore"):
-        covariance = autocovariance(x)
-        within = covariance[..., :1] * length / (length - 1)
-        total = covariance[..., :1] + x.mean(axis=-1).var(axis=-1, ddof=1, keepdims=True)
-        rho = 1 - (within - covariance) / total
+    covariance = autocovariance(x)
+    within = covariance[..., :1] * length / (length - 1)
+    total = covariance[..., :1] + x.mean(axis=-1).var(axis=-1, ddof=1, keepdims=True)
+    rho = 1 - (within - covariance) / total
     rho[..., 0] = 1
     last = max(0, (length - 3) // 2)
     even = rho[..., 0 : 2 * last + 1 : 2]
@@ -75,28 +73,24 @@ def _geyer(x: Array) -> Array:
     return np.where(total[..., 0] > 0, size / np.maximum(time, 1 / np.log10(size)), np.nan)
 
 
+@chains.nan_where_undefined
 def ess_mean(x: Array) -> Array:
     """The ESS for estimating the mean."""
-    if x.shape[-1] < chains.SHORTEST:
-        return chains.undefined(x)
-    return np.where(chains.usable(x), _geyer(chains.split(chains.rescaled(x))), np.nan)
+    return _geyer(chains.split(chains.rescaled(x)))
 
 
+@chains.nan_where_undefined
 def ess_bulk(x: Array) -> Array:
     """The ESS of the rank-normalised draws."""
-    if x.shape[-1] < chains.SHORTEST:
-        return chains.undefined(x)
-    return np.where(chains.usable(x), _geyer(chains.normal_scores(chains.split(x))), np.nan)
+    return _geyer(chains.normal_scores(chains.split(x)))
 
 
+@chains.nan_where_undefined
 def ess_tail(x: Array) -> Array:
     """The smaller ESS of the 5% and 95% quantiles."""
-    if x.shape[-1] < chains.SHORTEST:
-        return chains.undefined(x)
-    with np.errstate(invalid="ignore"):
-        cuts = np.quantile(chains.pooled(x), [0.05, 0.95], axis=-1)[..., None, None]
+    cuts = np.quantile(chains.pooled(x), [0.05, 0.95], axis=-1)[..., None, None]
     # A discrete variable can have its 5% quantile at its largest value. Its tail is what is below.
     top = x.max(axis=(-2, -1), keepdims=True)
     events = (np.where(cuts[0] < top, x <= cuts[0], x < top), x <= cuts[1])
     low, high = (_geyer(chains.split(event).astype(float)) for event in events)
-    return np.where(chains.usable(x), np.fmin(low, high), np.nan)
+    return np.asarray(np.fmin(low, high))

@@ -16,43 +16,40 @@ _FEWEST_IN_A_GROUP = 8  # draws; with fewer, a low nested R-hat is mere luck
 
 def _ratio(x: Array) -> Array:
     length = x.shape[-1]
-    with np.errstate(all="ignore"):
-        within = x.var(axis=-1, ddof=1).mean(axis=-1)
-        between = x.mean(axis=-1).var(axis=-1, ddof=1)
-        result: Array = np.sqrt((length - 1) / length + between / within)
+    within = x.var(axis=-1, ddof=1).mean(axis=-1)
+    between = x.mean(axis=-1).var(axis=-1, ddof=1)
+    result: Array = np.sqrt((length - 1) / length + between / within)
     return result
 
 
+@chains.nan_where_undefined
 def rhat_classic(x: Array) -> Array:
-    """Gelman and Rubin's (1992) statistic on whole chains, of which it needs two."""
-    if x.shape[-1] < chains.SHORTEST or x.shape[-2] < 2:
-        return chains.undefined(x)
-    return np.where(chains.usable(x), _ratio(chains.rescaled(x)), np.nan)
+    """Gelman and Rubin's (1992) R-hat of whole chains. It needs at least two of them."""
+    return _ratio(chains.rescaled(x)) if x.shape[-2] > 1 else chains.undefined(x)
 
 
+@chains.nan_where_undefined
 def rhat_split(x: Array) -> Array:
-    """The same on half chains, which also sees a drift that all chains share."""
-    if x.shape[-1] < chains.SHORTEST:
-        return chains.undefined(x)
-    return np.where(chains.usable(x), _ratio(chains.split(chains.rescaled(x))), np.nan)
+    """The R-hat of half chains, which also detects a drift that all chains share."""
+    return _ratio(chains.split(chains.rescaled(x)))
 
 
+@chains.nan_where_undefined
 def rhat_rank(x: Array) -> Array:
     """The larger split R-hat of the ranks and of the folded ranks (Vehtari et al. 2021)."""
     return _of_ranks(x, _ratio)
 
 
+@chains.nan_where_undefined
 def rhat_auto(x: Array) -> Array:
-    """The rank R-hat, nested where nothing but the shortness of many chains puts it above 1.01."""
+    """The rank R-hat, or a nested one where it is above 1.01 only because many chains are short."""
     short = x.shape[-1] < chains.LONG and x.shape[-2] >= 2 * _SUPERCHAINS
     return _of_ranks(x, _ratio_of_short_chains if short else _ratio)
 
 
 def _of_ranks(x: Array, ratio: Callable[[Array], Array]) -> Array:
-    if x.shape[-1] < chains.SHORTEST:
-        return chains.undefined(x)
     location, spread = map(ratio, chains.normal_scores(chains.split(x), folded=True))
-    return np.where(chains.usable(x), np.fmax(location, spread), np.nan)
+    return np.asarray(np.fmax(location, spread))
 
 
 def _ratio_of_short_chains(halves: Array) -> Array:
@@ -65,12 +62,11 @@ def _ratio_of_short_chains(halves: Array) -> Array:
     count, length = halves.shape[-2:]
     means = halves.mean(axis=-1, keepdims=True)
     centred = halves - means
-    with np.errstate(all="ignore"):
-        within = (centred**2).mean(axis=(-2, -1))
-        rho = (centred[..., 1:] * centred[..., :-1]).mean(axis=(-2, -1)) / within
-        # A first-order autoregression understates most chains' τ, which errs on the strict side.
-        time = np.maximum(1, (1 + rho) / (1 - rho) * length / (length - 1))
-        excess = means.var(axis=(-2, -1), ddof=1) / (within * time / (length - 1))
+    within = (centred**2).mean(axis=(-2, -1))
+    rho = (centred[..., 1:] * centred[..., :-1]).mean(axis=(-2, -1)) / within
+    # A first-order autoregression understates most chains' τ, which errs on the strict side.
+    time = np.maximum(1, (1 + rho) / (1 - rho) * length / (length - 1))
+    excess = means.var(axis=(-2, -1), ddof=1) / (within * time / (length - 1))
     by_chance = (count - 1) * excess < chdtri(count - 1, _FALSE_ALARMS)
     sides = halves.reshape(*halves.shape[:-2], 2, count // 2, length)
     whole = sides[..., : count // 2 // _SUPERCHAINS * _SUPERCHAINS, :]

@@ -72,13 +72,13 @@ def model_info(target: Target) -> dict[str, Any]:
         "target": _Link(target),
         "observed": {name: np.array(data) for name, data in target.observed().items()},
         "dims": {name: tuple(axes) for name, axes in target.dims().items()},
-        "coords": {axis: _as_labels(labels) for axis, labels in target.coords().items()},
+        "coords": {axis: as_label_array(labels) for axis, labels in target.coords().items()},
     }
     return {MODEL: described}
 
 
-def _as_labels(labels: Any) -> Array:
-    """Numbers, dates or durations, or else text: a store holds no objects.
+def as_label_array(labels: Any) -> Array:
+    """Axis labels as an array of numbers, dates, durations or text, which a store can hold.
 
     NumPy's dates have no time zone, so one that has is kept as its own clock shows it.
     """

@@ -100,7 +100,7 @@ def test_dates_stay_dates_in_a_store(labels, expected, tmp_path):
     np.testing.assert_array_equal(found, expected)
 
 
-@pytest.mark.parametrize("kind", [mc.Interval, mc.Integer])
+@pytest.mark.parametrize("kind", [mc.Interval, mc.Integer, mc.Periodic])
 def test_bounds_are_paired_by_label(kind):
     space = kind(pd.Series({"a": 0, "b": 1}), pd.Series({"b": 9, "a": 5}))
     assert space == kind([0, 1], [5, 9])

@@ -70,8 +70,7 @@ class Pool(ABC):
     def map(self, parcel: Parcel, method: str | None, pieces: list[Piece]) -> list[Any]:
         """The result for each piece. The first piece that failed raises its exception."""
 
-    @abstractmethod
-    def close(self) -> None:
+    def close(self) -> None:  # noqa: B027
         """Give up what the run holds. A user's executor stays open."""
 
 
@@ -99,9 +98,6 @@ class Borrowed(Pool):
                 f"The executor stopped working, as when a worker dies: {error!r}. "
                 f"{_WHY_WORKERS_DIE} With workers=, a dead worker is replaced."
             ) from error
-
-    def close(self) -> None:
-        pass
 
     def _map(self, parcel: Parcel, method: str | None, pieces: list[Piece]) -> list[Any]:
         results = self._serve(parcel, method, pieces, send=parcel.key not in self._sent)
@@ -179,17 +175,16 @@ class Processes(Borrowed):
     """The run's own processes. They start at the first call, and are replaced if one dies."""
 
     def __init__(self, count: int) -> None:
+        super().__init__(None)
         self._loky = import_extra("loky", "parallel")
         self._count = count
-        self._running: Any = None
-        self._sent = set()
 
     def size(self) -> int:
         return self._count
 
     def map(self, parcel: Parcel, method: str | None, pieces: list[Piece]) -> list[Any]:
         for _ in range(_ATTEMPTS):
-            if self._running is None:
+            if self._executor is None:
                 self._start(parcel)
             try:
                 return self._map(parcel, method, pieces)
@@ -201,8 +196,8 @@ class Processes(Borrowed):
         ) from cause
 
     def close(self) -> None:
-        if self._running is not None:
-            running, self._running = self._running, None
+        if self._executor is not None:
+            running, self._executor = self._executor, None
             running.shutdown(kill_workers=True)
             for end in self._lifeline:
                 end.close()
@@ -210,7 +205,7 @@ class Processes(Borrowed):
     def _start(self, parcel: Parcel) -> None:
         self._sent = {parcel.key}
         self._lifeline = multiprocessing.Pipe(duplex=False)  # Nothing is ever sent.
-        self._executor = self._running = self._loky.ProcessPoolExecutor(
+        self._executor = self._loky.ProcessPoolExecutor(
             self._count,
             initializer=tasks.enlist,
             initargs=(self._lifeline[0], {parcel.key: parcel.payload}),

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mcframe.core.results import Finding
-from mcframe.core.trace import Trace
+from mcframe.core.results import Diagnostic, Finding, objection_of
+from mcframe.core.trace import Trace, as_trace
 from mcframe.core.types import Array
 from mcframe.statistics.chains import SHORTEST
 
@@ -18,6 +18,12 @@ def undefined(name: str, message: str) -> Finding:
     return Finding(name, np.nan, "undefined", message)
 
 
+def why_not_judged(diagnostic: Diagnostic, trace: Trace) -> str | None:
+    """The reason why `trace` is of the wrong kind for `diagnostic`, or is empty; else None."""
+    objection = objection_of(diagnostic, as_trace(trace, type(diagnostic).__name__))
+    return objection or ("There are no draws." if 0 in trace.shape else None)
+
+
 def needs_chains(name: str, trace: Trace) -> str | None:
     """The objection of a diagnostic for Markov chains to any other trace."""
     if trace.dependence == "chain":
@@ -28,7 +34,7 @@ def needs_chains(name: str, trace: Trace) -> str | None:
     )
 
 
-def without_a_worst(
+def finding_if_undefined(
     name: str, trace: Trace, labels: Sequence[str], values: Array
 ) -> Finding | None:
     """The finding if a coordinate's statistic is undefined, or the model fixes every variable."""

@@ -11,7 +11,7 @@ from mcframe.core.types import Array, Quantity
 from mcframe.estimators.average import shaped_estimate
 
 
-def fixed_entries(trace: Trace, f: Quantity, shape: tuple[int, ...]) -> Array:
+def _fixed_entries(trace: Trace, f: Quantity, shape: tuple[int, ...]) -> Array:
     """Which entries of `f`, whose values have this shape, the model fixes: flat booleans."""
     name = trace.names[0] if f is None else f
     if not (trace.fixed and isinstance(name, str)):
@@ -21,24 +21,28 @@ def fixed_entries(trace: Trace, f: Quantity, shape: tuple[int, ...]) -> Array:
     return np.array([label in fixed or label.rpartition("[")[0] in fixed for label in every])
 
 
-def sparing_constants(
-    estimate: Callable[[Array], Estimate],
+def estimate_free_entries(
+    estimate: Callable[[Array, Trace], Estimate],
+    trace: Trace,
+    f: Quantity,
     values: Array,
-    fixed: Array,
     leading: tuple[int, ...] = (),
 ) -> Estimate:
-    """`estimate(values)`, made of the free entries alone, so that the `fixed` raise no alarm.
+    """Apply `estimate` to the entries of `f` that vary, and report the fixed ones as exact.
 
-    Its shape is `leading`, followed by that of one value.
+    An estimator would warn that a fixed entry never varies, so it is not shown those. `values` are
+    those of `f` on the trace. The result's shape is `leading`, followed by that of one value.
     """
+    # With normalised weights, even a constant's mean is an estimate: that of their total.
+    fixed = _fixed_entries(trace, f, values.shape[2:]) & (not trace.normalized)
     if not fixed.any():
-        return estimate(values)
+        return estimate(values, trace)
     flat = values.reshape(*values.shape[:2], -1)
     columns = np.empty((5, *leading, len(fixed)))
     columns[[0, 3, 4]], columns[1], columns[2] = flat[0, 0], 0, np.inf
     warnings: list[str] = []
     if not fixed.all():
-        free = estimate(flat[..., ~fixed])
+        free = estimate(flat[..., ~fixed], trace)
         columns[..., ~fixed] = free.value, free.error, free.ess, *free.interval
         warnings += free.warnings
     return shaped_estimate(leading + values.shape[2:], columns, warnings)
