@@ -104,7 +104,8 @@ class Agreement(Diagnostic):
     def _between_chains(self, trace: Trace) -> dict[str, Array]:
         chosen = {type(each).__name__: each for each in self.estimators}
         estimators = chosen or {f"the mean of {name}": Mean(name) for name in free_names(trace)}
-        # Each chain's angles must be laid out alike. A function is given them as they are.
+        # Angles are unwrapped about the mean of all chains, so that each chain has the same cut. An
+        # estimator of a user's function must get them as they were drawn.
         by_name = not any(callable(getattr(each, "f", callable)) for each in estimators.values())
         chains = each_chain(as_reals(trace) if by_name else trace, range(trace.shape[0]))
         scores = {}
@@ -126,7 +127,7 @@ def _stacked(estimates: Sequence[Estimate]) -> Any:
 
 
 def _standardised(difference: Array, error: Array, size: Array) -> Array:
-    """|difference| / error, where equal values with no error prove nothing."""
+    """|difference| / error, where a difference within rounding of `size` counts as 0."""
     with np.errstate(all="ignore"):
         gap = np.abs(difference)
         return np.asarray(np.where(gap > _ROUNDING * np.abs(size), gap, 0 * gap) / error)
@@ -135,7 +136,8 @@ def _standardised(difference: Array, error: Array, size: Array) -> Array:
 def _against_the_rest(value: Array, error: Array, ess: Array) -> Array:
     """The z of each chain against the mean of the others, from arrays `(chains, entries)`."""
     chains = len(value)
-    # A chain that never varied has no error of its own. The others' errors then speak for it.
+    # A chain that never varied has no error of its own, and is given the typical error of the
+    # others.
     square = np.nan_to_num(error) ** 2
     rest = (value.sum(axis=0) - value) / (chains - 1)
     typical = (square.sum(axis=0) - square) / (chains - 1)
@@ -145,8 +147,10 @@ def _against_the_rest(value: Array, error: Array, ess: Array) -> Array:
         value - rest, np.sqrt(np.maximum(square, typical) + typical / (chains - 1)), rest
     )
     t[:, ~square.any(axis=0)] = np.nan
-    t[:, ((ess == np.inf) & (value == value[0])).all(axis=0)] = 0  # what the model fixes
-    # The errors are estimates too, so the tails are Student's.
+    # Entries that the model fixes agree exactly.
+    t[:, ((ess == np.inf) & (value == value[0])).all(axis=0)] = 0
+    # The errors are estimated too, so t follows Student's distribution. It is converted to the
+    # normal z that has the same tail probability.
     known = np.where(np.isfinite(ess), ess, 0)
     freedom = np.where(known.any(axis=0), np.maximum(4, known.mean(axis=0)), 1e6)
     with np.errstate(all="ignore"):

@@ -55,5 +55,5 @@ class Divergences(Diagnostic):
 
 
 def usual_divergences(trace: Trace) -> Divergences:
-    """The limit by which `run`, `summary` and `diagnose` all judge a trace."""
+    """The check that `run`, `summary` and `diagnose` all use: one step in 1,000 may diverge."""
     return Divergences(_USUAL_SHARE * trace.shape[0] * trace.shape[1])

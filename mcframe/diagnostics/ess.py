@@ -14,8 +14,10 @@ from mcframe.statistics.columns import per_column
 from mcframe.statistics.ess import ess_bulk, ess_tail
 from mcframe.statistics.resampling import kish
 
-USUAL_GOAL = 4000  # the effective draws of a bare run
-FEWEST = 400  # with which a summary has no complaint
+# The effective draws that `run()` aims for when it is given no number and no stopping rule.
+USUAL_GOAL = 4000
+# With fewer effective draws than this, a summary warns.
+FEWEST = 400
 
 
 def effective_size(block: Array, trace: Trace, kind: str = "bulk") -> Array:
@@ -27,7 +29,8 @@ def effective_size(block: Array, trace: Trace, kind: str = "bulk") -> Array:
     count = size if weights is None else kish(weights)
     if trace.dependence == "replicates":
         ess = average_block(block, weights, attrs.evolve(trace, normalized=False)).ess
-        # A few replicates can agree by luck, and even points help only with smooth functions.
+        # A few replicates can agree by luck, and evenly spread points help only with smooth
+        # functions. So replicates never count for more than independent draws would.
         return np.minimum(ess, count)
     if trace.dependence == "independent":
         finite = np.isfinite(block) | (False if weights is None else weights == 0)

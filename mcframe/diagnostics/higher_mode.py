@@ -1,4 +1,4 @@
-"""A chain that finds a higher mode after tuning, which R-hat misses if it does so late."""
+"""Detecting a chain that reaches a higher mode after tuning. R-hat misses one that does so late."""
 
 import attrs
 import numpy as np
@@ -8,9 +8,13 @@ from mcframe.core.results import Diagnostic, Finding
 from mcframe.core.trace import Trace
 
 _NAME = "higher mode"
-_LAST = 4  # draws for which a chain must have stayed up
-_FEWEST = 40  # draws, for the first half to show the usual range
-_SDS, _MARGIN = 4, 5.0  # above the usual chain's highest: no chance excursion goes so far
+# A chain must have stayed high for this many draws at the end.
+_LAST = 4
+# With fewer draws than this, the first half does not show the usual range of the log density.
+_FEWEST = 40
+# The excess over the median chain's highest log density must be this many sds plus this margin,
+# which is further than a chance excursion goes.
+_SDS, _MARGIN = 4, 5.0
 
 
 @attrs.frozen

@@ -13,7 +13,8 @@ from mcframe.statistics.pareto import RELIABLE, hill_shape, pareto_k
 from mcframe.statistics.resampling import kish
 
 _NAME = "Pareto k"
-_EVEN = 0.5  # Kish's count as a share of the draws, above which no weight can be ruling
+# If Kish's effective sample size is above this share of the draws, no weight dominates.
+_EVEN = 0.5
 
 
 @attrs.frozen

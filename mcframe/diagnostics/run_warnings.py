@@ -1,4 +1,7 @@
-"""The warnings that only a run could give, such as for modes that were still being found."""
+"""Warnings that only the run itself could give, such as that modes were still being found.
+
+They cannot be recomputed from the draws, so they are kept in `trace.info`.
+"""
 
 from collections.abc import Iterable
 
@@ -11,7 +14,7 @@ WARNINGS = "warnings"  # in trace.info
 
 
 def keeping_warnings(trace: Trace, warnings: Iterable[str]) -> Trace:
-    """The trace with these in its `info`, as plain text, in place of an earlier run's."""
+    """A copy of the trace whose `info` holds these warnings, in place of any of an earlier run."""
     info = {key: value for key, value in trace.info.items() if key != WARNINGS}
     return attrs.evolve(
         trace, info=info | ({WARNINGS: kept} if (kept := tuple(dict.fromkeys(warnings))) else {})
@@ -25,7 +28,7 @@ def kept_warnings(trace: Trace) -> list[str]:
 
 
 def with_run_warnings(findings: Iterable[Finding], trace: Trace) -> list[Finding]:
-    """The findings, and a failure for each warning of the run's that none judges afresh."""
+    """The findings, and a failed one for each of the run's warnings that they do not cover."""
     findings = list(findings)
     judged = tuple(f"{finding.name}:" for finding in findings)
     texts = kept_warnings(trace)

@@ -53,17 +53,21 @@ class StandardError(Diagnostic):
         if not np.isfinite(size).all():
             return undefined(_NAME, " ".join(estimate.warnings) or "The estimate is not finite.")
         allowed = np.maximum(self.absolute or 0, (self.relative or 0) * size)
-        doubts = " ".join(estimate.warnings)
+        warnings = " ".join(estimate.warnings)
         # Values that vary, but cancel exactly as antithetic pairs can, have an infinite ESS.
-        known = (error > 0) | ((np.ravel(estimate.ess) == np.inf) & (not doubts))
+        known = (error > 0) | ((np.ravel(estimate.ess) == np.inf) & (not warnings))
         if not np.all(known & (allowed > 0)):
-            return undefined(_NAME, doubts or "The estimate or its error is 0 or unknown.")
+            return undefined(_NAME, warnings or "The estimate or its error is 0 or unknown.")
         worst = int(np.argmax(error / allowed))
         value = float(error[worst] / (1 if self.absolute else size[worst]))
         message = f"It is {error[worst]:.3g}, and {allowed[worst]:.3g} is allowed."
         progress = float(allowed[worst] / max(error[worst], 1e-9 * allowed[worst])) ** 2
         if progress < 1:
             return Finding(
-                _NAME, value, "fail", f"{message} {doubts or 'Take more draws.'}", progress=progress
+                _NAME,
+                value,
+                "fail",
+                f"{message} {warnings or 'Take more draws.'}",
+                progress=progress,
             )
-        return Finding(_NAME, value, "fail" if doubts else "ok", f"{message} {doubts}".strip())
+        return Finding(_NAME, value, "fail" if warnings else "ok", f"{message} {warnings}".strip())

@@ -1,4 +1,4 @@
-"""From a statistic for each coordinate to one finding."""
+"""Findings for the cases in which a diagnostic has no value, with the reason for each."""
 
 from collections.abc import Sequence
 
@@ -25,7 +25,7 @@ def why_not_judged(diagnostic: Diagnostic, trace: Trace) -> str | None:
 
 
 def needs_chains(name: str, trace: Trace) -> str | None:
-    """The objection of a diagnostic for Markov chains to any other trace."""
+    """The reason why a diagnostic for Markov chains cannot judge `trace`, or None if it can."""
     if trace.dependence == "chain":
         return None
     return (
@@ -37,7 +37,11 @@ def needs_chains(name: str, trace: Trace) -> str | None:
 def finding_if_undefined(
     name: str, trace: Trace, labels: Sequence[str], values: Array
 ) -> Finding | None:
-    """The finding if a coordinate's statistic is undefined, or the model fixes every variable."""
+    """The finding for a statistic that has no worst value, or None if it has one.
+
+    That happens if it is NaN for some coordinate, or if the model fixes every variable. `labels`
+    and `values` have one entry for each free coordinate.
+    """
     if not len(labels):
         return Finding(name, np.nan, "ok", "The model fixes every variable.")
     missing = np.flatnonzero(np.isnan(values))
@@ -47,7 +51,8 @@ def finding_if_undefined(
     others = f" and {len(missing) - 1} more" if len(missing) > 1 else ""
     draws = trace.evaluate(label)
     message = f"It is undefined for {label}{others}: {_cause(draws)}"
-    # Chains that have long stood still forecast no end, so a run with no set limit gives up.
+    # More draws will not help chains that have not moved for so long. Reporting almost no progress
+    # makes a run without a set limit give up.
     stuck = trace.dependence == "chain" and draws.shape[1] >= _LONG and _is_still(draws)
     return Finding(name, np.nan, "undefined", message, progress=_NO_PROGRESS if stuck else None)
 
@@ -57,6 +62,7 @@ def _is_still(draws: Array) -> bool:
 
 
 def _cause(draws: Array) -> str:
+    """Why a statistic of one coordinate's draws is undefined, and what to try."""
     if draws.shape[1] < SHORTEST:
         return f"{draws.shape[1]} draws in a chain are too few. Run longer."
     if not np.isfinite(draws).all():

@@ -1,4 +1,4 @@
-"""Proposing in batches until enough points are accepted."""
+"""The loop of rejection sampling, which proposes in batches until enough points are accepted."""
 
 import math
 from collections.abc import Callable
@@ -26,7 +26,7 @@ _MOST_PROPOSALS, _MOST_NUMBERS, _PROPOSALS_PER_DRAW = 3 * 10**7, 10**9, 1000
 
 
 def draw_count(n: int, space: Space) -> int:
-    """`n`, if it is a count and so many draws fit in memory."""
+    """`n` as a whole number, after checking that so many draws of `space` fit in memory."""
     n = as_count(n, "n")
     require_memory(16 * n * width_of(space), f"{n:,} draws", "Take fewer at a time.")
     return n
@@ -46,8 +46,9 @@ def accept(
     batches: list[Points] = []
     tried = found = 0
     while found < n or not batches:
-        hopeful = found + 4 * math.sqrt(found) + 12  # more than the rate could plausibly have given
-        if tried >= budget or hopeful * budget < n * tried:
+        # This is an upper confidence bound on the expected number of acceptances so far.
+        upper_bound = found + 4 * math.sqrt(found) + 12
+        if tried >= budget or upper_bound * budget < n * tried:
             rate = f"about {found / tried:.2g}" if found else f"under {3 / tried:.2g}"
             raise SamplingError(
                 f"Only {found:,} of {tried:,} proposals were accepted. At an acceptance rate of "
@@ -72,26 +73,30 @@ def measure_rate(rng: Seed | None, propose: Propose, space: Space, n: int) -> Es
     top = chances.max()
     if top == 0:
         bound = -math.expm1(math.log(0.025) / n)
-        doubt = f"None of {n:,} proposals could be accepted, so only a bound is known."
-        return Estimate(0.0, bound / Z95, n, (0.0, bound), doubt)
+        warning = f"None of {n:,} proposals could be accepted, so only a bound is known."
+        return Estimate(0.0, bound / Z95, n, (0.0, bound), warning)
     scaled = chances / top
     value, error = float(top * scaled.mean()), float(top * scaled.std(ddof=1) / math.sqrt(n))
     few = scaled.sum() < min(10, n / 4)
-    doubts = ["A few proposals rule the estimate, so its error bar is unreliable. Take more."]
+    warnings = ["A few proposals rule the estimate, so its error bar is unreliable. Take more."]
     interval = max(0.0, value - Z95 * error), min(1.0, value + Z95 * error)
-    return Estimate(value, error, n, interval, doubts if few else [])
+    return Estimate(value, error, n, interval, warnings if few else [])
 
 
-def log_of_multiple(rate: Estimate, log_factor: float, doubts: tuple[str, ...] = ()) -> Estimate:
+def log_of_multiple(rate: Estimate, log_factor: float, warnings: tuple[str, ...] = ()) -> Estimate:
     """The estimate of log(rate) + log_factor."""
     with np.errstate(divide="ignore"):
         value, low, high = (np.log([rate.value, *rate.interval]) + log_factor).tolist()
     error = rate.error / rate.value if rate.value else math.inf
-    return Estimate(value, error, rate.ess, (low, high), rate.warnings + doubts)
+    return Estimate(value, error, rate.ess, (low, high), rate.warnings + warnings)
 
 
 def warn_of_rejected_nans(tally: Tally) -> None:
-    """Warn in the same words each time, so that Python shows it once for all of a run's batches."""
+    """Warn if the target's density was NaN at any proposal.
+
+    The words are the same each time, so that Python shows the warning once for all of a run's
+    batches.
+    """
     if tally.nans:
         warn(
             "The target's log density gave NaN at some proposals, which were rejected. If such "

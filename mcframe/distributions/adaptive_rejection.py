@@ -12,7 +12,7 @@ from mcframe.core.types import Array, Points
 from mcframe.distributions import accepting
 from mcframe.distributions.exact_target import ExactTarget
 from mcframe.distributions.numerics.hull import Hull, require_concave
-from mcframe.distributions.numerics.scan import scan
+from mcframe.distributions.numerics.mass_search import scan
 from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.target_checks import probe_target
@@ -20,7 +20,9 @@ from mcframe.spaces.bounds import bounds_of
 from mcframe.spaces.flat_tables import width_of
 from mcframe.spaces.variables import batch_of, variables_of
 
-_BULK, _NOTHING = 30, 600  # falls of the log density from its peak
+# These are drops of the log density from its peak. The first nodes are placed within the first, and
+# beyond the second the density counts as 0.
+_BULK, _NEGLIGIBLE = 30, 600
 _WASTE = 0.003  # the share of proposals that may still need the density when drawing starts
 _ROUNDS, _MOST_NODES = 200, 500
 
@@ -46,7 +48,11 @@ class _Line:
 
 @attrs.frozen(eq=False)
 class _Nodes:
-    """Sorted points of positive density, between bounds beyond which there is none."""
+    """The sorted points at which the envelope touches the log density.
+
+    `h` holds the log density at `x`, and `slopes` its derivative if the target has one. There is no
+    mass beyond `low` and `high`.
+    """
 
     x: Array
     h: Array
@@ -59,7 +65,7 @@ class _Nodes:
         return Hull.over(self.x, self.h, self.slopes, self.low, self.high)
 
     def tightened(self, line: _Line, x: Array, h: Array) -> "_Nodes":
-        """With these points as nodes too or, where they have no density, as bounds."""
+        """A copy with the points `x` added: as nodes or, where the density is 0, as new bounds."""
         every, first = np.unique(np.append(self.x, x), return_index=True)
         heights = np.append(self.h, h)[first]
         span, low, high = _support(every, heights, self.low, self.high)
@@ -84,13 +90,14 @@ def _support(x: Array, h: Array, low: float, high: float) -> tuple[slice, float,
 
     The log density must be concave along that stretch, or this raises a `SamplingError`.
     """
-    live = np.flatnonzero(h > h.max() - _NOTHING)
+    live = np.flatnonzero(h > h.max() - _NEGLIGIBLE)
     span = slice(live[0], live[-1] + 1)
     require_concave(x[span], h[span])
     return span, max([low, *x[: span.start]]), min([high, *x[span.stop :]])
 
 
 def _first_nodes(line: _Line) -> _Nodes:
+    """A dozen evenly spaced nodes across the region where a scan finds the mass."""
     low, high = (side.item() for side in bounds_of(line.part))
     x, h = scan(line.log_density, low, high, 2)
     span, low, high = _support(x, h, low, high)
@@ -136,12 +143,12 @@ class AdaptiveRejection(ExactTarget):
 
         def propose(rng: Generator, size: int) -> tuple[Array, Array]:
             nonlocal nodes
-            x, log_roof, log_squeeze = nodes.hull.propose(rng, size)
+            x, log_envelope, log_squeeze = nodes.hull.propose(rng, size)
             log_u = -rng.standard_exponential(size)
             accepted = log_u <= log_squeeze
             if len(unsure := np.flatnonzero(~accepted)):
                 h = line.log_density(x[unsure])
-                accepted[unsure] = log_u[unsure] < h - log_roof[unsure]
+                accepted[unsure] = log_u[unsure] < h - log_envelope[unsure]
                 nodes = nodes.tightened(line, x[unsure], h)
             return x, accepted
 
@@ -152,6 +159,7 @@ class AdaptiveRejection(ExactTarget):
 
     @cached_property
     def _start(self) -> _Nodes:
+        """The nodes that every call of `draw` starts from, refined until the envelope is tight."""
         line = _Line(Evaluator(self.target))
         with np.errstate(all="ignore"):
             nodes = _first_nodes(line)
@@ -160,7 +168,8 @@ class AdaptiveRejection(ExactTarget):
                 if waste.sum() < _WASTE or len(nodes.x) >= _MOST_NODES:
                     break
                 x = medians[waste > 0.25 * waste.max()]
-                # A steep piece has its median at its very end, and halving gets on faster.
+                # The median of a steep piece lies at its very end, so halving the gap between nodes
+                # tightens the envelope faster.
                 cells = np.clip(np.searchsorted(nodes.x, x), 0, len(nodes.x))
                 edges = np.concatenate([[nodes.low], nodes.x, [nodes.high]])
                 middles = (edges[cells] + edges[cells + 1]) / 2

@@ -28,7 +28,7 @@ def checked_draws(rng: Generator, distribution: Distribution, n: int) -> Points:
 
 
 def require_same_points(target: Target, other: Distribution, role: str) -> None:
-    """Refuse a pair whose densities cannot be divided."""
+    """Refuse a target and a distribution whose densities cannot be divided one by the other."""
     for each, name in ((target, "target"), (other, role)):
         if not capabilities_of(each).has_density:
             raise InputError(
@@ -48,7 +48,10 @@ def _layout(space: Space) -> Any:
 
 
 def _mirrored(x: Points, target: Space, other: Space) -> Iterator[Points]:
-    """`x` mirrored in each bound of `other` that cuts through `target`, one entry to a point."""
+    """Copies of `x` reflected in each bound of `other` that lies inside the space `target`.
+
+    Each point is reflected in one of its entries.
+    """
     rows = np.arange(points.count(x))
     for name, part in variables_of(other).items():
         sides = zip((-1, 1), bounds_of(part), bounds_of(variables_of(target)[name]), strict=True)
@@ -62,7 +65,7 @@ def _mirrored(x: Points, target: Space, other: Space) -> Iterator[Points]:
 
 
 def uncovered(evaluator: Evaluator, other: Distribution) -> Points | None:
-    """Points of the target where `other` is never drawn, likeliest first, if they matter.
+    """Points with target mass where `other` is never drawn, likeliest first; or None.
 
     Draws mirrored in a bound of `other` are an importance sample of what lies just beyond it.
     """

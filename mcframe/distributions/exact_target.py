@@ -12,7 +12,7 @@ from mcframe.targets.conversion import as_target
 
 @attrs.frozen(eq=False)
 class ExactTarget(Distribution):
-    """Has its target's space, density and gradient. A subclass adds the way to draw."""
+    """A distribution with the space, density and gradient of `target`. A subclass adds `draw`."""
 
     target: Target = attrs.field(converter=as_target)
 

@@ -1,4 +1,4 @@
-"""Calling a distribution's map from uniform numbers, and its extension to normal numbers."""
+"""Calling a distribution's map from uniform numbers, and extending it to normal numbers."""
 
 import functools
 import math
@@ -12,7 +12,7 @@ from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
 from mcframe.distributions.box_muller import BoxMuller
 from mcframe.distributions.inverse_cdf import InverseCdf
-from mcframe.distributions.numerics.cuts import tail_functions
+from mcframe.distributions.numerics.truncation import tail_functions
 from mcframe.evaluation.batching import InBatches
 from mcframe.evaluation.calling import call_on_batch
 from mcframe.spaces.variables import as_batch, variables_of
@@ -43,7 +43,7 @@ def _mapped(distribution: Distribution, u: Array) -> Points:
 
 
 def has_uniform_map(distribution: Distribution) -> bool:
-    """Whether `from_uniform` is there to be used."""
+    """Whether the distribution implements `from_uniform`."""
     try:
         distribution.from_uniform(np.full((2, distribution.uniforms), 0.5))
     except InputError:
@@ -54,7 +54,8 @@ def has_uniform_map(distribution: Distribution) -> bool:
 def map_normals(distribution: Distribution, z: Array) -> Points:
     """The draws that standard normal numbers `(n, uniforms)` map to.
 
-    Φ(z) rounds to 1 from z = 8.3, so each distribution that can do without it does.
+    The general way is `from_uniform(Φ(z))`, but Φ(z) rounds to 1 from z = 8.3. So a distribution
+    that has a more precise way into its upper tail uses that.
     """
     if isinstance(distribution, Product):
         factors = distribution.factors

@@ -14,8 +14,8 @@ from mcframe.core.errors import InputError
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array
 from mcframe.distributions.numerics.inversion import invert, nodes_of_cdf
+from mcframe.distributions.numerics.mass_search import OnLine
 from mcframe.distributions.numerics.quadrature import Integrated, integrate
-from mcframe.distributions.numerics.scan import OnLine
 from mcframe.distributions.uniforms import as_uniforms, open_uniforms
 from mcframe.evaluation.batching import InBatches
 from mcframe.evaluation.calling import call_on_batch

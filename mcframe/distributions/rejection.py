@@ -77,11 +77,11 @@ class Rejection(ExactTarget):
 
     def log_normalizer(self, rng: Seed | None = None, n: int = 100_000) -> Estimate:
         """log Z, where Z is k times the acceptance rate of `n` proposals."""
-        doubt = (
+        warning = (
             "The envelope is not marked as normalised, so this is log Z less the envelope's own."
         )
-        doubts = () if self.envelope.normalized else (doubt,)
-        return accepting.log_of_multiple(self.acceptance_rate(rng, n), self.log_bound, doubts)
+        warnings = () if self.envelope.normalized else (warning,)
+        return accepting.log_of_multiple(self.acceptance_rate(rng, n), self.log_bound, warnings)
 
     def _propose(self, evaluator: Evaluator, rng: Generator, n: int) -> tuple[Points, Array]:
         if self._beyond_envelope is not None:
@@ -93,21 +93,24 @@ class Rejection(ExactTarget):
         x = checked_draws(rng, self.envelope, n)
         with np.errstate(all="ignore"):
             log_p = evaluator.log_density(x)
-            log_roof = Evaluator(self.envelope).log_density(x) + self.log_bound
-            excess = np.fmax(log_p - log_roof, -np.inf)
+            log_envelope = Evaluator(self.envelope).log_density(x) + self.log_bound
+            excess = np.fmax(log_p - log_envelope, -np.inf)
         worst = int(np.argmax(excess))
         if excess[worst] > _ROUNDING * (1 + abs(log_p[worst])):
             raise SamplingError(
                 f"The envelope is below the density at {points.describe(x, worst)}: the log "
                 f"density is {log_p[worst]:.6g}, and log_bound plus the envelope's is "
-                f"{log_roof[worst]:.6g}. Raise log_bound from {self.log_bound:.6g} to at least "
+                f"{log_envelope[worst]:.6g}. Raise log_bound from {self.log_bound:.6g} to at least "
                 f"{self.log_bound + excess[worst]:.6g}, or use an envelope with heavier tails."
             )
         return x, np.exp(excess)
 
     @cached_property
     def _beyond_envelope(self) -> Points | None:
-        """What the tests before the first draw find of the target outside the envelope."""
+        """Points where the target has mass and the envelope has none, or None if no such are found.
+
+        This runs once, before the first draw, and also checks the target's function.
+        """
         evaluator = Evaluator(self.target)
         x = checked_draws(np.random.default_rng(0), self.envelope, 64)
         with np.errstate(all="ignore"):

@@ -14,7 +14,7 @@ from mcframe.core.target import Distribution
 from mcframe.core.types import Array
 from mcframe.distributions import accepting
 from mcframe.distributions.coverage import checked_draws
-from mcframe.distributions.numerics.cuts import Cut, cut
+from mcframe.distributions.numerics.truncation import Cut, cut
 from mcframe.distributions.uniforms import as_uniforms, open_uniforms
 from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.evaluator import Evaluator

@@ -1,4 +1,4 @@
-"""Uniform numbers, as the maps from them need them."""
+"""Drawing and checking the uniform numbers that quantile functions are applied to."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""The mean of values over a trace, with the error that the trace's dependence calls for."""
+"""The mean of values over a trace, with an error that allows for weights and dependence."""
 
 from typing import Any, NamedTuple
 
@@ -10,11 +10,11 @@ from mcframe.core.results import Estimate
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.estimators.tails import (
-    led_by_weight,
-    narrow_doubts,
+    heavy_value_warnings,
+    is_led_by_a_large_weight,
+    missed_mass_warnings,
     ruling_shape,
-    value_doubts,
-    weight_doubts,
+    weight_warnings,
 )
 from mcframe.estimators.weights import require_trace
 from mcframe.estimators.weights import weights_of as weights_of
@@ -39,7 +39,7 @@ _NO_ERROR = {
 
 
 class Averages(NamedTuple):
-    """One entry for each column of a block."""
+    """The means of a block of columns, and their precision. Each field has one entry per column."""
 
     value: Array
     error: Array
@@ -47,11 +47,12 @@ class Averages(NamedTuple):
     ess: Array
     freedom: Array  # the degrees of freedom of the error
     rhat: Array  # NaN unless the draws are chains
-    share: Array  # of the draws that are effective, weights aside
+    # The share of the draws that are effective after autocorrelation, ignoring any weights.
+    share: Array
 
 
 def _terms(x: Array, weights: Array | None) -> Array:
-    """The weighted values. A weight of 0 hides any value, and a value of 0 any weight."""
+    """The products of weights and values, in which 0 times infinity or NaN counts as 0."""
     if weights is None:
         return x
     terms = weights * x
@@ -61,7 +62,7 @@ def _terms(x: Array, weights: Array | None) -> Array:
 
 
 def _root_sum_of_squares(x: Array) -> Array:
-    """Of each of `(columns, ...)`, even where the squares themselves overflow or underflow."""
+    """The Euclidean norm of each `x[k]`, even where the squares overflow or underflow."""
     flat = x.reshape(len(x), -1)
     result: Array = np.sqrt(np.einsum("kn,kn->k", flat, flat))
     for column in np.flatnonzero(~((result > 1e-140) & (result < np.inf))):
@@ -71,7 +72,11 @@ def _root_sum_of_squares(x: Array) -> Array:
 
 
 def influence_of(x: Array, weights: Array | None, trace: Trace) -> tuple[Array, Array]:
-    """The means `(columns, 1, 1)`, and each draw's influence on them."""
+    """The means `(columns, 1, 1)`, and the influence of each draw on them.
+
+    To first order, a mean's error is the average influence. That is x - mean for equal weights, w
+    (x - mean) for weights that are divided by their sum, and w x - mean for normalised weights.
+    """
     terms = _terms(x, weights)
     value = terms.mean(axis=(1, 2), keepdims=True)
     if weights is None or trace.normalized:
@@ -93,13 +98,15 @@ def average_block(x: Array, weights: Array | None, trace: Trace) -> Averages:
 def _averages(
     x: Array, value: Array, influence: Array, weights: Array | None, trace: Trace
 ) -> Averages:
+    """The errors and diagnostics of the means `value`, given each draw's influence on them."""
     rows, size = x.shape[1], x.shape[1] * x.shape[2]
     spread = _root_sum_of_squares(influence) / np.sqrt(size - 1)
     rhat, share = np.full(len(x), np.nan), np.ones(len(x))
     if trace.dependence == "chain":
         effective, rhat = ess_mean(influence), rhat_split(influence)
         if x.shape[2] < LONG:
-            # Each half chain's own mean takes about 2 / its length from the autocorrelation time.
+            # Centring each half chain on its own mean biases the autocorrelation time down by a
+            # share of about 2 / its length, which matters in short chains.
             effective = effective / (1 + 4 / x.shape[2])
         error, share = spread / np.sqrt(effective), effective / size
         freedom = effective / _DRAWS_PER_FREEDOM
@@ -138,24 +145,25 @@ def average(values: Array, trace: Trace, *, bounded: bool = False) -> Estimate:
     weights = weights_of(trace)
     blocks: list[Averages] = []
     shapes: list[float] = []
-    narrow: list[str] = []
+    missed: list[str] = []
     for x in blocks_of(values):
         with np.errstate(all="ignore"):
             value, influence = influence_of(x, weights, trace)
             blocks.append(_averages(x, value, influence, weights, trace))
         if weights is not None or not bounded:
             shapes += map(ruling_shape, influence, blocks[-1].share)
-        if weights is not None and trace.normalized and not narrow:
+        if weights is not None and trace.normalized and not missed:
             unsettled = np.array(shapes[-len(x) :]) > 0
-            if any(led_by_weight(terms, weights) for terms in influence[unsettled]):
-                narrow = narrow_doubts(weights, trace)
+            if any(is_led_by_a_large_weight(terms, weights) for terms in influence[unsettled]):
+                missed = missed_mass_warnings(weights, trace)
     whole = Averages(*map(np.concatenate, zip(*blocks, strict=True)))
     reach = critical_value(whole.freedom) * whole.error
-    heavy = weight_doubts(None if trace.normalized else weights, trace)
+    heavy = weight_warnings(None if trace.normalized else weights, trace)
     return shaped_estimate(
         values.shape[2:],
         (whole.value, whole.error, whole.ess, whole.value - reach, whole.value + reach),
-        doubts(whole, trace) + (heavy or value_doubts(np.array(shapes), trace) or narrow),
+        average_warnings(whole, trace)
+        + (heavy or heavy_value_warnings(np.array(shapes), trace) or missed),
     )
 
 
@@ -166,7 +174,7 @@ def critical_value(freedom: Array) -> Array:
 
 
 def shaped_estimate(shape: tuple[int, ...], columns: Any, warnings: list[str]) -> Estimate:
-    """An estimate from flat values, errors, ESS, lower ends and upper ends."""
+    """An estimate of this shape, from five flat arrays: value, error, ESS, lower end, upper end."""
     value, error, ess, low, high = (
         np.reshape(each, shape) if shape else float(np.ravel(each)[0]) for each in columns
     )
@@ -174,7 +182,7 @@ def shaped_estimate(shape: tuple[int, ...], columns: Any, warnings: list[str]) -
 
 
 def with_doubts(estimate: Estimate, more: list[str]) -> Estimate:
-    """`estimate`, with `more` warnings."""
+    """A copy of `estimate` with `more` warnings after its own."""
     return attrs.evolve(estimate, warnings=(*estimate.warnings, *more))
 
 
@@ -183,12 +191,13 @@ def require_draws(trace: Trace) -> None:
     require_trace(trace, "An estimator")
 
 
-def doubts(averages: Averages, trace: Trace) -> list[str]:
-    """Reasons not to trust these averages."""
+def average_warnings(averages: Averages, trace: Trace) -> list[str]:
+    """Warnings for averages that are not finite, have no known error, or come from poor chains."""
     if not np.isfinite(averages.value).all():
         return ["Some values are NaN or infinite. Check the function, and the draws."]
     found = []
-    # Antithetic pairs can cancel exactly, and enough of them show that they do.
+    # An error of 0 is believed only if many replicates show it, as antithetic pairs that cancel
+    # exactly do.
     exact = (averages.ess == np.inf) & (averages.freedom >= FEW_DRAWS)
     if not ((averages.error > 0) | exact).all():
         found.append(_NO_ERROR[trace.dependence])

@@ -12,7 +12,7 @@ from mcframe.core.results import Estimate, Estimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Quantity
 from mcframe.estimators import average
-from mcframe.estimators.tails import coverage_doubts
+from mcframe.estimators.tails import coverage_warnings
 from mcframe.inputs.labels import is_series, positions_of
 from mcframe.inputs.validation import quantity
 
@@ -74,10 +74,11 @@ class ControlVariates(Estimator):
         widen = np.sqrt((size - 1) / (size - 1 - count) * (size - 2) / max(size - 2 - count, 1))
         error = mean.error * widen
         low, high = (mean.value + (end - mean.value) * widen for end in mean.interval)
-        # Where the controls explain f, what is left is rounding error, whose shape is no news.
+        # If the controls explain f exactly, the residuals are rounding error, and warnings about
+        # their distribution would be false alarms.
         exact = np.all(error < 1e-10 * plain.error)
         warnings = [] if exact else list(mean.warnings)
-        warnings += self._mean_doubts(controls, trace) + coverage_doubts(self.f, trace)
+        warnings += self._wrong_mean_warnings(controls, trace) + coverage_warnings(self.f, trace)
         with np.errstate(all="ignore"):
             ess = plain.ess * np.divide(plain.error, error) ** 2
         columns = (mean.value, error, ess, low, high)
@@ -94,11 +95,13 @@ class ControlVariates(Estimator):
             )
         return np.asarray(np.concatenate(columns, axis=1) - np.array(self.means))
 
-    def _mean_doubts(self, controls: Array, trace: Trace) -> list[str]:
+    def _wrong_mean_warnings(self, controls: Array, trace: Trace) -> list[str]:
+        """A warning if the draws of some control contradict the mean given for it."""
         block = controls.T.reshape(-1, *trace.shape)
         drift = average.average_block(block, average.weights_of(trace), trace)
         limit = -stdtrit(np.maximum(drift.freedom, 1), _FALSE_ALARM / len(block))
-        # A skewed control strays further than Student's t allows, and a constant one by rounding.
+        # The margins allow for a skewed control, whose mean strays further than Student's t
+        # predicts, and for rounding in a constant one.
         allowed = 1.2 * limit * drift.error + 1e-9 * np.abs(controls).mean(axis=0)
         return [
             f"Control {i} averages {self.means[i] + drift.value[i]:.6g} ± {drift.error[i]:.2g}, "
@@ -109,7 +112,7 @@ class ControlVariates(Estimator):
 
 
 def _coefficients(y: Array, controls: Array, trace: Trace) -> Array:
-    """The β `(controls, columns)` that leaves each draw the least influence on the mean."""
+    """The β `(controls, columns)` that minimises the draws' squared influences on the mean."""
     weights = average.weights_of(trace)
     table = np.concatenate([controls, y], axis=1).T.reshape(-1, *trace.shape)
     influence = average.influence_of(table, weights, trace)[1].reshape(len(table), -1).T

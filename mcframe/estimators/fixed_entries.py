@@ -1,4 +1,4 @@
-"""Entries that the model fixes, such as a correlation's diagonal, are known without error."""
+"""Entries that the model fixes, such as a correlation's diagonal, which are known without error."""
 
 from collections.abc import Callable
 

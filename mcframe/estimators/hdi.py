@@ -19,7 +19,9 @@ from mcframe.inputs.validation import quantity
 from mcframe.spaces.angle_draws import unwrapped
 from mcframe.statistics.columns import columns_of
 
-_BATCHES = 32  # of draws, which are nearly independent of each other if the ESS is in the hundreds
+# The draws are divided into this many batches, which are nearly independent of each other if the
+# ESS is in the hundreds.
+_BATCHES = 32
 
 
 def _probability(owner: Any, field: Any, value: Any) -> None:
@@ -51,7 +53,8 @@ class Hdi(Estimator):
         return estimate_free_entries(self._of, trace, self.f, values, (2,))
 
     def _of(self, values: Array, trace: Trace) -> Estimate:
-        # The central interval has the same tails to explore, so it lends its ESS and its warnings.
+        # The central interval depends on the same tails, so its ESS and warnings are used for this
+        # one.
         tail = (1 - float(self.probability)) / 2
         alone = attrs.evolve(trace, draws={"": values}, derived=None)
         central = Quantile("", (tail, 1 - tail)).estimate(alone)
@@ -80,7 +83,11 @@ def _batches(trace: Trace) -> Array:
 
 
 def _ends(x: Array, weights: Array, batches: Array, probability: float, ess: Array) -> Array:
-    """The two ends, and their two errors."""
+    """The two ends of one coordinate's interval, and their errors, as an array `(2, 2)`.
+
+    The rows of a Hadamard matrix choose balanced halves of the batches, and the interval is found
+    again in each half.
+    """
     order = np.flatnonzero(weights)
     order = order[np.argsort(x[order])]
     x, weights, batches = x[order], weights[order], batches[order]

@@ -8,8 +8,8 @@ import numpy as np
 from mcframe.core.errors import InputError
 from mcframe.core.results import Estimate, Estimator
 from mcframe.core.trace import Trace
-from mcframe.estimators.average import average_block, critical_value, doubts
-from mcframe.estimators.tails import weight_doubts
+from mcframe.estimators.average import average_block, average_warnings, critical_value
+from mcframe.estimators.tails import weight_warnings
 from mcframe.estimators.weights import largest_log_weight, require_weights
 from mcframe.statistics.resampling import kish
 
@@ -37,7 +37,9 @@ class LogNormalizer(Estimator):
         value, error = top + math.log(mean.value[0]), float(mean.error[0] / mean.value[0])
         # Equal weights mean that the proposal is the target, and that Z is known exactly.
         exact = error == 0 and weights.size > 1
-        warnings = ([] if exact else doubts(mean, trace)) + weight_doubts(weights, trace)
+        warnings = ([] if exact else average_warnings(mean, trace)) + weight_warnings(
+            weights, trace
+        )
         if error > _LOOSE and not warnings:
             warnings.append(
                 f"Z has a relative error of {error:.0%}, so log Z is biased low and its error bar "

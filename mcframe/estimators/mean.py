@@ -9,12 +9,13 @@ from mcframe.core.types import Quantity
 from mcframe.estimators.average import average, require_draws, with_doubts
 from mcframe.estimators.fixed_entries import estimate_free_entries
 from mcframe.estimators.probability import proportion
-from mcframe.estimators.tails import coverage_doubts
+from mcframe.estimators.tails import coverage_warnings
 from mcframe.inputs.validation import quantity
 from mcframe.spaces.angle_draws import Circle, circle_of
 
-# An error of a third of a radian, in periods: the mean vector is then under 3 errors from 0.
-_VAGUE = 1 / (6 * np.pi)
+# This is a third of a radian, as a share of the period. With a larger error, the mean of the unit
+# vectors is less than 3 standard errors from 0, so it may have no direction.
+_VAGUE_DIRECTION = 1 / (6 * np.pi)
 
 
 @attrs.frozen
@@ -36,20 +37,20 @@ class Mean(Estimator):
         require_draws(trace)
         values = trace.evaluate(self.f)
         if circle := circle_of(trace, self.f, values):
-            mean = _direction(circle, attrs.evolve(trace, normalized=False))
+            mean = _circular_mean(circle, attrs.evolve(trace, normalized=False))
         else:
             estimate = proportion if values.dtype == bool else average
             mean = estimate_free_entries(estimate, trace, self.f, values)
-        return with_doubts(mean, coverage_doubts(self.f, trace))
+        return with_doubts(mean, coverage_warnings(self.f, trace))
 
 
-def _direction(circle: Circle, trace: Trace) -> Estimate:
+def _circular_mean(circle: Circle, trace: Trace) -> Estimate:
     """The circular mean, with its error by the delta method."""
     about = average(circle.influence, trace, bounded=True)
     reach = (about.interval[1] - about.interval[0]) / 2
     centre = circle.centre[()]
     mean = attrs.evolve(about, value=centre, interval=(centre - reach, centre + reach))
-    if np.all(about.error < _VAGUE * circle.period):
+    if np.all(about.error < _VAGUE_DIRECTION * circle.period):
         return mean
     return with_doubts(
         mean,

@@ -54,7 +54,7 @@ def predict(
 
 
 class _Batch(dict[str, Array]):
-    """Lists only the variables, so that `f(**batch)` works, but finds derived values too."""
+    """A batch that lists only the variables, so `f(**batch)` works, but finds derived values."""
 
     trace: Trace
 
@@ -66,7 +66,8 @@ def on_draws(function: Callable[[Points], Any], trace: Trace) -> Points:
     """What a function of a batch gives at the draws: `(chains, draws, ...)`, or those by name."""
     log_weights = trace.log_weights
     if log_weights is not None and (void := log_weights == -np.inf).any():
-        # A draw of no weight may lie outside the support, so the heaviest stands in for it.
+        # A draw of zero weight may lie outside the support, so the function is given the draw of
+        # largest weight in its place.
         rows = np.where(void, log_weights.argmax(), np.arange(void.size).reshape(void.shape))
         trace = map_draws(lambda array: points.merge_chains(np.asarray(array))[rows], trace)
     x = trace.points()

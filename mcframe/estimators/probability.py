@@ -15,7 +15,7 @@ from mcframe.estimators.average import (
     shaped_estimate,
     with_doubts,
 )
-from mcframe.estimators.tails import coverage_doubts
+from mcframe.estimators.tails import coverage_warnings
 from mcframe.estimators.weights import weights_of, weights_or_ones
 from mcframe.inputs.validation import quantity
 from mcframe.statistics.columns import per_column
@@ -48,7 +48,7 @@ class Probability(Estimator):
                 "Probability's event must give true or false for each point, as in "
                 'lambda p: p["mu"] > 0. For the mean of other values, use mc.Mean.'
             )
-        return with_doubts(proportion(hits, trace), coverage_doubts(self.event, trace))
+        return with_doubts(proportion(hits, trace), coverage_warnings(self.event, trace))
 
 
 def proportion(hits: Array, trace: Trace) -> Estimate:
@@ -69,7 +69,8 @@ def proportion(hits: Array, trace: Trace) -> Estimate:
     if log_weights is None and trace.dependence != "replicates":
         low, high = betaincinv(value * ess + 0.5, (1 - value) * ess + 0.5, [[0.025], [0.975]])
     elif log_weights is None and (tied := ~never & ~always & (error < 0.5 / size)).any():
-        # Evenly spread replicates can agree on a count, which is still known only to one draw.
+        # Stratified or quasi-random replicates can all give the same count. The probability is then
+        # still known only to within one draw.
         error[tied], ess[tied] = 1 / size, (value * (1 - value) * size**2)[tied]
         low[tied], high[tied] = value[tied] - _UNSEEN / size, value[tied] + _UNSEEN / size
         warnings = [each for each in warnings if "never vary" not in each]
@@ -97,7 +98,7 @@ def proportion(hits: Array, trace: Trace) -> Estimate:
 
 
 def _effective_draws(trace: Trace) -> float:
-    """A cautious count of independent draws, where the event itself cannot give one."""
+    """A cautious number of effective draws, for an event that was never seen or always seen."""
     size = float(trace.shape[0] * trace.shape[1])
     # An unseen draw could weigh as much as the heaviest that was seen.
     draws = size / float(weights_or_ones(trace).max())

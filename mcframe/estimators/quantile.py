@@ -12,7 +12,7 @@ from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Quantity
 from mcframe.estimators import average
 from mcframe.estimators.fixed_entries import estimate_free_entries
-from mcframe.estimators.tails import weight_doubts
+from mcframe.estimators.tails import weight_warnings
 from mcframe.estimators.weights import weights_or_ones
 from mcframe.inputs.validation import quantity
 from mcframe.spaces.angle_draws import Circle, circle_of
@@ -79,17 +79,21 @@ class Quantile(Estimator):
             for level in np.ravel(self.q)
             for column, more in zip(columns_of(values), extras, strict=False)
         ]
-        numbers, doubts = zip(*results, strict=True)
-        # One warning of each kind is enough, and its first words tell the kind.
-        warnings = list({doubt[:16]: doubt for each in doubts for doubt in each}.values())
-        warnings += weight_doubts(weights, trace)
+        numbers, found = zip(*results, strict=True)
+        # Keep one warning of each kind. Those of one kind begin with the same words.
+        warnings = list({text[:16]: text for each in found for text in each}.values())
+        warnings += weight_warnings(weights, trace)
         return average.shaped_estimate(
             np.shape(self.q) + values.shape[2:], np.transpose(numbers), warnings
         )
 
 
 def _cut_influence(circle: Circle, trace: Trace) -> Array:
-    """What each draw adds to the share below a quantile, by moving where the count begins."""
+    """The extra influence of each draw on an angle's quantile, through the circular mean.
+
+    The circle is cut open opposite the estimated mean. An error in that mean moves the cut, and so
+    moves mass from one end to the other, in proportion to the density there.
+    """
     far = np.abs(circle.offsets) > (1 - _OPPOSITE) * circle.period / 2
     share = np.average(far, axis=(0, 1), weights=weights_or_ones(trace))
     return np.asarray(-share / (_OPPOSITE * circle.period) * circle.influence)
@@ -98,19 +102,21 @@ def _cut_influence(circle: Circle, trace: Trace) -> Array:
 def _quantile(
     x: Array, q: float, weights: Array | None, trace: Trace, extra: Array | float
 ) -> tuple[list[float], list[str]]:
+    """One quantile of one coordinate: its value, error, ESS and interval, and its warnings."""
     value = float(quantiles(x, q, weights))
     if np.isnan(value):
         return [np.nan] * 5, ["Some values are NaN or infinite. Check the function, and the draws."]
     below = x <= value if value < x.max() else x < value
     share = average.average_block(below[None] + extra, weights, trace)
     if trace.dependence == "replicates" and below.any():
-        # Evenly spread replicates can agree on the share, which is still known only to one draw.
+        # Stratified or quasi-random replicates can all give the same share. It is then still known
+        # only to within one draw.
         share = share._replace(error=np.maximum(share.error, 1 / x.size))
-    doubts = average.doubts(share, trace)
+    found = average.average_warnings(share, trace)
     if not share.error[0] > 0:
-        return [value, np.nan, np.nan, np.nan, np.nan], doubts
+        return [value, np.nan, np.nan, np.nan, np.nan], found
     if min(share.ess[0], x.size if weights is None else np.inf) * min(q, 1 - q) < 10:
-        doubts.append(
+        found.append(
             f"Under 10 effective draws lie beyond the {q:.15g} quantile, so its interval is "
             "unreliable. Take more draws."
         )
@@ -120,4 +126,4 @@ def _quantile(
     levels = np.clip(centre + np.array([-1, 1]) * critical * share.error[0], 0, 1)
     low, high = quantiles(x, levels, weights)
     error = (high - low) / (2 * critical)
-    return [value, error, share.ess[0], min(low, value), max(high, value)], doubts
+    return [value, error, share.ess[0], min(low, value), max(high, value)], found

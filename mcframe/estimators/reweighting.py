@@ -10,7 +10,7 @@ from mcframe.core.results import Estimate
 from mcframe.core.trace import Trace, is_weighted, map_draws, sources_of
 from mcframe.core.types import Array, Seed
 from mcframe.estimators.average import average_block, critical_value
-from mcframe.estimators.tails import ruling_shape, value_doubts, weight_doubts
+from mcframe.estimators.tails import heavy_value_warnings, ruling_shape, weight_warnings
 from mcframe.estimators.weights import (
     RAW_SHAPE,
     relative_weights,
@@ -88,7 +88,7 @@ def chi_square(trace: Trace) -> Estimate:
     mean = average_block(influence[None], None, trace)
     value, error = max(0.0, square - 1), float(mean.error[0])
     reach = float(critical_value(mean.freedom)[0]) * error
-    warnings = weight_doubts(weights, trace) or value_doubts(
+    warnings = weight_warnings(weights, trace) or heavy_value_warnings(
         np.array([ruling_shape(weights**2)]), trace
     )
     return Estimate(value, error, kish(weights), (max(0.0, value - reach), value + reach), warnings)

@@ -1,4 +1,4 @@
-"""An estimate as the draws come in."""
+"""Running estimates, which show how an estimate settles as the draws accumulate."""
 
 import contextlib
 from typing import Any
@@ -54,7 +54,8 @@ def running(trace: Trace, estimator: Estimator | str = "mean", *, points: int = 
     last = chosen.estimate(trace)
     found: dict[int, Estimate] = {}
     for length in np.unique(spaced.round().astype(int))[:-1]:
-        # What works on the whole trace can fail on a beginning only for lack of draws or weight.
+        # The estimator worked on the whole trace, so it can fail on a first part only for lack of
+        # draws or of weight. That part is left out.
         with contextlib.suppress(InputError, SamplingError):
             found[length] = chosen.estimate(_beginning(trace, axis, length))
     found[whole] = last

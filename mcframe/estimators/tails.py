@@ -1,4 +1,4 @@
-"""Whether a few large terms rule an average, so that its error bar cannot be trusted."""
+"""Warnings for averages that a few large terms dominate, which makes error bars unreliable."""
 
 import math
 
@@ -11,18 +11,22 @@ from mcframe.estimators.weights import RAW_SHAPE, THIN_TAIL, UNCOVERED, relative
 from mcframe.statistics.pareto import RELIABLE, hill_shape, tail_length, tail_shape
 from mcframe.statistics.resampling import kish
 
-_SETTLED = 100  # a variance to which this many terms contribute is well estimated, whatever k is
+_ENOUGH_TERMS = (
+    100  # a variance to which this many terms contribute is well estimated, whatever k is
+)
 _FEW_WEIGHTS = 50
 _HEAVIEST = 10
 _IN_CACHE = 2**15
-_WIDEN = "Use a proposal with heavier tails, closer to the target."
+_WIDER_PROPOSAL = "Use a proposal with heavier tails, closer to the target."
 
 
 def ruling_shape(terms: Array, independent_share: float = 1.0) -> float:
-    """The Pareto shape k of `terms`' tails, or `-inf` if their variance is well estimated anyway.
+    """The Pareto shape k of the tails of `terms`, or `-inf` if their variance is well estimated.
 
-    A fitted shape can be large for terms that are bounded and thoroughly sampled. Kish's count for
-    the squared deviations tells those apart, and costs far less than the fit.
+    A fitted shape can be large even for terms that are bounded and thoroughly sampled. So this
+    first counts how many terms effectively contribute to the variance, (Σd²)² / Σd⁴ for deviations
+    d, which costs far less than the fit. `independent_share` scales that count down for
+    autocorrelated draws.
     """
     flat, second, fourth = terms.ravel(), np.float64(0), np.float64(0)
     with np.errstate(all="ignore"):
@@ -33,27 +37,27 @@ def ruling_shape(terms: Array, independent_share: float = 1.0) -> float:
             second += squares @ squares
             squares *= squares
             fourth += squares @ squares
-        if _SETTLED < independent_share * second**2 / fourth < np.inf:
+        if _ENOUGH_TERMS < independent_share * second**2 / fourth < np.inf:
             return -math.inf
         sizes = np.abs(flat - np.median(flat))
         shape = tail_shape(sizes)
         return min(shape, hill_shape(sizes)) if shape > 0 else shape
 
 
-def _limit(trace: Trace) -> float:
-    """The shape beyond which the variance is infinite, allowing for the noise of the fit."""
+def _largest_safe_shape(trace: Trace) -> float:
+    """The Pareto shape above which a warning is due: 1/2 plus the noise of the fit, up to 0.7."""
     log_weights = trace.log_weights
-    # Weights that keep most draws effective have a tail that holds little of the mass.
+    # If the weights keep most draws effective, their tail holds little of the mass.
     even = log_weights is not None and kish(relative_weights(log_weights)) > log_weights.size / 2
     if even or trace.dependence == "chain":
         return RELIABLE
     return min(RELIABLE, 0.5 + tail_length(trace.shape[0] * trace.shape[1]) ** -0.5)
 
 
-def value_doubts(shapes: Array, trace: Trace) -> list[str]:
-    """The warning for averages whose terms have these shapes."""
+def heavy_value_warnings(shapes: Array, trace: Trace) -> list[str]:
+    """A warning if any of these Pareto shapes, one for each average, shows a heavy tail."""
     heavy = shapes[shapes > 0.5]
-    if not len(heavy) or heavy.max() <= _limit(trace):
+    if not len(heavy) or heavy.max() <= _largest_safe_shape(trace):
         return []
     what = "values" if not is_weighted(trace) else "weighted values"
     remedy = (
@@ -68,15 +72,16 @@ def value_doubts(shapes: Array, trace: Trace) -> list[str]:
     ]
 
 
-def led_by_weight(terms: Array, weights: Array) -> bool:
+def is_led_by_a_large_weight(terms: Array, weights: Array) -> bool:
     """Whether the most extreme of the weighted `terms` has one of the few largest weights."""
     return bool(np.count_nonzero(weights > weights.flat[np.argmax(np.abs(terms))]) < _HEAVIEST)
 
 
-def narrow_doubts(weights: Array, trace: Trace) -> list[str]:
-    """The warning for an average that is led by the largest of these normalised weights.
+def missed_mass_warnings(weights: Array, trace: Trace) -> list[str]:
+    """A warning if normalised weights show that the draws have missed part of the target.
 
-    Their mean should be 1. If a heavy tail leaves it short, so much of the target was never drawn.
+    Such weights have an expectation of 1. If they are heavy-tailed and their mean falls clearly
+    short of 1, the rest of the target's mass lies where nothing was drawn.
     """
     with np.errstate(all="ignore"):
         shape, mean = ruling_shape(weights), weights.mean()
@@ -84,21 +89,26 @@ def narrow_doubts(weights: Array, trace: Trace) -> list[str]:
     if shape > 0.3 and short:
         return [
             f"The weights are heavy-tailed, and average {mean:.3g} where they should average 1: "
-            f"the draws have missed part of the target, so the result may be biased. {_WIDEN}"
+            f"the draws have missed part of the target, so the result may be biased. "
+            + _WIDER_PROPOSAL
         ]
-    return weight_doubts(weights, trace) if shape > 0.5 else []
+    return weight_warnings(weights, trace) if shape > 0.5 else []
 
 
 def uncovered_warning(trace: Trace) -> str:
-    """What is wrong with a trace whose proposal leaves out part of the target."""
+    """The warning for a trace whose proposal is never drawn in some part of the target."""
     return (
         f"The proposal is never drawn at {points.describe(trace.info[UNCOVERED], 0)}, where the "
         "target has mass, so the result is biased. Use a proposal that covers the target."
     )
 
 
-def coverage_doubts(f: Quantity, trace: Trace) -> list[str]:
-    """Normalised weights need cover the target only where `f` is not 0, as for a rare event."""
+def coverage_warnings(f: Quantity, trace: Trace) -> list[str]:
+    """A warning if `f` is nonzero where the proposal of normalised weights is never drawn.
+
+    With normalised weights, the proposal need cover the target only where `f` is not 0, as when it
+    is aimed at a rare event.
+    """
     if not (trace.normalized and UNCOVERED in trace.info):
         return []
     outside = Trace(points.map_points(lambda x: np.asarray(x)[None], trace.info[UNCOVERED]))
@@ -106,8 +116,12 @@ def coverage_doubts(f: Quantity, trace: Trace) -> list[str]:
         return [uncovered_warning(trace)] if outside.evaluate(f).any() else []
 
 
-def weight_doubts(weights: Array | None, trace: Trace) -> list[str]:
-    """The warning for anything that is divided by the sum of these weights."""
+def weight_warnings(weights: Array | None, trace: Trace) -> list[str]:
+    """A warning if the weights are heavy-tailed, too few, or from a proposal that misses mass.
+
+    It applies to any estimate that is divided by the sum of the weights. With `weights=None`, only
+    what the sampler recorded in `trace.info` is judged.
+    """
     if UNCOVERED in trace.info and (weights is not None or not trace.normalized):
         return [uncovered_warning(trace)]
     if tail := trace.info.get(THIN_TAIL):
@@ -121,17 +135,18 @@ def weight_doubts(weights: Array | None, trace: Trace) -> list[str]:
     if weights is not None and not heavy:
         shape = ruling_shape(weights)
         if shape > 0.5:
-            # Among nearly equal weights, those that stand out may be the small ones: no harm.
+            # Among nearly equal weights the outliers may be the small ones, which do no harm. So
+            # the tail is fitted again with those raised to the median.
             shape = min(shape, ruling_shape(np.maximum(weights, np.median(weights))))
-        heavy = shape > 0.5 and shape > _limit(trace)
+        heavy = shape > 0.5 and shape > _largest_safe_shape(trace)
     if heavy:
         return [
             f"The weights are heavy-tailed (Pareto k {shape:.2f}): a few draws rule the estimate, "
-            f"and its error bar may be far too small. {_WIDEN}"
+            f"and its error bar may be far too small. {_WIDER_PROPOSAL}"
         ]
     if weights is not None and (count := kish(weights)) < min(_FEW_WEIGHTS, weights.size / 4):
         return [
             f"The weights leave only {count:.3g} effective draws, so the error bar is itself "
-            f"unreliable. Take more draws. {_WIDEN}"
+            f"unreliable. Take more draws. {_WIDER_PROPOSAL}"
         ]
     return []

@@ -1,4 +1,4 @@
-"""A trace's weights, out of log space."""
+"""A trace's importance weights, converted from logarithms and checked."""
 
 import numpy as np
 
@@ -6,16 +6,17 @@ from mcframe.core.errors import InputError, SamplingError
 from mcframe.core.trace import Trace, as_trace
 from mcframe.core.types import Array
 
-# Smoothing and resampling hide a heavy tail without curing it, so they leave its shape in `info`.
+# These are keys of `trace.info`. Smoothing and resampling hide a heavy tail without curing it, so
+# they record the Pareto shape of the raw weights under this one.
 RAW_SHAPE = "raw_pareto_k"
-# Where `info` keeps points of the target at which the proposal is never drawn, if there are any.
+# Points of the target at which the proposal is never drawn, if any were found.
 UNCOVERED = "uncovered"
-# Where it keeps the `"name"` and effective `"draws"` of a tail that is known to be poorly sampled.
+# The `"name"` and the effective `"draws"` of a variable whose tail is known to be poorly sampled.
 THIN_TAIL = "thin_tail"
 
 
 def largest_log_weight(log_weights: Array) -> float:
-    """The largest, which must be finite."""
+    """The largest log weight, or a `SamplingError` if it is not finite."""
     top = float(log_weights.max())
     if not np.isfinite(top):
         cause = "All the weights are zero" if top < 0 else f"A log weight is {top}"

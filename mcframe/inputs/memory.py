@@ -53,7 +53,7 @@ def _process_limits() -> list[int]:
         return []
     import resource
 
-    # With each, the field of statm that it limits.
+    # Each limit is paired with the index of the field of /proc/self/statm that it applies to.
     limits = [(resource.getrlimit(resource.RLIMIT_AS)[0], 0)]
     limits += [(resource.getrlimit(resource.RLIMIT_DATA)[0], 5)]
     limits = [each for each in limits if each[0] != resource.RLIM_INFINITY]

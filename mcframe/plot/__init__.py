@@ -4,9 +4,9 @@ Each function takes optional axes as `ax`, returns the axes that it drew on, and
 """
 
 from mcframe.plot.chains import autocorrelation, ranks, traces
+from mcframe.plot.histograms import marginals, weights
 from mcframe.plot.histories import annealing, running
 from mcframe.plot.joint import pairs, path
-from mcframe.plot.margins import marginals, weights
 
 __all__ = [
     "annealing",

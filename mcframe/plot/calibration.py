@@ -13,7 +13,10 @@ _MOST_PANELS, _MOST_BINS, _FEWEST_IN_A_BIN = 12, 20, 10
 
 
 def rank_histograms(ranks: Mapping[str, Array], ax: Panels) -> Array:
-    """A panel for each of the first quantities. A U is too narrow, a hump too wide."""
+    """A histogram of the ranks of each of the first quantities.
+
+    A U shape means that the posterior is too narrow, and a hump that it is too wide.
+    """
     if not ranks:
         raise InputError("This check ended before it had any ranks to plot. See its reason.")
     count = min(len(ranks), _MOST_PANELS if ax is None else len(given(ax)))

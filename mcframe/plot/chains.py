@@ -54,7 +54,7 @@ def _draw_lines(ax: "Axes", column: Column) -> None:
 
 
 def _draw_dots(ax: "Axes", column: Column) -> None:
-    """Every heavy draw, and a share of the light ones, each of which stands for several."""
+    """Plot every draw of large weight, and a random share of the others in proportion to theirs."""
     weights = column.weights.ravel() * min(_MOST_DOTS, column.weights.size)
     kept = np.flatnonzero(np.random.default_rng(0).random(weights.size) < weights)
     areas = np.clip(2 * weights[kept], 2, 300)

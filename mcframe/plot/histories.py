@@ -114,7 +114,10 @@ def _label(estimator: Any) -> str:
 
 
 def _running(trace: Trace, estimator: Any, count: int, beside: Running | None = None) -> Running:
-    """The running estimate. An angle's keeps within half a period of the last, or of `beside`'s."""
+    """The running estimate, in which an angle is unwrapped so that its line does not jump.
+
+    It is kept within half a period of its own last value, or of that of `beside`.
+    """
     result = running_estimate(trace, estimator, points=count)
     ends = ends_of(trace, estimator.f) if isinstance(estimator, Mean | Quantile) else None
     if ends is None:

@@ -12,8 +12,8 @@ from mcframe.core.types import Array
 from mcframe.evaluation.views import View, as_view
 from mcframe.inputs.validation import as_count
 from mcframe.plot import bins, layout
+from mcframe.plot.histograms import draw_histogram
 from mcframe.plot.layout import Panels
-from mcframe.plot.margins import draw_histogram
 from mcframe.plot.selection import Column, Names, choose
 from mcframe.spaces import Space
 from mcframe.spaces.flat_tables import from_columns, width_of

@@ -76,7 +76,7 @@ def arranged(ax: Panels, count: int, across: int, size: tuple[float, float], not
 
 
 def caption(ax: Any, text: str, *, own: bool) -> None:
-    """A line above the picture. A caller's figure may have a title of its own, which is left."""
+    """Write a line above the picture, leaving alone any title of a caller's own figure."""
     if text and own:
         ax.figure.suptitle(text, fontsize="medium")
     elif text:
@@ -84,7 +84,7 @@ def caption(ax: Any, text: str, *, own: bool) -> None:
 
 
 def legend(ax: Any, *, own: bool) -> None:
-    """The key to a picture of several panels: below them all, or within the caller's axes."""
+    """Add the legend: below all the panels of a new figure, or within the caller's axes."""
     handles, labels = ax.get_legend_handles_labels()
     if handles and own:
         ax.figure.legend(
@@ -95,10 +95,10 @@ def legend(ax: Any, *, own: bool) -> None:
 
 
 def legend_of_names(ax: Any) -> None:
-    """The key to the lines marked `NAMED`, and to whatever else the caller has labelled.
+    """Add a legend of the lines marked `NAMED`, and of whatever else the caller has labelled.
 
-    Matplotlib leaves out a label that starts with an underscore, as a user's name may. So the key
-    is made with stand-ins, and the names are then written over them.
+    Matplotlib leaves out a label that starts with an underscore, as a user's name may. So the
+    legend is made with placeholders, and the names are then written over them.
     """
     handles = [line for line in ax.lines if line.get_gid() == NAMED]
     handles += [each for each in ax.get_legend_handles_labels()[0] if each not in handles]

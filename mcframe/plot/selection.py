@@ -90,5 +90,5 @@ def _column(label: str, values: Array, weights: Array) -> Column:
 
 
 def as_text(name: str) -> str:
-    """A user's name, which matplotlib must not read as a formula."""
+    """A user's name, escaped so that matplotlib does not read it as a formula."""
     return name.replace("$", r"\$")

@@ -100,10 +100,12 @@ def to_arviz(
 
 
 def _as_chains(trace: Trace, rng: Generator) -> Trace:
+    """The trace as rows of equal weight that ArviZ can treat as chains."""
     if trace.log_weights is not None:
         return resample(trace, rng=rng)
     if trace.dependence == "replicates" and trace.shape[0] > trace.shape[1]:
-        # Such as antithetic pairs, which ArviZ cannot work on as thousands of tiny chains.
+        # ArviZ cannot treat many short replicates, such as antithetic pairs, as thousands of tiny
+        # chains, so they are joined into one.
         return map_draws(lambda array: points.merge_chains(np.asarray(array))[None], trace)
     return trace
 
@@ -132,7 +134,11 @@ def _log_likelihood(given: Any, trace: Trace) -> Points:
 
 
 def _named(groups: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
-    """ArviZ pairs data, predictions and likelihoods by name, so bare ones share the others'."""
+    """Each group as a dict by name.
+
+    ArviZ pairs data, predictions and likelihoods by name, so an array without one takes the name
+    that the other groups use.
+    """
     names = {name for each in groups.values() if points.is_named(each) for name in each}
 
     def by_name(data: Any) -> Any:

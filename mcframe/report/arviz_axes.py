@@ -15,7 +15,10 @@ from mcframe.targets.observed_model import as_label_array
 
 @attrs.frozen
 class Axes:
-    """The caller's names and labels, which must fit, and the model's, which are used if they do."""
+    """The axis names (`dims`) and labels (`coords`) of the caller and of the model.
+
+    The caller's must fit the arrays. The model's are used where they fit, and ignored elsewhere.
+    """
 
     dims: Mapping[str, Any]
     coords: Mapping[str, Any]
@@ -24,7 +27,7 @@ class Axes:
     parts: Mapping[str, "_Part"] = attrs.Factory(dict)
 
     def with_parts(self, data: Iterable[str]) -> "Axes":
-        """These axes, knowing which axes of the named data are parts of others."""
+        """A copy that records which axes of the named data cover only part of another axis."""
         parts, whole = {}, set()
         for name in data:
             for axis in self._names(name):
@@ -114,14 +117,14 @@ def _order(wanted: Any, given: Array, what: str) -> list[int]:
 
 
 def _comparable(labels: Array) -> list[Any]:
-    """Dates become ISO text, which is the same in any unit of time, and as a CSV file has them."""
+    """Labels as a list, with dates as ISO text, which no unit of time or CSV file changes."""
     if labels.dtype.kind == "M":
         return list(np.datetime_as_string(labels, unit="auto"))
     return list(labels.astype("m8[ns]").astype(str) if labels.dtype.kind == "m" else labels)
 
 
 def _numbers(table: Any) -> Any:
-    """NumPy reads columns of mixed or nullable types as objects, even if they are all numbers."""
+    """A pandas table as floats, if NumPy would read its mixed or nullable numbers as objects."""
     types = table.dtypes if is_frame(table) else [table.dtype]
     if np.asarray(table).dtype == object and all(each.kind in "biuf" for each in types):
         return table.to_numpy(float, na_value=np.nan)
@@ -163,7 +166,7 @@ class _Part:
         return len(next(iter(self.positions.values())))
 
     def labels(self, coords: Mapping[str, Any]) -> Array:
-        """Those of the whole axes at these positions, joined by commas if there are several."""
+        """The whole axes' labels at these positions, joined by commas if there are several."""
         if len(own := coords.get(self.shown, ())) == self.size:  # labels for this part alone
             return np.asarray(own)
         columns = []

@@ -15,7 +15,7 @@ from mcframe.diagnostics.ess import FEWEST, effective_size
 from mcframe.estimators.average import average_block, influence_of
 from mcframe.estimators.mean import Mean
 from mcframe.estimators.quantile import quantiles
-from mcframe.estimators.tails import ruling_shape, value_doubts, weight_doubts
+from mcframe.estimators.tails import heavy_value_warnings, ruling_shape, weight_warnings
 from mcframe.estimators.weights import require_trace, weights_of
 from mcframe.inputs.validation import unknown_name
 from mcframe.report import table
@@ -103,13 +103,15 @@ def summary(trace: Trace) -> Summary:
                 rows[label] |= {"mean": rows[label]["50%"], "error": 0.0, "sd": 0.0}
             else:
                 free[label] = rows[label]
-    # Like a stopping rule, the warnings judge the run by its variables. But a heavy tail spoils
-    # the row of a derived value however sound the run is.
+    # The warnings on convergence concern only the variables, as a stopping rule does. The warning
+    # of heavy tails covers derived values too, since it applies however sound the run is.
     shapes = zip(labels, numbers[:, -1:], strict=True)
-    heavy = [label for label, k in shapes if rows[label]["sd"] > 0 and value_doubts(k, trace)]
+    heavy = [
+        label for label, k in shapes if rows[label]["sd"] > 0 and heavy_value_warnings(k, trace)
+    ]
     failed = [finding for finding in trace_findings(trace) if finding.status == "fail"]
-    # Heavy weights make every mean heavy-tailed, and that is said once.
-    if of_weights := weight_doubts(weights_of(relative), relative):
+    # Heavy-tailed weights make every mean heavy-tailed, so one warning about the weights is enough.
+    if of_weights := weight_warnings(weights_of(relative), relative):
         heavy = []
         of_weights = [] if any(each.name == "Pareto k" for each in failed) else of_weights
     warnings = (*_warnings(free, heavy), *of_weights, *map(str, failed))
@@ -117,7 +119,10 @@ def summary(trace: Trace) -> Summary:
 
 
 def _columns(block: Array, trace: Trace) -> Array:
-    """The table's columns, and last the Pareto shape of the terms of the mean."""
+    """The numbers of the table for a block of coordinates, with one row for each.
+
+    A last column, which is not shown, holds the Pareto shape of the terms of the mean.
+    """
     weights = weights_of(trace)
     mean = average_block(block, weights, trace)
     with np.errstate(all="ignore"):
@@ -151,7 +156,7 @@ def _warnings(rows: Mapping[str, Mapping[str, float]], heavy: list[str]) -> list
 
 
 def _bias_notes(trace: Trace, rows: Mapping[str, Mapping[str, float]]) -> tuple[str, ...]:
-    """The means that an ABC run's tolerance has clearly moved by more than their error."""
+    """A note on the means that an ABC run's tolerance has biased by more than their error."""
     estimates = {
         label: (value, error)
         for name, bias in trace.info.get("tolerance_bias", {}).items()
@@ -180,8 +185,9 @@ def _first_few(items: list[str]) -> str:
 
 
 def _format(row: Mapping[str, float]) -> list[str]:
-    """Numbers in the variable's units get the digits that the mean's error justifies."""
-    # Antithetic draws can give an exact mean, and the other numbers are no better for that.
+    """One row as text. Numbers in the variable's units get the digits that the error justifies."""
+    # Antithetic draws can give an exact mean, but the other numbers are no more precise for that,
+    # so the sd limits the digits too.
     sizes = [each for each in (row["error"], row["sd"] / 1e4) if 0 < each < math.inf]
     error = max(sizes, default=1.0)
     decimals = max(0, 1 - math.floor(math.log10(error)))

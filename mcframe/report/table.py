@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 
 def as_text(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """The first column flush left, and the others flush right."""
+    """A table as lines of text, with the first column flush left and the others flush right."""
     lines = [
         [cell if cell.isprintable() else repr(cell)[1:-1] for cell in row]
         for row in (header, *rows)
@@ -18,7 +18,7 @@ def as_text(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 
 def as_html(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """The same for a notebook. Every cell is escaped."""
+    """A table as HTML for a notebook. Every cell is escaped."""
 
     def cells(tag: str, texts: Sequence[str]) -> str:
         return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)

@@ -1,4 +1,4 @@
-"""Putting off Ctrl-C while a run's records are half written."""
+"""Deferring Ctrl-C while a run's records are half written."""
 
 import signal
 import threading

@@ -10,7 +10,7 @@ DELAY = 1.0  # seconds before the bar appears, so that a quick run prints nothin
 _FORMAT = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}{postfix}]"
 
 
-def _is_watched() -> bool:
+def _has_display() -> bool:
     """Whether there is a terminal or a notebook to draw on."""
     ipython = sys.modules.get("IPython")
     if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
@@ -28,7 +28,7 @@ class ProgressBar:
     """
 
     def __init__(self, show: bool | None) -> None:
-        self._show = _is_watched() if show is None else show
+        self._show = _has_display() if show is None else show
         self._due = time.monotonic() + DELAY
         self._bar: Any = None
         self._phase: str | None = None

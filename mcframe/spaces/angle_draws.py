@@ -19,13 +19,13 @@ PERIODIC = "periodic"
 
 
 def with_angles(trace: Trace, space: Space) -> Trace:
-    """`trace`, told which of its variables `space` makes periodic."""
+    """A copy of `trace` whose `info` records the variables that are periodic in `space`."""
     ends = {name: (part.low, part.high) for name, part in angles_in(space).items()}
     return attrs.evolve(trace, info={**trace.info, PERIODIC: ends}) if ends else trace
 
 
 def ends_of(trace: Trace, f: Quantity) -> tuple[Any, Any] | None:
-    """The ends of the angle, or of the coordinate of one, that `f` names; else None."""
+    """The `(low, high)` of the angle, or the coordinate of one, that `f` names; otherwise None."""
     angles = trace.info.get(PERIODIC, {})
     name = trace.names[0] if f is None else f
     if not angles or not isinstance(name, str):
@@ -60,7 +60,7 @@ class Circle(NamedTuple):
 
 
 def circle_of(trace: Trace, f: Quantity, values: Array) -> Circle | None:
-    """For the `values` of `f`, if that names an angle."""
+    """The circular mean of the `values` of `f` and their offsets, or None if it is no angle."""
     ends = ends_of(trace, f)
     if ends is None or not values.size:
         return None
@@ -81,14 +81,14 @@ def circle_of(trace: Trace, f: Quantity, values: Array) -> Circle | None:
 
 
 def unwrapped(trace: Trace, f: Quantity) -> Array:
-    """`trace.evaluate(f)`; for an angle, moved to within half a period of its circular mean."""
+    """The values of `f`, with an angle's moved to within half a period of its circular mean."""
     values = trace.evaluate(f)
     circle = circle_of(trace, f, values)
     return values if circle is None else circle.centre + circle.offsets
 
 
 def as_reals(trace: Trace) -> Trace:
-    """The trace with each angle unwrapped once and for all, so that its parts can be compared."""
+    """The trace with each angle unwrapped and no longer periodic, so its parts share one cut."""
     if PERIODIC not in trace.info:
         return trace
     draws = {name: unwrapped(trace, name) for name in trace.names}

@@ -122,7 +122,7 @@ class Correlation(_PositiveDefinite):
         return np.asarray((by_root * left)[:, *self._below] / cosh**2 - np.tanh(u) * later)
 
     def _root(self, u: Array) -> tuple[Array, Array, Array]:
-        """L; the length that is left of each row before each of its entries; and cosh(u)."""
+        """The Cholesky factor L, the length left in each row before each entry, and cosh(u)."""
         (i, j), cosh = self._below, np.cosh(u)
         partial, shrink = np.zeros((len(u), *self.shape)), np.ones((len(u), *self.shape))
         _diagonal(partial)[:] = 1

@@ -48,11 +48,15 @@ class _Logistic:
 
 
 class _FromHigh(_Logistic):
+    """The logistic map with x measured down from `high`, for when that bound is nearest to 0."""
+
     def place(self, u: Array) -> Any:
         return self.high - self.width * expit(-u)
 
 
 class _FromMiddle(_Logistic):
+    """The logistic map with x measured from the middle, for when that is nearest to 0."""
+
     def place(self, u: Array) -> Any:
         return (self.low + self.high + self.width * np.tanh(u / 2)) / 2
 
@@ -118,7 +122,7 @@ class Interval(Bounded, Continuous):
 
     @cached_property
     def _only(self) -> _Map | None:
-        """The map, if all columns share one and so need no sorting out."""
+        """The map of all the columns if they share one, which is quicker; otherwise None."""
         return next((each for columns, each in self._maps if len(columns) == self.dimension), None)
 
     def contains(self, x: Array) -> Array:

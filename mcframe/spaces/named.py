@@ -100,7 +100,10 @@ class Named(Space):
 
 
 class _Layout(NamedTuple):
-    """The variables that are boxes, as one array: on a small batch, the cost is in NumPy's calls.
+    """The real, positive and interval variables (the "boxes"), gathered into one array.
+
+    On a small batch the cost is in the number of NumPy calls, so these variables are mapped
+    together and not one by one.
 
     Attributes:
         boxes: The name, place in that array, and shape of each real, positive or bounded variable.
@@ -142,7 +145,7 @@ class _Layout(NamedTuple):
         return cls(boxes, _index(columns), low, high, maps, others)
 
     def side_by_side(self, x: Points, n: int | None = None) -> Array:
-        """The boxes' arrays as one new one, `(n, columns)`."""
+        """The arrays of those variables, copied side by side into one array `(n, columns)`."""
         flat = np.empty((len(x[self.boxes[0][0]]) if n is None else n, len(self.low)))
         for name, place, shape in self.boxes:
             flat[:, place] = x[name] if len(shape) < 2 else rows(x[name])

@@ -82,7 +82,7 @@ class Periodic(Bounded):
 
 @attrs.frozen
 class Turned(Periodic):
-    """The same circle, whose map puts `centre` at 0."""
+    """A periodic space that is cut open opposite `centre`, which its map therefore puts at 0."""
 
     centre: Any = attrs.field(kw_only=True, hash=False, eq=attrs.cmp_using(eq=np.array_equal))
 
@@ -91,7 +91,7 @@ class Turned(Periodic):
 
 
 def entries_of(space: Periodic, index: Any) -> Periodic:
-    """The space of some entries, with the same cuts."""
+    """The space of the entries at `index`, each cut open at the same place as in `space`."""
     arrays = attrs.asdict(space, filter=lambda field, _: field.name != "shape", recurse=False)
     return type(space)(**{k: np.broadcast_to(v, space.shape)[index] for k, v in arrays.items()})
 
@@ -102,5 +102,5 @@ def shortest(difference: Any, period: Any) -> Any:
 
 
 def wrapped(x: Any, low: Any, high: Any) -> Any:
-    """`x` moved by whole periods to between `low` and `high`. A value there keeps its bits."""
+    """`x` moved by whole periods to between `low` and `high`. A value there is unchanged."""
     return np.clip(x - (high - low) * np.floor((x - low) / (high - low)), low, high)

@@ -39,7 +39,7 @@ def batch_of(space: Space, arrays: Mapping[str, Any]) -> Points:
 
 
 def contains_all(space: Space, x: Points) -> bool:
-    """Whether the whole batch belongs: the usual case, which is quicker to test."""
+    """Whether the whole batch is in the space, which is quicker to test than each point."""
     if type(space) is Real:
         inside = np.isfinite(x)
     elif type(space) is Positive:

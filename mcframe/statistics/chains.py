@@ -13,7 +13,7 @@ LONG = 200  # draws in a chain, at which its halves can be judged one by one
 
 
 def pooled(x: Array) -> Array:
-    """All chains as one row."""
+    """The draws of all chains joined along one axis."""
     return x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1])
 
 
@@ -31,7 +31,7 @@ def usable(x: Array) -> Array:
 
 
 def undefined(x: Array) -> Array:
-    """The statistic of chains that are too short."""
+    """NaN in the shape that a statistic of the chains `x` has."""
     return np.full(x.shape[:-2], np.nan)
 
 
@@ -52,7 +52,7 @@ def nan_where_undefined(statistic: Callable[[Array], Array]) -> Callable[[Array]
 
 
 def rescaled(x: Array) -> Array:
-    """Shifted and scaled to about 1, so that squares neither overflow nor underflow."""
+    """The chains shifted and scaled to about 1, so that squares neither overflow nor underflow."""
     shifted = x - x[..., :1, :1]
     with np.errstate(all="ignore"):
         result: Array = shifted / np.abs(shifted).max(axis=(-2, -1), keepdims=True)
@@ -66,6 +66,7 @@ def _scores_of(twice_rank: Array, size: int) -> Array:
 
 @functools.lru_cache(maxsize=1)
 def _score_table(size: int) -> Array:
+    """The normal score of each whole or half rank among `size` draws, at twice the rank."""
     lower = _scores_of(np.arange(size), size)
     return np.concatenate([lower, -lower[-2::-1]])
 
@@ -100,6 +101,7 @@ def _order(row: Array) -> Array:
 
 
 def _scores_in_order(ordered: Array) -> Array:
+    """The normal scores of sorted values, in which ties share their mean rank."""
     size = len(ordered)
     edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
     twice_rank = edges[:-1] + edges[1:] - 1

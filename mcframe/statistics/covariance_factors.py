@@ -31,7 +31,7 @@ def invert(root: Array) -> Array:
 
 
 def compose(root: Array, inner: Array) -> Array:
-    """The product of R and a root that is given in the coordinates that R whitens."""
+    """The product of R and `inner`, a root that is given in the coordinates that R whitens."""
     if inner.ndim == 1:
         return root * inner
     result: Array = root[:, None] * inner if root.ndim == 1 else root @ inner

@@ -11,9 +11,11 @@ from mcframe.core.types import Array
 from mcframe.statistics import chains
 
 _AT_ONCE = 2**18  # numbers in one transform, which bounds the memory that it takes
-_FEWEST_LAGS = 5  # with fewer, Geyer's sum is empty, and would call any chains antithetic
+# With fewer lags than this, Geyer's sum is empty, and any chains would appear antithetic.
+_FEWEST_LAGS = 5
 _MANY_CHAINS = 16
-_FEW_LAGS = 256  # for which, in many chains, one matrix product is quicker than the transforms
+# Up to this many lags, and with many chains, one matrix product is quicker than Fourier transforms.
+_FEW_LAGS = 256
 
 
 def autocovariance(x: Array) -> Array:
@@ -50,7 +52,11 @@ def _from_chain_means(halves: Array) -> Array:
 
 
 def _geyer(x: Array) -> Array:
-    """The ESS of split chains by Geyer's initial monotone sequence, with the variance between."""
+    """The ESS of split chains, by Geyer's initial monotone sequence estimator.
+
+    The autocorrelations use the variance between the chains as well as that within them, so chains
+    that disagree have a small ESS.
+    """
     count, length = x.shape[-2:]
     if length < _FEWEST_LAGS:
         return _from_chain_means(x)

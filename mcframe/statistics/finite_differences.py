@@ -1,4 +1,4 @@
-"""Slopes of a batch function, by finite differences."""
+"""Derivatives of a function of a batch of points, by finite differences."""
 
 from collections.abc import Callable
 
@@ -45,7 +45,7 @@ def either_side(
     steps: Array | float,
     along: Array | None = None,
 ) -> tuple[Array, Array]:
-    """The `shifted_values` a step forward and a step back, in as few batches as can be."""
+    """The `shifted_values` one step forward and one step back, computed in the same batches."""
     along = np.arange(x.shape[1]) if along is None else along
     steps = np.broadcast_to(steps, (len(x), len(along)))
     both = shifted_values(function, x, np.hstack([steps, -steps]), np.concatenate([along, along]))

@@ -63,10 +63,11 @@ def tail_shape(x: Array) -> float:
 
 
 def hill_shape(x: Array) -> float:
-    """Hill's (1975) estimate of k for the same tail: the mean log of its ratios to the threshold.
+    """Hill's (1975) estimate of k: the mean log ratio of the tail's values to its threshold.
 
-    It is too high for light tails. But unlike the fit, it is not misled where many numbers crowd
-    just above the threshold, and a few modest ones look huge beside those excesses.
+    It is too high for light tails. But the generalised Pareto fit is misled where many numbers
+    crowd just above the threshold, since a few modest ones then look huge beside those excesses,
+    and this estimate is not.
     """
     excess, threshold = _tail(np.ravel(x))
     if threshold <= 0:

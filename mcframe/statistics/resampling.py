@@ -1,4 +1,4 @@
-"""From weights to equally weighted indices."""
+"""Resampling, which turns weights into indices of equal weight, and the weights' effective size."""
 
 import numpy as np
 from numpy.random import Generator
@@ -9,25 +9,25 @@ from mcframe.core.types import Array
 def systematic(rng: Generator, weights: Array, n: int) -> Array:
     """`n` sorted indices, in which each appears its expected number of times, rounded up or down.
 
-    One uniform number places a comb of `n` evenly spaced teeth on the cumulative weights
-    (Kitagawa 1996). `weights` is flat, with any positive sum; a weight of 0 is never chosen.
+    One uniform number places `n` evenly spaced levels on the cumulative weights (Kitagawa 1996).
+    `weights` is flat, with any positive sum. A weight of 0 is never chosen.
     """
     return _choose(weights, (rng.random() + np.arange(n)) / n)
 
 
 def stratified(rng: Generator, weights: Array, n: int) -> Array:
-    """Like `systematic`, with a uniform number for each tooth.
+    """`n` sorted indices, from one independent uniform number in each of `n` equal strata.
 
-    It is a little noisier, but cannot fall in step with points that are in a periodic order.
+    It is a little noisier than `systematic`, but is safe for points that are in a periodic order.
     """
     return _choose(weights, (rng.random(n) + np.arange(n)) / n)
 
 
-def _choose(weights: Array, teeth: Array) -> Array:
+def _choose(weights: Array, levels: Array) -> Array:
     ends = np.cumsum(weights, dtype=float)
-    # Rounding can put the last tooth on the very end.
+    # Rounding can put the last level at the very end, past the last weight that is not 0.
     last = np.searchsorted(ends, ends[-1])
-    result: Array = np.minimum(np.searchsorted(ends, teeth * ends[-1], side="right"), last)
+    result: Array = np.minimum(np.searchsorted(ends, levels * ends[-1], side="right"), last)
     return result
 
 

@@ -15,6 +15,7 @@ _FEWEST_IN_A_GROUP = 8  # draws; with fewer, a low nested R-hat is mere luck
 
 
 def _ratio(x: Array) -> Array:
+    """The square root of the pooled variance over the variance within chains."""
     length = x.shape[-1]
     within = x.var(axis=-1, ddof=1).mean(axis=-1)
     between = x.mean(axis=-1).var(axis=-1, ddof=1)
@@ -53,7 +54,7 @@ def _of_ranks(x: Array, ratio: Callable[[Array], Array]) -> Array:
 
 
 def _ratio_of_short_chains(halves: Array) -> Array:
-    """Each half chain's R-hat, or the superchains' if the half chains differ only by chance.
+    """The split R-hat, or that of four superchains if the half chains differ only by chance.
 
     At equilibrium, means of n draws with autocorrelation time τ vary by τ/n of the variance, which
     is all that R-hat sees in short chains. Nesting divides that by the size of a superchain, but

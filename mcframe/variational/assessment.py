@@ -15,7 +15,7 @@ from mcframe.variational.gaussian import Gaussian
 
 _BATCH = 500
 _FIRST = 4000
-# More draws in all, and how near the limit k must be for them to be taken.
+# Each pair is a larger total of draws, and how near the limit k must be for them to be taken.
 _MORE = ((20_000, 0.4), (100_000, 0.2))
 _NOISE = 0.1  # of k after the last of those: about two standard errors
 _EXACT = 1e-3  # log weights that span less differ only by rounding and the optimiser's tolerance
@@ -30,10 +30,10 @@ def fresh_log_weights(rng: Generator, view: View, gaussian: Gaussian, n: int = _
     )
 
 
-def settle_pareto_k(
+def refined_pareto_k(
     rng: Generator, view: View, gaussian: Gaussian, log_weights: Array
 ) -> tuple[float, Array]:
-    """The Pareto k and the log weights behind it, with more of them where the verdict is close."""
+    """The Pareto k and the log weights behind it, with more draws if k is near the limit of 0.7."""
     if np.ptp(log_weights) < _EXACT:
         return 0.0, log_weights
     k = pareto.pareto_k(log_weights)
@@ -63,7 +63,7 @@ def settle_by_curvature(k: float, root: Array) -> float:
 
 
 def elbo_from(log_weights: Array) -> Estimate:
-    """Their mean, with its error."""
+    """The evidence lower bound, as the mean of log p - log q over draws of q, with its error."""
     n, value = len(log_weights), float(log_weights.mean())
     if not math.isfinite(value):
         return Estimate(-math.inf, math.nan, n)

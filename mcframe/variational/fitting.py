@@ -33,8 +33,8 @@ from mcframe.variational.approximation import Approximation
 from mcframe.variational.assessment import (
     elbo_from,
     fresh_log_weights,
+    refined_pareto_k,
     settle_by_curvature,
-    settle_pareto_k,
 )
 from mcframe.variational.gaussian import Gaussian
 from mcframe.variational.objective import Optimum, base_draws, maximise
@@ -72,7 +72,8 @@ def fit(
     target = as_target(target)
     _check(target, family)
     generator = as_generator(rng)
-    # NaNs at the search's wild points are no news, so the fit is judged by an evaluator of its own.
+    # The search may meet NaNs at extreme points, which deserves no warning. So the fit is judged
+    # with a second evaluator, whose NaNs are counted apart.
     searching, judging = Evaluator(target), Evaluator(target)
     with np.errstate(all="ignore"), explaining_memory_errors("Fit fewer dimensions."):
         starts = starting_points(generator, searching, init, None, _STARTS)
@@ -83,19 +84,21 @@ def fit(
         optimum = _optimise(generator, view, modes[0], family)
         gaussian = optimum.gaussian
         log_weights = fresh_log_weights(generator, judge, gaussian)
-        k, log_weights = settle_pareto_k(generator, judge, gaussian, log_weights)
+        k, log_weights = refined_pareto_k(generator, judge, gaussian, log_weights)
         if family == "mean-field":
             k = settle_by_curvature(k, modes[0].root)
         elbo = elbo_from(log_weights)
-        doubts = _doubts(optimum, k, log_weights, family) + _missed_modes(view, gaussian, modes)
+        problems = _fit_warnings(optimum, k, log_weights, family) + _missed_modes(
+            view, gaussian, modes
+        )
     warn_of_nans(judging.tally)
-    if doubts:
-        warn("\n".join(["The variational fit cannot be trusted.", *doubts]))
+    if problems:
+        warn("\n".join(["The variational fit cannot be trusted.", *problems]))
     return Approximation(
         space,
         gaussian,
         family=family,
-        elbo=attrs.evolve(elbo, warnings=doubts),
+        elbo=attrs.evolve(elbo, warnings=problems),
         pareto_k=k,
         converged=optimum.converged,
         evaluations=searching.tally.evaluations + judging.tally.evaluations,
@@ -141,7 +144,8 @@ def _optimise(rng: Generator, view: View, mode: Mode, family: str) -> Optimum:
             return optimum
 
 
-def _doubts(optimum: Optimum, k: float, log_weights: Array, family: str) -> list[str]:
+def _fit_warnings(optimum: Optimum, k: float, log_weights: Array, family: str) -> list[str]:
+    """Warnings for impossible draws, an optimiser that did not converge, and a high Pareto k."""
     found = []
     if impossible := np.count_nonzero(log_weights == -np.inf):
         found.append(
@@ -164,7 +168,7 @@ def _doubts(optimum: Optimum, k: float, log_weights: Array, family: str) -> list
 
 
 def _missed_modes(view: View, gaussian: Gaussian, modes: Sequence[Mode]) -> list[str]:
-    """Modes that q never draws near, and which the Pareto k therefore cannot see."""
+    """A warning for modes that q never draws near, which the Pareto k therefore cannot detect."""
     z = gaussian.standardise(np.array([mode.centre for mode in modes]))
     far = np.vecdot(z, z) > chdtri(z.shape[1], 1e-4)
     missed = float(softmax([mode.log_mass for mode in modes])[far].sum())

@@ -67,8 +67,8 @@ def maximise(view: View, start: Gaussian, z: Array, metric: Array) -> Optimum:
         origin = np.zeros(loss.size)
         slope = float(np.abs(loss(origin)[1]).max()) if loss.possible else math.inf
         optimum = Optimum(gaussian, loss.bound, slope)
-        polished = optimum.converged and remaining < _ROUNDS
-        if polished or not remaining or not loss.possible or gain < _LEAST_GAIN:
+        finished = optimum.converged and remaining < _ROUNDS
+        if finished or not remaining or not loss.possible or gain < _LEAST_GAIN:
             break
         options = {"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "ftol": 1e-8, "gtol": 1e-6}
         result = minimize(loss, origin, jac=True, method="L-BFGS-B", options=options)
@@ -100,8 +100,8 @@ class _Loss:
         self.full = frame.root.ndim == 2
         self.below = np.tril_indices(d if self.full else 0, -1)
         self.size = 2 * d + len(self.below[0])
-        self.heights = in_batches(view.log_density, frame.place(z))
-        self.bound = float(np.mean(self.heights - frame.log_density_at(z)))
+        self.log_densities = in_batches(view.log_density, frame.place(z))
+        self.bound = float(np.mean(self.log_densities - frame.log_density_at(z)))
         self.possible = math.isfinite(self.bound)
         self._at_origin: tuple[float, Array] | None = None
 
@@ -124,8 +124,8 @@ class _Loss:
     def _evaluate(self, parameters: Array) -> tuple[float, Array]:
         z, log_diagonal = self.z, parameters[self.d : 2 * self.d]
         u = self.gaussian(parameters).place(z)
-        heights = in_batches(self.view.log_density, u)
-        gain = float(np.mean(heights - self.heights) + log_diagonal.sum())
+        log_densities = in_batches(self.view.log_density, u)
+        gain = float(np.mean(log_densities - self.log_densities) + log_diagonal.sum())
         # The line search cannot work with an infinite or a huge loss.
         if not gain > -_PENALTY:
             return _PENALTY, np.zeros(self.size)

@@ -64,7 +64,7 @@ class Hull:
 
     @classmethod
     def over(cls, x: Array, h: Array, slopes: Array | None, low: float, high: float) -> "Hull":
-        """From tangents (Gilks and Wild 1992) or, with no slopes, secants (Gilks 1992)."""
+        """The envelope from tangents (Gilks and Wild 1992), or else secants (Gilks 1992)."""
         require_concave(x, h, slopes)
         width = np.diff(x)
         chords = np.diff(h) / width
@@ -105,7 +105,7 @@ class Hull:
         )
 
     def propose(self, rng: Generator, n: int) -> tuple[Array, Array, Array]:
-        """Draws of the envelope, with its log there and the log of the squeeze over it."""
+        """Draws from the envelope, its log at each, and the log ratio of the squeeze to it."""
         # Counts and a shuffle cost less than a search for each draw's piece.
         piece = np.repeat(np.arange(len(self.top)), rng.multinomial(n, self.masses))
         rng.shuffle(piece)
@@ -114,7 +114,7 @@ class Hull:
         return x, self.height[piece] - t, self.gap[piece] + self.gap_slope[piece] * t
 
     def loose(self) -> tuple[Array, Array]:
-        """Each piece's median, and about how much of the envelope is above the squeeze there."""
+        """Each piece's median, and about how much of the envelope is above its squeeze."""
         t = -np.log1p(0.5 * np.expm1(-self.fall))
         waste = self.masses * -np.expm1(np.minimum(self.gap + self.gap_slope * t, 0))
         return self.top + self.reach * t, np.nan_to_num(waste)

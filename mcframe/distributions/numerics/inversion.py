@@ -8,7 +8,7 @@ import numpy as np
 
 from mcframe.core.errors import InputError
 from mcframe.core.types import Array
-from mcframe.distributions.numerics.scan import OnLine, grid, unit_of
+from mcframe.distributions.numerics.mass_search import OnLine, grid, unit_of
 
 RESOLUTION = 1e-10  # the error allowed in u, where floats are dense enough for it
 _ATOM, _MOST_CALLS = 1e-4, 20_000
@@ -29,7 +29,8 @@ def nodes_of_cdf(cdf: OnLine, low: float, high: float) -> tuple[Array, Array]:
     """Points across the support and a user's CDF at them, which must rise from 0 to 1."""
 
     def log_mass(x: Array, distances: Array) -> Array:
-        # Where the CDF has not risen at all, the ties point farther out.
+        # Where the CDF has not risen at all the masses tie at 0, and the search takes the farthest
+        # of them.
         rises = np.fmax(np.diff(cdf(x)), 0)
         return np.asarray(np.maximum(np.append(rises, 0), np.append(0, rises)))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mcframe.core.errors import InputError
 from mcframe.core.types import Array
-from mcframe.distributions.numerics.scan import OnLine, scan
+from mcframe.distributions.numerics.mass_search import OnLine, scan
 
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(7)
 _TOLERANCE = 1e-13  # of the whole mass, in one cell

@@ -65,12 +65,12 @@ class StoredArray(NDArrayOperatorsMixin):
         self.write_metadata(chunk)
 
     def write_metadata(self, chunk: int) -> None:
-        """Show Zarr the array's shape, and make its files outlast a power cut."""
+        """Write Zarr's description of the array, and flush the array's folder to the disk."""
         files.replace(self.root / self.path / METADATA, json.dumps(self._metadata(chunk)).encode())
-        files.settle(self.root / self.path)
+        files.sync_folder(self.root / self.path)
 
     def with_chunk(self, number: int, values: Array, used: int, *, write: bool = True) -> Self:
-        """The array that ends with the first `used` of this whole chunk."""
+        """Write `values` as chunk `number`, and give the array that ends at its `used`."""
         values = np.ascontiguousarray(values, self.dtype.newbyteorder("<"))
         if write and values.size:
             files.replace(self._file(number), _codec().encode(values))

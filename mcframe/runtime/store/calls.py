@@ -19,7 +19,7 @@ from mcframe.evaluation.batching import may_cut_freely
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.nested_arrays import arrays_in, join_pieces, map_arrays, rows_of
 from mcframe.evaluation.return_values import Derived
-from mcframe.runtime.store.derived import require_same_derived
+from mcframe.runtime.store.derived_check import require_same_derived
 from mcframe.runtime.store.identity import MismatchError
 from mcframe.runtime.workers import Workers
 
@@ -99,17 +99,17 @@ class Calls:
             self._watcher = None
 
     def forget_functions(self) -> None:
-        """The engine is to be built again."""
+        """Drop the functions and their samples, before the engine is built again."""
         self._functions, self._samples = {}, {}
 
     def forget_unit(self) -> None:
-        """The unit of work is done, so its journal is needed no more."""
+        """Drop the journal, once the unit of work that it belongs to is done."""
         self._unit_began = time.monotonic()
         if self._journal or self._resumed:
             self.replay({})
 
     def save(self) -> dict[str, Any]:
-        """Both records, as plain data."""
+        """The samples and the journal, as plain data."""
         samples = {name: _latest(each) for name, each in self._samples.items()}
         return {"samples": samples, "journal": self.journal()}
 
@@ -122,7 +122,7 @@ class Calls:
         self._journal, self._journal_bytes, self._resumed = {}, 0, journal
 
     def restore(self, saved: dict[str, Any]) -> None:
-        """Go on from what `save` gave."""
+        """Resume from the samples and the journal that `save` gave."""
         self.replay(saved["journal"])
         for name, samples in self._samples.items():
             samples.clear()
@@ -140,9 +140,10 @@ class Calls:
                     require_same_derived(batches[0], stored, _derived(result), again)
 
     def verify_across_releases(self, saved: dict[str, Any], target: Target | None) -> str:
-        """The same for another release, which may reach a density by other methods.
+        """Check the functions against samples saved by another release, or raise a `MismatchError`.
 
-        Gives what there was to compare: "density", "function" or nothing.
+        That release may have reached the density through other methods. The result says what could
+        be compared: "density", "function", or "" for nothing.
         """
         samples = {name: each for name, each in saved["samples"].items() if each}
         if functions := {k: each for k, each in samples.items() if k.startswith(_FUNCTION)}:

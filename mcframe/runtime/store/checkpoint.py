@@ -1,6 +1,7 @@
-"""An engine's carry as plain data, with references to the running program.
+"""Saving an engine's carry (all that changes in a run) as plain data, and rebuilding it.
 
-Only the code that wrote a checkpoint reads it, so no class or field here outlives a release.
+Objects that the running program already has are saved as references. Only the version of the code
+that wrote a checkpoint reads it, so its classes and fields may change between releases.
 """
 
 import dataclasses
@@ -36,7 +37,7 @@ _SMALL = 256  # entries, below which a copy is safer than a reference and costs 
 
 @functools.cache
 def code_digest() -> str:
-    """What differs if mcframe's source does. A field may keep its name and change its meaning."""
+    """A hash of mcframe's source, since a field may keep its name and yet change its meaning."""
     digest = hashlib.sha256(__version__.encode())
     root = Path(str(sys.modules["mcframe"].__file__)).parent
     for name in sorted(path.relative_to(root).as_posix() for path in root.rglob("[!.]*.py")):
@@ -120,7 +121,11 @@ class CarryUnpacker(Unpacker):
 
 
 def _may_rebuild(kind: type, program: ProgramObjects) -> bool:
-    """Whether instances are data: by declaration, or as the user's own and not some library's."""
+    """Whether instances of a class may be saved and rebuilt field by field.
+
+    That holds for mcframe's own classes, those that declare their fields, kernels, proposals and
+    the user's own classes. It does not hold for those of other libraries.
+    """
     if not (is_record(kind) or issubclass(kind, enum.Enum)) or hasattr(kind, "__del__"):
         return False
     if is_built_in(kind):
@@ -132,7 +137,7 @@ def _may_rebuild(kind: type, program: ProgramObjects) -> bool:
 
 
 def _find_class(program: ProgramObjects, name: str) -> Any:
-    """A class that is already defined, or mcframe's: a store can bring no code of its own."""
+    """The class of this name. It must be mcframe's or already defined: a store runs no code."""
     module, _, qualified = name.rpartition(":")
     own = module.partition(".")[0] == "mcframe"
     if own and "__" not in module and importlib.util.find_spec(module):

@@ -14,7 +14,7 @@ from mcframe.evaluation.return_values import Derived
 from mcframe.evaluation.rounding import ABSURD
 from mcframe.runtime.recorder import Draws, Key, span
 from mcframe.runtime.store.arrays import StoredArray
-from mcframe.runtime.store.derived import require_same_derived
+from mcframe.runtime.store.derived_check import require_same_derived
 from mcframe.runtime.store.identity import MismatchError
 from mcframe.spaces.flat_tables import as_columns
 from mcframe.spaces.variables import batch_of, variables_of
@@ -45,7 +45,7 @@ def verify_draws(evaluator: Evaluator, arrays: dict[Key, StoredArray], evaluatio
         return
     draws = batch_of(space, {name: read["draws", name] for name in names})
     count = int(np.clip(evaluations // 100, *_SAMPLE))
-    rows = rows[_telling_rows(as_columns(space, points.take(draws, rows)), count)]
+    rows = rows[_rows_to_check(as_columns(space, points.take(draws, rows)), count)]
     x, stored = points.take(draws, rows), Draws.from_arrays(points.take(read, rows), named=True)
 
     def evaluate(y: Points) -> tuple[Array, Derived]:
@@ -74,7 +74,7 @@ def _some_chunks(arrays: dict[Key, StoredArray]) -> dict[Key, Array]:
     return {key: np.concatenate([read(each, n) for n in numbers]) for key, each in arrays.items()}
 
 
-def _telling_rows(table: Array, count: int) -> Array:
+def _rows_to_check(table: Array, count: int) -> Array:
     """The outermost rows along each axis and some other directions, and `count` at random."""
     rng = np.random.default_rng(0)
     with np.errstate(all="ignore"):
@@ -93,8 +93,9 @@ def _require_same_density(x: Points, before: Array | None, now: Array) -> None:
     if before is None:
         return
     changed = ~np.isclose(now, before, atol=_CHANGE[0], rtol=_CHANGE[1])
-    # The last calls were seen to be the same. So if most draws differ, the kernel is one that
-    # never looks at the density, and does not report it.
+    # The function's last recorded calls have already been found to match. So if most draws differ,
+    # the kernel is one that never evaluates the density, and the stored values are not the
+    # density's.
     if 0 < changed.mean() < 0.5:
         row = int(np.argmax(changed))
         raise MismatchError(

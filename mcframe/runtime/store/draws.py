@@ -1,4 +1,4 @@
-"""Where a stored run's draws gather."""
+"""Appending a run's draws to the arrays of a store, one chunk at a time."""
 
 import itertools
 import re
@@ -15,7 +15,7 @@ from mcframe.runtime.store.arrays import StoredArray
 from mcframe.runtime.store.folder import Commit, Writer, entry_for
 
 _CHUNK_BYTES = 2**18  # the mean size of the arrays' chunks
-_SLAB_BYTES = (2**20, 2**24)  # the least and the most for one chunk of every array together
+_ALL_CHUNKS_BYTES = (2**20, 2**24)  # the least and the most for one chunk of every array together
 _SAFE_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
 _DEVICE = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)  # not file names on Windows
 
@@ -41,7 +41,9 @@ class StoreRecorder:
         self._open: dict[Key, Array] = {}  # the chunks that are being filled
         self._length = self._written = 0
         self._saved = -1  # the length that Zarr has been told of
-        self._ahead = 0  # the last draws were a tail, which the next block begins with again
+        # The number of draws that were written early, as the `tail` of `read`. The next block
+        # begins with them again, and they are then skipped.
+        self._ahead = 0
         self._background = ThreadPoolExecutor(1, "mcframe-store")
         self._in_flight: Future[None] | None = None
 
@@ -50,11 +52,11 @@ class StoreRecorder:
         given = block.arrays()
         if not self._chunk:
             size = sum(a.itemsize * np.prod(np.delete(a.shape, self.axis)) for a in given.values())
-            slab = np.clip(_CHUNK_BYTES * len(given), *_SLAB_BYTES)
-            self._named, self._chunk = is_named(block.draws), int(max(1, slab // max(1, size)))
+            together = np.clip(_CHUNK_BYTES * len(given), *_ALL_CHUNKS_BYTES)
+            self._named, self._chunk = is_named(block.draws), int(max(1, together // max(1, size)))
         for key, values in given.items():
             if key not in self._open or self._length == self.seam:
-                self._admit(key, values)
+                self._ensure_array(key, values)
         end = next(iter(given.values())).shape[self.axis]
         start, self._ahead = self._ahead, max(0, self._ahead - end)
         while start < end:
@@ -102,7 +104,7 @@ class StoreRecorder:
         return {"named": self._named, "chunk": self._chunk, "ahead": self._ahead, "arrays": listed}
 
     def restore(self, commit: Commit, length: int | None = None) -> None:
-        """Go on from what `save` gave; or from its first `length`, with another carry."""
+        """Resume from what `save` gave, or from only its first `length` draws if that is given."""
         saved = commit.manifest["resume"]["recorded"]
         self._named, self._chunk = saved["named"], saved["chunk"]
         self._ahead = saved["ahead"] if length is None else 0
@@ -112,7 +114,7 @@ class StoreRecorder:
                 raise ValueError(f"{found.path} is cut into other chunks")
             found = found if length is None else found.head(length)
             self._length = self._written = found.shape[self.axis]
-            self._keep((group, name), found, found)
+            self._copy_into((group, name), found, found)
 
     def close(self) -> None:
         """Let any write end, before the store's lock is given up."""
@@ -135,7 +137,7 @@ class StoreRecorder:
             array.head(self._chunk).shape, np.nan if key[0] == "derived" else 0, array.dtype
         )
 
-    def _keep(self, key: Key, array: StoredArray, source: StoredArray | None) -> None:
+    def _copy_into(self, key: Key, array: StoredArray, source: StoredArray | None) -> None:
         """Make `array` the one for `key`, with the values so far of `source`, or else blank."""
         blank = self._blank(key, array)
         self._open[key], count = blank, -(-self._length // self._chunk)
@@ -151,8 +153,12 @@ class StoreRecorder:
                 blank[span(self.axis, 0, used)] = values[span(self.axis, 0, used)]
         self.arrays[key] = array
 
-    def _admit(self, key: Key, like: Array) -> None:
-        """Make an array that can hold such values. Another release's may be of another kind."""
+    def _ensure_array(self, key: Key, like: Array) -> None:
+        """Make sure that `key` has an array that can hold values such as `like`.
+
+        Another release may have stored it with another dtype, which is widened, or with another
+        shape, in which case the old array is kept under a new name.
+        """
         self.read()
         old, dtype, writer = self.arrays.get(key), like.dtype, self._writer
         if old is not None and old.head(like.shape[self.axis]).shape != like.shape:
@@ -164,11 +170,11 @@ class StoreRecorder:
         array = StoredArray(writer.root, self._path(*key), writer.run, self.axis, like.shape, dtype)
         with files.writing(writer.root):
             writer.create(array.head(0), self._chunk)
-            self._keep(key, array.head(0), old)
+            self._copy_into(key, array.head(0), old)
         self._saved = -1
 
     def _path(self, group: str, name: str) -> str:
-        """The name itself where every file system would take it, and else a number."""
+        """The path for a new array: its name if every file system takes that, or a number."""
         taken = {each.path.lower() for each in self.arrays.values()}
         safe = [name] if _SAFE_NAME.fullmatch(name) and not _DEVICE.fullmatch(name) else []
         names = itertools.chain(safe, map("_{}".format, itertools.count(len(taken))))

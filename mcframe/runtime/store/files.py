@@ -36,7 +36,7 @@ def damaged(path: Path, problem: object) -> DamagedStoreError:
 
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Report a manifest that does not hold what it should as damage. A user's error is theirs."""
+    """Report an error from malformed contents as a damaged store. One from a user's code passes."""
     try:
         yield
     except Error:
@@ -63,7 +63,7 @@ def require_room(path: Path, draws: int, size: int) -> None:
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Explain an error of the disk."""
+    """Turn an `OSError` into a `WriteError` that names the store and says what to do."""
     try:
         yield
     except OSError as error:
@@ -78,7 +78,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def replace(path: Path, content: Any) -> None:
-    """Make `content` the file's bytes, all at once."""
+    """Replace the file's bytes with `content` atomically."""
     partial = path.with_name(path.name + PARTIAL)
     try:
         with partial.open("wb") as file:
@@ -92,8 +92,8 @@ def replace(path: Path, content: Any) -> None:
         raise
 
 
-def settle(folder: Path) -> None:
-    """Make the folder's latest entries outlast a power cut, where the system can."""
+def sync_folder(folder: Path) -> None:
+    """Flush the folder's entries to the disk, if possible, so that they survive a power cut."""
     with contextlib.suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
@@ -104,7 +104,7 @@ def settle(folder: Path) -> None:
 
 @contextlib.contextmanager
 def locked(path: Path, store: Path) -> Iterator[None]:
-    """Be the only writer. The system holds the lock, and drops it when the process dies."""
+    """Hold the store's exclusive lock. The system releases it if the process dies."""
     with writing(store):
         file = path.open("ab")
     with file:
@@ -139,9 +139,9 @@ else:
     def _lock(file: IO[bytes]) -> None:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
-    def _disown_locks() -> None:
+    def _close_inherited_locks() -> None:
         """A forked worker shares its parent's locks, and would keep them if it outlived it."""
         for file in _locks:
             file.close()
 
-    os.register_at_fork(after_in_child=_disown_locks)
+    os.register_at_fork(after_in_child=_close_inherited_locks)

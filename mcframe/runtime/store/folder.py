@@ -1,4 +1,4 @@
-"""A store's folder, and the manifest whose replacement is a commit."""
+"""A store's folder and its manifest. A commit is the atomic replacement of that manifest."""
 
 import contextlib
 import json
@@ -26,8 +26,8 @@ FORMAT = 2
 _LOCK = "writer.lock"
 _GROUP = {"zarr_format": 3, "node_type": "group"}
 _CHUNK = 2**22  # bytes of the state
-_INSIDE = re.compile(rf"(draws|stats|derived|weights|{STATE})/[A-Za-z0-9_]+")
-_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found", ".ipynb_checkpoints"}
+_ARRAY_PATH = re.compile(rf"(draws|stats|derived|weights|{STATE})/[A-Za-z0-9_]+")
+_IGNORED_FILES = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found", ".ipynb_checkpoints"}
 # As in s3://bucket, which Path makes s3:/bucket, and in simplecache::bucket. C:/ is a drive.
 _URL = re.compile(r"(^|[/\\:])[A-Za-z][\w+.-]+:[/\\]|^[A-Za-z][\w+.-]+::")
 
@@ -72,7 +72,7 @@ class Commit:
         """The array that an entry of the manifest describes."""
         path, axis, dtype = entry["path"], entry["axis"], np.dtype(str(entry["dtype"]))
         shape = tuple(int(length) for length in entry["shape"])
-        if not _INSIDE.fullmatch(path) or dtype.kind not in "biuf" or min(shape) < 0:
+        if not _ARRAY_PATH.fullmatch(path) or dtype.kind not in "biuf" or min(shape) < 0:
             raise ValueError(f"{entry!r:.200} is not an array of a store")
         array = StoredArray(self.root, path, self.manifest["run"], (0, 1).index(axis), shape, dtype)
         # NumPy's own objections to the shape are met here, and not when the array is read.
@@ -94,7 +94,10 @@ class Commit:
 
 
 def last_commit(root: Path) -> Commit | None:
-    """The last commit, or None where a store may be made. Anything else is refused."""
+    """The store's last commit, or None if a new store may be made at `root`.
+
+    A path that holds anything else is an `InputError`.
+    """
     try:
         text = (root / METADATA).read_bytes()
     except (FileNotFoundError, NotADirectoryError):
@@ -148,9 +151,9 @@ class Writer:
         if not (group / METADATA).exists():
             group.mkdir(exist_ok=True)
             _write_json(group / METADATA, _GROUP)
-            files.settle(self.root)
+            files.sync_folder(self.root)
         array.create(chunk)
-        files.settle(group)
+        files.sync_folder(group)
 
     def commit(
         self, content: dict[str, Any], data: bytearray, arrays: Iterable[StoredArray]
@@ -172,7 +175,7 @@ class Writer:
             manifest = {**head, "commit": number, "state": entry, "chunks": chunks, **content}
             signed = {**manifest, "checksum": _checksum(manifest)}
             _write_json(self.root / METADATA, {**_GROUP, "attributes": {"mcframe": signed}})
-            files.settle(self.root)
+            files.sync_folder(self.root)
             self.last = Commit(self.root, manifest)
             self._delete_all_but(chunks)
 
@@ -183,7 +186,7 @@ class Writer:
         for number, start in enumerate(range(0, len(data), chunk)):
             part = values[start : start + chunk]
             array = array.with_chunk(number, np.pad(part, (0, chunk - len(part))), len(part))
-        files.settle(self.root / path)
+        files.sync_folder(self.root / path)
         return array
 
     def _delete_all_but(self, kept: dict[str, Any]) -> None:
@@ -191,7 +194,7 @@ class Writer:
         for folder in list(self.root.glob("*/*/")):
             path = folder.relative_to(self.root).as_posix()
             with contextlib.suppress(OSError):
-                if path in kept or not _INSIDE.fullmatch(path):
+                if path in kept or not _ARRAY_PATH.fullmatch(path):
                     continue
                 if path.startswith(STATE) or self.run.encode() in (folder / METADATA).read_bytes():
                     shutil.rmtree(folder)
@@ -220,7 +223,7 @@ def _is_vacant(root: Path) -> bool:
     """Whether a folder is empty, but for what a writer makes before its first commit."""
     if not root.is_dir():
         return False
-    names = {entry.name for entry in root.iterdir()} - _LITTER - {METADATA + files.PARTIAL}
+    names = {entry.name for entry in root.iterdir()} - _IGNORED_FILES - {METADATA + files.PARTIAL}
     if names == {STATE} and (root / STATE).is_dir():
         return all(entry.name == _LOCK for entry in (root / STATE).iterdir())
     return not names

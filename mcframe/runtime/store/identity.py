@@ -30,17 +30,17 @@ class Description:
 
     Attributes:
         lines: The text of each setting, by label.
-        unchosen: The labels that the user had no hand in, which another release may lack.
+        defaults: The labels that the user had no hand in, which another release may lack.
     """
 
     def __init__(self, settings: Mapping[str, Any], owner: type | None = None) -> None:
         self.lines: dict[str, str] = {}
-        self.unchosen: set[str] = set()
+        self.defaults: set[str] = set()
         fields = {name.lstrip("_"): each for name, each in _fields(owner).items()}
         for label, value in settings.items():
             self._add(label, value, ())
             if label in fields and _is_default(fields[label], value):
-                self.unchosen.add(label)
+                self.defaults.add(label)
 
     def differences(self, stored: Mapping[str, str], *, other_release: bool = False) -> list[str]:
         """The settings that differ, without the parts of one that differs as a whole.
@@ -53,7 +53,7 @@ class Description:
             there, here = stored.get(label), self.lines.get(label)
             if there != here and not label.startswith(tuple(settled)):
                 settled += [f"{label}.", f"{label}["]
-                if not (other_release and (not here or (not there and label in self.unchosen))):
+                if not (other_release and (not here or (not there and label in self.defaults))):
                     found.append(
                         f"{label} is {there or 'absent'} there and {here or 'absent'} here"
                     )
@@ -78,7 +78,7 @@ class Description:
                 continue
             self._add(label + name, each, (*above, id(value)))
             if _is_default(field, each) if field else is_built_in(kind) or name.startswith("._"):
-                self.unchosen.add(label + name)
+                self.defaults.add(label + name)
 
 
 class Identity:
@@ -116,7 +116,10 @@ class Identity:
     def adopt(
         self, saved: dict[str, Any], reached: generators.Position, *, other_release: bool
     ) -> None:
-        """Become what `save` gave, whose generator is at `reached`, or refuse it."""
+        """Take on the identity that `save` gave, or raise a `MismatchError` if this run differs.
+
+        `reached` is the position that the stored run's generator had got to.
+        """
         found = self._settings.differences(saved["settings"], other_release=other_release)
         if self._settings.lines == saved.get("changed"):
             found = []
@@ -130,7 +133,8 @@ class Identity:
             found.append("the seed (rng) is another; rng=None takes the stored one")
         if found:
             raise MismatchError("; ".join(found))
-        # In this release's words, where they say the same.
+        # The stored seed is kept, and so is the stored `init` if it differs. Another release's
+        # settings are replaced by this one's description of them.
         kept = ["seed", *["init"] * bool(inits), *["settings"] * (not other_release)]
         self._first |= {name: saved[name] for name in kept}
         self.same_init = not inits
@@ -155,6 +159,7 @@ def _name(value: Any) -> str:
 
 
 def _as_a_whole(value: Any) -> str | None:
+    """The one-line description of a value, or None if its parts need lines of their own."""
     if isinstance(value, np.generic):
         value = value.item()
     if is_scalar(value):

@@ -70,7 +70,7 @@ class Packer:
         return {"dict": pairs}
 
     def _other(self, value: Any, where: str) -> Any:
-        """What is not plain data is kept as the nearest thing that is."""
+        """Pack what is not plain data as the nearest thing that is, and at worst as text."""
         if isinstance(value, Mapping):
             return self._mapping(value, where)
         if isinstance(value, tuple | list):

@@ -22,7 +22,8 @@ class ProgramObjects:
 
     def __init__(self, roots: Mapping[str, Any]) -> None:
         self.objects: dict[str, Any] = {}
-        # The first path to each, and what it held at the start; None within a target, a constant.
+        # For each object, its first path and its `_contents` at the start. The latter is None
+        # within a target, which is taken to be constant.
         self._known: dict[int, tuple[str, Any]] = {}
         for name, root in roots.items():
             for path, value, within in (queue := [(name, root, False)]):
@@ -50,7 +51,7 @@ class ProgramObjects:
 
 
 def _contents(value: Any) -> Any:
-    """What differs once `value` itself is changed in place."""
+    """A summary of `value` that changes if the object itself is modified in place."""
     if isinstance(value, np.ndarray):
         return value.shape, zlib.crc32(value.tobytes())
     if isinstance(value, np.random.Generator):

@@ -1,4 +1,7 @@
-"""Looking inside the objects that a sampler is made of."""
+"""Inspecting the objects that a sampler is made of, so that they can be described and saved.
+
+A "record" here is an object that consists only of its attributes, and can be rebuilt from them.
+"""
 
 import contextlib
 import functools
@@ -41,7 +44,7 @@ def is_named_tuple(kind: type) -> bool:
 
 
 def is_function(value: Any) -> bool:
-    """Whether `value` is there to be called. What it holds is its own affair."""
+    """Whether `value` is a plain callable, which is never looked into or saved."""
     return callable(value) and not isinstance(value, Kernel | Proposal | Target)
 
 

@@ -101,7 +101,7 @@ def _is(executor: Any, module: str, name: str) -> bool:
 
 
 class _Shared:
-    """One function on a pool."""
+    """A function whose batches are cut into pieces, evaluated on a pool, and joined again."""
 
     def __init__(
         self, pool: Pool, parcel: Parcel, method: str | None, function: Callable[..., Any]

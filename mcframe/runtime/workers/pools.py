@@ -19,7 +19,8 @@ from mcframe.runtime.workers import tasks
 
 _ATTEMPTS = 3  # at one batch, before its dead workers are blamed on the function
 _PATIENCE = 30.0  # seconds that a Dask cluster may be without workers
-# No interface tells a pool's size. These do, for mpi4py, Python's own, schwimmbad and pathos.
+# There is no standard way to ask a pool its size. These attributes give it for mpi4py, the standard
+# library, schwimmbad and pathos.
 _SIZE_ATTRIBUTES = ("num_workers", "_max_workers", "_processes", "size", "ncpus")
 _UNKNOWN_SIZE = 64  # too many pieces cost a little, and too few leave workers idle
 _THREAD_LIMITS = (
@@ -102,7 +103,9 @@ class Borrowed(Pool):
     def _map(self, parcel: Parcel, method: str | None, pieces: list[Piece]) -> list[Any]:
         results = self._serve(parcel, method, pieces, send=parcel.key not in self._sent)
         self._sent.add(parcel.key)
-        if missed := [i for i, result in enumerate(results) if isinstance(result, tasks.Unknown)]:
+        if missed := [
+            i for i, result in enumerate(results) if isinstance(result, tasks.FunctionNotSent)
+        ]:
             again = self._serve(parcel, method, [pieces[i] for i in missed], send=True)
             for i, result in zip(missed, again, strict=True):
                 results[i] = result
@@ -199,16 +202,18 @@ class Processes(Borrowed):
         if self._executor is not None:
             running, self._executor = self._executor, None
             running.shutdown(kill_workers=True)
-            for end in self._lifeline:
+            for end in self._pipe_to_workers:
                 end.close()
 
     def _start(self, parcel: Parcel) -> None:
         self._sent = {parcel.key}
-        self._lifeline = multiprocessing.Pipe(duplex=False)  # Nothing is ever sent.
+        # Nothing is ever sent on this pipe. The workers exit when it closes, as it does if this
+        # process dies.
+        self._pipe_to_workers = multiprocessing.Pipe(duplex=False)
         self._executor = self._loky.ProcessPoolExecutor(
             self._count,
-            initializer=tasks.enlist,
-            initargs=(self._lifeline[0], {parcel.key: parcel.payload}),
+            initializer=tasks.start_worker,
+            initargs=(self._pipe_to_workers[0], {parcel.key: parcel.payload}),
             env={name: self._threads(name) for name in _THREAD_LIMITS},
         )
 
@@ -228,7 +233,7 @@ class Processes(Borrowed):
         return wanted if fits else "1"
 
     def _abandon(self, futures: list[Any]) -> None:
-        """Nothing: `close` ends the work, and loky cannot do that to a cancelled future."""
+        """Do nothing: `close` ends the work, which loky cannot do to a cancelled future."""
 
 
 class Cluster(Pool):
@@ -280,13 +285,13 @@ class Cluster(Pool):
 
     def _wait(self, futures: list[Any]) -> None:
         wait = import_extra("distributed", "dask").wait
-        staffed = time.monotonic()
-        while time.monotonic() < staffed + _PATIENCE:
+        last_seen = time.monotonic()
+        while time.monotonic() < last_seen + _PATIENCE:
             try:
                 with self._client.as_current():  # `wait` would look for the default client.
                     wait(futures, timeout=min(1.0, _PATIENCE))
             except TimeoutError:
-                staffed = time.monotonic() if self._threads() else staffed
+                last_seen = time.monotonic() if self._threads() else last_seen
             else:
                 return
         raise SamplingError(

@@ -26,7 +26,7 @@ _shipped: dict[str, bytes] = {}
 _loading = threading.Lock()
 
 
-class Unknown:
+class FunctionNotSent:
     """A worker's answer when it has not been sent the function yet."""
 
 
@@ -73,7 +73,7 @@ class RemoteFailure:
         return SamplingError(f"A worker raised an exception that cannot be sent back:\n{self.text}")
 
 
-class _Laid:
+class _WithLayout:
     """An array that is unpickled in its own memory order, so that a worker gets the same bits."""
 
     def __init__(self, array: Array) -> None:
@@ -104,7 +104,7 @@ def apply(task: tuple[Any, ...]) -> Any:
 
 def pack(batches: tuple[Any, ...]) -> bytes:
     """The arguments of one call, for `serve`."""
-    return pickle.dumps(map_arrays(_Laid, batches), pickle.HIGHEST_PROTOCOL)
+    return pickle.dumps(map_arrays(_WithLayout, batches), pickle.HIGHEST_PROTOCOL)
 
 
 def call(function: Callable[..., Any], batches: tuple[Any, ...]) -> Any:
@@ -119,7 +119,7 @@ def serve(key: str, method: str | None, payload: bytes | None, arguments: bytes)
     try:
         owner = _load(key, payload)
         if owner is None:
-            return Unknown()
+            return FunctionNotSent()
         return call(getattr(owner, method) if method else owner, pickle.loads(arguments))
     except BaseException as error:
         return RemoteFailure.of(error)
@@ -143,15 +143,15 @@ def _load(key: str, payload: bytes | None) -> Any:
         return _loaded[key]
 
 
-def enlist(parent: Connection, payloads: dict[str, bytes]) -> None:
+def start_worker(parent: Connection, payloads: dict[str, bytes]) -> None:
     """Set up a process that belongs to one run."""
     # Ctrl-C at a terminal reaches every process. The parent commits, and then stops this one.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     _shipped.update(payloads)
-    threading.Thread(target=_follow, args=(parent,), daemon=True).start()
+    threading.Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
 
 
-def _follow(parent: Connection) -> None:
+def _exit_with_parent(parent: Connection) -> None:
     """End this process when its parent has been killed, which closes the other end of the pipe.
 
     Watching `os.getppid` would not do: on Windows it never changes.

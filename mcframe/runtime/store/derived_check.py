@@ -1,4 +1,4 @@
-"""Whether a density still returns the derived values that a store holds."""
+"""Checking that a density still returns the derived values that a store holds."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""The quantile function of a distribution between two bounds, by the best way that it allows."""
+"""The quantile function of a truncated distribution, by the most precise method that applies."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -36,7 +36,7 @@ def tail_functions(distribution: Univariate) -> tuple[Any, Any, Any, Any]:
 
 
 def cut(evaluator: Evaluator, low: Any, high: Any) -> Cut | None:
-    """The cut of the evaluator's distribution, or None if only rejection will do."""
+    """The evaluator's distribution truncated to the bounds, or None if that needs rejection."""
     distribution, space = evaluator.target, evaluator.space
     if isinstance(distribution, Univariate) and (found := _by_tails(distribution, low, high)):
         return found
@@ -81,7 +81,7 @@ def _by_tails(distribution: Univariate, low: Any, high: Any) -> Cut | None:
 
 
 def _by_quantiles(distribution: InverseCdf, low: float, high: float) -> Cut:
-    """Find the uniform numbers that the bounds come from."""
+    """Truncate by bisecting for the two uniform numbers that map to the bounds."""
     rising = np.diff(distribution.from_uniform(np.array([0.01, 0.99])))[0] >= 0
 
     def quantile(u: Array) -> Array:
@@ -114,6 +114,7 @@ def _by_counting(evaluator: Evaluator, low: float, high: float) -> Cut | None:
 
 
 def _by_list(evaluator: Evaluator, values: Array, low: float, high: float) -> Cut:
+    """Truncate a discrete distribution by listing its `values` between the bounds."""
     log_masses = evaluator.log_density(values)
     if not np.any(log_masses > -np.inf):
         raise InputError(f"The distribution has no mass from {low} to {high}. Widen the bounds.")

@@ -10,8 +10,9 @@ from mcframe.core.types import Array
 OnLine = Callable[[Array], Array]
 
 _MOST_PEAKS, _ZOOMS, _ZOOM_POINTS = 32, 24, 9
-# In powers of ten: the range of floats; how far from the unit a grid is dense, and how far it goes;
-# and how far out the unit is looked for, where squares do not yet overflow, and in what steps.
+# These are powers of ten. `_RANGE` is the range of floats. A grid is dense within `_DENSE` of the
+# unit, and extends to `_REACH`. The unit is looked for in steps of `_STRIDE` up to `_FARTHEST`,
+# where squares do not yet overflow.
 _RANGE, _DENSE, _REACH, _FARTHEST, _STRIDE = 300, 12, 60, 150, 6
 _FLAT = 0.1  # a bracket is on top of its peak when the log density varies less than this in it
 
@@ -38,10 +39,12 @@ def unit_of(log_mass: Callable[[Array, Array], Array], low: float, high: float) 
 
 
 def _anchors(low: float, high: float) -> Array:
+    """The points from which distances are measured: 0 and each finite bound."""
     return np.array([each for each in {low, 0.0, high} if np.isfinite(each)])
 
 
 def _around(powers: Array, low: float, high: float) -> Array:
+    """Sorted points within the bounds, at distances of 10^`powers` on both sides of each anchor."""
     x = np.unique(np.add.outer(_anchors(low, high), np.outer([-1, 1], 10.0**powers)))
     return np.asarray(x[(x > low) & (x < high)])
 
@@ -65,9 +68,9 @@ def grid(low: float, high: float, per_decade: int, unit: float) -> Array:
 
 def scan(log_density: OnLine, low: float, high: float, per_decade: int) -> tuple[Array, Array]:
     """Sorted points that show every peak that a grid can find, and the log density at them."""
-    unit = unit_of(lambda x, far: _short_of_overflow(log_density, x) + np.log(far), low, high)
+    unit = unit_of(lambda x, far: _without_overflow(log_density, x) + np.log(far), low, high)
     x = grid(low, high, per_decade, unit)
-    h = _short_of_overflow(log_density, x)
+    h = _without_overflow(log_density, x)
     if not np.any(h > -np.inf):
         if per_decade < 100:
             return scan(log_density, low, high, 100)
@@ -85,14 +88,14 @@ def scan(log_density: OnLine, low: float, high: float, per_decade: int) -> tuple
     return x, np.concatenate([h, *heights])[first]
 
 
-def _short_of_overflow(log_density: OnLine, x: Array) -> Array:
+def _without_overflow(log_density: OnLine, x: Array) -> Array:
     """The log density, and `-inf` at far points where Python's own `math.exp` raises."""
     try:
         return log_density(x)
     except OverflowError:
         if len(x) == 1:
             return np.array([-np.inf])
-        return np.concatenate([_short_of_overflow(log_density, y) for y in np.array_split(x, 2)])
+        return np.concatenate([_without_overflow(log_density, y) for y in np.array_split(x, 2)])
 
 
 def _zoom(log_density: OnLine, left: Array, right: Array) -> tuple[list[Array], list[Array]]:
@@ -100,7 +103,7 @@ def _zoom(log_density: OnLine, left: Array, right: Array) -> tuple[list[Array], 
     met, heights = [], []
     for _ in range(_ZOOMS):
         x = np.linspace(left, right, _ZOOM_POINTS, axis=1)
-        h = _short_of_overflow(log_density, x.ravel()).reshape(x.shape)
+        h = _without_overflow(log_density, x.ravel()).reshape(x.shape)
         met.append(x.ravel())
         heights.append(h.ravel())
         rows = np.flatnonzero(h.max(axis=1) > h.min(axis=1) + _FLAT)
