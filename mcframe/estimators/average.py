@@ -129,10 +129,15 @@ def _spread_under_target(
     x: Array, value: Array, influence: Array, weights: Array, trace: Trace
 ) -> Array:
     """The standard deviation that `x` would have in exact draws."""
-    if not trace.normalized:
-        return _root_sum_of_squares(_terms(x - value, np.sqrt(weights / weights.size)))
     # Normalised weights may cover only the region where x is not 0, so x is not centred first.
-    variance = _terms(x, influence + value).mean(axis=(1, 2)) - value.ravel() ** 2
+    factors = (influence + value, x) if trace.normalized else (influence, x - value)
+    square = np.einsum("kcn,kcn->k", *factors)
+    if not (trace.normalized or np.all((square > 1e-280) & (square < np.inf))):
+        # This slower way is right where the squares overflow or underflow.
+        return _root_sum_of_squares(_terms(x - value, np.sqrt(weights / weights.size)))
+    if not np.isfinite(square).all():
+        square = _terms(x, influence + value).sum(axis=(1, 2))
+    variance = square / weights.size - (value.ravel() ** 2 if trace.normalized else 0)
     return np.asarray(np.sqrt(variance))
 
 

@@ -193,3 +193,13 @@ def test_a_running_estimate_is_the_estimate_on_each_beginning(dependence):
         part = x[: draws // 400] if dependence == "replicates" else x[:, : draws // 8]
         alone = median.estimate(mc.Trace(part, dependence=dependence))
         assert (path.value[i], path.interval[1][i]) == (alone.value, alone.interval[1])
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_the_ess_of_a_weighted_mean_does_not_depend_on_the_scale(scale):
+    x, log_weights = np.random.default_rng(0).normal(size=(2, 1, 500))
+    plain, scaled = (
+        mc.Mean().estimate(mc.Trace(each, log_weights=log_weights, dependence="independent"))
+        for each in (x, scale * x)
+    )
+    assert scaled.ess == pytest.approx(plain.ess, rel=1e-9)
