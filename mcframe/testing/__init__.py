@@ -1,4 +1,4 @@
-"""The conformance kit: test a proposal, a kernel, an estimator, a target or a model in one line.
+"""The conformance kit: test a kernel, a proposal, an estimator, a target, a map or a model.
 
 The hypothesis strategies are in `mcframe.testing.strategies`.
 """
@@ -12,6 +12,7 @@ from mcframe.testing.kernels import check_kernel, check_proposal
 from mcframe.testing.registered import check_registered
 from mcframe.testing.report import Report
 from mcframe.testing.targets import check_target
+from mcframe.testing.transforms import check_transform
 
 __all__ = [
     "Report",
@@ -26,4 +27,5 @@ __all__ = [
     "check_proposal",
     "check_registered",
     "check_target",
+    "check_transform",
 ]

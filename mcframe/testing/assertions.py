@@ -1,4 +1,7 @@
-"""The checks as assertions, for use in tests. None of them needs pytest."""
+"""The checks as assertions, for use in tests. None of them needs pytest.
+
+They are about plain use, so they spend no time on the further uses that a `Report` lists apart.
+"""
 
 from typing import Any
 
@@ -11,6 +14,8 @@ from mcframe.testing.estimators import check_estimator
 from mcframe.testing.kernels import check_kernel
 from mcframe.testing.report import Report
 
+_PLAIN: dict[str, Any] = {"plain_only": True}
+
 
 def assert_detailed_balance(
     component: Kernel | Proposal | str, on: Any = None, *, rng: Seed | None = 0, **options: Any
@@ -20,7 +25,7 @@ def assert_detailed_balance(
     The arguments are those of `check_kernel`, but the seed is fixed by default.
     """
     __tracebackhide__ = True
-    _require(check_kernel(_as_kernel(component), on, rng=rng, reversible=True, **options))
+    _require(check_kernel(_as_kernel(component), on, rng=rng, reversible=True, **_PLAIN | options))
 
 
 def assert_invariant(
@@ -31,7 +36,7 @@ def assert_invariant(
     The arguments are those of `check_kernel`, but the seed is fixed by default.
     """
     __tracebackhide__ = True
-    _require(check_kernel(_as_kernel(component), on, rng=rng, reversible=False, **options))
+    _require(check_kernel(_as_kernel(component), on, rng=rng, reversible=False, **_PLAIN | options))
 
 
 def assert_unbiased(
@@ -42,7 +47,7 @@ def assert_unbiased(
     The arguments are those of `check_estimator`, but the seed is fixed by default.
     """
     __tracebackhide__ = True
-    _require(check_estimator(estimator, on, rng=rng, unbiased=True, **options))
+    _require(check_estimator(estimator, on, rng=rng, unbiased=True, **_PLAIN | options))
 
 
 def _as_kernel(component: Kernel | Proposal | str) -> Kernel | str:

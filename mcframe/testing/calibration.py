@@ -29,6 +29,7 @@ from mcframe.samplers.mcmc.sampler import Sampler
 from mcframe.spaces.flat_tables import width_of
 from mcframe.spaces.variables import as_batch, batch_of, variables_of
 from mcframe.targets.conversion import as_distribution, as_target
+from mcframe.testing.methods.features import column_labels
 from mcframe.testing.methods.ranks import Fault, faults, features_of
 from mcframe.testing.report import Report, failure_report, name_of
 
@@ -109,10 +110,9 @@ def check_calibration(
         if not callable(function):
             raise InputError(f"check_calibration's {name} must be a function, not {function!r}.")
     batched = _takes_batches(prior, simulate) if vectorized is None else vectorized
-    trial = _Simulation(prior, simulate, posterior, batched)
     subject, batches = f"Calibration of {getattr(posterior, '__name__', name_of(posterior))}", []
     with contextlib.closing(Workers(workers, executor)) as pool:
-        fit, done = pool.spread(trial), 0
+        fit, done = pool.spread(_Simulation(prior, simulate, posterior, batched)), 0
         for multiple, share in _LOOKS.items():
             if (wanted := round(multiple * simulations)) < 10:
                 continue
@@ -129,7 +129,7 @@ def check_calibration(
             proven = [each for each in tests if each.p * len(tests) < share * false_alarm_rate]
             if proven or (multiple >= 1 and tests[0].p * len(tests) > _DOUBTFUL):
                 break
-    labels = np.array([*trial.labels(), _DENSITY])[known].tolist()
+    labels = np.array([*column_labels(_draw(generator, prior, 1)), _DENSITY])[known].tolist()
     notes = [f"{done} simulations, with a false-alarm rate of at most {false_alarm_rate:g}."]
     if warned.any():
         notes.append(f"{warned.sum()} of the runs gave a warning, so the sampler may be at fault.")
@@ -219,11 +219,6 @@ class _Simulation:
     posterior: Callable[[Any], Any]
     batched: bool
 
-    def labels(self) -> list[str]:
-        """Of the prior's coordinates."""
-        parts = variables_of(self.prior.space)
-        return [label for name in parts for label in points.labels(name, parts[name].shape)]
-
     def __call__(self, seeds: Array) -> tuple[Array, ...]:
         """The ranks, which are NaN if unknown; the data's features; and whether the run warned."""
         return tuple(map(np.array, zip(*map(self._one, seeds), strict=True)))
@@ -249,8 +244,8 @@ class _Simulation:
         table = np.column_stack([table, _log_densities(target, true, trace)])
         below, tied = (table[1:] < table[0]).sum(axis=0), (table == table[0]).sum(axis=0)
         ranks = (below + tied * rng.random(len(tied))) / len(table)
-        fixed = fixed_by(self.prior)
-        held = [label in fixed or label.rpartition("[")[0] in fixed for label in self.labels()]
+        fixed, labels = fixed_by(self.prior), column_labels(truth)
+        held = [label in fixed or label.rpartition("[")[0] in fixed for label in labels]
         ranks[[*held, np.isnan(table[0, -1])]] = np.nan
         return ranks, features, warned
 

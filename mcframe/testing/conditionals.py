@@ -65,7 +65,7 @@ def check_conditional(
             for row in range(_SETTINGS):
                 where = f"From {points.describe(starts, row)}: "
                 varied |= _examine(
-                    generator, _Given(joint, parsed, fn, starts, row), n // _SETTINGS
+                    generator, _Conditional(joint, parsed, fn, starts, row), n // _SETTINGS
                 )
     except Exception as error:
         return failure_report(title, error, where=where)
@@ -76,7 +76,7 @@ def check_conditional(
 
 
 @attrs.frozen(eq=False)
-class _Given(Distribution):
+class _Conditional(Distribution):
     """The target with all but one block held as they are in `starts` at `row`."""
 
     joint: Target
@@ -101,7 +101,7 @@ class _Given(Distribution):
         return self.joint.log_density(x)
 
 
-def _examine(rng: Generator, given: _Given, draws: int) -> bool:
+def _examine(rng: Generator, given: _Conditional, draws: int) -> bool:
     """Raise a `Failure`, or say whether the draws vary at all."""
     features = Features(rng, exact_draws(rng, given, 1024))
     if not features.coordinates:

@@ -22,7 +22,7 @@ from mcframe.testing.methods.balance import BALANCE, INVARIANCE, balance
 from mcframe.testing.methods.evidence import FALSE_ALARMS, FEWEST_DRAWS, Experiment, Score, convict
 from mcframe.testing.methods.features import Features, flatten
 from mcframe.testing.methods.subject import Subject
-from mcframe.testing.report import Failure, Report, failure_report, name_of
+from mcframe.testing.report import Failure, Report, name_of, run_check
 from mcframe.testing.targets import examine
 
 _NUMBERS = 2_000_000  # the default draws, times one more than the dimension
@@ -44,11 +44,7 @@ def check_distribution(
     named = isinstance(distribution, str)
     source = as_distribution(resolve("target", distribution) if named else distribution)
     generator, n = as_generator(rng), default_draws(source.space, draws)
-    try:
-        with np.errstate(all="ignore"):
-            return Report(name_of(source), _examine(generator, source, n))
-    except Exception as error:
-        return failure_report(name_of(source), error)
+    return run_check(name_of(source), lambda: _examine(generator, source, n))
 
 
 def default_draws(space: Space, draws: int | None) -> int:

@@ -1,6 +1,7 @@
 """The check of an estimator."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import attrs
@@ -17,12 +18,20 @@ from mcframe.targets.conversion import as_distribution
 from mcframe.targets.scipy.adapter import is_scipy
 from mcframe.testing.fixtures.exact import Gamma
 from mcframe.testing.fixtures.traces import KINDS, Maker, maker
-from mcframe.testing.methods.evidence import FALSE_ALARMS, Experiment, Score, binomial_z, convict
-from mcframe.testing.report import Failure, Report, failure_report, name_of
+from mcframe.testing.methods.evidence import (
+    FURTHER_ALARMS,
+    PLAIN_ALARMS,
+    Experiment,
+    Score,
+    binomial_z,
+    convict,
+)
+from mcframe.testing.report import Failure, Report, name_of, run_check, with_finding
 
 _DRAWS = 6400  # in each trace
 _SHORT = 16  # the draws of a short trace, in which a bias of order 1/n shows
 _SHORT_RUNS = 10  # short traces for each long one
+_FEWEST_WEIGHTED = 50  # traces, for the mean of their estimates to be about normal
 _REFERENCE = 64  # how many times longer the trace is that stands in for an unknown truth
 _LEAST_COVERAGE = 0.88
 _MOST_CLOSE = 0.68  # of estimates within half an error: so many if it is twice too large
@@ -38,6 +47,7 @@ def check_estimator(
     unbiased: bool | None = None,
     rng: Seed | None = None,
     runs: int = 200,
+    plain_only: bool = False,
 ) -> Report:
     """Test an estimator's bias, and that its error bars and 95% intervals are honest.
 
@@ -45,6 +55,10 @@ def check_estimator(
     truth at least 88% of the time, its errors may not be twice too large, and its bias must be
     under a quarter of its spread. One that claims `unbiased` must show none even on 16 draws. An
     estimator that meets these fails with a chance of at most 1e-5.
+
+    One that passes on a distribution is also run on weighted draws, such as importance sampling and
+    SMC give. What goes wrong there is in the report's `wrong_with` and `refuses`, and fails the
+    check only if `traces` names them.
 
     Args:
         estimator: An `Estimator`, or the name of one.
@@ -57,21 +71,23 @@ def check_estimator(
         unbiased: Whether to require no bias at all. By default, if the estimator claims it.
         rng: A seed or a generator.
         runs: The traces of each kind.
+        plain_only: Whether to leave out weighted draws, unless `traces` names them.
     """
     resolved: Estimator = resolve("estimator", estimator)
     generator, runs = as_generator(rng), as_count(runs, "runs", 50)
-    makers, exact = _makers(on, traces, generator)
+    makers, exact, weighted = _makers(on, traces, generator)
     known = None if truth is None else _as_truth(truth)
     unbiased = resolved.unbiased if unbiased is None else unbiased
     notes = ("No truth was given, so its own value on a long trace stood in.",) * (truth is None)
-    try:
-        with np.errstate(all="ignore"):
-            _Study(generator, resolved, runs).examine(makers, exact, known, unbiased=unbiased)
-    except Exception as error:
-        return failure_report(name_of(resolved), error, notes)
-    bias = "It shows no bias" if unbiased else "Its bias is small beside its error"
-    reason = f"{bias}, and its error bars are honest on {' and '.join(makers)}."
-    return Report(name_of(resolved), reason, None, notes)
+    study = _Study(generator, resolved, runs)
+    examine = partial(study.examine, makers, exact, known, unbiased=unbiased)
+    report = run_check(name_of(resolved), examine, notes)
+    if plain_only or weighted is None or not report.passed:
+        return report
+    finding = run_check(report.subject, partial(study.examine_weighted, weighted))
+    if finding.passed:
+        return attrs.evolve(report, notes=(*notes, finding.reason))
+    return with_finding(report, "weighted draws", finding)
 
 
 def _as_truth(truth: Any) -> Array:
@@ -81,25 +97,32 @@ def _as_truth(truth: Any) -> Array:
     return values.astype(float)
 
 
-def _makers(on: Any, kinds: str | Iterable[str], rng: Generator) -> tuple[dict[str, Maker], Maker]:
-    """The makers by their description, and the one whose draws are the most nearly exact."""
+def _makers(
+    on: Any, kinds: str | Iterable[str], rng: Generator
+) -> tuple[dict[str, Maker], Maker, Maker | None]:
+    """The makers of traces, by their description; and two more.
+
+    The first is the one whose draws are the most nearly exact. The second makes weighted draws, and
+    is None if those were asked for already or cannot be made.
+    """
     if isinstance(on, Pipeline):
 
         def sample(rng: Generator, draws: int) -> Any:
             return on.run(draws, rng=rng, progress=False)
 
-        return {f"runs of {type(on).__name__}": sample}, sample
+        return {f"runs of {type(on).__name__}": sample}, sample, None
     if callable(on) and not is_scipy(on) and not isinstance(on, type):
-        return {"the given traces": on}, on
+        return {"the given traces": on}, on, None
     distribution = Gamma(3) if on is None else as_distribution(on)
     chosen = [kinds] if isinstance(kinds, str) else list(kinds)
     for kind in chosen or [""]:
         if kind not in KINDS:
             raise unknown_name("kind of trace", kind, KINDS)
-    makers = {KINDS[kind]: maker(kind, distribution, rng) for kind in chosen}
+    every = {kind: maker(kind, distribution, rng) for kind in KINDS}
     # Weights that are divided by their sum bias even a mean, so they never serve as exact.
-    equal = [makers[KINDS[kind]] for kind in KINDS if kind in chosen and kind != "weighted"]
-    return makers, equal[0] if equal else maker("independent", distribution, rng)
+    exact = next((kind for kind in KINDS if kind in chosen and kind != "weighted"), "independent")
+    weighted = None if "weighted" in chosen else every["weighted"]
+    return {KINDS[kind]: every[kind] for kind in chosen}, every[exact], weighted
 
 
 class _Runs(NamedTuple):
@@ -122,7 +145,8 @@ class _Study:
 
     def examine(
         self, makers: dict[str, Maker], exact: Maker, truth: Array | None, *, unbiased: bool
-    ) -> None:
+    ) -> str:
+        """Raise a `Failure` for a fault on these traces, or say what holds."""
         first = self._repeat(exact, _DRAWS, 20).value
         self.spread = first.std(axis=0)
         if truth is None:
@@ -132,14 +156,20 @@ class _Study:
             raise InputError(f"truth has {len(truth)} entries, and the estimate {first.shape[1]}.")
         self.truth = truth
         experiments = [
-            self._long(name, make, 0 if unbiased and make is exact else _TOLERATED_BIAS)
+            self._long(name, make, self.runs, 0 if unbiased and make is exact else _TOLERATED_BIAS)
             for name, make in makers.items()
         ]
         if unbiased:
             experiments.append(self._short(exact))
-        if proven := convict(experiments, FALSE_ALARMS):
-            score = min(proven, key=lambda each: each.tests != "bias")
-            raise Failure(score.tests, score.about.replace("(z)", f"(z = {abs(score.z):.1f})"))
+        _require_sound(experiments, PLAIN_ALARMS)
+        bias = "It shows no bias" if unbiased else "Its bias is small beside its error"
+        return f"{bias}, and its error bars are honest on {' and '.join(makers)}."
+
+    def examine_weighted(self, make: Maker) -> str:
+        """After `examine`, raise a `Failure` for a fault on a smaller number of weighted traces."""
+        runs = max(_FEWEST_WEIGHTED, self.runs // 4)
+        _require_sound([self._long(KINDS["weighted"], make, runs, _TOLERATED_BIAS)], FURTHER_ALARMS)
+        return "It is also right on the draws of an importance sampler."
 
     def _repeat(self, make: Maker, draws: int, runs: int) -> _Runs:
         results = []
@@ -195,7 +225,7 @@ class _Study:
         except (ValueError, ZeroDivisionError):
             return False
 
-    def _long(self, name: str, make: Maker, tolerated: float) -> Experiment:
+    def _long(self, name: str, make: Maker, traces: int, tolerated: float) -> Experiment:
         causes = {
             KINDS["chain"]: "Does the error ignore autocorrelation? Divide by the effective draws.",
             KINDS["replicates"]: "Only whole rows are independent: take the error from those.",
@@ -204,7 +234,7 @@ class _Study:
         cause = causes.get(name, "Check the formula of the error.")
 
         def run(scale: int) -> list[Score]:
-            runs = self._repeat(make, _DRAWS, n := self.runs * scale)
+            runs = self._repeat(make, _DRAWS, n := traces * scale)
             found = self._bias(runs.value, 0, tolerated, name)
             slack, off = self._rounding() + 2 * self.doubt, np.abs(runs.value - self.truth)
             inside = (runs.low - slack <= self.truth) & (self.truth <= runs.high + slack)
@@ -227,6 +257,12 @@ class _Study:
             return found
 
         return run
+
+
+def _require_sound(experiments: list[Experiment], alpha: float) -> None:
+    if proven := convict(experiments, alpha):
+        score = min(proven, key=lambda each: each.tests != "bias")
+        raise Failure(score.tests, score.about.replace("(z)", f"(z = {abs(score.z):.1f})"))
 
 
 def _labels(value: Array) -> list[str]:

@@ -11,7 +11,6 @@ from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.target import Target
 from mcframe.core.types import Points, Seed
-from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.target_checks import gradient_fault, probe_rows
 from mcframe.inputs.validation import as_generator
@@ -20,7 +19,7 @@ from mcframe.spaces import Space
 from mcframe.spaces.variables import as_batch, variables_of
 from mcframe.targets.conversion import as_target
 from mcframe.testing.methods.features import flatten
-from mcframe.testing.report import Failure, Report, failure_report, name_of
+from mcframe.testing.report import Failure, Report, name_of, run_check
 
 _POINTS = 64
 _BATCHES = 32  # tried in the search for points of positive density
@@ -39,17 +38,7 @@ def check_target(target: Any, *, rng: Seed | None = None) -> Report:
     """
     resolved = as_target(resolve("target", target) if isinstance(target, str) else target)
     generator = as_generator(rng)
-    try:
-        with np.errstate(all="ignore"):
-            examine(generator, resolved)
-    except Exception as error:
-        return failure_report(name_of(resolved), error)
-    gradient = " The gradient agrees with the density." if _has_gradient(resolved) else ""
-    return Report(name_of(resolved), f"The shapes are right, and the rows independent.{gradient}")
-
-
-def _has_gradient(target: Target) -> bool:
-    return bool(capabilities_of(target).has_gradient) and target.space.continuous
+    return run_check(name_of(resolved), lambda: examine(generator, resolved))
 
 
 @contextlib.contextmanager
@@ -61,11 +50,11 @@ def _failing(failed: str) -> Iterator[None]:
         raise Failure(failed, str(error)) from error
 
 
-def examine(rng: Generator, target: Target) -> None:
-    """Raise a `Failure` for the first fault of `target`."""
+def examine(rng: Generator, target: Target) -> str:
+    """Raise a `Failure` for the first fault of `target`, or say what holds."""
     evaluator = Evaluator(target)
     for part in variables_of(target.space).values():
-        if not type(part).__module__.startswith("mcframe.core."):
+        if not type(part).__module__.startswith("mcframe.spaces."):
             _examine_space(rng, part)
     with _failing("shape"):
         x = possible_points(rng, evaluator)
@@ -81,12 +70,15 @@ def examine(rng: Generator, target: Target) -> None:
             f"The log density is NaN at {evaluator.tally.first_nan}. If that point is impossible, "
             "say so with the space, or return -inf.",
         )
-    if _has_gradient(target):
-        with _failing("gradient"):
-            _require_rows_apart(evaluator, x)
-            for row in range(0, _GRADIENTS, 2):
-                if fault := gradient_fault(evaluator, points.take(x, slice(row, row + 2))):
-                    raise InputError(fault)
+    held = "The shapes are right, and the rows independent."
+    if not (evaluator.has_gradient and target.space.continuous):
+        return held
+    with _failing("gradient"):
+        _require_rows_apart(evaluator, x)
+        for row in range(0, _GRADIENTS, 2):
+            if fault := gradient_fault(evaluator, points.take(x, slice(row, row + 2))):
+                raise InputError(fault)
+    return f"{held} The gradient agrees with the density."
 
 
 def _initial(rng: Generator, owner: Target | Space, space: Space) -> Points:

@@ -7,7 +7,7 @@ from mcframe.transforms.transform import Transform
 
 _STEPS = 1e-5, 1e-7, 1e-3, 1e-9  # as shares of a coordinate's size; one that agrees is enough
 _TOLERANCE = 1e-3
-_DETERMINANT_UP_TO = 500  # dimensions
+DETERMINANT_UP_TO = 500  # dimensions
 
 
 def transform_fault(
@@ -18,28 +18,44 @@ def transform_fault(
     Without `gradients`, a `pull_back` of None is allowed.
     """
     name, z = type(transform).__name__, transform.inverse(x)
-    if np.shape(z) != x.shape or not np.isfinite(z).all():
-        return "inverse", (
-            f"{name}.inverse must give finite numbers of shape {x.shape} at {x}, not {z!r:.200}. "
-            "The map must reach every point of the unconstrained coordinates."
-        )
-    image = transform.forward(z)
-    if not (
-        isinstance(image, tuple)
-        and len(image) == 3
-        and np.shape(image[0]) == x.shape
-        and np.shape(image[1]) in ((), (len(x),))
-        and (callable(image[2]) or not gradients)
-    ):
-        return "interface", (
-            f"{name}.forward must return (x, log_jacobian, pull_back): an array like z, a number "
-            f"for each point, and a function. It gave {image!r:.200}."
-        )
-    if not np.allclose(image[0], x, rtol=1e-6, atol=1e-9 * np.abs(x).max(axis=0)):
-        return "inverse", f"{name}.forward does not undo its inverse: it takes {x} to {image[0]}."
-    if x.shape[1] > _DETERMINANT_UP_TO:
+    if fault := preimage_fault(transform, x) or image_fault(transform, z, gradients=gradients):
+        return fault
+    back = transform.forward(z)[0]
+    if not np.allclose(back, x, rtol=1e-6, atol=1e-9 * np.abs(x).max(axis=0)):
+        return "inverse", f"{name}.forward does not undo its inverse: it takes {x} to {back}."
+    if x.shape[1] > DETERMINANT_UP_TO:
         return None
     return next(filter(None, (_slope_fault(transform, point) for point in z)), None)
+
+
+def preimage_fault(transform: Transform, x: Array) -> tuple[str, str] | None:
+    """The fault in the form of what `inverse` returns at `x`, as `transform_fault` gives one."""
+    z = transform.inverse(x.copy())
+    if np.shape(z) == x.shape and np.isfinite(z).all():
+        return None
+    return "inverse", (
+        f"{type(transform).__name__}.inverse must give finite numbers of shape {x.shape} at {x}, "
+        f"not {z!r:.200}. The map must reach every point of the unconstrained coordinates."
+    )
+
+
+def image_fault(
+    transform: Transform, z: Array, *, gradients: bool = True
+) -> tuple[str, str] | None:
+    """The fault in the form of what `forward` returns at `z`, as `transform_fault` gives one."""
+    image = transform.forward(z)
+    if (
+        isinstance(image, tuple)
+        and len(image) == 3
+        and np.shape(image[0]) == z.shape
+        and np.shape(image[1]) in ((), (len(z),))
+        and (callable(image[2]) or not gradients)
+    ):
+        return None
+    return "interface", (
+        f"{type(transform).__name__}.forward must return (x, log_jacobian, pull_back): an array "
+        f"like z, a number for each point, and a function. It gave {image!r:.200}."
+    )
 
 
 def _slope_fault(transform: Transform, z: Array) -> tuple[str, str] | None:

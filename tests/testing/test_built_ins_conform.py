@@ -88,6 +88,9 @@ KERNELS = {
     ],
     "cycle": [on(CONTINUOUS, lambda: mc.Cycle([walk(), mc.Langevin()]))],
     "mixture": [on(CONTINUOUS, lambda: mc.Mixture([walk(), mc.Langevin()], [2, 1]))],
+    "reparameterized": [on(SKEWED, lambda: mc.Reparameterized(walk()))],
+    "staged": [on(SKEWED, lambda: mc.Staged([mc.Stage(walk(), [mc.LearnedCoordinates()])]))],
+    "graphical-gibbs": [on(mc.graphical.Ising(3, 0.7, 0.3), mc.graphical.Gibbs)],
     "gibbs": [
         on(TILTED, lambda: mc.Gibbs(pair_conditionals())),
         on(TILTED, lambda: mc.Gibbs(pair_conditionals(), scan="random")),
@@ -124,6 +127,7 @@ def test_a_kernel_keeps_what_it_claims(name, recipe, data, seed):
     require_built(kernel, "kernel", name)
     report = testing.check_kernel(kernel, target, rng=seed, draws=DRAWS)
     assert report.passed, report
+    assert not report.wrong_with, report
 
 
 @pytest.mark.parametrize(
@@ -143,6 +147,7 @@ def test_the_default_kernel_keeps_its_target(target):
     kernel = kernel_for(mc.Sampler(target).target.space)
     report = testing.check_kernel(kernel, target, rng=1, draws=DRAWS)
     assert report.passed, report
+    assert not report.wrong_with, report
 
 
 @given(weights=strategies.finite_targets(), moves=strategies.proposal_matrices())

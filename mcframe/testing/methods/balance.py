@@ -59,6 +59,18 @@ def balance(subject: Subject, draws: int, *, reversible: bool) -> list[Experimen
     return [_Trial(subject, plan, reversible).stepped for plan in (single, paths)]
 
 
+def invariance(subject: Subject, draws: int) -> Experiment:
+    """One cheap experiment of about `draws` steps, for a kernel that has passed `balance`."""
+    if subject.warm_up:
+        return balance(subject, draws, reversible=False)[0]
+    if not subject.kernel.ensemble:  # The second step tests what the first one cached.
+        return _Trial(subject, _plan(subject, draws // 2, 2, False), False).stepped
+    # An ensemble's time goes on its many batches. A third of them can raise a doubt, which
+    # `convict` then settles on three times as many.
+    plan = _plan(subject, 3 * draws, 1, True)
+    return _Trial(subject, plan._replace(batches=plan.batches // 3), False).stepped
+
+
 def _plan(subject: Subject, chains: int, steps: int, whole: bool) -> Layout:
     """A layout for about so many chains. With `whole`, a unit is a batch."""
     dimension = subject.distribution.space.dimension
@@ -126,9 +138,7 @@ class _Trial:
             u, shift, flow = self._by_unit(state), [], []
             for _ in range(plan.steps):
                 state = subject.step(state)
-                v, x = self._by_unit(state), subject.draw(plan.chains)
-                known = subject.view.has_density
-                exact = State(x, subject.view.log_density(x) if known else state.log_density)
+                v, exact = self._by_unit(state), subject.unstarted(subject.draw(plan.chains))
                 shift.append((v - self._by_unit(exact)).sum(axis=2))
                 flow.append(self._flow(u, v - u))
                 u = v

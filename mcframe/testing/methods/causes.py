@@ -23,6 +23,10 @@ _CLIPPING = (
     "It looks like clipping at a bound, which piles proposals on one value that no move leads "
     "back from alike. Return the point as it is, to be rejected, or reflect it."
 )
+_CIRCLING = (
+    "A rotation, a persistent direction or updates in a fixed order do that. If it is meant, the "
+    "kernel must not claim reversible = True."
+)
 
 
 class Proposed(NamedTuple):
@@ -61,52 +65,46 @@ def refuse_clipping(subject: Subject) -> None:
 
 
 def explain(subject: Subject, proven: list[Score], *, reversible: bool) -> Failure:
-    """The failure that these scores prove."""
+    """The failure that these scores prove, with its likely cause."""
     order = (SHARING, BLINDNESS, INVARIANCE, BALANCE)
     score = min(proven, key=lambda each: order.index(each.tests))
     drift = [each for each in proven if each.tests == INVARIANCE]
     if drift and (subject.kernel.ensemble or subject.kernel.lockstep):
         # Sums that shift also spread out, so only a larger score points to sharing.
         score = max(score, drift[0], key=lambda each: abs(each.z))
+    return Failure(score.tests, _in_words(subject, score, reversible))
+
+
+def _in_words(subject: Subject, score: Score, reversible: bool) -> str:
     z = f"(z = {abs(score.z):.1f})"
     if score.tests == SHARING and subject.kernel.ensemble:
-        return Failure(
-            SHARING,
+        return (
             f"Chains that begin independent end tied, in {score.about} {z}. Either they share "
             "random numbers, such as one uniform for the accept step, or a chain is moved by a "
-            "statistic of the ensemble that includes itself or others that move with it.",
+            "statistic of the ensemble that includes itself or others that move with it."
         )
     if score.tests == SHARING:
-        return Failure(
-            SHARING,
+        return (
             f"The chains share random numbers: they are tied in {score.about} {z}. Draw one for "
             "each chain, as in rng.random(n) for rng.random(). If the whole batch is meant to "
             "share a choice that keeps the target whichever way it falls, such as a trajectory's "
-            "length, set lockstep = True.",
+            "length, set lockstep = True."
         )
     if score.tests == BLINDNESS:
-        return Failure(
-            BLINDNESS,
+        return (
             f"A chain's move depends on where the other chains are {z}. Is a sum or a mean taken "
-            "over the batch's axis? If that is meant, set ensemble = True on a kernel.",
+            "over the batch's axis? If that is meant, set ensemble = True on a kernel."
         )
+    cause = _proposal_cause(subject)
     if score.tests == BALANCE:
-        return Failure(
-            BALANCE,
+        return (
             f"Detailed balance fails: probability flows in a circle between {score.about} {z}, "
-            "though no change of the target was seen. "
-            + (
-                _proposal_cause(subject)
-                or "A rotation, a persistent direction or updates in a fixed order do that. If it "
-                "is meant, the kernel must not claim reversible = True."
-            ),
+            f"though no change of the target was seen. {cause or _CIRCLING}"
         )
-    cause = _proposal_cause(subject) or _general(subject)
     broken = "Detailed balance and invariance fail" if reversible else "Invariance fails"
-    return Failure(
-        INVARIANCE,
+    return (
         f"{broken}: from exact draws, {score.about} {'rises' if score.z > 0 else 'falls'} {z}, so "
-        f"the chains would settle on the wrong distribution. {cause}",
+        f"the chains would settle on the wrong distribution. {cause or _general(subject)}"
     )
 
 

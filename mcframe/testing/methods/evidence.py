@@ -9,6 +9,8 @@ from scipy.special import bdtr, bdtrc, ndtri
 from mcframe.core.types import Array
 
 FALSE_ALARMS = 1e-5  # the most that a whole check may raise on a component that is right
+# Of those, the part that goes to plain use, and the part that all further uses share.
+PLAIN_ALARMS, FURTHER_ALARMS = 0.9 * FALSE_ALARMS, 0.1 * FALSE_ALARMS
 FEWEST_DRAWS = 1000
 
 # A sum of independent symmetric terms, over the root of the sum of their squares, has a tail at

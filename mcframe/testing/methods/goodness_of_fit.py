@@ -3,6 +3,7 @@
 import attrs
 import numpy as np
 from numpy.random import Generator
+from scipy import stats
 from scipy.special import expit, softmax
 
 from mcframe.core import points
@@ -110,12 +111,10 @@ def normalization(rng: Generator, distribution: Distribution, draws: int) -> Exp
     size, spread = len(centre), (high - low) / 2
     white = np.clip((sample - centre) / spread, -4, 4)
     factor = spread[:, None] * np.linalg.cholesky(white.T @ white / 4096 + 1e-6 * np.eye(size))
-    inverse = np.linalg.inv(factor)
-    constant = np.log(np.diag(factor)).sum() + size * np.log(2 * np.pi) / 2
+    normal = stats.multivariate_normal(centre, stats.Covariance.from_cholesky(factor))
 
     def log_ratio(u: Array) -> Array:
-        log_g = -0.5 * (((u - centre) @ inverse.T) ** 2).sum(axis=1) - constant
-        return np.asarray(view.log_density(u) - log_g)
+        return np.asarray(view.log_density(u) - normal.logpdf(u))
 
     def run(scale: int) -> list[Score]:
         n = draws * scale

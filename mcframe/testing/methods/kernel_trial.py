@@ -1,5 +1,8 @@
 """The check of a kernel on one target: untuned, and then tuned."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import attrs
 import numpy as np
 from numpy.random import Generator
@@ -15,23 +18,34 @@ from mcframe.testing.distributions import check_distribution
 from mcframe.testing.fixtures.battery import narrower_domain
 from mcframe.testing.fixtures.exact import Temperable
 from mcframe.testing.fixtures.exact_draws import WithGradient
-from mcframe.testing.methods.balance import balance
+from mcframe.testing.fixtures.uses import Case
+from mcframe.testing.methods.balance import INVARIANCE, balance, invariance
 from mcframe.testing.methods.causes import explain, propose, refuse_clipping
 from mcframe.testing.methods.chain_independence import sharing
 from mcframe.testing.methods.evidence import FEWEST_DRAWS, Score, convict
 from mcframe.testing.methods.goodness_of_fit import DENSITY, INDEPENDENCE
-from mcframe.testing.methods.pilot import FirstSteps, first_step, fly
+from mcframe.testing.methods.pilot import FirstSteps, first_step, pilot_run
 from mcframe.testing.methods.subject import Subject
 from mcframe.testing.report import Failure
 
 _MOST_DRAWS = 2_000_000
 _BUDGET = 12_000_000  # steps times their cost, which is 6 for one evaluation in one dimension
+_CASE_SHARE = 24  # each further use gets this many times fewer steps than plain use
+_FEWEST_CASE_STEPS = 4000
 _FIXED_CHAINS = 512
 _PATIENCE = 6  # how many times longer a warm-up is made before its kernel is blamed
 
 
 class UnsuitedError(Exception):
     """A target of the battery is not one that the component was made for."""
+
+
+class Passed(NamedTuple):
+    """A kernel that kept the target `name` in plain use, in a test of so many steps."""
+
+    name: str
+    subject: Subject
+    draws: int
 
 
 @attrs.define
@@ -43,6 +57,8 @@ class Examiner:
         choosing: Whether a target on which the kernel cannot work is left out, and not a failure.
         stage: Which of the two is being tested, as words for a report.
         balanced: Whether detailed balance was tested on all so far.
+        passed: The kernel on each target so far. It is the tuned copy only where the chains did
+            not move before tuning, since tuning may rely on the target's staying as it is.
     """
 
     rng: Generator
@@ -53,29 +69,30 @@ class Examiner:
     choosing: bool = False
     stage: str = ""
     balanced: bool = True
+    passed: list[Passed] = attrs.Factory(list)
 
-    def run(self, kernel: Kernel, target: Distribution) -> list[str]:
+    def run(self, name: str, kernel: Kernel, target: Distribution) -> list[str]:
         """Lines on what was tested. It raises a `Failure`, or what the kernel raises."""
-        self.stage, lines, stuck = "", [], False
+        self.stage, lines, moving = "", [], []
         subject, state = self._begin(kernel, target)
-        parts = 2 if subject.plan.tunes else 1
-        try:
-            lines.append(self._test(subject, state, parts))
-        except Failure as failure:
-            if failure.failed != "movement" or not (subject.plan.tunes or self.choosing):
-                raise
-            if not subject.plan.tunes:
-                raise UnsuitedError("The chains do not move.") from failure
-            lines.append("before tuning, the chains do not move.")
-            stuck = True
-        if subject.plan.tunes:
-            self.stage = ", once tuned"
+        stages = ("", ", once tuned") if subject.plan.tunes else ("",)
+        for stage in stages:
+            self.stage = stage
+            if stage:
+                subject, state = self._tune(subject)
             try:
-                lines.append(f"once tuned, {self._test(*self._tune(subject), parts)}")
+                draws, line = self._test(subject, state, len(stages))
             except Failure as failure:
-                if failure.failed == "movement" and self.choosing and stuck:
+                is_last = stage == stages[-1]
+                if failure.failed != "movement" or (is_last and (moving or not self.choosing)):
+                    raise
+                if is_last:
                     raise UnsuitedError("The chains do not move.") from failure
-                raise
+                lines.append("before tuning, the chains do not move.")
+            else:
+                lines.append(f"once tuned, {line}" if stage else line)
+                moving.append(Passed(name, subject, draws))
+        self.passed.append(moving[0])
         return lines
 
     def _begin(self, kernel: Kernel, target: Distribution) -> tuple[Subject, State]:
@@ -115,23 +132,46 @@ class Examiner:
             # A kernel with a setting for each chain takes only the batch that it was tuned on.
             return tuned(_FIXED_CHAINS)
 
-    def _test(self, subject: Subject, state: State, parts: int) -> str:
+    def _test(self, subject: Subject, state: State, parts: int) -> tuple[int, str]:
+        """Test with one of so many `parts` of the steps. It gives all the steps, and a line."""
         kernel = subject.kernel
-        pilot = fly(subject, state)
+        pilot = pilot_run(subject, state)
         refuse_clipping(subject)
         reversible = kernel.reversible if self.reversible is None else self.reversible
         self.balanced &= reversible
-        draws = (self.draws or self._affordable(subject, pilot)) // parts
-        proven = _proven(subject, draws, self.alpha / parts, reversible=reversible)
-        if proven and subject.warm_up and self.warm_up is None:
-            # The kernel's own figure is only a guess at what this target needs.
-            subject.warm_up *= _PATIENCE
-            proven = _proven(subject, _PATIENCE * draws, self.alpha / parts, reversible=reversible)
+        whole = self.draws or self._affordable(subject, pilot)
+        draws, alpha = whole // parts, self.alpha / parts
+        proven = self._patiently(
+            subject, lambda times: _proven(subject, times * draws, alpha, reversible=reversible)
+        )
         if proven:
             _require_sound_target(subject, draws)
             raise explain(subject, proven, reversible=reversible)
         frozen = f" It never moved {', '.join(pilot.frozen[:8])}." if pilot.frozen else ""
-        return f"{subject.steps:,} steps, of which {pilot.moved:.1%} moved.{frozen}"
+        return whole, f"{subject.steps:,} steps, of which {pilot.moved:.1%} moved.{frozen}"
+
+    def run_case(self, plain: Passed, make: Callable[..., Case], alpha: float) -> str:
+        """Test invariance in a further use. It raises a `Failure`, or what the kernel raises."""
+        subject = plain.subject.under(make(self.rng, plain.subject.distribution))
+        steps = max(plain.draws // _CASE_SHARE, _FEWEST_CASE_STEPS)
+        proven = self._patiently(
+            subject, lambda times: convict([invariance(subject, times * steps)], alpha)
+        )
+        if proven:
+            about, z = proven[0].about, abs(proven[0].z)
+            raise Failure(INVARIANCE, f"From exact draws, {about} changes (z = {z:.1f}).")
+        return "Invariance holds."
+
+    def _patiently(self, subject: Subject, test: Callable[[int], list[Score]]) -> list[Score]:
+        """The scores that `test(1)` proves, unless a longer warm-up with more steps clears them.
+
+        A kernel's own figure for its warm-up is only a guess at what this target needs.
+        """
+        proven = test(1)
+        if not (proven and subject.warm_up and self.warm_up is None):
+            return proven
+        subject.warm_up *= _PATIENCE
+        return test(_PATIENCE)
 
     def _affordable(self, subject: Subject, pilot: FirstSteps) -> int:
         """The default steps. They go by counts, as the same seed must give the same verdict."""

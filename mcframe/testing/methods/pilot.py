@@ -33,7 +33,7 @@ def first_step(subject: Subject) -> tuple[State, State]:
     return before, subject.step(before)
 
 
-def fly(subject: Subject, state: State) -> FirstSteps:
+def pilot_run(subject: Subject, state: State) -> FirstSteps:
     """Step on from `state`, and fail a kernel that is stale, unrepeatable or stuck."""
     _require_repeatable(subject, state)
     x, caches = subject.own(state.position), _gradient_fields(subject, state)

@@ -1,5 +1,6 @@
 """A kernel on a distribution, ready to be stepped from exact draws."""
 
+import copy
 from typing import Any
 
 import attrs
@@ -13,16 +14,16 @@ from mcframe.core.kernel import Kernel
 from mcframe.core.state import State
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
-from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.mapped_view import view_for
-from mcframe.evaluation.views import TargetView
+from mcframe.evaluation.views import TargetView, View
 from mcframe.kernels.tempering.parallel_tempering import ParallelTempering, at_equilibrium
 from mcframe.kernels.tempering.replica_exchange import ReplicaExchange
 from mcframe.samplers.mcmc.burn_in import BurnInLoop, checked
 from mcframe.samplers.mcmc.phases import BurnIn
 from mcframe.testing.fixtures.exact import Temperable
 from mcframe.testing.fixtures.exact_draws import WithGradient, exact_draws
+from mcframe.testing.fixtures.uses import Case
 from mcframe.testing.methods.features import Features
 from mcframe.testing.report import Failure
 
@@ -38,7 +39,7 @@ class _ShortBurnIn(BurnIn):
 
 
 def _copied(state: State) -> State:
-    """A sampler never looks at a state again, so a kernel may get away with writing into it."""
+    """A copy for a kernel to write into, as it may: a sampler never reads an old state again."""
     result = object.__new__(type(state))
     names = [field.name for field in attrs.fields(type(state))]
     for name in (*names, *getattr(state, "__dict__", ())):
@@ -55,6 +56,7 @@ class Subject:
     state gets the warm-up that its kernel's plan asks for.
 
     Attributes:
+        view: The plain distribution, in the kernel's coordinates.
         chains: The one size of batch that the kernel takes, if there is only one.
         warm_up: The steps after `start` that bring hidden state to equilibrium.
         steps: The steps taken so far, by all chains together.
@@ -71,28 +73,47 @@ class Subject:
     ) -> None:
         self.rng, self.kernel, self.distribution, self.chains = rng, kernel, distribution, chains
         self.evaluator, self.steps = Evaluator(distribution), 0
-        self.view = view_for(kernel, TargetView(self.evaluator))
+        plain = TargetView(self.evaluator)
+        self.view = view_for(kernel, plain)
         self._exact = isinstance(distribution, Temperable) and isinstance(
             kernel, ParallelTempering | ReplicaExchange
         )
         self.plan = plan_of(kernel, self.view)
         needed = 0 if self._exact else self.plan.warm_up
         self.warm_up: int = needed if warm_up is None else warm_up
+        self._enter(Case(lambda n: plain, lambda n: exact_draws(rng, distribution, n)))
+
+    def under(self, case: Case) -> "Subject":
+        """The same kernel on a tempered or conditioned form of the distribution."""
+        result = copy.copy(self)
+        result._enter(case)  # noqa: SLF001
+        return result
+
+    def _enter(self, case: Case) -> None:
+        self._case = case
         x = self.draw(_RANKED_DRAWS)
-        log_density = (
-            self.view.log_density(x) if capabilities_of(distribution).has_density else None
-        )
+        log_density = self._target(x).log_density(x) if self.view.has_density else None
         if log_density is not None and not np.isfinite(log_density).all():
             where = points.describe(self.own(x), int(np.argmin(log_density)))
             raise InputError(
-                f"{type(distribution).__name__} drew {where}, where its density is zero or NaN. "
-                "Its draws and its density must agree."
+                f"{type(self.distribution).__name__} drew {where}, where its density is zero or "
+                "NaN. Its draws and its density must agree."
             )
-        self.features = Features(rng, self.own(x), log_density)
+        self.features = Features(self.rng, self.own(x), log_density)
+
+    def _target(self, position: Points) -> View:
+        """What the kernel is handed, which may differ from one chain of `position` to the next."""
+        return view_for(self.kernel, self._case.view(points.count(position)))
+
+    def unstarted(self, position: Points) -> State:
+        """A bare state at `position`, in which the kernel has had no say."""
+        known = self.view.has_density
+        zeros = np.zeros(points.count(position))
+        return State(position, self._target(position).log_density(position) if known else zeros)
 
     def draw(self, n: int) -> Points:
         """Exact draws, in the kernel's coordinates."""
-        return points.read_only(self.view.inward(exact_draws(self.rng, self.distribution, n)))
+        return points.read_only(self.view.inward(self._case.draw(n)))
 
     def own(self, position: Points) -> Points:
         """`position` in the space's own coordinates."""
@@ -101,19 +122,26 @@ class Subject:
     def start(self, position: Points) -> State:
         """The kernel's state at `position`."""
         kernel: Any = self.kernel
+        view = self._target(position)
+
+        def draw_powered(powers: Array) -> Points:
+            assert isinstance(self.distribution, Temperable)
+            powers = powers / view.temperature
+            return view.inward(self.distribution.draw_powered(self.rng, powers, len(powers)))
+
         state = (
-            at_equilibrium(kernel, self.view, position, self._draw_powered)
+            at_equilibrium(kernel, view, position, draw_powered)
             if self._exact
-            else kernel.start(self.rng, self.view, position)
+            else kernel.start(self.rng, view, position)
         )
         return checked(state, position, kernel, "start")
 
     def step(self, state: State, steps: int = 1, rng: Generator | None = None) -> State:
         """The state `steps` steps later. The one given stays as it is."""
         self.steps += steps * len(state.log_density)
-        state = _copied(state)
+        state, view = _copied(state), self._target(state.position)
         for _ in range(steps):
-            state = self.kernel.step(rng or self.rng, self.view, state)
+            state = self.kernel.step(rng or self.rng, view, state)
         return state
 
     def measure(self, state: State) -> Array:
@@ -126,7 +154,7 @@ class Subject:
         x, space = self.own(after.position), self.distribution.space
         possible, actual = space.contains(x), after.log_density
         if self.view.has_density:
-            actual = self.view.log_density(after.position)
+            actual = self.unstarted(after.position).log_density
             possible = actual > -np.inf
         if not possible.all():
             raise Failure(
@@ -157,7 +185,3 @@ class Subject:
         while not tuner.finished(now):
             now = tuner.advance(self.rng, now)
         return now.kernel
-
-    def _draw_powered(self, powers: Array) -> Points:
-        assert isinstance(self.distribution, Temperable)
-        return self.view.inward(self.distribution.draw_powered(self.rng, powers, len(powers)))
