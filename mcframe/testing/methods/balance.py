@@ -30,7 +30,7 @@ _UNSEEN = 64.0
 
 
 class Layout(NamedTuple):
-    """The layout of an experiment."""
+    """How an experiment's chains are split into batches, and those into independent units."""
 
     batches: int
     units: int  # in each batch
@@ -99,7 +99,7 @@ def _smallest_ensemble(subject: Subject) -> int:
 
 
 class _Trial:
-    """Runs a plan, and sums the terms of each unit."""
+    """Steps the chains of a layout, and sums the terms of each independent unit."""
 
     def __init__(self, subject: Subject, plan: Layout, reversible: bool) -> None:
         self.subject, self.plan, self.reversible = subject, plan, reversible

@@ -1,4 +1,4 @@
-"""Deciding from many z scores, at a fixed rate of false alarms."""
+"""Multiple testing: a verdict from many z scores, at a fixed rate of false alarms."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -54,7 +54,7 @@ def critical(alpha: float, tails: int) -> float:
 
 
 def convict(experiments: Sequence[Experiment], alpha: float) -> list[Score]:
-    """The scores that prove a fault, worst first. If there is none, some do with chance `alpha`.
+    """The scores that show a fault, worst first. Under the null, any do with chance `alpha`.
 
     Half of `alpha` goes to a first look at every score. The other half goes to the worst score
     alone, if it is doubtful, on new and more draws (after Gandy and Scott 2020).

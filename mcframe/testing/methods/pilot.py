@@ -34,7 +34,7 @@ def first_step(subject: Subject) -> tuple[State, State]:
 
 
 def pilot_run(subject: Subject, state: State) -> FirstSteps:
-    """Step on from `state`, and fail a kernel that is stale, unrepeatable or stuck."""
+    """Step on from `state`, and fail a kernel that caches wrongly, ignores the seed or is stuck."""
     _require_repeatable(subject, state)
     x, caches = subject.own(state.position), _gradient_fields(subject, state)
     ranks, u = subject.features.coordinates, subject.measure(state)
