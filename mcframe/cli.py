@@ -109,6 +109,8 @@ def _kind_of(name: str) -> str:
     kinds = [kind for kind in KINDS if name in names[kind]]
     if not kinds:
         raise unknown_name("component", name, sorted(set().union(*names.values())))
+    if len(kinds) > 1 and "sampler" in kinds:  # A sampler has no check.
+        kinds.remove("sampler")
     if len(kinds) > 1:
         raise InputError(f"{name!r} is a {' and a '.join(kinds)}. Choose one with --kind.")
     return kinds[0]

@@ -73,7 +73,7 @@ class Quantile(Estimator):
 
     def _of(self, values: Array, trace: Trace, extra: Array | None = None) -> Estimate:
         weights = average.weights_of(trace)
-        extras = itertools.repeat(0.0) if extra is None else list(columns_of(extra))
+        extras: Any = itertools.repeat(0.0) if extra is None else list(columns_of(extra))
         results = [
             _quantile(column, level, weights, trace, more)
             for level in np.ravel(self.q)

@@ -164,8 +164,10 @@ def _unconstrained_base(evaluator: Any, space_map: Any) -> Any:
     )
 
 
-def _add(log_density: Array, log_jacobian: Array) -> Array:
+def _add(log_density: Array, log_jacobian: Any) -> Array:
     """Their sum. Where the map overflows, -inf + inf must stay impossible."""
+    if type(log_jacobian) is float:  # That of a linear map cannot overflow.
+        return log_density + log_jacobian if log_jacobian else log_density
     total: Array = np.fmax(log_density + log_jacobian, -np.inf)
     return total
 

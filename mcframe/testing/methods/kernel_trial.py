@@ -73,7 +73,7 @@ class Examiner:
 
     def run(self, name: str, kernel: Kernel, target: Distribution) -> list[str]:
         """Lines on what was tested. It raises a `Failure`, or what the kernel raises."""
-        self.stage, lines, moving = "", [], []
+        self.stage, lines, moving = "", [], list[Passed]()
         subject, state = self._begin(kernel, target)
         stages = ("", ", once tuned") if subject.plan.tunes else ("",)
         for stage in stages:

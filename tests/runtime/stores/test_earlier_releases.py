@@ -143,7 +143,7 @@ OTHERS = {
     "0.1.0/likelihood weighting": (changed("likelihood weighting", model=rainier()), "chance"),
     "0.1.0/rare event": (changed("rare event", distribution=st.norm([0, 0.1])), "chance"),
     "0.1.0/abc smc": (changed("abc smc", prior=st.norm(0.1, 2)), "chance"),
-    "0.1.0/abc by quantile": (changed("abc by quantile", summary=lambda y: y[:, 0]), "distance"),
+    "0.1.0/abc by quantile": (changed("abc by quantile", summary=lambda y: y[:, 0]), "simulator"),
     "0.1.0/abc by tolerance": (
         changed("abc by tolerance", distance=lambda y, observed: 2 * abs(y - observed)),
         "distance",
