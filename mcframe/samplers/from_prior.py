@@ -1,12 +1,17 @@
-"""What the samplers that start from the prior ask of a posterior."""
+"""What the samplers that start from the prior ask of it, and of a posterior."""
 
 from typing import Any
 
+from numpy.random import Generator
+
 from mcframe.core.errors import InputError
 from mcframe.core.target import Distribution, Target
+from mcframe.core.types import Points
+from mcframe.distributions.coverage import checked_draws
 from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.plugins.registry import resolve
+from mcframe.spaces.variables import cast
 
 
 def as_posterior(given: Any, sampler: str) -> Target:
@@ -33,7 +38,12 @@ def prior_of(evaluator: Evaluator) -> Distribution:
     return prior
 
 
-def outside_doubts(share: float) -> list[str]:
+def draw_from(rng: Generator, prior: Distribution, n: int) -> Points:
+    """`n` draws, checked against the prior's space and in its dtypes."""
+    return cast(prior.space, checked_draws(rng, prior, n))
+
+
+def outside_warnings(share: float) -> list[str]:
     """The warning for a prior whose own density is 0 at this share of its draws."""
     if share <= 0.01:
         return []

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
+import attrs
 import numpy as np
 from numpy.random import Generator
 
@@ -12,12 +13,19 @@ from mcframe.core.types import Array, Points
 from mcframe.distributions.coverage import checked_draws
 from mcframe.distributions.from_uniform import map_normals, normal_reach
 from mcframe.evaluation.evaluator import Evaluator
-from mcframe.evaluation.mapped_view import unconstrained
+from mcframe.evaluation.mapped_view import Mapped
 from mcframe.evaluation.views import TargetView
+from mcframe.spaces import Periodic
+from mcframe.transforms.inversion import NO_PULL_BACK
+from mcframe.transforms.linear import Linear
+from mcframe.transforms.space_map import SpaceMap
+from mcframe.transforms.transform import Composed, Image, Transform
 
 
 class Coordinates(ABC):
-    """A distribution as a function of z, `(n, dimension)`.
+    """A distribution as a function of flat real coordinates z, `(n, dimension)`.
+
+    The function need not be invertible, and so is no `Transform`: many z give the same integer.
 
     Attributes:
         normalized: Whether `log_density` integrates to 1.
@@ -46,11 +54,11 @@ class Coordinates(ABC):
 
     @property
     def angles(self) -> Array:
-        """Which coordinates are `Turns`."""
+        """Which coordinates are angles, measured in turns."""
         return np.zeros(self.dimension, dtype=bool)
 
 
-class Standard(Coordinates):
+class NormalScores(Coordinates):
     """Normal numbers, mapped through the distribution's `from_uniform`."""
 
     standard = True
@@ -73,63 +81,65 @@ class Standard(Coordinates):
         return np.asarray(((z < self._reach[0]) | (z > self._reach[1])).any(axis=1))
 
 
-class Scaled(Coordinates):
-    """The space's unconstrained coordinates, centred and scaled by their quartiles.
+class MappedPrior(Coordinates):
+    """The working coordinates of a map onto the distribution's space."""
 
-    They are then drawn in by asinh, so that a Gaussian can follow even a power-law tail.
-    """
-
-    def __init__(self, distribution: Distribution) -> None:
-        self._distribution, self._view = (
-            distribution,
-            unconstrained(TargetView(Evaluator(distribution))),
-        )
+    def __init__(self, distribution: Distribution, transform: Transform) -> None:
+        self._distribution, self._transform = distribution, transform
+        self._view = Mapped(TargetView(Evaluator(distribution)), transform)
         self.dimension, self.normalized = distribution.space.dimension, distribution.normalized
-        # Its own generator makes these the same in a resumed run.
-        u = self._view.inward(checked_draws(np.random.default_rng(0), distribution, 2000))
-        low, self._centre, high = np.quantile(u, [0.25, 0.5, 0.75], axis=0)
-        self._scale = np.where(high > low, (high - low) / 1.349, 1.0)
 
     def draw(self, rng: Generator, n: int) -> Array:
-        u = self._view.inward(checked_draws(rng, self._distribution, n))
-        result: Array = np.arcsinh((u - self._centre) / self._scale)
-        return result
+        return self._transform.inverse(checked_draws(rng, self._distribution, n))
 
     def log_density(self, z: Array) -> Array:
-        u = self._centre + self._scale * np.sinh(z)
-        log_slopes = np.logaddexp(z, -z) + np.log(self._scale / 2)
-        result: Array = np.fmax(self._view.log_density(u) + log_slopes.sum(axis=1), -np.inf)
-        return result
+        return self._view.log_density(z)
 
     def points(self, z: Array) -> Points:
-        return self._view.outward(self._centre + self._scale * np.sinh(z))[0]
-
-
-class Turns(Coordinates):
-    """Angles from `low` to `high`, as fractions of a turn. z and z + 1 are the same point."""
-
-    def __init__(self, distribution: Distribution, low: Array, high: Array) -> None:
-        self._distribution, self._evaluator = distribution, Evaluator(distribution)
-        self.dimension, self.normalized = distribution.space.dimension, distribution.normalized
-        self._low, self._period = low, np.broadcast_to(high - low, distribution.space.shape)
-
-    def draw(self, rng: Generator, n: int) -> Array:
-        x = checked_draws(rng, self._distribution, n)
-        return np.reshape((x - self._low) / self._period, (n, -1))
-
-    def log_density(self, z: Array) -> Array:
-        return np.asarray(self._evaluator.log_density(self.points(z)) + np.log(self._period).sum())
-
-    def points(self, z: Array) -> Points:
-        return self._low + self._period * (z % 1).reshape(len(z), *self._period.shape)
+        return self._transform.forward(z)[0]
 
     @property
     def angles(self) -> Array:
-        return np.ones(self.dimension, dtype=bool)
+        return np.full(self.dimension, isinstance(self._transform, Turns))
+
+
+@attrs.frozen(eq=False)
+class Turns(Transform):
+    """From fractions of a turn to the angles of `space`. z and z + 1 are the same point."""
+
+    space: Periodic
+
+    def forward(self, z: Array) -> Image:
+        period = np.broadcast_to(self.space.high - self.space.low, self.space.shape)
+        x = self.space.low + period * (z % 1).reshape(len(z), *period.shape)
+        return x, np.log(period).sum(), NO_PULL_BACK
+
+    def inverse(self, x: Array) -> Array:
+        return np.reshape((x - self.space.low) / (self.space.high - self.space.low), (len(x), -1))
+
+
+class Sinh(Transform):
+    """x = sinh(z), so that a Gaussian in z can follow even a power-law tail in x."""
+
+    def forward(self, z: Array) -> Image:
+        return np.sinh(z), (np.logaddexp(z, -z) - math.log(2)).sum(axis=1), NO_PULL_BACK
+
+    def inverse(self, x: Array) -> Array:
+        return np.asarray(np.arcsinh(x))
+
+
+def scaled_by_quartiles(distribution: Distribution) -> MappedPrior:
+    """The asinh of the unconstrained coordinates, once their quartiles have standardised them."""
+    to_space = SpaceMap(distribution.space)
+    # Its own generator makes these the same in a resumed run.
+    u = to_space.inverse(checked_draws(np.random.default_rng(0), distribution, 2000))
+    low, centre, high = np.quantile(u, [0.25, 0.5, 0.75], axis=0)
+    scale = np.where(high > low, (high - low) / 1.349, 1.0)
+    return MappedPrior(distribution, Composed((to_space, Linear(centre, scale), Sinh())))
 
 
 class Joined(Coordinates):
-    """Those of independent variables by name, side by side."""
+    """The coordinates of independent variables, side by side."""
 
     def __init__(self, parts: Mapping[str, Coordinates]) -> None:
         self._parts = parts

@@ -9,16 +9,17 @@ import attrs
 import numpy as np
 
 from mcframe.core.types import Array
-from mcframe.transforms.transform import Image, Transform
+from mcframe.transforms.inversion import QuickInverse
+from mcframe.transforms.transform import Image
 
 _POWERS = np.array([1.0, 0.01, 0.15, 0.3, 0.45, 0.6, 0.8, 1.25, 1.5, 2.0])
 _FEW = 3  # coordinates
 _EVIDENCE = 6.0  # the gain in log likelihood, over all effective draws, that a change must show
-_WORTHWHILE = 0.003  # the same for each draw
+_WORTHWHILE = 0.003  # the least gain for each draw
 
 
 @attrs.frozen(eq=False)
-class Marginal(Transform):
+class Marginal(QuickInverse):
     """A centre, a scale and a pair of powers for each of the coordinates in `columns`."""
 
     columns: Array
@@ -43,11 +44,7 @@ class Marginal(Transform):
 
         return x, np.add.reduce(log_slopes, axis=1), pull_back
 
-    def inverse(self, x: Array) -> Array:
-        return self.inverse_and_jacobian(x)[0]
-
     def inverse_and_jacobian(self, x: Array) -> tuple[Array, Array]:
-        """`inverse`, and `forward`'s log Jacobian there."""
         v = (x[:, self.columns] - self.centre) / self.scale
         power, size, z = np.where(v < 0, self.below, self.above), np.log1p(np.abs(v)), x.copy()
         z[:, self.columns] = self.centre + np.copysign(

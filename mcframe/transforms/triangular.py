@@ -12,10 +12,12 @@ import numpy as np
 
 from mcframe.core.types import Array
 from mcframe.statistics.resampling import kish
+from mcframe.transforms.inversion import NO_PULL_BACK, QuickInverse
+from mcframe.transforms.transform import Image
 
 _MOST_TERMS = 8  # in one quadratic
 _EVIDENCE = 15.0  # the gain in log likelihood, over all effective draws, that a term must show
-_WORTHWHILE = 0.01  # the same for each draw
+_WORTHWHILE = 0.01  # the least gain for each draw
 _REACH = 4.0  # standard deviations, beyond which a coordinate no longer changes another's scale
 _PAIRS_UP_TO = 32  # dimensions; beyond them only squares are tried, and no other products
 
@@ -25,7 +27,7 @@ class Row(NamedTuple):
 
     Attributes:
         mean_terms: Pairs `(m, 2)` of the columns of [s, 1], whose products the mean is made of.
-        scale_terms: The same for the log scale.
+        scale_terms: The pairs whose products the log scale is made of.
     """
 
     column: int
@@ -43,35 +45,37 @@ class Row(NamedTuple):
 
 
 @attrs.frozen(eq=False)
-class Triangular:
-    """The map from x to u. Both ways it also gives log |dx / du|."""
+class Triangular(QuickInverse):
+    """x = centre + sd · s, where each `Row` in turn sets one s = mean + z · exp(log scale)."""
 
     centre: Array
     sd: Array
     rows: tuple[Row, ...]
 
-    def inward(self, x: Array) -> tuple[Array, Array]:
-        """The u of `x`."""
+    def inverse_and_jacobian(self, x: Array) -> tuple[Array, Array]:
         s = _with_ones((x - self.centre) / self.sd)
-        u, log_jacobian = s[:, :-1].copy(), np.full(len(x), np.log(self.sd).sum())
+        z, log_jacobian = s[:, :-1].copy(), np.full(len(x), np.log(self.sd).sum())
         for row in self.rows:
             mean, log_scale = row.at(s)
-            u[:, row.column] = (s[:, row.column] - mean) * np.exp(-log_scale)
+            z[:, row.column] = (s[:, row.column] - mean) * np.exp(-log_scale)
             log_jacobian += log_scale
-        return u, log_jacobian
+        return z, log_jacobian
 
-    def outward(self, u: Array) -> tuple[Array, Array]:
-        """The x of `u`."""
-        s, log_jacobian = _with_ones(u), np.full(len(u), np.log(self.sd).sum())
+    def forward(self, z: Array) -> Image:
+        s, log_jacobian = _with_ones(z), np.full(len(z), np.log(self.sd).sum())
         for row in self.rows:
             mean, log_scale = row.at(s)
             s[:, row.column] = mean + s[:, row.column] * np.exp(log_scale)
             log_jacobian += log_scale
-        return self.centre + self.sd * s[:, :-1], log_jacobian
+        return self.centre + self.sd * s[:, :-1], log_jacobian, NO_PULL_BACK
 
 
 def fit_triangular(x: Array, weights: Array) -> Triangular:
-    """The best of three orders: as given, reversed, and with what the rest explain best last."""
+    """The map for weighted points `(n, d)`, in the best of three orders of the coordinates.
+
+    Those are the given order, its reverse, and the one that puts last the coordinates which the
+    others explain best.
+    """
     weights = weights / weights.sum()
     centre = weights @ x
     sd = np.sqrt(weights @ (x - centre) ** 2) + np.spacing(np.abs(centre))
@@ -86,6 +90,8 @@ def fit_triangular(x: Array, weights: Array) -> Triangular:
 
 
 class _Regressions:
+    """Weighted regressions of one column of the standardised points `s` on others."""
+
     def __init__(self, s: Array, weights: Array) -> None:
         self.s, self.weights, d = _with_ones(s), weights, s.shape[1]
         self.least = max(_WORTHWHILE, _EVIDENCE / kish(weights))
@@ -129,10 +135,9 @@ class _Regressions:
         """Forward selection, for a response with these `products` with the terms, and `square`."""
         chosen = list(given)
         for _ in range(_MOST_TERMS):
-            fitted = _solve(gram[np.ix_(chosen, chosen)], gram[chosen])
-            left = square - products[chosen] @ _solve(
-                gram[np.ix_(chosen, chosen)], products[chosen]
-            )
+            inner = gram[np.ix_(chosen, chosen)]
+            fitted = _solve(inner, gram[chosen])
+            left = square - products[chosen] @ _solve(inner, products[chosen])
             variances = gram.diagonal() - np.vecdot(fitted.T, gram[chosen].T)
             new = allowed & (variances > 1e-6 * gram.diagonal())
             explained = (products - products[chosen] @ fitted) ** 2 / np.where(
@@ -156,6 +161,6 @@ def _products(s: Array, terms: Array, reach: float | None = None) -> Array:
 
 
 def _solve(gram: Array, right: Array) -> Array:
-    """Of normal equations, which a ridge the size of rounding keeps from being singular."""
+    """Solve normal equations. A ridge the size of rounding keeps them from being singular."""
     ridge = 1e-13 * gram.diagonal() + np.finfo(float).tiny
     return np.asarray(np.linalg.solve(gram + np.diag(ridge), right))

@@ -5,13 +5,17 @@ from scipy import special, stats
 
 import mcframe as mc
 from mcframe.evaluation.evaluator import Evaluator
+from mcframe.kernels.metropolis_hastings import accept
 from mcframe.samplers.nested import engine, levels
 from mcframe.samplers.nested.check import check
 from mcframe.samplers.nested.markov_steps import AnnealedProposal, MarkovSteps
 from mcframe.samplers.nested.model import PosteriorInCoordinates
-from mcframe.samplers.nested.proposal import Blend, Chart, Fit
+from mcframe.samplers.nested.proposal import Blend, Fit, gaussianized
 from mcframe.samplers.nested.trial import ProposalTrial
 from mcframe.statistics.mixtures.student import GAUSSIAN, StudentMixture
+from mcframe.transforms.inversion import invert
+from mcframe.transforms.marginal import Marginal
+from mcframe.transforms.transform import IDENTITY
 from tests.chains import assert_near
 from tests.science import PROBLEMS
 
@@ -153,9 +157,9 @@ def test_markov_steps_go_on_where_mixtures_fail(monkeypatch):
 def trial_of_a_gaussian(rng, sd, length=0, n=4000):
     """Draws for the bell from a Gaussian at its mean, whose right `sd` is 0.196."""
     posterior = mc.Posterior(NORMALS, bell, vectorized=True)
-    model = PosteriorInCoordinates(posterior, Evaluator(posterior))
+    model = PosteriorInCoordinates(Evaluator(posterior))
     mixture = StudentMixture.of([1], [[MEAN, MEAN]], [np.array(sd)], GAUSSIAN, twins=False)
-    fit = Fit(mixture, Chart(model.angles))
+    fit = Fit(mixture, IDENTITY)
     proposal = AnnealedProposal(Blend((fit,), np.array([1, 1e-300])), MarkovSteps(fit), length)
     return model, ProposalTrial(proposal, *proposal.draw(rng, model, n))
 
@@ -175,15 +179,31 @@ def test_annealed_weights_are_unbiased_and_more_even():
     assert annealed.effective > 1.5 * plain.effective
 
 
+def test_markov_steps_leave_a_skewed_target_invariant():
+    # Components of very different sizes, in a curved map, make every Hastings term matter.
+    rng, gamma = np.random.default_rng(0), stats.gamma([2, 5])
+    mixture = StudentMixture.of([1, 2], [[1, 3], [3, 6]], np.array([[0.3, 0.5], [2, 3]]), 6)
+    marginal = Marginal(np.array([0]), *np.array([[2.0], [1.0], [1.0], [0.3]]))
+    steps, z = MarkovSteps(Fit(mixture, marginal)), gamma.rvs((20_000, 2), random_state=rng)
+    for _ in range(10):
+        y, hastings = steps.propose(rng, z)
+        moved = accept(rng, (gamma.logpdf(y) - gamma.logpdf(z)).sum(axis=1) + hastings)
+        z[moved] = y[moved]
+    assert moved.mean() > 0.2
+    assert stats.kstest(gamma.cdf(z), "uniform").pvalue.min() > 1e-4
+    # A single chain makes only one of the two kinds of move.
+    assert np.isfinite(steps.propose(rng, z[:1])[1]).all()
+
+
 def test_a_straightened_fit_follows_a_bend_and_a_funnel_with_the_density_that_it_claims():
     rng = np.random.default_rng(0)
     z = rng.standard_normal((4000, 3))
     z[:, 0] = z[:, 2] ** 2 + 0.1 * z[:, 0]
     z[:, 1] *= np.exp(z[:, 2])
-    chart = Chart(np.zeros(3, dtype=bool)).straightened(rng, z, np.ones(4000))
-    u, log_jacobian = chart.inward(z)
-    assert np.allclose(chart.outward(u)[0], z)
-    assert np.allclose(chart.outward(u)[1], log_jacobian)
+    transform = gaussianized(rng, IDENTITY, z, np.ones(4000))
+    u, log_jacobian = invert(transform, z)
+    assert np.allclose(transform.forward(u)[0], z)
+    assert np.allclose(transform.forward(u)[1], log_jacobian)
     fitted = stats.multivariate_normal(u.mean(axis=0), np.cov(u.T)).logpdf(u) - log_jacobian
     true = (
         stats.norm.logpdf(z[:, 2])

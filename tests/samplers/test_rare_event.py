@@ -4,10 +4,11 @@ import pytest
 from scipy import special, stats
 
 import mcframe as mc
-from mcframe.samplers.prior_coordinates import Standard
+from mcframe.samplers.importance_proposals import DefensiveMixture
+from mcframe.samplers.prior_coordinates import NormalScores
 from mcframe.samplers.rare_event import cross_entropy
 from mcframe.samplers.rare_event.gaussians import gaussians
-from mcframe.samplers.rare_event.marginals import Marginals
+from mcframe.samplers.rare_event.histograms import Histograms
 from tests.chains import assert_near
 
 NORMAL, NORMALS = stats.norm(), stats.multivariate_normal(np.zeros(20))
@@ -88,9 +89,10 @@ def test_subset_simulation_takes_over_from_a_failed_ascent(monkeypatch):
 
 
 def test_a_review_sends_back_a_proposal_that_misses_a_region():
-    frame, rng = Standard(mc.BoxMuller()), np.random.default_rng(0)
+    frame, rng = NormalScores(mc.BoxMuller()), np.random.default_rng(0)
     right = gaussians(np.ones(1), np.array([[6.0, 0]]), np.ones((1, 2)))
-    found = cross_entropy.CrossEntropySearch(((1.0, right),), 6.0, np.log(2e-9), outcome="found")
+    proposal = DefensiveMixture((right,), np.array([0.95, 0.05]))
+    found = cross_entropy.CrossEntropySearch(proposal, 6.0, np.log(2e-9), outcome="found")
     witnesses = np.array([[6.1, 0.0]] * 9 + [[-6.1, 0.0]])
     assert cross_entropy.reviewed(rng, found, frame, witnesses[:9]).outcome == "confirmed"
     repaired = cross_entropy.reviewed(rng, found, frame, witnesses)
@@ -100,7 +102,7 @@ def test_a_review_sends_back_a_proposal_that_misses_a_region():
 
 def test_the_histograms_draw_from_their_own_density():
     rng = np.random.default_rng(0)
-    law = Marginals.of(rng.gamma(3, size=(999, 1)), rng.random(999))
+    law = Histograms.of(rng.gamma(3, size=(999, 1)), rng.random(999))
     grid = np.linspace(-5, 40, 400_001)
     below = np.cumsum(np.exp(law.log_density(grid[:, None]))) * (grid[1] - grid[0])
     assert below[-1] == pytest.approx(1, abs=1e-3)

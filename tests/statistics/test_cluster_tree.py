@@ -4,6 +4,7 @@ from scipy import stats
 
 from mcframe.statistics.mixtures.cluster_tree import fit_cloud
 from mcframe.statistics.mixtures.student import GAUSSIAN, StudentMixture
+from mcframe.statistics.mixtures.student_fit import grown
 
 
 @pytest.mark.parametrize("dimension", [1, 3, 20])
@@ -43,3 +44,20 @@ def test_many_gaussians_have_scipys_density():
     fit = StudentMixture.of(weights, centres, np.full((50, 3), sd), GAUSSIAN, twins=False)
     expected = stats.norm.pdf(x[:, None], centres, sd).prod(axis=2) @ weights
     assert np.allclose(fit.log_density(x), np.log(expected), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("limit", "size"),
+    [
+        ({}, 4),
+        ({"rounds": 1}, 2),
+        ({"most_components": 3}, 2),
+        ({"draws_per_component": 501}, 2),
+        ({"most_dimensions": 1}, 1),
+    ],
+)
+def test_a_mixture_grows_along_a_curved_ridge_up_to_each_limit(limit, size):
+    x = np.random.default_rng(0).normal(size=(2, 1000, 2))
+    x[..., 1] = x[..., 0] ** 2 + 0.1 * x[..., 1]
+    one = StudentMixture.of([1], [[0, 1]], [np.ones(2)], 6)
+    assert grown(one, x, 2000, 20, **{"most_components": 4, "rounds": 5} | limit).size == size

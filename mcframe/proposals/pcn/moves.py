@@ -12,13 +12,18 @@ from mcframe.core.types import Array
 from mcframe.statistics.mixtures.student import StudentMixture, log_sum
 
 
+def _term_given(rng: Generator, terms: Array) -> tuple[Array, Array]:
+    """A draw of the term that gave each point, from the logs `(terms, n)` of all; and log q."""
+    log_density = log_sum(terms)
+    ends = np.exp(terms[:-1] - log_density).cumsum(axis=0)
+    return (ends < rng.random(len(log_density))).sum(axis=0), log_density
+
+
 def _explained(rng: Generator, fit: StudentMixture, x: Array) -> tuple[Array, Array, Array, Array]:
-    """A draw of the component and the spread given x; with s·z, and log q(x)."""
+    """A draw of the component and the spread s given x, followed by s·z and log q(x)."""
     white, rows = fit.whiten(x), np.arange(len(x))
     squares = np.vecdot(white, white)
-    terms = fit.log_terms(squares)
-    log_density = log_sum(terms)
-    own = (np.exp(terms[:-1] - log_density).cumsum(axis=0) < rng.random(len(x))).sum(axis=0)
+    own, log_density = _term_given(rng, fit.log_terms(squares))
     components, freedom = own % fit.size, fit.freedom[own]
     chosen = 0 if fit.size == 1 else (components, rows)
     spread = np.sqrt((freedom + squares[chosen]) / rng.chisquare(freedom + fit.dimension))
@@ -58,3 +63,16 @@ def walk(rng: Generator, fit: StudentMixture, x: Array, step: Array) -> tuple[Ar
     """A symmetric step in the shape of a component. It frees a chain where q is far too low."""
     components = fit.cumulative.searchsorted(rng.random(len(x))) % fit.size
     return x + step[:, None] * fit.noise(rng, components), np.zeros(len(x))
+
+
+def local_walk(rng: Generator, fit: StudentMixture, x: Array, step: Array) -> tuple[Array, Array]:
+    """A random-walk step in the shape of a component that is chosen by its density at x.
+
+    Unlike `walk`, it suits a mixture whose components differ widely in size. The Hastings term is
+    the log of the chance of the same choice at y, less that at x.
+    """
+    here = fit.log_terms(fit.squares(x))
+    own, log_density = _term_given(rng, here)
+    y = x + step[:, None] * fit.noise(rng, own % fit.size)
+    there = fit.log_terms(fit.squares(y))
+    return y, (there - here)[own, np.arange(len(x))] + log_density - log_sum(there)

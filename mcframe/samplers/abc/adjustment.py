@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from mcframe.adaptation import angle_cuts as charts
+from mcframe.adaptation import angle_cuts
 from mcframe.core import points
 from mcframe.core.types import Array, Points
 from mcframe.spaces import Space
@@ -61,7 +61,7 @@ def adjust(
     offsets, mean = offsets[:, varies] / sd[varies], mean[varies] / sd[varies]
     centred = offsets - mean
     precision = np.linalg.pinv((weights * centred.T) @ centred, rcond=1e-10, hermitian=True)
-    centred_space = charts.centred(space, x, weights)  # no line fits a peak that is cut in two
+    centred_space = angle_cuts.centred(space, x, weights)  # no line fits a peak that is cut in two
     arrays, effect = dict(points.by_name(x)), math.nan
     for name, part in variables_of(centred_space).items():
         values = arrays[name]
@@ -70,10 +70,8 @@ def adjust(
         inside = points.all_per_point(np.isfinite(u))
         u = np.where(inside[:, None], u, np.median(u[inside], axis=0) if inside.any() else 0)
         moved = u - offsets @ (precision @ ((weights * centred.T) @ (u - weights @ u)))
-        (old_mean, old_sd), (new_mean, new_sd) = (
-            _mean_and_sd(u, before),
-            _mean_and_sd(moved, weights),
-        )
+        old_mean, old_sd = _mean_and_sd(u, before)
+        new_mean, new_sd = _mean_and_sd(moved, weights)
         change = np.maximum(np.abs(new_mean - old_mean), np.abs(new_sd - old_sd))
         free = np.ptp(u, axis=0) > 0
         effect = float(np.fmax.reduce(change[free] / old_sd[free], initial=effect))

@@ -12,6 +12,8 @@ from mcframe.core.types import Array
 from mcframe.samplers.abc.coordinates import FlatPrior
 from mcframe.samplers.abc.thin_tails import Stretches
 from mcframe.statistics.mixtures.student_fit import flattened
+from mcframe.transforms.inversion import NO_PULL_BACK, QuickInverse
+from mcframe.transforms.transform import Image
 
 _SKEWED = 1.25  # one tail's length over the other's; for the log of an exponential it is 1.8
 _LEAST_FALL = 0.5  # of the log prior density along the long tail, if it is the prior that ends it
@@ -19,8 +21,10 @@ _MOST_GROWTH = 2.0  # of the log of dy/du along the short tail
 
 
 @attrs.frozen(eq=False)
-class BoxCox:
+class BoxCox(QuickInverse):
     """y = (exp(λ (u - origin)) - 1) / λ on each axis: Box and Cox's (1964) map of exp(u).
+
+    `forward` goes from y to u, and gives NaN where y is beyond the bound -1 / λ.
 
     Attributes:
         origin: `(d,)`.
@@ -45,17 +49,13 @@ class BoxCox:
         slopes = np.minimum(fall / np.abs(long), _MOST_GROWTH / np.abs(short))
         return cls(middle, np.where(leans, np.sign(short) * slopes, 0))
 
-    def forward(self, u: Array) -> tuple[Array, Array]:
-        """The coordinates y of `u`, which is `(n, d)`, and log |dy/du|."""
-        offsets = u - self.origin
-        return _bent(offsets, self.powers), offsets @ self.powers
+    def forward(self, z: Array) -> Image:
+        offsets = np.where(self.powers, np.log1p(z * self.powers) / self.powers, z)
+        return self.origin + offsets, -offsets @ self.powers, NO_PULL_BACK
 
-    def inverse(self, y: Array) -> tuple[Array, Array]:
-        """The coordinates u of those rows of `y` that are within the bounds, and which they are."""
-        within = np.asarray((y * self.powers > -1).all(axis=1))
-        y = y[within]
-        offsets = np.where(self.powers, np.log1p(y * self.powers) / self.powers, y)
-        return self.origin + offsets, within
+    def inverse_and_jacobian(self, x: Array) -> tuple[Array, Array]:
+        offsets = x - self.origin
+        return _bent(offsets, self.powers), -offsets @ self.powers
 
     def carried(self, stretches: Stretches) -> Stretches:
         """Stretches that reach about as far in y as these do in u."""

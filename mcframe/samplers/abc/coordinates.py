@@ -10,18 +10,14 @@ from mcframe.core.types import Array, Points
 from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.samplers.abc.distance import robust_scale
+from mcframe.samplers.from_prior import draw_from
+from mcframe.samplers.prior_coordinates import Coordinates
 from mcframe.spaces import Interval, Real, Space
 from mcframe.spaces.dequantized import rounded, spread
-from mcframe.spaces.variables import as_batch, batch_of, cast, variables_of
+from mcframe.spaces.variables import batch_of, variables_of
 
 
-def draw_from(prior: Distribution, rng: Generator, n: int) -> Points:
-    """`n` draws, checked against the prior's space."""
-    space = prior.space
-    return cast(space, as_batch(space, prior.draw(rng, n), n, f"{type(prior).__name__}.draw"))
-
-
-class FlatPrior:
+class FlatPrior(Coordinates):
     """A continuous variable is unconstrained; an integer k is spread evenly over k ± 1/2.
 
     So integers can be correlated with the rest, and the density of a proposal is still exact.
@@ -35,7 +31,7 @@ class FlatPrior:
                 f"AbcSmc needs the prior's density for its weights, and {type(prior).__name__} "
                 "has none. Define log_density(x), or use AbcRejection."
             )
-        self.prior = prior
+        self.prior, self.normalized, self.dimension = prior, prior.normalized, prior.space.dimension
         self.parts = dict(variables_of(prior.space))
         for name, part in self.parts.items():
             if not part.continuous and np.dtype(part.dtype).kind not in "biu":
@@ -46,27 +42,28 @@ class FlatPrior:
         self._evaluator = Evaluator(prior)
         # A generator of its own gives a resumed run the same coordinates.
         rng = np.random.default_rng(0)
-        sample = draw_from(prior, rng, 1000)
+        sample = draw_from(rng, prior, 1000)
         for name, part in variables_of(prior.space).items():
             if _fills_a_box(part, points.by_name(sample)[name]):
                 self.parts[name] = Real(part.shape)
         with np.errstate(all="ignore"):
-            self.widths = robust_scale(self.inward(rng, sample))
+            self.widths = robust_scale(self.coordinates_of(rng, sample))
 
     def draw(self, rng: Generator, n: int) -> Array:
-        """`n` draws `(n, d)`."""
-        return self.inward(rng, draw_from(self.prior, rng, n))
+        return self.coordinates_of(rng, draw_from(rng, self.prior, n))
 
-    def inward(self, rng: Generator, x: Points) -> Array:
+    def coordinates_of(self, rng: Generator, x: Points) -> Array:
         """Coordinates for `x`, which for an integer are random."""
         return spread(rng, self.parts, points.by_name(x), {})
 
-    def log_density(self, u: Array) -> Array:
-        """The log density `(n,)` of these coordinates."""
-        x, log_jacobian = self.outward(u)
+    def log_density(self, z: Array) -> Array:
+        x, log_jacobian = self._rounded(z)
         return np.asarray(np.fmax(self._evaluator.log_density(x) + log_jacobian, -np.inf))
 
-    def outward(self, u: Array) -> tuple[Points, Array]:
+    def points(self, z: Array) -> Points:
+        return self._rounded(z)[0]
+
+    def _rounded(self, u: Array) -> tuple[Points, Array]:
         """The points at `u`, and the log Jacobian: `-inf` where an integer's type overflows."""
         arrays, log_jacobian = rounded(self.parts, u, {})
         for name, part in self.parts.items():

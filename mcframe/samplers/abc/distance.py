@@ -62,7 +62,7 @@ class Distance:
             distances[usable] = InBatches(partial(self._call, self.function))(summaries[usable])
         return distances
 
-    def doubt(self, summaries: Array, distances: Array) -> str:
+    def mixing_warning(self, summaries: Array, distances: Array) -> str:
         """The warning for a user's distance that gave these values by mixing the rows."""
         if self.function is None or not mixes_rows(
             lambda one: self(summaries[one], np.ones(1))[:, None], distances[:, None]

@@ -15,14 +15,15 @@ from mcframe.core.types import Array, Points
 from mcframe.distributions.accepting import entries
 from mcframe.runtime.recorder import Draws
 from mcframe.runtime.store.identity import MismatchError
-from mcframe.samplers.abc.coordinates import draw_from
 from mcframe.samplers.abc.distance import Distance, robust_scale
-from mcframe.samplers.abc.final_trace import adjusted_trace, trace_doubts
+from mcframe.samplers.abc.final_trace import adjusted_trace, run_warnings
 from mcframe.samplers.abc.observed import build_simulator
 from mcframe.samplers.abc.options import AbcSampler, fixed_scale
-from mcframe.samplers.abc.population import Population, Shortlist, join
+from mcframe.samplers.abc.population import Population, Shortlist
 from mcframe.samplers.abc.repetition import find_repetition
 from mcframe.samplers.abc.stage import Progress, ToleranceStage
+from mcframe.samplers.from_prior import draw_from
+from mcframe.samplers.independent.stream import in_rows
 from mcframe.samplers.loop.engine import Context, Earlier, Engine
 
 PILOT = 1024  # simulations, from which the summaries' scales are taken
@@ -64,7 +65,7 @@ class AbcEngine(Engine[Progress]):
 
     def propose(self, rng: Generator, stage: ToleranceStage, n: int) -> tuple[Points, Array]:
         """`n` points to simulate at, and their coordinates."""
-        return draw_from(self.sampler.prior, rng, n), np.empty((n, 0))
+        return draw_from(rng, self.sampler.prior, n), np.empty((n, 0))
 
     def log_weights(self, stage: ToleranceStage, population: Population) -> Array | None:
         """The weights of points that `stage` proposed, or None if they are equal."""
@@ -90,7 +91,7 @@ class AbcEngine(Engine[Progress]):
             return self._settle(carry, wanted)
         if not ready:
             return attrs.evolve(carry, spent=spent), None
-        accepted = join(stage.accepted)
+        accepted = Population.joined(stage.accepted)
         # The surplus waits for the next goal, so that a longer run begins with the same draws.
         surplus = (accepted.take(slice(wanted, None)),) if ready > wanted else ()
         return attrs.evolve(
@@ -118,7 +119,7 @@ class AbcEngine(Engine[Progress]):
                 usable = points.take(x, ~np.isnan(distances))
                 left = carry.budget - carry.simulations - n
                 repetition, extra = find_repetition(self.simulator, self._simulate, usable, left)
-            faults = filter(None, (repetition, self.distance.doubt(summaries, distances)))
+            faults = filter(None, (repetition, self.distance.mixing_warning(summaries, distances)))
             carry, spent = attrs.evolve(carry, faults=tuple(faults)), n + extra
         self.tally.evaluations += spent
         self.tally.count_nans(np.isnan(distances), x)
@@ -136,7 +137,7 @@ class AbcEngine(Engine[Progress]):
         elif stage.simulations < PILOT and spent < most:
             stage = attrs.evolve(stage, accepted=(*stage.accepted, batch))
         else:
-            pilot = join([*stage.accepted, batch])
+            pilot = Population.joined([*stage.accepted, batch])
             scale = robust_scale(pilot.summaries)
             pilot = attrs.evolve(pilot, distances=self.distance(pilot.summaries, scale))
             stage = attrs.evolve(stage, scale=scale, accepted=()).judge(self._slim(pilot))
@@ -162,7 +163,7 @@ class AbcEngine(Engine[Progress]):
         stage = carry.stage
         parts = (*stage.accepted, *stage.rejected.parts)
         ended = attrs.evolve(stage, accepted=(), rejected=Shortlist())
-        best = join(parts).nearest(wanted) if parts else None
+        best = Population.joined(parts).nearest(wanted) if parts else None
         short = stage.simulations < stage.limit or best is None or len(best) < wanted
         carry = attrs.evolve(carry, stage=ended, spent=carry.simulations >= carry.budget and short)
         if best is None:
@@ -174,12 +175,10 @@ class AbcEngine(Engine[Progress]):
         return carry, self._block(stage, best)
 
     def _block(self, stage: ToleranceStage, population: Population) -> Draws:
-        stats = {"distance": population.distances[None]}
+        stats = {"distance": population.distances}
         if self.keeps_summaries:
-            stats["summaries"] = population.summaries[None]
-        weights = self.log_weights(stage, population)
-        draws = points.map_points(lambda array: array[None], population.x)
-        return Draws(draws, stats, None if weights is None else weights[None])
+            stats["summaries"] = population.summaries
+        return in_rows(Draws(population.x, stats, self.log_weights(stage, population)))
 
     def _nothing_usable(self) -> SamplingError:
         first = f" The first NaN was at {self.tally.first_nan}." if self.tally.nans else ""
@@ -219,7 +218,7 @@ class AbcEngine(Engine[Progress]):
         return adjusted_trace(self.space, recorded, self.observed, info, move=self.sampler.adjust)
 
     def warnings(self, carry: Progress, trace: Trace) -> list[str]:
-        return trace_doubts(self._asked, carry, trace)
+        return run_warnings(self._asked, carry, trace)
 
 
 def _following(sampler: AbcSampler, earlier: Earlier | None) -> AbcSampler:
@@ -236,7 +235,7 @@ def _has_draws(stage: ToleranceStage) -> bool:
 
 
 def _batch_size(stage: ToleranceStage) -> int:
-    """Large enough to be quick, and small enough that little is simulated in vain."""
+    """A size that is large enough to be quick, and small enough to waste few simulations."""
     if stage.scale is None:
         return PILOT - stage.simulations
     if stage.limit < math.inf:
@@ -250,9 +249,11 @@ def _batch_size(stage: ToleranceStage) -> int:
 def _best_so_far(carry: Progress) -> tuple[ToleranceStage, Population] | None:
     """What an interrupted run can show before it has any draws."""
     if carry.earlier is not None:
-        return carry.earlier, join(carry.earlier.accepted)
+        return carry.earlier, Population.joined(carry.earlier.accepted)
     stage = carry.stage
     if stage.limit < math.inf and stage.rejected.parts:
         share = stage.simulations / stage.limit
-        return stage, join(stage.rejected.parts).nearest(math.ceil(share * stage.rejected.size))
+        return stage, Population.joined(stage.rejected.parts).nearest(
+            math.ceil(share * stage.rejected.size)
+        )
     return None

@@ -8,13 +8,14 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.trace import Trace
-from mcframe.core.types import Array
+from mcframe.core.types import Array, Points
 from mcframe.distributions.accepting import entries
 from mcframe.runtime.recorder import Draws
 from mcframe.samplers.abc.adjustment import adjust
 from mcframe.samplers.abc.options import AbcSampler
 from mcframe.samplers.abc.stage import Progress
 from mcframe.samplers.abc.tolerance_bias import tolerance_bias
+from mcframe.samplers.independent.stream import in_rows
 from mcframe.spaces import Space
 from mcframe.spaces.variables import fixed_in
 
@@ -30,24 +31,15 @@ def adjusted_trace(
     """The trace of `block`, with the tolerance's effect measured, and removed if `move`."""
     fitted = None
     if "summaries" in block.stats:
-        rows = 0, slice(None if move else _ENOUGH)
-        distances = np.asarray(block.stats["distance"][rows])
-        weights = block.log_weights
         with np.errstate(all="ignore"):
-            fitted = adjust(
-                space,
-                points.take(block.draws, rows),
-                block.stats["summaries"][rows] - observed.ravel(),
-                distances,
-                np.zeros(len(distances)) if weights is None else weights[rows],
-            )
+            fitted = adjust(space, *_first_draws(block, observed, None if move else _ENOUGH))
     info = {**info, "tolerance_effect": math.nan if fitted is None else fitted.effect}
     if move:
         info["adjusted"] = fitted is not None
     if move and fitted is not None:
         info["leverage"] = fitted.leverage
-        draws = points.map_points(lambda array: array[None], fitted.x)
-        block = attrs.evolve(block, draws=draws, log_weights=fitted.log_weights[None])
+        moved = in_rows(Draws(fitted.x, log_weights=fitted.log_weights))
+        block = attrs.evolve(moved, stats=block.stats)
     if bias := _bias_of(space, block, observed):
         info["tolerance_bias"] = bias
     if block.log_weights is not None:
@@ -59,19 +51,25 @@ def _bias_of(space: Space, block: Draws, observed: Array) -> dict[str, dict[str,
     if "distance" not in block.stats:
         return {}
     kept = observed.size if "summaries" in block.stats else 0
-    rows = 0, slice(_MOST_NUMBERS // (1 + kept + entries(space)))
+    most = _MOST_NUMBERS // (1 + kept + entries(space))
+    with np.errstate(all="ignore"):
+        return tolerance_bias(*_first_draws(block, observed, most))
+
+
+def _first_draws(
+    block: Draws, observed: Array, n: int | None
+) -> tuple[Points, Array, Array, Array]:
+    """At most `n` points, any summaries less the observed, the distances and the log weights."""
+    rows = 0, slice(n)
     distances, weights = np.asarray(block.stats["distance"][rows]), block.log_weights
     offsets = np.empty((len(distances), 0))
-    with np.errstate(all="ignore"):
-        return tolerance_bias(
-            points.take(block.draws, rows),
-            block.stats["summaries"][rows] - observed.ravel() if kept else offsets,
-            distances,
-            np.zeros(len(distances)) if weights is None else weights[rows],
-        )
+    if "summaries" in block.stats:
+        offsets = block.stats["summaries"][rows] - observed.ravel()
+    log_weights = np.zeros(len(distances)) if weights is None else weights[rows]
+    return points.take(block.draws, rows), offsets, distances, log_weights
 
 
-def trace_doubts(sampler: AbcSampler, carry: Progress, trace: Trace) -> list[str]:
+def run_warnings(sampler: AbcSampler, carry: Progress, trace: Trace) -> list[str]:
     """The warnings that a finished run has earned."""
     info, found = trace.info, list(carry.faults or ())
     reached = f"{info['tolerance']:.4g}"

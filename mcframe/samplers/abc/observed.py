@@ -12,7 +12,6 @@ from mcframe.core.types import Array, Points
 from mcframe.evaluation.batching import InBatches
 from mcframe.samplers.abc import data_sets
 from mcframe.samplers.abc.conventions import summarizer_for
-from mcframe.samplers.abc.coordinates import draw_from
 from mcframe.samplers.abc.matching import (
     Rule,
     aligned_with,
@@ -25,6 +24,7 @@ from mcframe.samplers.abc.options import AbcSampler
 from mcframe.samplers.abc.row_mixing import agree
 from mcframe.samplers.abc.simulator import Simulator, SimulatorModel
 from mcframe.samplers.abc.summarizer import Convention, Summarizer
+from mcframe.samplers.from_prior import draw_from
 
 _EXAMPLES = 8  # simulations, which show the simulator's labels and whether they vary
 
@@ -74,7 +74,7 @@ def _examples(sampler: AbcSampler, model: SimulatorModel) -> tuple[list[Any], An
         return rows
 
     with np.errstate(all="ignore"):
-        InBatches(simulate)(draw_from(sampler.prior, rng, _EXAMPLES))
+        InBatches(simulate)(draw_from(rng, sampler.prior, _EXAMPLES))
     return sets, batch
 
 

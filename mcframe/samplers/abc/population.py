@@ -1,18 +1,16 @@
 """Simulated points, and the nearest among a stream of them."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import attrs
 import numpy as np
 
-from mcframe.core import points
 from mcframe.core.types import Array, Points
+from mcframe.samplers.point_table import PointTable
 
 
 @attrs.frozen(eq=False)
-class Population:
+class Population(PointTable):
     """Points, each with the outcome of one simulation.
 
     Attributes:
@@ -27,30 +25,9 @@ class Population:
     summaries: Array
     distances: Array
 
-    def __len__(self) -> int:
-        return len(self.distances)
-
-    def take(self, rows: Any) -> "Population":
-        """Those at `rows`: a slice, a mask or indices."""
-        return Population(
-            points.take(self.x, rows), self.u[rows], self.summaries[rows], self.distances[rows]
-        )
-
     def nearest(self, n: int) -> "Population":
-        """The `n` of least distance, in the order simulated. A tie goes to the earlier."""
+        """The `n` points of least distance, in the order simulated. A tie goes to the earlier."""
         return self.take(np.sort(np.argsort(self.distances, kind="stable")[:n]))
-
-
-def join(parts: Sequence[Population]) -> Population:
-    """Several populations as one."""
-    if len(parts) == 1:
-        return parts[0]
-    return Population(
-        points.concatenate([part.x for part in parts]),
-        np.concatenate([part.u for part in parts]),
-        np.concatenate([part.summaries for part in parts]),
-        np.concatenate([part.distances for part in parts]),
-    )
 
 
 @attrs.frozen(eq=False)
@@ -69,5 +46,5 @@ class Shortlist:
         parts = (*self.parts, population.take(near))
         if sum(map(len, parts)) < 2 * self.size:
             return Shortlist(self.size, parts, self.cutoff)
-        kept = join(parts).nearest(self.size)
+        kept = Population.joined(parts).nearest(self.size)
         return Shortlist(self.size, (kept,), float(kept.distances.max()))

@@ -1,4 +1,8 @@
-"""The proposal of an ABC-SMC generation, and how it is fitted to the one before."""
+"""The proposal of an ABC-SMC generation, and how it is fitted to the one before.
+
+It is a kernel density estimate of the last population, whose Student-t kernels are called bumps
+here, because a kernel is elsewhere a Markov transition.
+"""
 
 import functools
 import itertools
@@ -17,10 +21,13 @@ from mcframe.core.types import Array, Points
 from mcframe.samplers.abc.box_cox import BoxCox
 from mcframe.samplers.abc.coordinates import FlatPrior
 from mcframe.samplers.abc.thin_tails import Stretches
-from mcframe.statistics import covariance_factors as roots
+from mcframe.samplers.importance_proposals import DefensiveMixture, TransformedMixture
 from mcframe.statistics.mixtures.cluster_tree import gaussian
 from mcframe.statistics.mixtures.student import StudentMixture, log_sum
 from mcframe.statistics.mixtures.student_fit import flattened
+from mcframe.transforms.inversion import invert
+from mcframe.transforms.linear import Linear
+from mcframe.transforms.transform import Composed
 
 _FREEDOM = 5.0  # of each Student-t bump: heavier tails than a normal's keep the weights bounded
 _PRIOR_SHARE = 0.05
@@ -44,23 +51,15 @@ class Bumps:
     """A mixture of Student-t bumps and the prior, in the coordinates u of a `FlatPrior`.
 
     Attributes:
-        box_cox: The map from u to the coordinates of the bumps.
-        centre: The population's, in those.
-        root: Of its covariance. The mixtures are in the coordinates that the two standardise.
-        parts: The round bumps; and those that are each stretched along one axis, without which the
-            generations would lose a long, thin tail.
-        shares: Of those two and of the prior.
+        mixture: Its two parts are the round bumps, and those that are each stretched along one
+            axis, without which the generations would lose a long, thin tail.
         floor: The log prior density below which no point is proposed. No acceptance probability
             could make up for so little, and a simulator may fail or hang on such wild values.
         inside: About the share of the mixture that the prior allows. Points beyond a bound cost no
             simulation, so proposals are compared by their density within the bounds.
     """
 
-    box_cox: BoxCox
-    centre: Array
-    root: Array
-    parts: tuple[StudentMixture, StudentMixture]
-    shares: Array
+    mixture: DefensiveMixture
     floor: float
     inside: float
 
@@ -69,30 +68,27 @@ class Bumps:
 
         Dropping the others, which need no simulation, scales all the weights alike.
         """
-        found = np.empty((0, len(self.centre)))
+        found = np.empty((0, prior.dimension))
         for _ in range(_TRIES):
-            u = self._draw(rng, prior, n + n // 2 + 8)
-            found = np.concatenate([found, u[prior.log_density(u) > self.floor]])[:n]
+            u = self.mixture.draw(rng, prior, n + n // 2 + 8)
+            found = np.concatenate([found, u[_allowed(prior, u, self.floor)]])[:n]
             if len(found) == n:
-                return prior.outward(found)[0], found
+                return prior.points(found), found
         raise SamplingError(
             f"The prior's density was 0 at nearly all of {_TRIES * n:,} proposed points. Check "
             "that its log_density agrees with its draws, or use AbcRejection."
         )
 
-    def _draw(self, rng: Generator, prior: FlatPrior, n: int) -> Array:
-        *counts, plain = rng.multinomial(n, self.shares)
-        white = np.vstack([part.draw(rng, k) for part, k in zip(self.parts, counts, strict=True)])
-        u = self.box_cox.inverse(self.centre + roots.stretch(self.root, white))[0]
-        return rng.permutation(np.vstack([u, prior.draw(rng, plain)]) if plain else u)
-
     def log_weights(self, prior: FlatPrior, u: Array) -> Array:
         """log(prior / q) at `u`."""
-        y, log_jacobian = self.box_cox.forward(u)
-        white = roots.stretch(roots.invert(self.root), y - self.centre)
-        log_prior = prior.log_density(u) - log_jacobian + roots.log_det(self.root)
-        round_, stretched = (part.log_density(white) for part in self.parts)
-        return _log_ratio(self.shares, round_, stretched, log_prior) + math.log(self.inside)
+        return self.mixture.log_weights(u, prior.log_density(u)) + math.log(self.inside)
+
+
+def _allowed(prior: FlatPrior, u: Array, floor: float) -> Array:
+    """Which of `u` lie within the Box-Cox map's bounds, at a log prior density above `floor`."""
+    allowed = np.asarray(np.isfinite(u).all(axis=1))
+    allowed[allowed] = prior.log_density(u[allowed]) > floor
+    return allowed
 
 
 def fit_bumps(
@@ -109,16 +105,17 @@ def fit_bumps(
     """
     box_cox = BoxCox.flattening(prior, u, log_weights)
     stretches = box_cox.carried(stretches)
-    y, log_jacobian = box_cox.forward(u)
+    y = box_cox.inverse(u)
     # Neither a few outliers nor a few heavy weights may sway the shape.
     tempered = flattened(log_weights, min(len(u) / 2, 20 * u.shape[1]))
-    centre, root = gaussian(np.clip(y, *np.quantile(y, [0.01, 0.99], axis=0)), tempered)
-    white = roots.stretch(inverse := roots.invert(root), y - centre)
+    linear = Linear.of(*gaussian(np.clip(y, *np.quantile(y, [0.01, 0.99], axis=0)), tempered))
+    transform = Composed((box_cox, linear))
+    white, log_jacobian = invert(transform, u)
     median = np.quantile(white, [0.5], axis=0, weights=tempered, method="inverted_cdf")
     white, log_weights = white[:_MOST_BUMPS], log_weights[:_MOST_BUMPS]
     log_prior = prior.log_density(u[:_MOST_BUMPS])
     floor = float(log_prior.min()) - _NEGLIGIBLE
-    log_prior += roots.log_det(root) - log_jacobian[:_MOST_BUMPS]
+    log_prior += log_jacobian[:_MOST_BUMPS]
 
     # A skewed population, such as one that is piled against a bound, needs the extra width on its
     # long side. So the bump on the whole of it may be widened about a pivot on the short side.
@@ -128,30 +125,30 @@ def fit_bumps(
     distances = cdist(whole.centres, white, "sqeuclidean") / widths[:, None] ** 2
     local, at_particles = zip(*_on_each_particle(white, log_weights), strict=True)
     log_densities = np.vstack([*at_particles, whole.log_terms(distances) + math.log(len(widths))])
-    stretched = _stretched(stretches, inverse)
+    stretched = _stretched(stretches, attrs.evolve(linear, centre=0 * linear.centre))
 
     rng = np.random.default_rng(0)
     trials = [each.draw(rng, _TRIAL_DRAWS) for each in (stretched, *local)]
     noise = _round([1], 0 * median, [1]).draw(rng, _TRIAL_DRAWS)
     trials += list(whole.centres[:, None] + widths[:, None, None] * noise)
-    found, allowed = box_cox.inverse(centre + roots.stretch(root, np.vstack(trials)))
-    allowed[allowed] = prior.log_density(found) > floor
+    allowed = _allowed(prior, transform.forward(np.vstack(trials))[0], floor)
     within = allowed.reshape(len(trials), -1).mean(axis=1).clip(1 / _TRIAL_DRAWS)
 
     # With a prior that is not normalised in it, the mixture's density would be unknown.
-    plain, along = _PRIOR_SHARE * prior.prior.normalized, stretches.shares.sum()
+    plain, along = _PRIOR_SHARE * prior.normalized, stretches.shares.sum()
     shares = np.array([(1 - plain) * (1 - along), (1 - plain) * along, plain])
     blends, top = _blends(), log_densities.max(axis=0)
     round_ = top + np.log(blends @ np.exp(log_densities - top))
     inside = shares[0] * blends @ within[1:] + shares[1] * within[0] + shares[2]
-    log_ratios = _log_ratio(shares, round_, stretched.log_density(white), log_prior)
-    log_ratios += np.log(inside)[:, None]
+    log_shares = np.log(shares)
+    others = np.logaddexp(log_shares[1] + stretched.log_density(white), log_shares[2] + log_prior)
+    log_ratios = log_prior - np.logaddexp(log_shares[0] + round_, others) + np.log(inside)[:, None]
     # The error of a mean comes mostly from the outer particles, so they count for more.
     importance = softmax(log_weights) * (1 + np.vecdot(white, white) / white.shape[1])
     best = np.argmin(log_sum((np.log(importance) + 3 * log_ratios).T))
-    parts = _blended(blends[best], local, whole), stretched
-    bumps = Bumps(box_cox, centre, root, parts, shares, floor, float(inside[best]))
-    return bumps, log_ratios[best]
+    mixtures = _blended(blends[best], local, whole), stretched
+    parts = tuple(TransformedMixture(each, transform) for each in mixtures)
+    return Bumps(DefensiveMixture(parts, shares), floor, float(inside[best])), log_ratios[best]
 
 
 def _on_each_particle(white: Array, log_weights: Array) -> Iterator[tuple[StudentMixture, Array]]:
@@ -204,17 +201,10 @@ def _round(weights: Any, centres: Array, widths: Any) -> StudentMixture:
     return StudentMixture.of(weights, centres, scales, _FREEDOM, twins=False)
 
 
-def _stretched(stretches: Stretches, inverse: Array) -> StudentMixture:
+def _stretched(stretches: Stretches, linear: Linear) -> StudentMixture:
     """In standard coordinates, a stretch v adds vvᵀ to the scale matrix h²I of a round bump."""
-    identity, h = np.eye(len(inverse)), stretches.widths[:, None, None]
-    v = roots.stretch(inverse, identity[stretches.axes] * stretches.lengths[:, None])[..., None]
+    identity, h = np.eye(len(linear.scales)), stretches.widths[:, None, None]
+    v = linear.inverse(identity[stretches.axes] * stretches.lengths[:, None])[..., None]
     scales = h * identity + v * v.mT / (h + np.sqrt(h**2 + v.mT @ v))
-    centres = roots.stretch(inverse, stretches.shifts)
+    centres = linear.inverse(stretches.shifts)
     return StudentMixture.of(stretches.shares, centres, scales, _FREEDOM, twins=False)
-
-
-def _log_ratio(shares: Array, round_: Array, stretched: Array, log_prior: Array) -> Array:
-    """log(prior / q), from the log densities of the three parts of q."""
-    log_shares = np.log(shares)
-    others = np.logaddexp(log_shares[1] + stretched, log_shares[2] + log_prior)
-    return np.asarray(log_prior - np.logaddexp(log_shares[0] + round_, others))

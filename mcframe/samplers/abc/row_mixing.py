@@ -20,9 +20,7 @@ def agree(first: Array, second: Array, size: Array | None = None) -> bool:
     size = _size(first) if size is None else size
     # A column that should be 0, such as a mean of residuals, is all rounding.
     allowed = _SINGLE * size + _DOUBLE * size.max(initial=0)
-    with np.errstate(invalid="ignore"):
-        near = (np.abs(first - second) <= allowed) | (first == second)
-    return bool(np.all(near | (np.isnan(first) & np.isnan(second))))
+    return np.allclose(first, second, rtol=0, atol=allowed, equal_nan=True)
 
 
 def mixes_rows(alone: Callable[[slice], Array], together: Array) -> bool:

@@ -20,7 +20,7 @@ from mcframe.samplers.abc.coordinates import FlatPrior
 from mcframe.samplers.abc.distance import robust_scale
 from mcframe.samplers.abc.engine import AbcEngine
 from mcframe.samplers.abc.options import AbcSampler
-from mcframe.samplers.abc.population import Population, Shortlist, join
+from mcframe.samplers.abc.population import Population, Shortlist
 from mcframe.samplers.abc.proposal import Bumps, fit_bumps
 from mcframe.samplers.abc.stage import Progress, ToleranceStage
 from mcframe.samplers.abc.thin_tails import Stretches, ThinTails
@@ -92,7 +92,7 @@ class _SmcEngine(AbcEngine):
         stage = carry.stage
         if stage.scale is None or not 0 < stage.particles <= stage.waiting:
             return carry
-        population, left = join(stage.accepted), carry.budget - carry.simulations
+        population, left = Population.joined(stage.accepted), carry.budget - carry.simulations
         scale, measured = self._remeasure(stage, population)
         tolerance = max(self.target, _lower(np.sort(measured.distances)))
         within = int(np.count_nonzero(measured.distances <= tolerance))
@@ -134,15 +134,11 @@ class _SmcEngine(AbcEngine):
         )
 
     def trace(self, carry: Progress, recorded: Draws) -> Trace:
-        trace, tails, proposal = (
-            super().trace(carry, recorded),
-            carry.stage.tails,
-            carry.stage.proposal,
-        )
-        log_weights = recorded.log_weights
+        trace, log_weights = super().trace(carry, recorded), recorded.log_weights
+        tails, proposal = carry.stage.tails, carry.stage.proposal
         if tails is None or proposal is None or log_weights is None or carry.count not in _EXAMINED:
             return trace
-        u = self.prior.inward(np.random.default_rng(0), points.take(recorded.draws, 0))
+        u = self.prior.coordinates_of(np.random.default_rng(0), points.take(recorded.draws, 0))
         with np.errstate(all="ignore"):
             weigh = partial(proposal.log_weights, self.prior)
             found = tails.least_known(u, np.asarray(log_weights[0]), weigh)
@@ -172,7 +168,7 @@ class _SmcEngine(AbcEngine):
     ) -> tuple[Bumps, float]:
         """A proposal for the nearest `n` or more, and how many times as often it reaches them."""
         survivors = population.nearest(max(n, math.ceil(_SURVIVORS * len(population))))
-        u = self.prior.inward(rng, survivors.x) if stage.proposal is None else survivors.u
+        u = self.prior.coordinates_of(rng, survivors.x) if stage.proposal is None else survivors.u
         usable = self.prior.log_density(u) > -np.inf
         if np.count_nonzero(usable) < 0.99 * len(u):
             raise SamplingError(
@@ -182,7 +178,7 @@ class _SmcEngine(AbcEngine):
             )
         old = self.log_weights(stage, survivors)[usable]
         proposal, new = fit_bumps(self.prior, u[usable], old, stretches)
-        if stage.proposal is None and not self.prior.prior.normalized:
+        if stage.proposal is None and not self.prior.normalized:
             return proposal, 1.0
         return proposal, float(np.mean(np.exp(old[: len(new)] - new)))
 

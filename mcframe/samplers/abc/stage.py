@@ -24,7 +24,7 @@ class ToleranceStage:
         rate: The acceptance rate that was forecast.
         simulations: How many it has made.
         accepted: The points within the tolerance that are not yet handed over.
-        rejected: The nearest of the others, in case too few are accepted.
+        rejected: The nearest of the other points, in case too few are accepted.
         sample: The summaries of its first simulations, accepted or not.
         tails: What the generations before it have seen of the posterior's tails.
     """

@@ -35,7 +35,7 @@ class Stretches:
         shifts: `(m, d)`.
         lengths: The standard deviation that each gains along its axis.
         widths: Their size otherwise, as a multiple of the population's.
-        shares: Of the whole proposal.
+        shares: Each one's share of the whole proposal.
     """
 
     axes: Array
@@ -59,11 +59,11 @@ class ThinTails:
 
     @classmethod
     def unseen(cls, dimension: int) -> "ThinTails":
-        """Before any generation."""
+        """No tails, as before the first generation."""
         return cls(np.zeros((2, dimension)), np.zeros((2, dimension, dimension)))
 
     def updated(self, u: Array, log_weights: Array) -> "ThinTails":
-        """After the generation `u`, which is `(n, d)`."""
+        """The tails once the weighted generation `u`, which is `(n, d)`, has been seen."""
         weights = softmax(log_weights)
         middle, far = _outliers(u)
         far &= far.mean(axis=2, keepdims=True) < _CROWDED

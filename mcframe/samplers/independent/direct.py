@@ -1,14 +1,12 @@
 """Exact draws of a distribution, from random or evenly spread uniform numbers."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.target import Distribution
 from mcframe.core.trace import Trace
@@ -21,7 +19,7 @@ from mcframe.inputs.memory import require_memory
 from mcframe.inputs.validation import counting_from, one_of
 from mcframe.plugins.registry import resolve
 from mcframe.runtime.recorder import Draws
-from mcframe.samplers.independent.stream import Stream, as_row
+from mcframe.samplers.independent.stream import Stream, in_rows
 from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.samplers.loop.pipeline import Pipeline
 from mcframe.spaces.flat_tables import width_of
@@ -72,6 +70,10 @@ class DirectSampler(Pipeline):
 
 
 class _Random(Engine[Stream]):
+    """Independent draws, in one row."""
+
+    kind = "random"
+
     def __init__(self, distribution: Distribution) -> None:
         self.distribution, self.space = distribution, distribution.space
 
@@ -80,24 +82,24 @@ class _Random(Engine[Stream]):
 
     def advance(self, rng: Generator, carry: Stream, goal: int) -> tuple[Stream, Draws]:
         carry, x = carry.take(rng, self._draw, self.space, goal - carry.count)
-        return carry, Draws(as_row(x))
+        return carry, in_rows(Draws(x))
 
     def count(self, carry: Stream) -> int:
         return carry.count
 
     def trace(self, carry: Stream, recorded: Draws) -> Trace:
-        return recorded.to_trace(
-            dependence="independent", fixed=fixed_by(self.distribution), info={"points": "random"}
-        )
+        fixed, info = fixed_by(self.distribution), {"points": self.kind}
+        return attrs.evolve(super().trace(carry, recorded), fixed=fixed, info=info)
 
     def _draw(self, rng: Generator, n: int) -> Points:
         return _kept(self.distribution, checked_draws(rng, self.distribution, n))
 
 
 class _Antithetic(_Random):
-    """Its stream counts pairs."""
+    """A row for each pair of draws from U and 1 - U. Its stream counts pairs."""
 
     axis = 0
+    kind = "antithetic"
 
     def __init__(self, distribution: Distribution, context: Context) -> None:
         super().__init__(distribution)
@@ -116,16 +118,10 @@ class _Antithetic(_Random):
     def _pairs(self, goal: int) -> int:
         return max(1, min(goal + 1, self.context.max_draws or goal + 1) // 2)
 
-    def trace(self, carry: Stream, recorded: Draws) -> Trace:
-        fixed, info = fixed_by(self.distribution), {"points": "antithetic"}
-        return recorded.to_trace(dependence="replicates", fixed=fixed, info=info)
-
     def _draw(self, rng: Generator, n: int) -> Points:
         u = open_uniforms(rng, (n, self.distribution.uniforms))
         x = map_uniforms(self.distribution, np.stack([u, 1 - u], axis=1).reshape(2 * n, -1))
-        return points.map_points(
-            lambda array: array.reshape(n, 2, *array.shape[1:]), _kept(self.distribution, x)
-        )
+        return in_rows(Draws(_kept(self.distribution, x)), n).draws
 
 
 @attrs.frozen
@@ -137,6 +133,8 @@ class _Rows:
 
 
 class _Even(Engine[_Rows]):
+    """A row for each independently scrambled set of Sobol, Halton or Latin hypercube points."""
+
     axis = 0
     first_goal = 2**15  # even points pay only in long rows
 
@@ -161,9 +159,9 @@ class _Even(Engine[_Rows]):
         length = carry.length or self.stored_length or self._row_length(goal)
         # SciPy would spawn from a generator, which a saved run could not repeat.
         seed = int(rng.integers(2**63))
-        u = _POINTS[self.kind](self.distribution.uniforms, length, seed)
+        u = _even_uniforms(self.kind, self.distribution.uniforms, length, seed)
         x = _kept(self.distribution, map_uniforms(self.distribution, u))
-        return _Rows(carry.count + 1, length), Draws(as_row(x))
+        return _Rows(carry.count + 1, length), in_rows(Draws(x))
 
     def count(self, carry: _Rows) -> int:
         # A run is not done before it has all of its first replicates.
@@ -194,28 +192,12 @@ def _kept(distribution: Distribution, x: Points) -> Points:
     return cast(distribution.space, x) if distribution.space.continuous else x
 
 
-def _sobol(dimension: int, n: int, seed: int) -> Array:
+def _even_uniforms(kind: str, dimension: int, n: int, seed: int) -> Array:
+    """`n` evenly spread points of the unit cube."""
     from scipy.stats import qmc
 
-    # The points lie on a grid that starts at 0. Half a step centres each in its cell.
-    result: Array = qmc.Sobol(dimension, bits=52, rng=seed).random(n) + 2.0**-53
-    return result
-
-
-def _halton(dimension: int, n: int, seed: int) -> Array:
-    from scipy.stats import qmc
-
-    return np.asarray(qmc.Halton(dimension, rng=seed).random(n))
-
-
-def _latin(dimension: int, n: int, seed: int) -> Array:
-    from scipy.stats import qmc
-
-    return np.asarray(qmc.LatinHypercube(dimension, rng=seed).random(n))
-
-
-_POINTS: dict[str, Callable[[int, int, int], Array]] = {
-    "sobol": _sobol,
-    "halton": _halton,
-    "latin": _latin,
-}
+    if kind == "sobol":
+        # The points lie on a grid that starts at 0. Half a step centres each in its cell.
+        return np.asarray(qmc.Sobol(dimension, bits=52, rng=seed).random(n) + 2.0**-53)
+    engine = qmc.Halton if kind == "halton" else qmc.LatinHypercube
+    return np.asarray(engine(dimension, rng=seed).random(n))

@@ -22,14 +22,14 @@ from mcframe.samplers.mcmc.starts import find_starts
 from mcframe.spaces import Space
 from mcframe.spaces.variables import contains_all
 from mcframe.statistics.mixtures.student import StudentMixture
-from mcframe.statistics.mixtures.student_fit import enriched, flattened, refit
+from mcframe.statistics.mixtures.student_fit import flattened, grown, refit
 from mcframe.statistics.resampling import kish, systematic
 
 _MOST_ROUNDS, _GOOD_ENOUGH = 10, 0.7
 _FIRST_FREEDOM, _MOST_FREEDOM = 6, 20
 _LEAST_SHARE = 0.1  # weights are flattened until this share of the draws is effective
 _EFFORT = 2.0  # of the search for modes: weights show nothing of one that it misses
-_MOST_COMPONENTS, _SPLIT_UP_TO = 4, 40
+_MOST_COMPONENTS, _SPLIT_UP_TO = 8, 40  # components, and dimensions
 
 
 @attrs.frozen(eq=False)
@@ -48,7 +48,7 @@ class Fitting:
 
     @classmethod
     def at_modes(cls, space: Space, search: Search) -> "Fitting":
-        """Before any round."""
+        """The state before any round, with a component at each mode."""
         fit = search.mixture(_FIRST_FREEDOM)
         return cls(space, search, fit, fit)
 
@@ -91,10 +91,15 @@ def improve(rng: Generator, now: Fitting, evaluator: Evaluator) -> Fitting:
     trial = fit
     for _ in range(2):
         trial = refit(trial, chosen, effective, _MOST_FREEDOM)
-    may_split = trial.size <= _MOST_COMPONENTS and fit.dimension <= _SPLIT_UP_TO
-    if now.rounds and may_split and efficiency < _GOOD_ENOUGH:
-        # Copies lie side by side, so the two halves share no draw.
-        trial = enriched(trial, chosen.reshape(2, n // 2, -1), effective, _MOST_FREEDOM)
+    if now.rounds and efficiency < _GOOD_ENOUGH:
+        trial = grown(
+            trial,
+            chosen.reshape(2, n // 2, -1),  # Copies lie side by side, so the halves share no draw.
+            effective,
+            _MOST_FREEDOM,
+            most_components=_MOST_COMPONENTS,
+            most_dimensions=_SPLIT_UP_TO,
+        )
     # A later fit has seen more of the tails, so it wins unless it is clearly worse.
     if efficiency > 0.8 * now.efficiency:
         now = attrs.evolve(now, best=fit, efficiency=efficiency)

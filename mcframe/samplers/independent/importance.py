@@ -28,7 +28,7 @@ from mcframe.samplers.independent.fitted_proposal import (
     improve,
     start_fitting,
 )
-from mcframe.samplers.independent.stream import Stream, as_row, batch_for
+from mcframe.samplers.independent.stream import Stream, batch_for, in_rows
 from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.samplers.loop.pipeline import Pipeline
 from mcframe.spaces.variables import batch_of
@@ -142,7 +142,7 @@ class _Importance(Engine[_Carry]):
         weighed = carry.weighed or bool(log_weights.max() > -np.inf)
         if not weighed and stream.count >= _PATIENCE:
             raise self._no_weight(stream.count, x)
-        block = Draws(as_row(x), log_weights=log_weights[None], derived=as_row(call_log.at(x)))
+        block = in_rows(Draws(x, log_weights=log_weights, derived=call_log.at(x)))
         top = log_weights.argmax(axis=0, keepdims=True)
         if carry.fitting and log_weights[top] > -np.inf:
             log_p, known = log_weights[top] + drawn[_LOG_Q][top], carry.fitting.search
@@ -191,13 +191,13 @@ class _Importance(Engine[_Carry]):
             return found + ([] if carry.uncovered is None else [uncovered_warning(trace)])
         if self.marked and self._trusted():
             return found
-        return found + self._scale_doubts(log_weights[0, :_ENOUGH])
+        return found + self._scale_warnings(log_weights[0, :_ENOUGH])
 
     def _trusted(self) -> bool:
         """Whether the target's mark of `normalized` is SciPy's or ours, and so needs no test."""
         return type(self.sampler.target).__module__.startswith("mcframe.")
 
-    def _scale_doubts(self, log_weights: Array) -> list[str]:
+    def _scale_warnings(self, log_weights: Array) -> list[str]:
         """Weights of normalised densities have a mean of 1, or less if they cover only a part."""
         if log_weights.max() == -np.inf:
             return []

@@ -12,6 +12,7 @@ from mcframe.core import points
 from mcframe.core.target import Distribution, Target
 from mcframe.core.types import Points
 from mcframe.distributions.accepting import entries
+from mcframe.runtime.recorder import Draws
 from mcframe.spaces import Space
 
 _FIRST_BATCH, _LARGEST_BATCH, _MOST_NUMBERS = 64, 2**15, 2**18
@@ -46,6 +47,10 @@ def batch_for(target: Target) -> int:
     return 4096 if getattr(target, "vectorized", True) else 256
 
 
-def as_row(x: Points) -> Points:
-    """A batch `(n, ...)` as the one row `(1, n, ...)` of a trace."""
-    return points.take(x, None)
+def in_rows(batch: Draws, rows: int = 1) -> Draws:
+    """Draws whose arrays are `(n, ...)`, as the `rows` of equal length that a trace holds."""
+    arrays = {
+        key: array.reshape(rows, len(array) // rows, *array.shape[1:])
+        for key, array in batch.arrays().items()
+    }
+    return Draws.from_arrays(arrays, named=points.is_named(batch.draws))

@@ -30,14 +30,14 @@ class Check:
     """What a check found.
 
     Attributes:
-        steps: As they were tuned on the way.
-        scout: The fit to the chains, if they strayed.
-        cloud: Its draws.
+        steps: The Markov steps, as they were tuned on the way.
+        tail_fit: The fit to the chains, if enough of them reached heavy weights.
+        cloud: The draws of that fit.
         missed: The share of Z that those found under heavy weights, if it matters; else 0.
     """
 
     steps: MarkovSteps
-    scout: Fit | None = None
+    tail_fit: Fit | None = None
     cloud: Cloud | None = None
     missed: float = 0.0
 
@@ -51,7 +51,7 @@ def check(
 
     def tilted(cloud: Cloud) -> Array:
         # H is a little past what is heavy, so that the chains go in and do not wait at the edge.
-        return np.asarray(cloud.posterior + np.minimum(blend.log_weights(cloud), heavy + 1))
+        return np.asarray(cloud.posterior + np.minimum(blend.log_weights_at(cloud), heavy + 1))
 
     starts = trial.log_weights + np.minimum(trial.log_weights, heavy + 1)
     chains, visited = trial.cloud.take(systematic(rng, softmax(starts), n)), []
@@ -59,16 +59,16 @@ def check(
         chains, moved = steps.taken(rng, model, chains, tilted)
         steps = steps.tuned(moved)
         visited.append(chains.take(moved))
-    if np.mean(blend.log_weights(chains) > heavy) < _STRAYED:
+    if np.mean(blend.log_weights_at(chains) > heavy) < _STRAYED:
         return Check(steps)
     reached = Cloud.joined([chains, *visited[len(visited) // 2 :]])
     reached = reached.take(slice(None, None, 1 + len(reached) // (4 * live)))
-    scout = Fit.both(rng, model, reached, np.ones(len(reached)))[0]
-    cloud = model.at(scout.draw(rng, 2 * live), scout.floor)
-    found = cloud.take(blend.log_weights(cloud) > heavy)
+    tail_fit = Fit.both(rng, model, reached, np.ones(len(reached)))[0]
+    cloud = model.at(tail_fit.draw(rng, 2 * live), tail_fit.floor)
+    found = cloud.take(blend.log_weights_at(cloud) > heavy)
     if len(found):
         found = found.take(proposal.log_weights(rng, model, found) > heavy)
-    missed = np.exp(found.posterior - scout.log_density(found) - trial.log_evidence).sum() / len(
-        cloud
-    )
-    return Check(steps, scout, cloud, float(missed) if missed > _SLIGHT else 0.0)
+    missed = np.exp(
+        found.posterior - tail_fit.log_density(found.z) - trial.log_evidence
+    ).sum() / len(cloud)
+    return Check(steps, tail_fit, cloud, float(missed) if missed > _SLIGHT else 0.0)

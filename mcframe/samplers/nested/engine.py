@@ -20,8 +20,8 @@ from mcframe.evaluation.target_checks import probe_target
 from mcframe.inputs.memory import require_memory
 from mcframe.mode_search import Search
 from mcframe.runtime.recorder import Draws
-from mcframe.samplers.from_prior import outside_doubts
-from mcframe.samplers.independent.stream import as_row
+from mcframe.samplers.from_prior import outside_warnings
+from mcframe.samplers.independent.stream import in_rows
 from mcframe.samplers.loop.engine import Engine
 from mcframe.samplers.nested.check import check
 from mcframe.samplers.nested.levels import MOST_STAGES, Levels, first_level, next_level
@@ -57,9 +57,9 @@ class NestedRun:
         modes_drawn: How many of those the pool has draws of.
         spent: The evaluations of the trials that were given up.
         level_evidence: log Z by the levels alone.
-        first_evidence: The same with the search.
+        first_evidence: log Z by the levels and the first search.
         searched_at: The number of trials before the latest search.
-        step_size: Of Markov steps, as the latest check tuned it.
+        step_size: That of the Markov steps, as the latest check tuned it.
         ridge: Whether mass kept turning up, so that more may be missing.
         effort: The place in `_LENGTHS` of the next trial.
         batch: The size of a batch, once the trial's proposal is final; until then 0.
@@ -94,7 +94,7 @@ class NestedEngine(Engine[NestedRun]):
 
     def __init__(self, model: PosteriorInCoordinates, live: int, *, has_rule: bool) -> None:
         self._has_rule = has_rule
-        self.model, self.live, self.space = model, live, model.space
+        self.model, self.live, self.space = model, live, model.evaluator.space
 
     def begin(self, rng: Generator, init: Any) -> NestedRun:
         # A fit holds several times as many points, in the coordinates of each of its components.
@@ -146,7 +146,7 @@ class NestedEngine(Engine[NestedRun]):
         trace = recorded.to_trace(dependence="independent", info=info, fixed=fixed)
         if trace.log_weights is None or trace.log_weights.max() == -np.inf:
             return trace
-        evidence = with_doubts(LogNormalizer().estimate(trace), self._doubts(carry))
+        evidence = with_doubts(LogNormalizer().estimate(trace), self._run_warnings(carry))
         if error := self.model.prior_integral[1]:
             error = math.hypot(evidence.error, error)
             evidence = Estimate(evidence.value, error, evidence.ess, warnings=evidence.warnings)
@@ -155,10 +155,10 @@ class NestedEngine(Engine[NestedRun]):
     def warnings(self, carry: NestedRun, trace: Trace) -> list[str]:
         if self._has_rule and "log_evidence" in trace.estimates:
             return list(trace.estimates["log_evidence"].warnings)
-        return self._doubts(carry)
+        return self._run_warnings(carry)
 
-    def _doubts(self, carry: NestedRun) -> list[str]:
-        found = outside_doubts(carry.outside) + (carry.search.warnings() if carry.search else [])
+    def _run_warnings(self, carry: NestedRun) -> list[str]:
+        found = outside_warnings(carry.outside) + (carry.search.warnings() if carry.search else [])
         if carry.levels and carry.levels.stages >= MOST_STAGES:
             found.append(
                 f"The likelihood was still rising after {MOST_STAGES:,} levels, at "
@@ -198,19 +198,19 @@ class NestedEngine(Engine[NestedRun]):
             carry = attrs.evolve(carry, first_evidence=pool.log_evidence)
         blend = blend_for(rng, model, pool, carry.modes, levels.live)
         proposal = AnnealedProposal(
-            blend, MarkovSteps(blend.fits[0], carry.step_size), _LENGTHS[carry.effort]
+            blend, MarkovSteps(blend.parts[0], carry.step_size), _LENGTHS[carry.effort]
         )
         trial = ProposalTrial(proposal, *proposal.draw(rng, model, 2 * self.live))
         return attrs.evolve(carry, trial=trial, trials=carry.trials + 1)
 
     def _search(self, rng: Generator, carry: NestedRun, levels: Levels) -> NestedRun:
-        """At first, and again whenever one point outweighs the rest."""
+        """Search for modes: at first, and again whenever one point outweighs the rest."""
         model, pool, search = self.model, levels.pool, carry.search
         if search is None:
             carry = attrs.evolve(carry, level_evidence=pool.log_evidence)
             search, fit = search_pool(rng, model, levels)
         elif softmax(pool.log_weights).max() > _RULING:
-            search, fit = search_further(rng, model, pool, search, carry.modes[0].chart)
+            search, fit = search_further(rng, model, pool, search, carry.modes[0].transform)
         if carry.search and search.modes is carry.search.modes:
             return attrs.evolve(carry, search=search)
         return attrs.evolve(carry, search=search, modes=(*carry.modes, fit))
@@ -232,15 +232,17 @@ class NestedEngine(Engine[NestedRun]):
             if trial.log_evidence - carry.first_evidence > _CREEP and not levels.careful:
                 # Levels that lost so much of the mass that is now known may have lost more.
                 levels = first_level(rng, self.model, _MORE_LIVE * self.live, careful=True)
-                modes = (*carry.modes, trial.proposal.blend.fits[0])
+                modes = (*carry.modes, trial.proposal.blend.parts[0])
                 return attrs.evolve(carry, levels=levels, modes=modes, modes_drawn=0, trial=None)
             tally = self.model.evaluator.tally
             before, budget = tally.evaluations, _CHECKING * (carry.spent + planned * each)
             budget += levels.careful * _RIDGE_CHECKING * levels.live
             found = check(rng, self.model, trial, levels.live, budget)
-            carry = attrs.evolve(carry, ridge=carry.ridge or (levels.careful and bool(found.scout)))
-            if found.scout and found.cloud:
-                levels = attrs.evolve(levels, pool=levels.pool.added(found.scout, found.cloud))
+            carry = attrs.evolve(
+                carry, ridge=carry.ridge or (levels.careful and bool(found.tail_fit))
+            )
+            if found.tail_fit and found.cloud:
+                levels = attrs.evolve(levels, pool=levels.pool.added(found.tail_fit, found.cloud))
             trial = attrs.evolve(trial, missed=found.missed)
             spent = carry.spent + bool(found.missed) * (tally.evaluations - before)
             carry = attrs.evolve(
@@ -291,6 +293,6 @@ class NestedEngine(Engine[NestedRun]):
         assert home is not None
         x = self.model.points(np.where(log_weights[:, None] > -np.inf, cloud.z, home))
         stats = {"log_density": cloud.log_density, "log_likelihood": cloud.likelihood}
-        block = Draws(as_row(x), as_row(stats), log_weights[None], derived=as_row(cloud.derived))
+        block = in_rows(Draws(x, stats, log_weights, derived=cloud.derived))
         rest = trial.part(slice(most, None))
         return attrs.evolve(carry, trial=rest, count=carry.count + len(cloud)), block

@@ -22,10 +22,13 @@ class IsolatedPoint(NamedTuple):
     z: Array
 
 
-def outposts(
+def isolated_points(
     cloud: Cloud, compared: int, most: int, earlier: tuple[IsolatedPoint, ...] = ()
 ) -> tuple[IsolatedPoint, ...]:
-    """The `earlier` ones and `most` of the highest `compared` points, the remotest first."""
+    """The `earlier` isolated points and up to `most` new ones, the remotest first.
+
+    The new ones are chosen among the `compared` points of highest likelihood.
+    """
     rows = np.argsort(-cloud.likelihood)[:compared]
     z = cloud.z[rows[cloud.likelihood[rows] > -np.inf]]
     if len(z) <= most:

@@ -7,11 +7,11 @@ from scipy.special import logsumexp, softmax
 
 from mcframe.core.errors import SamplingError
 from mcframe.evaluation.batching import LARGEST_BATCH
-from mcframe.samplers.nested.isolated_points import IsolatedPoint, outposts
+from mcframe.samplers.nested.isolated_points import IsolatedPoint, isolated_points
 from mcframe.samplers.nested.markov_steps import MarkovSteps
 from mcframe.samplers.nested.model import Cloud, PosteriorInCoordinates
 from mcframe.samplers.nested.pool import Contour, EvaluatedPoints, evened
-from mcframe.samplers.nested.proposal import Fit
+from mcframe.samplers.nested.proposal import Fit, cut_open
 from mcframe.statistics.resampling import kish, systematic
 
 _FIRST_BATCHES = 4  # of the prior, in units of the live points
@@ -24,7 +24,7 @@ _LEAST_RATE = 0.03  # and below which Markov steps are cheaper
 _MOVES, _MOST_STEPS = 5, 60  # that a chain should make, on average, to part from its copies
 # Draws that look for a way off a plateau: if it is the likelihood's top, and if it is impossible.
 _PATIENCE, _LONG_PATIENCE = 20_000, 400_000
-_OUTPOSTS = 8  # that each stage adds
+_ISOLATED = 8  # isolated points that each stage adds
 MOST_STAGES = 2000
 
 
@@ -34,11 +34,11 @@ class Levels:
 
     Attributes:
         live: The number of live points.
-        careful: Whether every fit is straightened, and not only those that seem to need it.
+        careful: Whether a curved fit is tried at every stage, and not only where it seems needed.
         level: The log likelihood that the live points of the last stage reached.
         rate: The share of that stage's draws that were as high.
         stalled: The draws since the level last rose.
-        outposts: Those among the live points of any stage, where a mode may have been lost.
+        isolated: The isolated live points of all stages, near which a mode may have been lost.
         done: Whether there is no more to gain by raising it.
     """
 
@@ -50,14 +50,14 @@ class Levels:
     markov_stages: int = 0
     rate: float = 1.0
     stalled: int = 0
-    outposts: tuple[IsolatedPoint, ...] = ()
+    isolated: tuple[IsolatedPoint, ...] = ()
     done: bool = False
 
 
 def first_level(
     rng: Generator, model: PosteriorInCoordinates, live: int, *, careful: bool = False
 ) -> Levels:
-    """After the first draws of the prior."""
+    """The levels after the first draws of the prior."""
     cloud = model.at(model.coordinates.draw(rng, _FIRST_BATCHES * live))
     return Levels(
         EvaluatedPoints.empty(model.dimension).added(Contour(), cloud),
@@ -68,7 +68,7 @@ def first_level(
 
 
 def next_level(rng: Generator, model: PosteriorInCoordinates, now: Levels) -> Levels:
-    """After one more stage."""
+    """The levels after one more stage, which fits the live points and draws more like them."""
     pool, heights, live = now.pool, now.pool.cloud.likelihood, now.live
     level = float(np.sort(heights)[-live:].min(initial=np.inf))
     plateau = np.count_nonzero(heights == level) > live // 2
@@ -78,7 +78,7 @@ def next_level(rng: Generator, model: PosteriorInCoordinates, now: Levels) -> Le
         barren = not len(heights) or level + 1 == level
         patience = _LONG_PATIENCE if barren or 0 < len(above) < live // 16 else _PATIENCE
         if now.stalled < patience and (len(above) or now.level < level or not now.stages):
-            return _more_of_the_same(rng, model, now, level)
+            return _more_draws(rng, model, now, level)
         if not len(above):
             return _at_the_top(model, now, level, barren=barren)
     level = float(above.min())
@@ -94,19 +94,18 @@ def next_level(rng: Generator, model: PosteriorInCoordinates, now: Levels) -> Le
         level=level,
         stages=now.stages + 1,
         stalled=0,
-        outposts=outposts(cloud, live, _OUTPOSTS, now.outposts),
+        isolated=isolated_points(cloud, live, _ISOLATED, now.isolated),
     )
     if len(cloud) < live // 4:
         # Too few to show a shape, so steps start from that of the whole prior, and shrink.
-        prior = model.coordinates.draw(rng, live)
-        fit = Fit.to(
-            model, Cloud(prior, model.log_prior(prior), *np.zeros((2, live))), np.ones(live)
-        )
+        z, equal = model.coordinates.draw(rng, live), np.ones(live)
+        prior = Cloud(z, model.log_prior(z), *np.zeros((2, live)))
+        fit = Fit.to(prior, equal, cut_open(model.angles, z, equal))
         now = attrs.evolve(now, rate=0.0)
     elif now.careful or uneven or now.rate < _GOOD_RATE:
         fit = Fit.both(rng, model, cloud, masses)[0]
     else:
-        fit = Fit.to(model, cloud, masses)
+        fit = Fit.to(cloud, masses, cut_open(model.angles, cloud.z, masses))
     if now.rate < _LEAST_RATE:
         contour = Contour(level, float(logsumexp(pool.log_masses[alive])))
         chains = cloud.take(systematic(rng, masses, live))
@@ -137,16 +136,14 @@ def _spread(
     """The chains after enough steps to part the copies among them."""
     moves = 0.0
     for _ in range(_MOST_STEPS):
-        chains, moved = steps.taken(rng, model, chains, target.log_density)
+        chains, moved = steps.taken(rng, model, chains, target.log_density_at)
         steps, moves = steps.tuned(moved), moves + moved.mean()
         if moves > _MOVES + model.dimension / 4:
             break
     return chains
 
 
-def _more_of_the_same(
-    rng: Generator, model: PosteriorInCoordinates, now: Levels, level: float
-) -> Levels:
+def _more_draws(rng: Generator, model: PosteriorInCoordinates, now: Levels, level: float) -> Levels:
     fit = now.pool.fits[-1] if now.pool.fits else None
     if fit is None:
         pool = now.pool.added(Contour(), model.at(model.coordinates.draw(rng, LARGEST_BATCH)))

@@ -9,9 +9,10 @@ from numpy.random import Generator
 
 from mcframe.core.types import Array
 from mcframe.kernels.metropolis_hastings import accept
+from mcframe.proposals.pcn import moves
 from mcframe.samplers.nested.model import Cloud, PosteriorInCoordinates
 from mcframe.samplers.nested.proposal import Blend, Fit
-from mcframe.statistics.mixtures.student import log_sum
+from mcframe.transforms.inversion import invert
 
 _ACCEPTANCE = 0.3
 _SPREAD = 2.0  # of the log step sizes, as the best one differs from place to place
@@ -33,24 +34,16 @@ class MarkovSteps:
 
     def propose(self, rng: Generator, z: Array) -> tuple[Array, Array]:
         """New points, and the Hastings term for a density of z."""
-        mixture, chart, (n, dimension) = self.fit.mixture, self.fit.chart, z.shape
-        (u, log_slope), rows = chart.inward(z), np.arange(n)
-        squares = mixture.squares(u)
-        here = mixture.log_terms(squares)
-        terms = np.argmax(here + rng.gumbel(size=here.shape), axis=0)
-        components, freedom = terms % mixture.size, mixture.freedom[terms]
-        walks, sizes = rng.random(n) < 0.5, self.size * np.exp(-_SPREAD * rng.random(n))
-        angles = np.minimum(2 * sizes, np.pi / 2)
-        # A t is a Gaussian of random variance, which is drawn given the point.
-        variances = (freedom + squares[components, rows]) / rng.chisquare(freedom + dimension)
-        lengths = np.where(walks, 3 * sizes / dimension**0.5, np.sin(angles) * np.sqrt(variances))
-        pulls = ~walks * (1 - np.cos(angles))
-        v = u + pulls[:, None] * (mixture.centres[components] - u)
-        v += lengths[:, None] * mixture.noise(rng, components)
-        there = mixture.log_terms(mixture.squares(v))
-        hastings = log_sum(here) - log_sum(there) + walks * (there - here)[terms, rows]
-        y, log_jacobian = chart.outward(v)
-        return y, hastings + log_jacobian - log_slope
+        u, log_jacobian_here = invert(self.fit.transform, z)
+        walks, sizes = rng.random(len(z)) < 0.5, self.size * np.exp(-_SPREAD * rng.random(len(z)))
+        v, hastings = np.empty_like(u), np.empty(len(z))
+        for move, rows, steps in (
+            (moves.local_walk, walks, 3 * sizes / u.shape[1] ** 0.5),
+            (moves.crank_nicolson, ~walks, np.sin(np.minimum(2 * sizes, np.pi / 2))),
+        ):
+            v[rows], hastings[rows] = move(rng, self.fit.mixture, u[rows], steps[rows])
+        y, log_jacobian, _ = self.fit.transform.forward(v)
+        return y, hastings + log_jacobian - log_jacobian_here
 
     def taken(
         self,
@@ -66,7 +59,7 @@ class MarkovSteps:
         return chains.replaced(moved, proposed), moved
 
     def tuned(self, moved: Array) -> "MarkovSteps":
-        """With a size that brings the acceptance rate nearer to its aim."""
+        """These steps, with a size that brings the acceptance rate nearer to its aim."""
         factor = float(np.clip(moved.mean() / _ACCEPTANCE, 0.3, 1.5))
         return MarkovSteps(self.fit, min(self.size * factor, 2.0))
 
@@ -85,7 +78,7 @@ class AnnealedProposal:
 
     def draw(self, rng: Generator, model: PosteriorInCoordinates, n: int) -> tuple[Cloud, Array]:
         """`n` draws, and their log weights."""
-        cloud = self.blend.draw(rng, model, n)
+        cloud = model.at(self.blend.draw(rng, model.coordinates, n), self.blend.parts[0].floor)
         possible = cloud.posterior > -np.inf
         log_weights = np.full(n, -np.inf)
         if possible.any():
@@ -94,17 +87,17 @@ class AnnealedProposal:
         return cloud, log_weights
 
     def log_weights(self, rng: Generator, model: PosteriorInCoordinates, cloud: Cloud) -> Array:
-        """Those that draws would have had if they had ended at these points."""
+        """The log weights that draws would have had if they had ended at these points."""
         return self._anneal(rng, model, cloud, -1)[1]
 
     def _anneal(
         self, rng: Generator, model: PosteriorInCoordinates, cloud: Cloud, direction: int
     ) -> tuple[Cloud, Array]:
-        total = self.blend.log_weights(cloud)
+        total = self.blend.log_weights_at(cloud)
         for power in np.linspace(0, 1, self.length + 2)[1:-1][::direction]:
             cloud = self.steps.taken(rng, model, cloud, partial(self._between, power))[0]
-            total = total + self.blend.log_weights(cloud)
+            total = total + self.blend.log_weights_at(cloud)
         return cloud, total / (self.length + 1)
 
     def _between(self, power: float, cloud: Cloud) -> Array:
-        return np.asarray(power * cloud.posterior + (1 - power) * self.blend.log_density(cloud))
+        return np.asarray(power * cloud.posterior + (1 - power) * self.blend.log_density_at(cloud))

@@ -1,11 +1,10 @@
 """A posterior in the coordinates of its prior, and points at which it has been evaluated."""
 
-from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import attrs
 import numpy as np
+from numpy.random import Generator
 from scipy.special import logsumexp, softmax
 
 from mcframe.core.errors import InputError
@@ -13,10 +12,20 @@ from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
 from mcframe.distributions.from_uniform import has_uniform_map
 from mcframe.evaluation.evaluator import Evaluator
-from mcframe.evaluation.return_values import Derived, joined
+from mcframe.evaluation.mapped_view import Mapped
+from mcframe.evaluation.return_values import Derived
+from mcframe.evaluation.views import TargetView
 from mcframe.samplers.from_prior import prior_of
-from mcframe.samplers.prior_coordinates import Coordinates, Joined, Scaled, Standard, Turns
-from mcframe.spaces import Periodic, Space
+from mcframe.samplers.point_table import PointTable
+from mcframe.samplers.prior_coordinates import (
+    Coordinates,
+    Joined,
+    MappedPrior,
+    NormalScores,
+    Turns,
+    scaled_by_quartiles,
+)
+from mcframe.spaces import Periodic, Real, Space
 from mcframe.spaces.variables import cast, variables_of
 from mcframe.statistics.mixtures.cluster_tree import fit_cloud
 from mcframe.targets.product import Product
@@ -25,7 +34,7 @@ _PRIOR_DRAWS = 4000, 200_000  # to fit a prior whose integral is unknown, and to
 
 
 @attrs.frozen(eq=False)
-class Cloud:
+class Cloud(PointTable):
     """Points z, `(n, d)`, with the log prior density of z and the log likelihood.
 
     Attributes:
@@ -39,49 +48,47 @@ class Cloud:
     log_density: Array
     derived: Derived = attrs.field(factory=dict)
 
-    def __len__(self) -> int:
-        return len(self.z)
-
     @property
     def posterior(self) -> Array:
         """The log of prior × likelihood."""
         return np.asarray(self.prior + self.likelihood)
 
-    def take(self, rows: Any) -> "Cloud":
-        """Some of the points."""
-        derived = {name: array[rows] for name, array in self.derived.items()}
-        return Cloud(
-            self.z[rows], self.prior[rows], self.likelihood[rows], self.log_density[rows], derived
-        )
-
     def replaced(self, where: Array, other: "Cloud") -> "Cloud":
-        """With the points of `other` in the rows that a mask picks."""
+        """A copy with the points of `other` in the rows that a mask picks."""
         return Cloud.joined([self, other]).take(np.arange(len(self)) + len(self) * where)
 
-    @staticmethod
-    def joined(clouds: Sequence["Cloud"]) -> "Cloud":
-        """One after another."""
-        columns = ((each.z, each.prior, each.likelihood, each.log_density) for each in clouds)
-        z, prior, likelihood, log_density = map(np.concatenate, zip(*columns, strict=True))
-        derived = joined([each.derived for each in clouds], [len(each) for each in clouds])
-        return Cloud(z, prior, likelihood, log_density, derived)
 
+class PosteriorInCoordinates(Mapped):
+    """The posterior as a view of z: the prior's normal scores, where it has them."""
 
-class PosteriorInCoordinates:
-    """Evaluates a posterior at z: the prior's normal scores, where it has them."""
+    only_maps = False
 
     def __init__(self, evaluator: Evaluator) -> None:
-        self.prior, self.evaluator, self.space = prior_of(evaluator), evaluator, evaluator.space
-        self.coordinates = _coordinates(self.prior, self.space, "its prior")
+        self.prior, self.evaluator = prior_of(evaluator), evaluator
+        self.coordinates = _coordinates(self.prior, evaluator.space, "its prior")
         self.dimension, self.angles = self.coordinates.dimension, self.coordinates.angles
         if not self.dimension:
             raise InputError(
                 "Every parameter of the prior is fixed, so there is nothing to sample."
             )
+        super().__init__(TargetView(evaluator), space=Real(self.dimension))
+
+    @property
+    def has_gradient(self) -> bool:
+        return False
+
+    def log_density(self, x: Array) -> Array:
+        return np.asarray(np.add(*self.log_parts(x)))
+
+    def log_parts(self, x: Array) -> tuple[Array, Array]:
+        return self.log_prior(x), self.inner.log_parts(self.points(x))[1]
+
+    def initial(self, rng: Generator, n: int) -> Array:
+        return self.coordinates.draw(rng, n)
 
     def points(self, z: Array) -> Points:
         """The posterior's own points."""
-        return cast(self.space, self.coordinates.points(z))
+        return cast(self.evaluator.space, self.coordinates.points(z))
 
     def log_prior(self, z: Array) -> Array:
         """The prior's normalised log density."""
@@ -121,17 +128,17 @@ class PosteriorInCoordinates:
 
 def _coordinates(prior: Distribution, space: Space, name: str) -> Coordinates:
     if isinstance(space, Periodic):
-        return Turns(prior, space.low, space.high)
+        return MappedPrior(prior, Turns(space))
     if isinstance(prior, Product):
         spaces = variables_of(space)
         parts = {key: _coordinates(f, spaces[key], repr(key)) for key, f in prior.factors.items()}
         standard = all(part.standard for part in parts.values())
-        return Standard(prior) if standard else Joined(parts)
+        return NormalScores(prior) if standard else Joined(parts)
     if has_uniform_map(prior):
-        return Standard(prior)
+        return NormalScores(prior)
     if not space.continuous:
         raise InputError(
             f"NestedSampler cannot move {name}: {space!r} is not continuous, and "
             f"{type(prior).__name__} has no from_uniform(u). Define that, or use SmcSampler."
         )
-    return Scaled(prior)
+    return scaled_by_quartiles(prior)

@@ -8,16 +8,16 @@ from numpy.random import Generator
 
 from mcframe.core.types import Array
 from mcframe.evaluation.mapped_view import Mapped
-from mcframe.evaluation.views import TargetView
 from mcframe.mode_search import Search, search_modes
 from mcframe.mode_search.search import follow_up, revise
-from mcframe.samplers.nested.isolated_points import IsolatedPoint, outposts
+from mcframe.samplers.nested.isolated_points import IsolatedPoint, isolated_points
 from mcframe.samplers.nested.levels import Levels
 from mcframe.samplers.nested.model import PosteriorInCoordinates
 from mcframe.samplers.nested.pool import EvaluatedPoints, evened
-from mcframe.samplers.nested.proposal import Chart, Fit
-from mcframe.spaces import Real
+from mcframe.samplers.nested.proposal import Fit, cut_open
 from mcframe.statistics.resampling import systematic
+from mcframe.transforms.inversion import invert
+from mcframe.transforms.transform import Transform
 
 _STARTS = 24  # as many as a search looks at, for an effort of 1
 _SHORT = 2500  # evaluations
@@ -30,31 +30,6 @@ _SWEPT = 4  # draws of the prior for each live point, in a last look for such a 
 _LIKE_HEIGHTS = 2.0  # the range of the log likelihood at peaks that the levels treat alike
 
 
-class InChart(Mapped):
-    """The posterior in a chart's coordinates."""
-
-    only_maps = False
-
-    def __init__(self, model: PosteriorInCoordinates, chart: Chart) -> None:
-        super().__init__(TargetView(model.evaluator), space=Real(model.dimension))
-        self.model, self.chart = model, chart
-
-    @property
-    def has_gradient(self) -> bool:
-        return False
-
-    def log_density(self, x: Array) -> Array:
-        return np.asarray(np.add(*self.log_parts(x)))
-
-    def log_parts(self, x: Array) -> tuple[Array, Array]:
-        z, log_jacobian = self.chart.outward(x)
-        prior = self.model.log_prior(z) + log_jacobian
-        return prior, self.inner.log_parts(self.model.points(z))[1]
-
-    def initial(self, rng: Generator, n: int) -> Array:
-        return self.chart.inward(self.model.coordinates.draw(rng, n))[0]
-
-
 def search_pool(
     rng: Generator, model: PosteriorInCoordinates, levels: Levels
 ) -> tuple[Search, Fit]:
@@ -65,51 +40,53 @@ def search_pool(
     """
     pool = levels.pool
     weights = evened(pool.log_weights, _STARTS)
-    chart = Chart.around(model.angles, pool.cloud.z, weights)
-    view = InChart(model, chart)
+    cuts = cut_open(model.angles, pool.cloud.z, weights)
+    view = Mapped(model, cuts)
 
     def starts(known: Array, remote: Sequence[IsolatedPoint], n: int) -> Array:
-        """The known points, then outposts, and for a third at least draws of the prior."""
+        """The known points, then isolated ones, and for a third at least draws of the prior."""
         chosen = np.array([*known, *(each.z for each in remote)])[: 2 * n // 3]
-        return chart.inward(np.vstack([chosen, model.coordinates.draw(rng, n - len(chosen))]))[0]
+        return cuts.inverse(np.vstack([chosen, model.coordinates.draw(rng, n - len(chosen))]))
 
     typical = pool.cloud.z[systematic(rng, weights, 2)]
-    search = search_modes(rng, view, starts(typical, levels.outposts, _STARTS), budget=_SHORT)
+    search = search_modes(rng, view, starts(typical, levels.isolated, _STARTS), budget=_SHORT)
     if search.peaks > 1:
         tops = np.array([mode.peak for mode in search.modes])
-        peaks = model.at(chart.outward(tops)[0])
+        peaks = model.at(cuts.forward(tops)[0])
         heights = np.append(peaks.likelihood, pool.cloud.likelihood.max())
         if search.peaks <= len(peaks) and np.ptp(heights) < _LIKE_HEIGHTS:
             if len(peaks) * _LIVE_PER_MODE > levels.live:
-                more = starts(peaks.z, levels.outposts, 2 * _STARTS)
+                more = starts(peaks.z, levels.isolated, 2 * _STARTS)
                 search = search_modes(rng, view, more, budget=_PER_MODE * len(peaks))
-                search = _swept(rng, view, search, levels)
+                search = _swept(rng, model, view, search, levels)
             if search.peaks <= len(search.modes):
-                return attrs.evolve(search, settled=True), Fit(search.mixture(), chart)
-        remote = levels.outposts
+                return attrs.evolve(search, settled=True), Fit(search.mixture(), cuts)
+        remote = levels.isolated
         if model.dimension <= _SCANNED_UP_TO:
             scan = model.at(model.coordinates.draw(rng, _SCANNED * levels.live))
-            remote = outposts(scan, len(scan) // 10, _STARTS) + remote
+            remote = isolated_points(scan, len(scan) // 10, _STARTS) + remote
         for effort, budget in _LONGER:
-            known = chart.outward(np.array([mode.peak for mode in search.modes[: _STARTS // 2]]))[0]
+            known = cuts.forward(np.array([mode.peak for mode in search.modes[: _STARTS // 2]]))[0]
             more = starts(known, remote, effort * _STARTS)
             search = search_modes(rng, view, more, effort=effort, budget=budget)
             if search.settled:
                 break
-    return search_further(rng, model, pool, search, chart)
+    return search_further(rng, model, pool, search, cuts)
 
 
-def _swept(rng: Generator, view: InChart, search: Search, levels: Levels) -> Search:
-    """After climbs from outposts, as the search's own random starts can miss one mode of many.
+def _swept(
+    rng: Generator, model: PosteriorInCoordinates, view: Mapped, search: Search, levels: Levels
+) -> Search:
+    """The search after climbs from isolated points, as random starts can miss one mode of many.
 
     Those of the levels are mostly from late stages, when a mode may already have been lost, so
     fresh draws of the prior give more.
     """
-    scan = view.model.at(view.model.coordinates.draw(rng, _SWEPT * levels.live))
-    remote = levels.outposts + outposts(scan, levels.live, 2 * _STARTS)
+    scan = model.at(model.coordinates.draw(rng, _SWEPT * levels.live))
+    remote = levels.isolated + isolated_points(scan, levels.live, 2 * _STARTS)
     if not remote or not search.has_top:
         return search
-    u = view.chart.inward(np.array([each.z for each in remote]))[0]
+    u = view.inward(np.array([each.z for each in remote]))
     return follow_up(rng, view, search, u, view.log_density(u), budget=0)
 
 
@@ -118,11 +95,11 @@ def search_further(
     model: PosteriorInCoordinates,
     pool: EvaluatedPoints,
     search: Search,
-    chart: Chart,
+    cuts: Transform,
 ) -> tuple[Search, Fit]:
-    """The same, after following up any of the pool's points that the modes do not account for."""
+    """The search and its mixture, after a climb from any point that no known mode accounts for."""
     best = pool.cloud.take([np.argmax(pool.log_weights), np.argmax(pool.cloud.posterior)])
-    u, log_jacobian = chart.inward(best.z)
-    view = InChart(model, chart)
+    u, log_jacobian = invert(cuts, best.z)
+    view = Mapped(model, cuts)
     search = revise(rng, view, search, u, best.posterior + log_jacobian)
-    return search, Fit(search.mixture(), chart)
+    return search, Fit(search.mixture(), cuts)

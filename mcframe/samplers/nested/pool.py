@@ -30,7 +30,7 @@ class Contour:
     level: float = -np.inf
     log_mass: float = 0.0
 
-    def log_density(self, cloud: Cloud) -> Array:
+    def log_density_at(self, cloud: Cloud) -> Array:
         """The log density of z."""
         return np.where(cloud.likelihood >= self.level, cloud.prior - self.log_mass, -np.inf)
 
@@ -40,7 +40,7 @@ Source = Contour | Fit | Blend
 
 @attrs.frozen(eq=False)
 class EvaluatedPoints:
-    """See the module. Points at which the likelihood is 0 are counted and not kept.
+    """The points of all stages. Those at which the likelihood is 0 are counted and not kept.
 
     Attributes:
         log_drawn: log Σ n_j q_j at each point.
@@ -55,23 +55,23 @@ class EvaluatedPoints:
 
     @classmethod
     def empty(cls, dimension: int) -> "EvaluatedPoints":
-        """Before any draw."""
+        """The pool before any draw."""
         none = np.empty(0)
         return cls(Cloud(np.empty((0, dimension)), none, none, none), none, none.astype(int), ())
 
     def added(self, source: Source, new: Cloud) -> "EvaluatedPoints":
-        """With one more stage."""
+        """The pool with the points `new`, which one more stage drew from `source`."""
         stages = (*self.stages, (source, len(new)))
-        old = np.logaddexp(self.log_drawn, np.log(len(new)) + source.log_density(self.cloud))
+        old = np.logaddexp(self.log_drawn, np.log(len(new)) + source.log_density_at(self.cloud))
         new = attrs.evolve(new, derived={}).take(new.posterior > -np.inf)
-        own = log_sum(np.array([np.log(n) + each.log_density(new) for each, n in stages]))
+        own = log_sum(np.array([np.log(n) + each.log_density_at(new) for each, n in stages]))
         origins = np.append(self.origins, np.full(len(new), len(self.stages)))
         return EvaluatedPoints(
             Cloud.joined([self.cloud, new]), np.append(old, own), origins, stages
         )
 
     def pruned(self, level: float) -> "EvaluatedPoints":
-        """Without the slightest points below `level`, nor the stages that only drew those."""
+        """The pool less its lightest points below `level`, and the stages that drew only those."""
         weights = softmax(self.log_weights)
         order = np.argsort(weights)
         kept = self.cloud.likelihood >= level
@@ -87,7 +87,7 @@ class EvaluatedPoints:
 
     @property
     def log_weights(self) -> Array:
-        """The log of its part of Z."""
+        """The log of each point's part of Z."""
         return np.asarray(self.log_masses + self.cloud.likelihood)
 
     @property
@@ -99,7 +99,7 @@ class EvaluatedPoints:
     def fits(self) -> list[Fit]:
         """The mixtures that were drawn from, the oldest first."""
         sources = [source for source, _ in self.stages if not isinstance(source, Contour)]
-        return [each.fits[0] if isinstance(each, Blend) else each for each in sources]
+        return [each.parts[0] if isinstance(each, Blend) else each for each in sources]
 
     def posterior_sample(self, rng: Generator, most: int, fewest: int) -> tuple[Cloud, Array]:
         """At most about `most` weighted points, worth `fewest` if they have to be evened out.

@@ -47,7 +47,7 @@ class ProposalTrial:
     missed: float | None = None
 
     def extended(self, rng: Generator, model: PosteriorInCoordinates, n: int) -> "ProposalTrial":
-        """With `n` more draws."""
+        """The trial with `n` more draws."""
         cloud, log_weights = self.proposal.draw(rng, model, n)
         return attrs.evolve(
             self,
@@ -56,7 +56,7 @@ class ProposalTrial:
         )
 
     def part(self, rows: slice) -> "ProposalTrial":
-        """With some of the draws."""
+        """The trial with only some of its draws."""
         return attrs.evolve(self, cloud=self.cloud.take(rows), log_weights=self.log_weights[rows])
 
     @property

@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 
 from mcframe.core.types import Array
 from mcframe.estimators.tails import ruling_shape
+from mcframe.samplers.importance_proposals import DefensiveMixture
 from mcframe.samplers.prior_coordinates import Coordinates
 from mcframe.samplers.rare_event.gaussians import (
     along_own_axes,
@@ -21,14 +22,11 @@ from mcframe.samplers.rare_event.gaussians import (
     floored,
     gaussians,
 )
-from mcframe.samplers.rare_event.marginals import Marginals
+from mcframe.samplers.rare_event.histograms import Histograms
 from mcframe.samplers.rare_event.score import ScoreFunction
 from mcframe.statistics.mixtures.student import StudentMixture, log_sum
 from mcframe.statistics.mixtures.student_fit import flattened
 from mcframe.statistics.resampling import kish
-
-# The parts of a proposal, each with its share.
-Blend = tuple[tuple[float, StudentMixture | Marginals], ...]
 
 _PLAIN = 0.05  # the share drawn from the distribution itself, which bounds every weight by 20
 _BEST_SHARE, _FEWEST_BEST = 0.15, 20
@@ -47,7 +45,7 @@ class CrossEntropySearch:
     """How far the search has come.
 
     Attributes:
-        proposal: For the next draws. None stands for the distribution itself.
+        proposal: That of the next draws. None stands for the distribution itself.
         threshold: The score that it was fitted to reach.
         log_probability: A rough estimate, for reaching the threshold.
         stalls: The stages that have brought little progress.
@@ -56,7 +54,7 @@ class CrossEntropySearch:
         outcome: "searching"; "found", and after its review "confirmed"; or "failed".
     """
 
-    proposal: Blend | None = None
+    proposal: DefensiveMixture | None = None
     threshold: float = -math.inf
     log_probability: float = 0.0
     stages: int = 0
@@ -67,27 +65,18 @@ class CrossEntropySearch:
 
 
 def weighted_draws(
-    rng: Generator, proposal: Blend | None, frame: Coordinates, n: int
+    rng: Generator, proposal: DefensiveMixture | None, inputs: Coordinates, n: int
 ) -> tuple[Array, Array]:
     """Independent draws of z, with their log weights."""
     if proposal is None:
-        return frame.draw(rng, n), np.zeros(n)
-    shares = [_PLAIN, *((1 - _PLAIN) * share for share, _ in proposal)]
-    sources: list[Coordinates | StudentMixture | Marginals] = [
-        frame,
-        *(part for _, part in proposal),
-    ]
-    chosen, z = rng.choice(len(shares), n, p=shares), np.empty((n, frame.dimension))
-    for i in np.unique(chosen):
-        z[chosen == i] = sources[i].draw(rng, np.count_nonzero(chosen == i))
-    return z, _log_weights(proposal, frame, z)
+        return inputs.draw(rng, n), np.zeros(n)
+    z = proposal.draw(rng, inputs, n)
+    return z, proposal.log_weights(z, inputs.log_density(z))
 
 
-def _log_weights(proposal: Blend, frame: Coordinates, z: Array) -> Array:
-    log_p = frame.log_density(z)
-    terms = [math.log((1 - _PLAIN) * share) + part.log_density(z) for share, part in proposal]
-    result: Array = np.fmax(log_p - log_sum(np.array([math.log(_PLAIN) + log_p, *terms])), -np.inf)
-    return result
+def _defensive(parts: tuple[StudentMixture | Histograms, ...], shares: Array) -> DefensiveMixture:
+    """The distribution itself in its fixed share, and the `parts` in proportion to `shares`."""
+    return DefensiveMixture(parts, np.append((1 - _PLAIN) * shares / shares.sum(), _PLAIN))
 
 
 def next_threshold(scores: Array, last: float, level: float, wanted: int) -> float | None:
@@ -99,18 +88,19 @@ def next_threshold(scores: Array, last: float, level: float, wanted: int) -> flo
 
 
 def ascend(
-    rng: Generator, now: CrossEntropySearch, frame: Coordinates, score: ScoreFunction, level: float
+    rng: Generator, now: CrossEntropySearch, inputs: Coordinates, score: ScoreFunction, level: float
 ) -> CrossEntropySearch:
-    """One stage."""
-    n = int(np.clip(1000 * frame.dimension, 4000, 20_000))
-    z, log_weights = weighted_draws(rng, now.proposal, frame, n)
-    scores = score.at(frame, z, log_weights > -np.inf)
+    """One stage: draw, raise the threshold, and fit the next proposal to the draws above it."""
+    n = int(np.clip(1000 * inputs.dimension, 4000, 20_000))
+    z, log_weights = weighted_draws(rng, now.proposal, inputs, n)
+    scores = score.at(inputs, z, log_weights > -np.inf)
     threshold = next_threshold(scores, now.threshold, level, int(_BEST_SHARE * n))
     now = attrs.evolve(now, stages=now.stages + 1)
     if threshold is None:
         # The score is flat here, so look further out.
-        last = now.proposal or ((1.0, centred(np.ones(frame.dimension))),)
-        wider = tuple((share, part.widened(_growth(frame.dimension))) for share, part in last)
+        last = now.proposal or _defensive((centred(np.ones(inputs.dimension)),), np.ones(1))
+        parts = tuple(part.widened(_growth(inputs.dimension)) for part in last.parts)
+        wider = DefensiveMixture(parts, last.shares)
         return _judged(attrs.evolve(now, proposal=wider, stalls=now.stalls + 1))
     narrow = _narrow_parts_lead(now.proposal, z[scores >= threshold])
     if narrow:
@@ -118,7 +108,7 @@ def ascend(
         threshold = max(threshold, min(level, float(np.quantile(scores, 0.96, method="lower"))))
     best = (scores >= threshold) & (log_weights > -np.inf)
     weights = np.where(best, np.exp(log_weights - log_weights[best].max()), 0)
-    imprecise = bool(weights @ frame.imprecise(z) > 0.01 * weights.sum())
+    imprecise = bool(weights @ inputs.imprecise(z) > 0.01 * weights.sum())
     now = attrs.evolve(now, imprecise=imprecise)
     log_probability = float(logsumexp(log_weights[best])) - math.log(n)
     fitted_to_level = now.threshold == level or now.proposal is None
@@ -151,17 +141,16 @@ def _judged(now: CrossEntropySearch) -> CrossEntropySearch:
     return attrs.evolve(now, outcome="failed") if lost else now
 
 
-def _narrow_parts_lead(proposal: Blend | None, best: Array) -> bool:
+def _narrow_parts_lead(proposal: DefensiveMixture | None, best: Array) -> bool:
     """Whether the best draws came mostly from the narrow fits, as when the event is a small one."""
-    if proposal is None or len(proposal) < len(_BOLD_SHARES):
+    if proposal is None or len(proposal.parts) < len(_BOLD_SHARES):
         return False
-    terms = np.array([part.log_density(best) for _, part in proposal])
-    shares = np.array([[share] for share, _ in proposal])
-    yields = np.exp(terms - log_sum(terms + np.log(shares))).mean(axis=1)
+    terms = np.array([part.log_density(best) for part in proposal.parts])
+    yields = np.exp(terms - log_sum(terms + np.log(proposal.shares[:-1, None]))).mean(axis=1)
     return bool(yields[_NARROW].max() > 1.5 * np.delete(yields, _NARROW).max())
 
 
-def _proposal(rng: Generator, z: Array, weights: Array, *, bold: bool) -> Blend:
+def _proposal(rng: Generator, z: Array, weights: Array, *, bold: bool) -> DefensiveMixture:
     """Several fits, of which some are broad enough to find a region that the others miss.
 
     Their shares go by how well they fit, or if `bold` to those that reach furthest.
@@ -173,38 +162,37 @@ def _proposal(rng: Generator, z: Array, weights: Array, *, bold: bool) -> Blend:
     many, one = fit_gaussians(rng, z, weights), along_own_axes(z, weights)
     many = many.changed(weights=many.weights + 1 / many.size)
     squares = weights @ z**2
-    parts: tuple[StudentMixture | Marginals, ...] = (
+    parts: tuple[StudentMixture | Histograms, ...] = (
         floored(many),
         many,
         floored(one),
         one,
         floored(centred((squares + squares.mean()) / 2)),
         floored(one).widened(_growth(one.dimension)),
-        Marginals.of(z, weights),
+        Histograms.of(z, weights),
     )
     if bold:
-        return tuple(zip(_BOLD_SHARES.tolist(), parts, strict=True))
+        return _defensive(parts, _BOLD_SHARES)
     terms = np.array([part.log_density(z) for part in parts])
     merits = np.full(len(parts), 1 / len(parts))
     for _ in range(3):
         weighted = terms + np.log(merits + 1e-300)[:, None]
         merits = np.exp(weighted - log_sum(weighted)) @ weights
-    shares = _LEAST_SHARES + (1 - _LEAST_SHARES.sum()) * merits / merits.sum()
-    return tuple(zip(shares.tolist(), parts, strict=True))
+    return _defensive(parts, _LEAST_SHARES + (1 - _LEAST_SHARES.sum()) * merits / merits.sum())
 
 
 def reviewed(
-    rng: Generator, now: CrossEntropySearch, frame: Coordinates, witnesses: Array
+    rng: Generator, now: CrossEntropySearch, inputs: Coordinates, witnesses: Array
 ) -> CrossEntropySearch:
     """Test a proposal on points of the event that were found without it.
 
     No run would see a region that the proposal misses, and its error bar would not show the loss.
-    Witnesses there have huge weights. The proposal is then sent back to the search, with a part
-    fitted to them.
+    Any of the `witnesses` that lie there have huge weights. The proposal is then sent back to the
+    search, with a part fitted to them.
     """
     assert now.proposal is not None
-    log_weights = _log_weights(now.proposal, frame, witnesses) - now.log_probability
-    missed = log_weights > math.log(_HUGE_WEIGHT)
+    log_weights = now.proposal.log_weights(witnesses, inputs.log_density(witnesses))
+    missed = log_weights - now.log_probability > math.log(_HUGE_WEIGHT)
     if missed.mean() < _MISSED_SHARE:
         return attrs.evolve(now, outcome="confirmed")
     if now.repairs >= _MOST_REPAIRS:
@@ -212,7 +200,8 @@ def reviewed(
     # Related particles lie close together, so the patch is a component on each of many.
     centres = witnesses[rng.choice(np.flatnonzero(missed), 128)]
     patch = gaussians(np.ones(128), centres, np.ones_like(centres))
-    proposal = (*((0.6 * share, part) for share, part in now.proposal), (0.4, patch))
+    shares = np.append(0.6 * now.proposal.shares[:-1] / (1 - _PLAIN), 0.4)
+    proposal = _defensive((*now.proposal.parts, patch), shares)
     # A threshold just short of the level has the next stage refit, and not accept.
     short = math.nextafter(now.threshold, -math.inf)
     return attrs.evolve(

@@ -20,9 +20,9 @@ from mcframe.estimators.average import with_doubts
 from mcframe.estimators.probability import proportion
 from mcframe.evaluation.capabilities import capabilities_of, fixed_by
 from mcframe.runtime.recorder import Draws
-from mcframe.samplers.independent.stream import Stream, as_row
+from mcframe.samplers.independent.stream import Stream, in_rows
 from mcframe.samplers.loop.engine import Context, Engine
-from mcframe.samplers.prior_coordinates import Coordinates, Scaled, Standard
+from mcframe.samplers.prior_coordinates import Coordinates, NormalScores, scaled_by_quartiles
 from mcframe.samplers.rare_event import splitting
 from mcframe.samplers.rare_event.cross_entropy import (
     CrossEntropySearch,
@@ -31,7 +31,12 @@ from mcframe.samplers.rare_event.cross_entropy import (
     weighted_draws,
 )
 from mcframe.samplers.rare_event.score import ScoreFunction
-from mcframe.samplers.rare_event.splitting import PARTICLES, REPLICATES, Ladder, Particles
+from mcframe.samplers.rare_event.splitting import (
+    PARTICLES,
+    REPLICATES,
+    ScoredParticles,
+    SubsetPilot,
+)
 
 _BATCH = 4096
 _SEARCHING, _WEIGHTED, _SPLIT, _PLAIN = "searching", "cross-entropy", "subset simulation", "plain"
@@ -62,41 +67,42 @@ def _scattered(estimate: Estimate, trace: Trace) -> bool:
 
 
 @attrs.frozen(eq=False)
-class Carry:
+class RareRun:
     """The searches so far, and the last stage's progress.
 
     Attributes:
         scaled: Whether the coordinates are the space's own, and not normal numbers.
-        ladder: Subset simulation's pilot, which reviews the ascent or stands in for it.
-        stream: The independent draws, or under subset simulation only the count of whole sweeps'.
-        particles: Those of a sweep that is under way, and the `rung` that they are on.
+        pilot: Subset simulation's pilot, which checks the cross-entropy search or replaces it.
+        stream: The independent draws. Under subset simulation it only counts those of the finished
+            sweeps, where a sweep takes a set of replicates through all the thresholds.
+        particles: Those of a sweep that is under way, which have passed `crossed` thresholds.
         last_goal: Where to stop if the level was never reached.
     """
 
     scaled: bool
-    ascent: CrossEntropySearch
-    ladder: Ladder = attrs.field(factory=Ladder)
+    search: CrossEntropySearch
+    pilot: SubsetPilot = attrs.field(factory=SubsetPilot)
     stream: Stream = attrs.field(factory=Stream)
-    particles: Particles | None = None
-    rung: int = 0
+    particles: ScoredParticles | None = None
+    crossed: int = 0
     last_goal: int = 0
 
     @property
     def method(self) -> str:
         """How the last stage draws, once that is settled."""
-        if self.ascent.outcome == "confirmed":
+        if self.search.outcome == "confirmed":
             return _WEIGHTED
-        if self.ascent.outcome == "failed" and self.ladder.outcome != "searching":
-            return _SPLIT if self.ladder.outcome == "found" else _PLAIN
+        if self.search.outcome == "failed" and self.pilot.outcome != "searching":
+            return _SPLIT if self.pilot.outcome == "found" else _PLAIN
         return _SEARCHING
 
     @property
     def imprecise(self) -> bool:
         """Whether the event is beyond the precision of the coordinates."""
-        return (self.ladder if self.method == _SPLIT else self.ascent).imprecise
+        return (self.pilot if self.method == _SPLIT else self.search).imprecise
 
 
-class RareEngine(Engine[Carry]):
+class RareEngine(Engine[RareRun]):
     """Searches by cross-entropy and, if that fails, by subset simulation."""
 
     first_goal = 20_000
@@ -111,7 +117,7 @@ class RareEngine(Engine[Carry]):
         self.until = (StandardError(EventProbability(level), relative=0.05),)
         self.can_scale = self.space.continuous and capabilities_of(distribution).has_density
 
-    def begin(self, rng: Generator, init: Any) -> Carry:
+    def begin(self, rng: Generator, init: Any) -> RareRun:
         scaled = not has_uniform_map(self.distribution)
         if scaled and not self.can_scale:
             raise InputError(
@@ -120,40 +126,40 @@ class RareEngine(Engine[Carry]):
             )
         return self._fresh(scaled)
 
-    def advance(self, rng: Generator, carry: Carry, goal: int) -> tuple[Carry, Draws | None]:
-        frame = self._scaled if carry.scaled else self._standard
+    def advance(self, rng: Generator, carry: RareRun, goal: int) -> tuple[RareRun, Draws | None]:
+        inputs = self._scaled if carry.scaled else self._standard
         if carry.method == _SEARCHING:
-            return self._search(rng, carry, frame), None
+            return self._search(rng, carry, inputs), None
         if carry.method == _SPLIT:
-            return self._sweep(rng, carry, carry.ladder, frame)
+            return self._sweep(rng, carry, carry.pilot, inputs)
         # If neither search got there, plain draws at least give a bound.
-        proposal = None if carry.method == _PLAIN else carry.ascent.proposal
+        proposal = None if carry.method == _PLAIN else carry.search.proposal
 
         def draw(rng: Generator, n: int) -> Points:
-            return dict(zip("zw", weighted_draws(rng, proposal, frame, n), strict=True))
+            return dict(zip("zw", weighted_draws(rng, proposal, inputs, n), strict=True))
 
         most = min(_BATCH, goal - carry.stream.count)
         stream, drawn = carry.stream.take(rng, draw, self.space, most)
-        x = frame.points(drawn["z"])
-        scores = self.score.at(frame, drawn["z"], drawn["w"] > -np.inf, x)
-        block = Draws(as_row(x), {"score": scores[None]}, drawn["w"][None])
+        x = inputs.points(drawn["z"])
+        scores = self.score.at(inputs, drawn["z"], drawn["w"] > -np.inf, x)
+        block = in_rows(Draws(x, {"score": scores}, drawn["w"]))
         return attrs.evolve(carry, stream=stream, last_goal=goal), block
 
-    def count(self, carry: Carry) -> int:
+    def count(self, carry: RareRun) -> int:
         return carry.stream.count
 
-    def exhausted(self, carry: Carry) -> bool:
-        if carry.method == _SPLIT and not carry.rung:
-            sweep = (len(carry.ladder.thresholds) + 1) * REPLICATES * PARTICLES
+    def exhausted(self, carry: RareRun) -> bool:
+        if carry.method == _SPLIT and not carry.crossed:
+            sweep = (len(carry.pilot.thresholds) + 1) * REPLICATES * PARTICLES
             return self.context.at_limit(self.count(carry), sweep)
         return carry.method == _PLAIN and 0 < carry.last_goal <= self.count(carry)
 
-    def status(self, carry: Carry, goal: int) -> tuple[str, int, int]:
+    def status(self, carry: RareRun, goal: int) -> tuple[str, int, int]:
         searching = carry.method == _SEARCHING
         return "searching" if searching else "sampling", min(goal, self.count(carry)), goal
 
-    def trace(self, carry: Carry, recorded: Draws) -> Trace:
-        if carry.rung:
+    def trace(self, carry: RareRun, recorded: Draws) -> Trace:
+        if carry.crossed:
             # Only a whole sweep stands for the distribution.
             earlier = self.context.earlier
             whole = (self.count(carry) + (earlier.count if earlier else 0)) // REPLICATES
@@ -167,8 +173,8 @@ class RareEngine(Engine[Carry]):
             info={
                 "method": carry.method,
                 "level": self.level,
-                "stages": len(carry.ladder.thresholds) if splits else carry.ascent.stages,
-                "doubts": self._search_doubts(carry),
+                "stages": len(carry.pilot.thresholds) if splits else carry.search.stages,
+                "doubts": self._search_warnings(carry),
             },
         )
         if not self.count(carry):
@@ -176,16 +182,16 @@ class RareEngine(Engine[Carry]):
         estimate = EventProbability(self.level).estimate(trace)
         return attrs.evolve(trace, estimates={"probability": estimate})
 
-    def warnings(self, carry: Carry, trace: Trace) -> list[str]:
-        return self._search_doubts(carry) if carry.imprecise else []
+    def warnings(self, carry: RareRun, trace: Trace) -> list[str]:
+        return self._search_warnings(carry) if carry.imprecise else []
 
-    def _search_doubts(self, carry: Carry) -> list[str]:
+    def _search_warnings(self, carry: RareRun) -> list[str]:
         found = []
         if carry.method == _PLAIN:
-            best = max([-math.inf, *carry.ladder.thresholds])
+            best = max([-math.inf, *carry.pilot.thresholds])
             found.append(
                 f"The search could not raise the score to {self.level:g}: it got to {best:.6g}, "
-                f"whose probability is roughly {math.exp(carry.ladder.log_probability):.0e}. The "
+                f"whose probability is roughly {math.exp(carry.pilot.log_probability):.0e}. The "
                 "event may be impossible; if not, use a score that rises steadily toward it."
             )
         elif carry.imprecise:
@@ -195,57 +201,51 @@ class RareEngine(Engine[Carry]):
             )
         return found
 
-    def _fresh(self, scaled: bool) -> Carry:
+    def _fresh(self, scaled: bool) -> RareRun:
         # Weights need the normalising constant, and Markov steps do not.
         needs_steps = scaled and not self.distribution.normalized
         if earlier := self.context.earlier:
             needs_steps |= earlier.info["method"] == _SPLIT
-        return Carry(scaled, CrossEntropySearch(outcome="failed" if needs_steps else "searching"))
+        return RareRun(scaled, CrossEntropySearch(outcome="failed" if needs_steps else "searching"))
 
-    def _search(self, rng: Generator, carry: Carry, frame: Coordinates) -> Carry:
-        ascent, ladder = carry.ascent, carry.ladder
-        if ascent.outcome == "searching":
-            ascent = ascend(rng, ascent, frame, self.score, self.level)
-            if ascent.imprecise and self.can_scale:
+    def _search(self, rng: Generator, carry: RareRun, inputs: Coordinates) -> RareRun:
+        search, pilot = carry.search, carry.pilot
+        if search.outcome == "searching":
+            search = ascend(rng, search, inputs, self.score, self.level)
+            if search.imprecise and self.can_scale:
                 return self._fresh(scaled=True)
             # In one or two dimensions, the proposal's broad part leaves no region unseen.
-            if ascent.outcome == "found" and (frame.dimension <= 2 or ascent.proposal is None):
-                ascent = attrs.evolve(ascent, outcome="confirmed")
-        elif ladder.outcome == "searching":
-            ladder = splitting.climb(rng, ladder, frame, self.score, self.level)
-        elif ladder.outcome == "found" and (pilot := ladder.particles):
-            ascent = reviewed(rng, ascent, frame, pilot.z[pilot.scores >= self.level])
+            if search.outcome == "found" and (inputs.dimension <= 2 or search.proposal is None):
+                search = attrs.evolve(search, outcome="confirmed")
+        elif pilot.outcome == "searching":
+            pilot = splitting.climb(rng, pilot, inputs, self.score, self.level)
+        elif pilot.outcome == "found" and (last := pilot.particles):
+            search = reviewed(rng, search, inputs, last.z[last.scores >= self.level])
         else:
-            ascent = attrs.evolve(ascent, outcome="confirmed")
-        return attrs.evolve(carry, ascent=ascent, ladder=ladder)
+            search = attrs.evolve(search, outcome="confirmed")
+        return attrs.evolve(carry, search=search, pilot=pilot)
 
     def _sweep(
-        self, rng: Generator, carry: Carry, ladder: Ladder, frame: Coordinates
-    ) -> tuple[Carry, Draws]:
-        """One rung of every replicate."""
-        rung, rungs = carry.rung, len(ladder.thresholds) + 1
+        self, rng: Generator, carry: RareRun, pilot: SubsetPilot, inputs: Coordinates
+    ) -> tuple[RareRun, Draws]:
+        """Take every replicate of subset simulation past one more threshold."""
+        crossed, subsets = carry.crossed, len(pilot.thresholds) + 1
         if carry.particles is None:
-            now = splitting.first_particles(rng, frame, self.score, REPLICATES, PARTICLES)
+            now = splitting.first_particles(rng, inputs, self.score, REPLICATES, PARTICLES)
         else:
-            threshold, step = ladder.thresholds[rung - 1], ladder.steps[rung - 1]
-            now = splitting.regrow(rng, carry.particles, frame, self.score, threshold, step)[0]
-        block = Draws(
-            points.map_points(
-                lambda array: array.reshape(REPLICATES, PARTICLES, *array.shape[1:]),
-                frame.points(now.z),
-            ),
-            {"score": now.scores.reshape(REPLICATES, PARTICLES)},
-            splitting.log_weights(now, ladder, rung),
-        )
-        if rung + 1 < rungs:
-            return attrs.evolve(carry, particles=now, rung=rung + 1), block
-        stream = Stream(self.count(carry) + rungs * REPLICATES * PARTICLES)
-        return attrs.evolve(carry, stream=stream, particles=None, rung=0), block
+            threshold, step = pilot.thresholds[crossed - 1], pilot.steps[crossed - 1]
+            now = splitting.regrow(rng, carry.particles, inputs, self.score, threshold, step)[0]
+        log_weights = splitting.log_weights(now, pilot, crossed).ravel()
+        block = in_rows(Draws(inputs.points(now.z), {"score": now.scores}, log_weights), REPLICATES)
+        if crossed + 1 < subsets:
+            return attrs.evolve(carry, particles=now, crossed=crossed + 1), block
+        stream = Stream(self.count(carry) + subsets * REPLICATES * PARTICLES)
+        return attrs.evolve(carry, stream=stream, particles=None, crossed=0), block
 
     @cached_property
     def _standard(self) -> Coordinates:
-        return Standard(self.distribution)
+        return NormalScores(self.distribution)
 
     @cached_property
     def _scaled(self) -> Coordinates:
-        return Scaled(self.distribution)
+        return scaled_by_quartiles(self.distribution)

@@ -23,7 +23,7 @@ def centred(variances: Array) -> StudentMixture:
 
 
 def floored(fit: StudentMixture) -> StudentMixture:
-    """No narrower than the standard normal, whose tails would otherwise get huge weights."""
+    """The fit, made no narrower than the standard normal, whose tails would get huge weights."""
     # The columns of a dense root are along its axes.
     sd = fit.roots if fit.roots.ndim == 2 else np.linalg.norm(fit.roots, axis=1, keepdims=True)
     return fit.changed(scales=fit.roots / np.minimum(sd, 1))
@@ -65,8 +65,7 @@ def _refitted(centres: Array, z: Array, weights: Array, iterations: int) -> Stud
     for _ in range(iterations if fit.size > 1 else 1):
         fit = refit(floored(fit), z, effective, GAUSSIAN, weights=weights, diagonal=True)
     counts = memberships(fit, fit.squares(z)).sum(axis=1)
-    used = counts >= min(2, counts.max())
-    return gaussians(fit.weights[used], fit.centres[used], fit.roots[used])
+    return fit.take(counts >= min(2, counts.max()))
 
 
 def fit_gaussians(rng: Generator, z: Array, weights: Array) -> StudentMixture:

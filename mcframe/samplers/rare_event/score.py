@@ -40,10 +40,10 @@ class ScoreFunction:
             )
         return values.astype(float)
 
-    def at(self, frame: Coordinates, z: Array, possible: Array, x: Points | None = None) -> Array:
+    def at(self, inputs: Coordinates, z: Array, possible: Array, x: Points | None = None) -> Array:
         """The score where z is `possible`, and `-inf` elsewhere. `x` saves finding the points."""
         scores = np.full(len(z), -np.inf)
         if possible.any():
-            chosen = frame.points(z[possible]) if x is None else points.take(x, possible)
+            chosen = inputs.points(z[possible]) if x is None else points.take(x, possible)
             scores[possible] = self(chosen)
         return scores

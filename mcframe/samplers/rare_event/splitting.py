@@ -24,7 +24,7 @@ _PILOT, _MOST_LEVELS, _ACCEPTANCE = 4000, 100, 0.4
 
 
 @attrs.frozen(eq=False)
-class Particles:
+class ScoredParticles:
     """Points z with their scores, in rows of equal length, and each row's log probability."""
 
     z: Array
@@ -33,10 +33,10 @@ class Particles:
 
 
 @attrs.frozen(eq=False)
-class Ladder:
+class SubsetPilot:
     """The thresholds, the step sizes above each, and the pilot's latest particles."""
 
-    particles: Particles | None = None
+    particles: ScoredParticles | None = None
     thresholds: tuple[float, ...] = ()
     steps: tuple[Array, ...] = ()
     size: float = 0.6
@@ -46,34 +46,34 @@ class Ladder:
 
 
 def first_particles(
-    rng: Generator, frame: Coordinates, score: ScoreFunction, rows: int, n: int
-) -> Particles:
+    rng: Generator, inputs: Coordinates, score: ScoreFunction, rows: int, n: int
+) -> ScoredParticles:
     """Exact draws of the distribution."""
-    z = frame.draw(rng, rows * n)
-    return Particles(z, score.at(frame, z, all_per_point(np.isfinite(z))), np.zeros(rows))
+    z = inputs.draw(rng, rows * n)
+    return ScoredParticles(z, score.at(inputs, z, all_per_point(np.isfinite(z))), np.zeros(rows))
 
 
 def climb(
-    rng: Generator, now: Ladder, frame: Coordinates, score: ScoreFunction, level: float
-) -> Ladder:
+    rng: Generator, now: SubsetPilot, inputs: Coordinates, score: ScoreFunction, level: float
+) -> SubsetPilot:
     """Add one threshold, or end the pilot."""
-    particles = now.particles or first_particles(rng, frame, score, 1, _PILOT)
+    particles = now.particles or first_particles(rng, inputs, score, 1, _PILOT)
     last = now.thresholds[-1] if now.thresholds else -math.inf
     threshold = next_threshold(particles.scores, last, level, _PILOT // _STEPS)
     if threshold is None or threshold == level or len(now.thresholds) >= _MOST_LEVELS:
         return attrs.evolve(
             now,
             particles=particles,
-            imprecise=bool(frame.imprecise(particles.z).mean() > 0.01),
+            imprecise=bool(inputs.imprecise(particles.z).mean() > 0.01),
             outcome="found" if threshold == level else "failed",
         )
     spread = np.maximum(particles.z[particles.scores >= threshold].std(axis=0), 1e-12)
     # The spread of related particles is noisy, so it is used only where it is far from the usual.
     usual = np.median(spread)
     step = now.size * np.where(np.abs(np.log(spread / usual)) > 0.7, spread, usual)
-    step = np.minimum(step, 1) if frame.standard else step
-    particles, accepted = regrow(rng, particles, frame, score, threshold, step)
-    return Ladder(
+    step = np.minimum(step, 1) if inputs.standard else step
+    particles, accepted = regrow(rng, particles, inputs, score, threshold, step)
+    return SubsetPilot(
         particles,
         (*now.thresholds, threshold),
         (*now.steps, step),
@@ -84,13 +84,13 @@ def climb(
 
 def regrow(
     rng: Generator,
-    now: Particles,
-    frame: Coordinates,
+    now: ScoredParticles,
+    inputs: Coordinates,
     score: ScoreFunction,
     threshold: float,
     step: Array,
-) -> tuple[Particles, float]:
-    """As many particles again, from those that pass, and the share of moves that were accepted."""
+) -> tuple[ScoredParticles, float]:
+    """A new population, grown from the particles that pass, and its moves' acceptance rate."""
     rows = len(now.log_probability)
     passed = (now.scores >= threshold).reshape(rows, -1)
     n = passed.shape[1]
@@ -99,7 +99,7 @@ def regrow(
         [i * n + systematic(rng, row | ~row.any(), n // _STEPS) for i, row in enumerate(passed)]
     )
     z, scores = now.z[seeds], now.scores[seeds]
-    log_p = None if frame.standard else frame.log_density(z)
+    log_p = None if inputs.standard else inputs.log_density(z)
     chains, chain_scores, accepted = [], [], 0.0
     for _ in range(_STEPS):
         noise = step * rng.standard_normal(z.shape)
@@ -108,16 +108,16 @@ def regrow(
             y, allowed = np.sqrt(1 - step**2) * z + noise, np.ones(len(z), dtype=bool)
         else:
             y = z + noise
-            log_p_y = frame.log_density(y)
+            log_p_y = inputs.log_density(y)
             allowed = log_p_y - log_p > -rng.standard_exponential(len(z))
-        new_scores = score.at(frame, y, allowed)
+        new_scores = score.at(inputs, y, allowed)
         moved = allowed & (new_scores >= threshold)
         z, scores = np.where(moved[:, None], y, z), np.where(moved, new_scores, scores)
         log_p = None if log_p is None else np.where(moved, log_p_y, log_p)
         chains.append(z)
         chain_scores.append(scores)
         accepted += moved.mean() / _STEPS
-    particles = Particles(
+    particles = ScoredParticles(
         np.stack(chains, axis=1).reshape(now.z.shape),
         np.stack(chain_scores, axis=1).ravel(),
         now.log_probability + np.log(passed.mean(axis=1)),
@@ -125,12 +125,13 @@ def regrow(
     return particles, float(accepted)
 
 
-def log_weights(particles: Particles, ladder: Ladder, rung: int) -> Array:
-    """Weights `(rows, n)` by which a rung stands for the scores up to the next threshold.
+def log_weights(particles: ScoredParticles, pilot: SubsetPilot, crossed: int) -> Array:
+    """Weights `(rows, n)` by which particles past `crossed` thresholds stand for the next band.
 
-    Over all the rungs they have a mean of 1, and stand for the whole distribution.
+    A band is the scores between two thresholds. Over all the bands the weights
+    have a mean of 1, and stand for the whole distribution.
     """
     scores = particles.scores.reshape(len(particles.log_probability), -1)
-    below = scores < ladder.thresholds[rung] if rung < len(ladder.thresholds) else True
-    each = particles.log_probability[:, None] + math.log(len(ladder.thresholds) + 1)
+    below = scores < pilot.thresholds[crossed] if crossed < len(pilot.thresholds) else True
+    each = particles.log_probability[:, None] + math.log(len(pilot.thresholds) + 1)
     return np.where(below, np.broadcast_to(each, scores.shape), -np.inf)

@@ -1,4 +1,4 @@
-"""How far particles have come from where they were, as a share of how far they could."""
+"""Measures of how far Markov steps have decorrelated the particles from their starts."""
 
 import attrs
 import numpy as np

@@ -5,6 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 from numpy.random import Generator
+from scipy.special import softmax
 
 from mcframe.adaptation.adaptive import plan_of, report_of
 from mcframe.adaptation.angle_cuts import scanned
@@ -23,13 +24,15 @@ from mcframe.evaluation.views import TargetView, View
 from mcframe.inputs.memory import require_memory
 from mcframe.mode_search import Search, revise, search_modes
 from mcframe.runtime.recorder import Draws
-from mcframe.samplers.from_prior import prior_of
+from mcframe.samplers.from_prior import draw_from, outside_warnings, prior_of
+from mcframe.samplers.independent.stream import in_rows
 from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.samplers.smc.moves import FittedMoves
 from mcframe.samplers.smc.pilot import KEPT, MOST_STEPS, Pilot, Planner, PowerStage
-from mcframe.samplers.smc.population import BATCH, Gathering, Particles, draw_from
+from mcframe.samplers.smc.population import BATCH, Particles, PriorDraws
 from mcframe.spaces import Space
 from mcframe.spaces.variables import cast
+from mcframe.statistics.resampling import kish
 
 _LARGEST_REPLICATE = 2048
 _FEW_REPLICATES = 5
@@ -38,7 +41,7 @@ _EFFORT = 4.0  # of the search for modes, beside that of a run of chains
 
 
 @attrs.frozen(eq=False)
-class Wave:
+class ReplicateBatch:
     """Some replicates, moved as one batch: `steps` steps into the plan's `stage`."""
 
     population: Particles
@@ -61,7 +64,7 @@ class SmcRun:
 
     space: Space
     search: Search | None = None
-    work: Gathering | Pilot | Wave | None = None
+    work: PriorDraws | Pilot | ReplicateBatch | None = None
     plan: tuple[PowerStage, ...] = ()
     particles: int = 0
     replicates: int = 0
@@ -101,10 +104,10 @@ class SmcEngine(Engine[SmcRun]):
         return SmcRun(scanned(TargetView(self._evaluator), x))
 
     def advance(self, rng: Generator, carry: SmcRun, goal: int) -> tuple[SmcRun, Draws | None]:
-        work = carry.work or self._gathering(carry, goal)
-        if isinstance(work, Gathering):
+        work = carry.work or self._first_draws(carry, goal)
+        if isinstance(work, PriorDraws):
             return self._gather(rng, carry, work), None
-        if isinstance(work, Wave):
+        if isinstance(work, ReplicateBatch):
             return self._follow(rng, carry, work)
         return self._plan(rng, carry, work, goal), None
 
@@ -118,7 +121,7 @@ class SmcEngine(Engine[SmcRun]):
         work, done = carry.work, self.count(carry)
         if not carry.plan:
             return "pilot", int(100 * work.population.power) if isinstance(work, Pilot) else 0, 100
-        if isinstance(work, Wave):
+        if isinstance(work, ReplicateBatch):
             done += len(work.population.prior) * work.stage // len(carry.plan)
         return "sampling", done, max(goal, done)
 
@@ -149,12 +152,7 @@ class SmcEngine(Engine[SmcRun]):
                 "A new mode was found after some replicates had been kept, and those lack it. Run "
                 "again with another seed and more draws, or use NestedSampler."
             )
-        if carry.outside > 0.01:
-            found.append(
-                f"{carry.outside:.0%} of the prior's draws lie outside its space or where its "
-                "density is 0, and they count as ruled out by the data. Check that its draw and "
-                "log_density agree."
-            )
+        found += outside_warnings(carry.outside)
         if carry.replicates and carry.rounded > trace.estimates["log_evidence"].value - np.log(100):
             found.append(
                 "Some of the prior's draws underflow to a bound of its space and count as ruled "
@@ -171,9 +169,8 @@ class SmcEngine(Engine[SmcRun]):
                 "is not needed, mc.Sampler learns coordinates that remove funnels."
             )
         if trace.log_weights is not None:
-            weights = np.exp(trace.log_weights[:, 0] - trace.log_weights.max())
-            effective = weights.sum() ** 2 / (weights @ weights)
-            if effective < max(_FEW_REPLICATES, len(weights) / 4):
+            weights = softmax(trace.log_weights[:, 0])
+            if (effective := kish(weights)) < max(_FEW_REPLICATES, len(weights) / 4):
                 found.append(
                     f"The {len(weights)} replicates of {carry.particles:,} particles count as "
                     f"only {effective:.1f}, given their estimates of the evidence, so the error "
@@ -221,26 +218,26 @@ class SmcEngine(Engine[SmcRun]):
         size = carry.particles or self._particles or self._replicate_size(carry, goal, pilot.plan)
         return attrs.evolve(carry, work=None, plan=pilot.plan, particles=size, unvisited=unvisited)
 
-    def _gathering(self, carry: SmcRun, goal: int) -> Gathering:
-        """The start of the pilot, or of the next wave."""
+    def _first_draws(self, carry: SmcRun, goal: int) -> PriorDraws:
+        """The start of the pilot, or of the next batch of replicates."""
         if not carry.plan:
             wanted = max(1024, goal // 4, 16 * self.space.dimension)
-            return Gathering(
+            return PriorDraws(
                 1, max(min(BATCH, wanted), plan_of(self._kernel, self._view(carry)).chains)
             )
         allowed = max(1, (self._context.max_draws or 2**62) // carry.particles)
         needed = min(-(-goal // carry.particles), allowed) - carry.replicates
         # An ensemble's chains see each other, and replicates must not.
         most = 1 if self._kernel.ensemble else max(1, BATCH // carry.particles)
-        return Gathering(min(needed, most), carry.particles)
+        return PriorDraws(min(needed, most), carry.particles)
 
-    def _gather(self, rng: Generator, carry: SmcRun, gathering: Gathering) -> SmcRun:
-        gathering = gathering.extended(rng, self._evaluator, self._view(carry))
-        if gathering.missing:
-            return attrs.evolve(carry, work=gathering)
+    def _gather(self, rng: Generator, carry: SmcRun, prior_draws: PriorDraws) -> SmcRun:
+        prior_draws = prior_draws.extended(rng, self._evaluator, self._view(carry))
+        if prior_draws.missing:
+            return attrs.evolve(carry, work=prior_draws)
         if carry.plan:
-            return attrs.evolve(carry, work=Wave(gathering.population()))
-        population, search = gathering.population(), carry.search
+            return attrs.evolve(carry, work=ReplicateBatch(prior_draws.population()))
+        population, search = prior_draws.population(), carry.search
         if search is None and self.space.continuous and 0 < self.space.dimension <= _SEARCHED_UP_TO:
             view, u, heights = self._flat(carry, population)
             # The best of many draws are likely starts, and the others are fair ones.
@@ -250,8 +247,8 @@ class SmcEngine(Engine[SmcRun]):
             carry,
             search=search,
             work=Pilot(attrs.evolve(population, derived={})),
-            outside=gathering.outside / gathering.drawn,
-            rounded=gathering.rounded - np.log(gathering.drawn),
+            outside=prior_draws.outside / prior_draws.drawn,
+            rounded=prior_draws.rounded - np.log(prior_draws.drawn),
         )
 
     def _replicate_size(self, carry: SmcRun, goal: int, plan: tuple[PowerStage, ...]) -> int:
@@ -264,10 +261,12 @@ class SmcEngine(Engine[SmcRun]):
         least = plan_of(self._kernel, self._view(carry)).chains if self._kernel.ensemble else 2
         return max(least, -(-goal // replicates))
 
-    def _follow(self, rng: Generator, carry: SmcRun, wave: Wave) -> tuple[SmcRun, Draws | None]:
-        """One step of the wave's replicates."""
-        stage, before, view = carry.plan[wave.stage], wave.population, self._view(carry)
-        if (state := wave.state) is None:
+    def _follow(
+        self, rng: Generator, carry: SmcRun, batch: ReplicateBatch
+    ) -> tuple[SmcRun, Draws | None]:
+        """One step of a batch of replicates."""
+        stage, before, view = carry.plan[batch.stage], batch.population, self._view(carry)
+        if (state := batch.state) is None:
             before = before.raised(rng, stage.power)
             state = before.started(rng, stage.kernel, view)
         with self._evaluator.recording() as call_log:
@@ -277,27 +276,24 @@ class SmcEngine(Engine[SmcRun]):
             population = attrs.evolve(
                 population, derived=call_log.at(y, Evaluated(x, before.derived))
             )
-        if wave.steps + 1 < stage.steps:
-            work = Wave(population, wave.stage, wave.steps + 1, state)
+        if batch.steps + 1 < stage.steps:
+            work = ReplicateBatch(population, batch.stage, batch.steps + 1, state)
             return attrs.evolve(carry, work=work), None
         population = population.settled(stage.kernel, view)
         if stage.power < 1:
-            return attrs.evolve(carry, work=Wave(population, wave.stage + 1)), None
+            return attrs.evolve(carry, work=ReplicateBatch(population, batch.stage + 1)), None
         if not (carry := self._revised(rng, carry, population)).plan:
             return carry, None
         replicates = carry.replicates + len(population.log_evidence)
         return attrs.evolve(carry, work=None, replicates=replicates), self._block(view, population)
 
     def _block(self, view: View, population: Particles) -> Draws:
-        shape = population.likelihood.reshape(len(population.log_evidence), -1).shape
         x, log_jacobian = view.outward(population.position)
         stats = {
             "log_density": population.prior - log_jacobian + population.likelihood,
             "log_likelihood": population.likelihood,
         }
-        draws, stats, derived = (
-            points.map_points(lambda array: array.reshape(*shape, *array.shape[1:]), each)
-            for each in (cast(self.space, x), stats, population.derived)
-        )
-        log_weights = np.broadcast_to(population.log_evidence[:, None], shape)
-        return Draws(draws, stats, log_weights, derived=derived)
+        replicates = len(population.log_evidence)
+        log_weights = np.repeat(population.log_evidence, len(population.prior) // replicates)
+        draws = Draws(cast(self.space, x), stats, log_weights, derived=population.derived)
+        return in_rows(draws, replicates)

@@ -9,16 +9,14 @@ from mcframe.core import points
 from mcframe.core.errors import SamplingError
 from mcframe.core.kernel import Kernel
 from mcframe.core.state import State
-from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.return_values import Derived, joined
 from mcframe.evaluation.views import View
-from mcframe.samplers.from_prior import prior_of
+from mcframe.samplers.from_prior import draw_from, prior_of
 from mcframe.samplers.mcmc.burn_in import checked
 from mcframe.samplers.smc.recording_view import RecordingView
 from mcframe.spaces import Real
-from mcframe.spaces.variables import as_batch, cast
 from mcframe.statistics.resampling import systematic
 
 BATCH = 4096  # particles that are evaluated together, unless one group has more
@@ -71,19 +69,19 @@ class Particles:
     def stepped(
         self, rng: Generator, kernel: Kernel, view: View, state: State
     ) -> tuple["Particles", State]:
-        """After one step. The two terms of each new log density are read off the kernel's calls."""
-        watched = RecordingView(view.powered(self.power), len(self.prior))
-        state = checked(kernel.step(rng, watched, state), self.position, kernel, "step")
+        """The particles after one step. Priors and likelihoods are read off the kernel's calls."""
+        recording = RecordingView(view.powered(self.power), len(self.prior))
+        state = checked(kernel.step(rng, recording, state), self.position, kernel, "step")
         moved = points.differ(state.position, self.position)
         prior, likelihood = np.where(moved, np.nan, [self.prior, self.likelihood])
-        for x, first, second in watched.calls:
+        for x, first, second in recording.calls:
             rows = moved & ~points.differ(x, state.position)
             prior[rows], likelihood[rows] = first[rows], second[rows] / self.power
         position = points.map_points(np.array, state.position)
         return attrs.evolve(self, position=position, prior=prior, likelihood=likelihood), state
 
     def settled(self, kernel: Kernel, view: View) -> "Particles":
-        """With every particle's two terms known, once `kernel` has made a stage's moves."""
+        """The particles with every prior and likelihood known, after `kernel` has moved them."""
         prior, likelihood = self.prior.copy(), self.likelihood.copy()
         if (rows := np.isnan(prior)).any():
             prior[rows], likelihood[rows] = view.log_parts(points.take(self.position, rows))
@@ -97,7 +95,7 @@ class Particles:
 
 
 @attrs.frozen(eq=False)
-class Gathering:
+class PriorDraws:
     """Draws from the prior, until every group is full of ones that the data do not rule out.
 
     If a group of n took t draws, (n - 1) / (t - 1) is an unbiased estimate of the prior
@@ -123,8 +121,8 @@ class Gathering:
         """The particles that are still to be found."""
         return max(0, self.groups * self.size - self.kept)
 
-    def extended(self, rng: Generator, evaluator: Evaluator, view: View) -> "Gathering":
-        """With one more batch."""
+    def extended(self, rng: Generator, evaluator: Evaluator, view: View) -> "PriorDraws":
+        """These draws, and one more batch."""
         if self.drawn >= _PATIENCE and self.kept < _RAREST * self.drawn:
             raise SamplingError(
                 f"The likelihood is above 0 at only {self.kept:,} of {self.drawn:,} draws from the "
@@ -173,9 +171,3 @@ def _beside_bounds(view: View, position: Points, kept: Points) -> Array:
     stand_ins = np.where(np.isinf(u), np.clip(u, kept.min(axis=0), kept.max(axis=0)), u)
     with view.probing():
         return view.log_parts(stand_ins)[1]
-
-
-def draw_from(rng: Generator, prior: Distribution, n: int) -> Points:
-    """`n` draws, checked for their layout."""
-    source = f"{type(prior).__name__}.draw"
-    return cast(prior.space, as_batch(prior.space, prior.draw(rng, n), n, source))

@@ -11,7 +11,11 @@ from mcframe.evaluation.views import View
 
 
 class RecordingView(Mapped):
-    """`inner`, with a list of the `calls` for all the particles: the points and their two terms."""
+    """The view `inner`, which lists in `calls` each evaluation that has a point for every particle.
+
+    An entry holds the points, their log prior and their tempered log likelihood. A view that a
+    kernel derives from this one is not recorded.
+    """
 
     only_maps = False
 

@@ -82,7 +82,7 @@ class StudentMixture:
         return cls(weights, centres, scales, freedom, inverses, constants, shares.cumsum()[:-1])
 
     def changed(self, **parts: Any) -> "StudentMixture":
-        """The same but for some of the arguments of `of`."""
+        """A copy in which some of the arguments of `of` are replaced."""
         own: dict[str, Any] = {
             "weights": self.weights,
             "centres": self.centres,
@@ -92,8 +92,15 @@ class StudentMixture:
         }
         return self.of(**own | parts)
 
+    def take(self, rows: Any) -> "StudentMixture":
+        """The mixture of the components at `rows`: a mask, or indices, which may repeat."""
+        twins, freedom = len(self.freedom) > self.size, self.freedom[: self.size][rows]
+        return self.of(
+            self.weights[rows], self.centres[rows], self.roots[rows], freedom, twins=twins
+        )
+
     def widened(self, factor: float) -> "StudentMixture":
-        """The same with every scale multiplied by `factor`."""
+        """A copy with every scale multiplied by `factor`."""
         return self.changed(scales=self.roots * factor)
 
     @property

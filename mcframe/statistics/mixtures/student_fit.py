@@ -209,13 +209,7 @@ def _split(fit: StudentMixture, x: Array, weights: Array | None) -> tuple[Studen
         side = 0.5 + 0.5 * np.tanh(2 * z @ np.linalg.eigh(third @ third.T)[1][:, -1])
         parents += [k, k]
         shares += [share * side, share * (1 - side)]
-    doubled = fit.changed(
-        weights=fit.weights[parents],
-        centres=fit.centres[parents],
-        scales=fit.roots[parents],
-        freedom=fit.freedom[parents],
-    )
-    return doubled, np.array(shares)
+    return fit.take(parents), np.array(shares)
 
 
 def enriched(
@@ -226,7 +220,7 @@ def enriched(
     *,
     weights: Array | None = None,
 ) -> StudentMixture:
-    """A fit with more components, if that does better on chains which it has not seen.
+    """The fit with its larger components split in two, if that does better on held-out chains.
 
     `x` is `(chains, steps, d)`, and `weights` `(chains, steps)`.
     """
@@ -243,4 +237,40 @@ def enriched(
     if np.average(richer.log_density(unseen) - fit.log_density(unseen), weights=mass) > _GAIN:
         whole, mass = part(slice(None))
         return refit(richer, whole, effective, most_freedom, weights=mass)
+    return fit
+
+
+def grown(
+    fit: StudentMixture,
+    x: Array,
+    effective: float,
+    most_freedom: float,
+    *,
+    most_components: int,
+    draws_per_component: float = 0,
+    most_dimensions: float = np.inf,
+    rounds: int = 1,
+    weights: Array | None = None,
+) -> StudentMixture:
+    """The fit with its components split, for as long as that is affordable and held-out draws gain.
+
+    Args:
+        fit: The mixture to begin with.
+        x: Draws `(groups, n, d)`, in groups that share no point, such as chains. Every other group
+            is held out, so a single group leaves the fit as it is.
+        effective: The number of independent draws that they are worth.
+        most_freedom: The most degrees of freedom, and so the lightest tails, that are allowed.
+        most_components: No round is tried that could end with more components.
+        draws_per_component: Nor is one that could leave fewer effective draws for each.
+        most_dimensions: In more dimensions the covariances cost too much, and nothing is split.
+        rounds: The most rounds of splitting. Each can double the number of components.
+        weights: Those of the draws, `(groups, n)`, with any sum.
+    """
+    for _ in range(rounds if len(x) > 1 and fit.dimension <= most_dimensions else 0):
+        if 2 * fit.size > most_components or 2 * fit.size * draws_per_component > effective:
+            break
+        richer = enriched(fit, x, effective, most_freedom, weights=weights)
+        if richer.size == fit.size:
+            break
+        fit = richer
     return fit

@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 
 import mcframe as mc
-from mcframe.estimators.weights import kish
 from mcframe.samplers.abc.coordinates import FlatPrior
 from mcframe.samplers.abc.proposal import fit_bumps
 from mcframe.samplers.abc.thin_tails import ThinTails
+from mcframe.statistics.resampling import kish
 from mcframe.targets.conversion import as_distribution
 
 both = pytest.mark.parametrize("sampler", [mc.AbcRejection, mc.AbcSmc])
@@ -164,10 +164,10 @@ def test_the_proposal_has_the_density_that_its_weights_assume():
         proposal, _ = fit_bumps(prior, near, rng.normal(0, 0.5, 300), stretches)
         # Points beyond a bound count as weights of 0, in place of the estimate of their share.
         bare = attrs.evolve(proposal, inside=1.0)
-        u = bare._draw(rng, prior, 50_000)
-        weights = np.zeros(50_000)
-        weights[: len(u)] = np.exp(bare.log_weights(prior, u))
-    assert proposal.parts[0].size > 2
+        u = bare.mixture.draw(rng, prior, 50_000)
+        within, weights = np.isfinite(u).all(axis=1), np.zeros(50_000)
+        weights[within] = np.exp(bare.log_weights(prior, u[within]))
+    assert proposal.mixture.parts[0].mixture.size > 2
     assert abs(weights.mean() - 1) < 4 * stats.sem(weights) < 0.03
 
 

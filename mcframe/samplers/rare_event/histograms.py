@@ -14,14 +14,14 @@ _SHARES = np.diff(_LEVELS, prepend=0, append=1)
 
 
 @attrs.frozen(eq=False)
-class Marginals:
+class Histograms:
     """Flat between each coordinate's quantiles `(d, levels)`, and exponential beyond them."""
 
     edges: Array
 
     @classmethod
-    def of(cls, z: Array, weights: Array) -> "Marginals":
-        """From weighted points `(n, d)`."""
+    def of(cls, z: Array, weights: Array) -> "Histograms":
+        """The histograms of weighted points `(n, d)`."""
         edges = np.quantile(z, _LEVELS, axis=0, weights=weights, method="inverted_cdf").T
         # Each bin needs some width.
         return cls(edges + 1e-9 * (1 + np.abs(edges[:, :1])) * np.arange(len(_LEVELS)))
@@ -45,13 +45,13 @@ class Marginals:
         result: Array = starts + along * self._widths()[columns, bins]
         return result
 
-    def widened(self, factor: float) -> "Marginals":
-        """The same with every width multiplied by `factor`."""
+    def widened(self, factor: float) -> "Histograms":
+        """A copy with every width multiplied by `factor`."""
         middles = self.edges.mean(axis=1, keepdims=True)
-        return Marginals(middles + factor * (self.edges - middles))
+        return Histograms(middles + factor * (self.edges - middles))
 
     def _widths(self) -> Array:
-        """Of each bin. A tail's scale starts its density at half that of the bin beside it."""
+        """The width of each bin. A tail's starts its density at half that of the bin beside it."""
         inner = np.diff(self.edges, axis=1)
         tails = 2 * inner[:, [0, -1]] * _SHARES[[0, -1]] / _SHARES[[1, -2]]
         return np.column_stack([tails[:, 0], inner, tails[:, 1]])
