@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.stats
+from scipy import special
 
 import mcframe as mc
 from tests import hard_targets as hard
@@ -163,3 +164,27 @@ def test_a_gradient_costs_little_where_the_mass_leans_on_a_wall():
     assert np.all(np.abs(mean.value - np.sqrt(2 / np.pi)) < LIMIT * mean.error)
     # HMC takes millions, as it shortens its steps in vain.
     assert trace.evaluations + trace.info["gradients"] < 200_000
+
+
+def test_with_several_modes_hmc_takes_turns_with_a_poor_mixture():
+    shapes, centres = np.linspace(0.7, 3, 10), np.outer([0, 14], np.arange(10) == 0)
+
+    def terms(x):
+        offsets = np.minimum(x[:, None] - centres, 50)
+        return np.log([0.3, 0.7]) + (shapes * offsets - np.exp(offsets)).sum(axis=2), offsets
+
+    def gradient(x):
+        logs, offsets = terms(x)
+        return np.einsum("nk,nkd->nd", special.softmax(logs, axis=1), shapes - np.exp(offsets))
+
+    target = mc.Density(
+        lambda x: special.logsumexp(terms(x)[0], axis=1),
+        mc.Real(10),
+        gradient=gradient,
+        vectorized=True,
+    )
+    trace = mc.Sampler(target, chains=32).burn_in(100).run(200, rng=0)
+    assert trace.info["kernel"].startswith("Cycle(Hamiltonian, MetropolisHastings")
+    mean = mc.Mean().estimate(trace)
+    truth = special.digamma(shapes) + [0.3, 0.7] @ centres
+    assert np.all(np.abs(mean.value - truth) < LIMIT * mean.error)

@@ -86,10 +86,15 @@ class MixtureFit(Adapter):
         # While it cools, the target changes too fast for more work to pay.
         if cold and rate < CLOSE:
             new = student_fit.refit(new, draws.flat, draws.effective, freedom)
-            affordable = draws.effective > self.draws_to_split * fit.dimension * fit.size
-            room = fit.dimension <= self.split_up_to and 2 * fit.size <= self.most_components
-            if affordable and room and len(draws.x) > 1:
-                new = student_fit.enriched(new, draws.x, draws.effective, freedom)
+            new = student_fit.grown(
+                new,
+                draws.x,
+                draws.effective,
+                freedom,
+                most_components=self.most_components,
+                draws_per_component=self.draws_to_split * fit.dimension / 2,
+                most_dimensions=self.split_up_to,
+            )
         if rate > FAIR and mixture.is_plain and marginal is None:
             new = refitting.most_even(fit, new, draws)
         elif rate > FAIR and cold:

@@ -1,14 +1,16 @@
 """What the default sampler does in burn-in on a continuous space, and why.
 
 First it searches for modes and scatters the chains about them, because no local move would find a
-far mode or soon cross a long slope. Up to three stages follow. Each is cheap where the next would
-be wasteful, and hands over only when it is seen to do badly:
+far mode or soon cross a long slope. The cheapest stage comes first, and hands over to one of the
+others only when it is seen to do badly:
 
 1. `MixtureStage` fits a mixture of Student t's to the chains, and proposes from it. Most posteriors
    of moderate dimension are fitted closely, and then nearly every evaluation is a fresh draw.
 2. `HamiltonianStage` takes over if there is a gradient and the fit is not close. The cost of HMC
    grows slowly with the dimension, and it runs in learned coordinates that have no funnels.
-3. `FunnelStage` takes over if HMC cannot and the fit stays poor. It learns those coordinates by
+3. `AlternatingStage` takes its place where there are several modes. HMC then takes turns with the
+   mixture, because only independent draws cross between modes.
+4. `FunnelStage` takes over if HMC cannot and the fit stays poor. It learns those coordinates by
    finite differences, and goes on with a mixture in them.
 
 The kernel is then frozen, so a poor choice costs time and not correctness. Every choice is made
@@ -16,6 +18,7 @@ from counts, and none from the clock.
 """
 
 import numpy as np
+import attrs
 from numpy.random import Generator
 
 from mcframe.adaptation import equilibrium
@@ -72,13 +75,14 @@ def default_stages() -> list[Stage]:
     fitting = [MixtureFit(), MoveShares(), MixtureSettling(), SliceFallback()]
     # The learned map ends with a linear layer, so HMC needs no mass matrix of its own.
     leaping = [StepSize(), TrajectoryLength(), gradient_kernel.FORGETTING]
+    mixture = MixtureStage(pcn, fitting, schedule=_FITTING)
+    hamiltonian = HamiltonianStage(
+        hmc, [LearnedCoordinates(every_window=True), *leaping], schedule=gradient_kernel.SCHEDULE
+    )
     return [
-        MixtureStage(pcn, fitting, schedule=_FITTING),
-        HamiltonianStage(
-            hmc,
-            [LearnedCoordinates(every_window=True), *leaping],
-            schedule=gradient_kernel.SCHEDULE,
-        ),
+        mixture,
+        hamiltonian,
+        AlternatingStage(Cycle([hmc, pcn]), mixture=mixture, hamiltonian=hamiltonian),
         FunnelStage(pcn, [LearnedCoordinates(every_window=False), *fitting], schedule=_FITTING),
     ]
 
@@ -97,7 +101,7 @@ class MixtureStage(Stage):
 
 
 class HamiltonianStage(Stage):
-    """Takes over from a mixture that is not close, unless the mass leans on a wall of `-inf`."""
+    """Takes over from a mixture that is not close, if there is one mode and no wall of `-inf`."""
 
     optional = True
 
@@ -105,7 +109,7 @@ class HamiltonianStage(Stage):
         if tuning is None or not view.has_gradient:
             return view.has_gradient
         if window.elapsed:
-            return _does_badly(tuning, window, _CLOSE_FIT / 2 if tuning.rescue else None)
+            return tuning.rescue and _does_badly(tuning, window, _CLOSE_FIT / 2)
         # With no top to the density, as in a funnel, the curvature that the fit began with is moot.
         search, mixture = tuning.search, parameters_of(tuning.kernel)
         if not (search and mixture) or _has_several_peaks(tuning):
@@ -115,17 +119,31 @@ class HamiltonianStage(Stage):
     def begin(self, rng: Generator, view: View, tuning: Tuning, window: Window) -> Tuning | None:
         if view.space.dimension <= _FITTED_UP_TO and _is_walled(view, window.position[:, -1]):
             return None
-        own = super().begin(rng, view, tuning, window)
-        if own is None or tuning.rescue or not window.elapsed:
-            return own
-        # Only independent draws from the mixture cross between modes, so the two take turns.
-        parts = [
-            resumed(stage, _on_own_clock(each), len(window.position))
-            for stage, each in (
-                (Stage(self.kernel, self.adapters, schedule=self.schedule), own),
-                (default_stages()[0], tuning),
-            )
-        ]
+        return super().begin(rng, view, tuning, window)
+
+
+@attrs.frozen(eq=False)
+class AlternatingStage(Stage):
+    """Takes over from a poor mixture with several modes, and lets it take turns with HMC.
+
+    Each of the two goes on being tuned by its own stage.
+    """
+
+    mixture: Stage = attrs.field(kw_only=True)
+    hamiltonian: Stage = attrs.field(kw_only=True)
+
+    optional = True
+
+    def is_due(self, view: View, tuning: Tuning | None, window: Window) -> bool:
+        if tuning is None or tuning.rescue:
+            return False
+        return view.has_gradient and _does_badly(tuning, window)
+
+    def begin(self, rng: Generator, view: View, tuning: Tuning, window: Window) -> Tuning | None:
+        if (leaping := self.hamiltonian.begin(rng, view, tuning, window)) is None:
+            return None
+        pairs = (self.hamiltonian, leaping), (self.mixture, tuning)
+        parts = [resumed(stage, _on_own_clock(each), len(window.position)) for stage, each in pairs]
         return Stage(Cycle(parts)).begin(rng, view, tuning, window)
 
 
