@@ -54,7 +54,8 @@ class Composed(Transform):
                 gradient = back(gradient)
             return gradient
 
-        return z, total, pull_back
+        # A map that no gradient passes through may have no pull-back, and then this has none.
+        return z, total, None if None in pull_backs else pull_back  # type: ignore[return-value]
 
     def inverse(self, x: Array) -> Array:
         for layer in self.layers:

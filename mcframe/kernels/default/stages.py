@@ -17,8 +17,8 @@ The kernel is then frozen, so a poor choice costs time and not correctness. Ever
 from counts, and none from the clock.
 """
 
-import numpy as np
 import attrs
+import numpy as np
 from numpy.random import Generator
 
 from mcframe.adaptation import equilibrium
