@@ -138,8 +138,8 @@ def test_a_mixture_has_settled_once_the_chains_have_had_enough_effective_draws()
     done = applied(mc.MixtureSettling(if_close=20), kernel, COVARIANCE, window)
     not_yet = applied(mc.MixtureSettling(if_close=80), kernel, COVARIANCE, window)
     assert (done.unsettled, done.provisional, not_yet.unsettled) == (False, None, True)
-    wider = parameters_of(not_yet.provisional).fit
-    assert np.linalg.det(wider.roots[0]) > np.linalg.det(parameters_of(kernel).fit.roots[0])
+    wider, own = (parameters_of(each).fit.roots[0] for each in (not_yet.provisional, kernel))
+    assert abs(np.linalg.det(wider)) > abs(np.linalg.det(own))
 
 
 @pytest.mark.parametrize(("elapsed", "sliced"), [(40, False), (60, True)])

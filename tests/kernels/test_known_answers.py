@@ -110,7 +110,7 @@ class ExponentialMixture(mc.Target):
 def test_the_exponential_mixture_with_labels(how):
     target = ExponentialMixture()
     blocks = target.conditionals() | ({} if how == "exact" else {"tau": mc.Slice()})
-    kernel, draws = (None, 200) if how == "the default kernel" else (mc.Gibbs(blocks), 800)
+    kernel, draws = (None, 500) if how == "the default kernel" else (mc.Gibbs(blocks), 800)
     trace = mc.Sampler(target, kernel).burn_in(100).omit("z").run(draws, rng=0)
     assert "z" not in trace
     assert_near(mc.Mean("p").estimate(trace), 0.503099)

@@ -59,7 +59,9 @@ def test_ctrl_c_keeps_the_draws_in_the_exception_and_the_store(store, fuse):
 
 
 def test_ctrl_c_in_the_middle_of_a_commit_waits_for_its_end(store, monkeypatch):
-    replace, handler = files.replace, signal.getsignal(signal.SIGINT)
+    # A shell's background job starts with Ctrl-C ignored.
+    replace, handler = files.replace, signal.default_int_handler
+    signal.signal(signal.SIGINT, handler)
 
     def interrupted(path, content):
         if path == store / "zarr.json" and (store / "draws").exists():

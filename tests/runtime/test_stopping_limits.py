@@ -18,7 +18,7 @@ class Needs(mc.Diagnostic):
 
 @pytest.fixture
 def costly(monkeypatch):
-    monkeypatch.setattr(ChainEngine, "affordable", lambda self, carry: 3000)
+    monkeypatch.setattr(ChainEngine, "most_draws", 3000)
 
 
 @pytest.mark.usefixtures("costly")
