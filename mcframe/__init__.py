@@ -12,15 +12,16 @@ from mcframe.adaptation.adaptive import AdaptiveKernel, AdaptiveProposal, Plan
 from mcframe.adaptation.coordinates.learned_coordinates import LearnedCoordinates
 from mcframe.adaptation.equilibrium import Equilibrium
 from mcframe.adaptation.mass_matrix import MassMatrix
+from mcframe.adaptation.mixture.block_fit import BlockFit
 from mcframe.adaptation.mixture.mixture_fit import MixtureFit
 from mcframe.adaptation.mixture.move_shares import MoveShares
 from mcframe.adaptation.mixture.settling import MixtureSettling
-from mcframe.adaptation.mixture.slice_fallback import SliceFallback
 from mcframe.adaptation.schedule import BurnInSchedule
 from mcframe.adaptation.slice_widths import SliceWidths
 from mcframe.adaptation.stage import OwnTuning, Stage
 from mcframe.adaptation.staged import Staged
 from mcframe.adaptation.step_size import StepSize
+from mcframe.adaptation.tails.scale_tails import ScaleTails
 from mcframe.adaptation.trajectory_length import TrajectoryLength
 from mcframe.adaptation.walk_covariance import WalkCovariance
 from mcframe.core.capabilities import Capabilities
@@ -64,6 +65,7 @@ from mcframe.estimators.rao_blackwell import RaoBlackwell
 from mcframe.estimators.reweighting import chi_square, pareto_smooth, resample
 from mcframe.estimators.running import running
 from mcframe.evaluation.views import View
+from mcframe.kernels.block_steps import BlockSteps
 from mcframe.kernels.composite.cycle import Cycle
 from mcframe.kernels.composite.mixture import Mixture
 from mcframe.kernels.default.stages import default_stages
@@ -134,6 +136,8 @@ __all__ = [
     "AdaptiveProposal",
     "AdaptiveRejection",
     "Agreement",
+    "BlockFit",
+    "BlockSteps",
     "BoxMuller",
     "BurnInSchedule",
     "Capabilities",
@@ -213,10 +217,10 @@ __all__ = [
     "Reparameterized",
     "Sampler",
     "SamplingError",
+    "ScaleTails",
     "Schedule",
     "Simplex",
     "Slice",
-    "SliceFallback",
     "SliceWidths",
     "SmcSampler",
     "Space",

@@ -37,6 +37,7 @@ def mcframe_kernels() -> dict[str, type[mc.Kernel]]:
         "metropolis-hastings": mc.MetropolisHastings,
         "gibbs": mc.Gibbs,
         "slice": mc.Slice,
+        "block-steps": mc.BlockSteps,
         "stretch": mc.Stretch,
         "differential-evolution": mc.DifferentialEvolution,
         "langevin": mc.Langevin,

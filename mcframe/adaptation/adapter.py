@@ -7,6 +7,7 @@ from typing import Any, Self, TypeVar
 import attrs
 from numpy.random import Generator
 
+from mcframe.adaptation.tails.marginal import ScaleMarginal
 from mcframe.core.copying import replaced
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
@@ -33,6 +34,7 @@ class Tuning:
         rescue: Whether a chain that is far below the others is known to be lost: see `Plan`.
         memory: What the rules keep from one window to the next, under names of their choosing.
         search: What the search for modes found, if there was one.
+        marginals: Those of the scale parameters, once `ScaleTails` has measured them.
         untuned: The kernel to begin again with, after `restarted`.
         began: The step at which the stage began.
         since: The step at which the tuning of `kernel` did.
@@ -48,6 +50,7 @@ class Tuning:
     rescue: bool = False
     memory: Mapping[str, Any] = attrs.field(factory=dict)
     search: Search | None = None
+    marginals: tuple[ScaleMarginal, ...] | None = None
     untuned: Kernel | None = None
     began: int = 0
     since: int = 0

@@ -53,6 +53,10 @@ class Equilibrium(Adapter):
         )
 
 
+# The start is forgotten to within e⁻²⁰ after this many autocorrelation times.
+FORGETTING = Equilibrium(autocorrelation_times=20)
+
+
 def is_climbing(log_density: Array, dimension: int) -> bool:
     """Whether the typical chain ends higher than it began, by more than chance allows."""
     half = log_density.shape[1] // 2

@@ -7,7 +7,7 @@ import attrs
 from numpy.random import Generator
 
 from mcframe.adaptation.adaptive import AdaptiveKernel, AdaptiveProposal, KernelReport, Plan
-from mcframe.adaptation.staged import Staged, with_search
+from mcframe.adaptation.staged import Staged, with_checks
 from mcframe.core.copying import replaced
 from mcframe.core.kernel import Kernel, Proposal
 from mcframe.core.state import Window
@@ -71,7 +71,7 @@ class SelfTuningKernel(_SelfTuning, AdaptiveKernel):
         return _holding(prepared), position
 
     def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
-        return with_search(self._own_report(trace), getattr(self, "_staged_so_far", None))
+        return with_checks(self._own_report(trace), getattr(self, "_staged_so_far", None), trace)
 
     def _own_report(self, trace: Trace | None) -> KernelReport:
         return KernelReport({"kernel": type(self).__name__}, [])

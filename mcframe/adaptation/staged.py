@@ -1,5 +1,6 @@
 """Burn-in as a list of stages."""
 
+import math
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -18,6 +19,7 @@ from mcframe.core.state import Window
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Points
+from mcframe.estimators.tails import MEASURED_SD
 from mcframe.evaluation.mapped_view import Mapped
 from mcframe.evaluation.views import View, as_view
 from mcframe.inputs.validation import counting_from
@@ -99,7 +101,8 @@ class Staged(Delegate):
             search = self._progress.tuning.search
         elif self.search and view.whole:
             search = search_modes(rng, beyond, x, effort=self.search)
-        if search:
+        # Chains that keep their own starts can at least show, by R-hat, what nobody looked for.
+        if search and (search.looked or not search.has_top):
             x = search.scatter(rng, beyond, len(x))
         levels = inner_kernels.log_density_at(beyond, x)[:, None]
         here = Window(
@@ -144,13 +147,13 @@ class Staged(Delegate):
         )
 
     def report_run(self, trace: Trace | None) -> tuple[dict[str, Any], list[str]]:
-        return with_search(adaptive.report_of(self.kernel, trace), self)
+        return with_checks(adaptive.report_of(self.kernel, trace), self, trace)
 
     def _first_stage(
         self, rng: Generator, view: View, window: Window, search: Search | None
     ) -> _Progress:
         # Among several modes, a chain in a wide, low one would pass for a lost one.
-        alone = search is not None and len(search.modes) == 1
+        alone = search is not None and search.looked and len(search.modes) == 1
         tuning = Tuning(kernel=self.stages[0].kernel, search=search, rescue=alone)
         before = _Progress(-1, tuning, len(window.stats["log_density"]))
         if (now := self._handed_over(rng, view, window, before)).stage < 0:
@@ -186,14 +189,25 @@ class Staged(Delegate):
         return Mapped(view, self._given) if self._given.layers else view
 
 
-def resumed(stage: Stage, tuning: Tuning, chains: int) -> Staged:
-    """A kernel of one stage, which goes on from `tuning`."""
-    return Staged([stage])._at(_Progress(0, tuning, chains))  # noqa: SLF001
+def begun(
+    rng: Generator, stages: Iterable[Stage], view: View, window: Window, search: Search
+) -> Staged:
+    """A kernel at the start of `stages`, for chains that are where `window` ends."""
+    staged = Staged(stages)
+    return staged._at(staged._first_stage(rng, view, window, search))  # noqa: SLF001
 
 
-def with_search(report: KernelReport, staged: Staged | None) -> KernelReport:
-    """A kernel's report, with that of the search for modes if its burn-in made one."""
+def with_checks(report: KernelReport, staged: Staged | None, trace: Trace | None) -> KernelReport:
+    """A kernel's report, with what its burn-in found of other modes and of the scales' tails."""
     progress = staged and staged._progress  # noqa: SLF001
-    if not (search := progress and progress.tuning.search):
+    if not (progress and (search := progress.tuning.search)):
         return report
-    return KernelReport(report.choices | search.info(), report.warnings + search.warnings())
+    choices, warnings = {"tails": "not checked"} | report.choices, list(report.warnings)
+    if (marginals := progress.tuning.marginals) is not None:
+        left = ", ".join(each.label for each in marginals if not each.complete)
+        choices["tails"] = f"not followed to the end for {left}" if left else "checked"
+        sds = {each.label: each.sd() for each in marginals}
+        if measured := {label: sd for label, sd in sds.items() if math.isfinite(sd)}:
+            choices[MEASURED_SD] = measured
+        warnings += [warning for each in marginals for warning in each.warnings(trace)]
+    return KernelReport(choices | search.info(), warnings + search.warnings())

@@ -45,6 +45,9 @@ def _highest(trace: Trace) -> tuple[int, float]:
     """The chain that ends highest, and its excess if that is beyond chance, or else 0."""
     if trace.dependence != "chain" or trace.shape[1] < _FEWEST or "log_density" not in trace.stats:
         return 0, 0.0
+    # Down the neck of a funnel the density is far higher, and that is no sign of more mass.
+    if trace.info.get("search") == "no top" or np.size(trace.info.get("scales", ())):
+        return 0, 0.0
     levels = trace.stats["log_density"]
     early, ends = levels[:, : trace.shape[1] // 2], levels[:, -_LAST:].min(axis=1)
     with np.errstate(all="ignore"):

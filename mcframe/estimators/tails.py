@@ -1,6 +1,7 @@
 """Warnings for averages that a few large terms dominate, which makes error bars unreliable."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -11,11 +12,13 @@ from mcframe.estimators.weights import RAW_SHAPE, THIN_TAIL, UNCOVERED, relative
 from mcframe.statistics.pareto import RELIABLE, hill_shape, tail_length, tail_shape
 from mcframe.statistics.resampling import kish
 
-_ENOUGH_TERMS = (
-    100  # a variance to which this many terms contribute is well estimated, whatever k is
-)
+MEASURED_SD = "measured_sd"  # in `trace.info`: by label, those that `ScaleTails` found
+
+# A variance to which this many terms contribute is well estimated, whatever k is.
+_ENOUGH_TERMS = 100
 _FEW_WEIGHTS = 50
 _HEAVIEST = 10
+_CONFIRMED = 1.5  # the factor by which an sd that was measured apart may exceed the draws'
 _IN_CACHE = 2**15
 _WIDER_PROPOSAL = "Use a proposal with heavier tails, closer to the target."
 
@@ -70,6 +73,16 @@ def heavy_value_warnings(shapes: Array, trace: Trace) -> list[str]:
         f"The {what} are heavy-tailed (Pareto k {heavy.max():.2f}): a few draws rule the estimate, "
         f"and its error bar may be far too small. {remedy}"
     ]
+
+
+def has_confirmed_sd(trace: Trace, label: str, sd: float) -> bool:
+    """Whether a check that followed both tails to their ends found about this sd of a coordinate.
+
+    Its error bar is then sound, however heavy the draws' own tail looks.
+    """
+    known = trace.info.get(MEASURED_SD)
+    measured = known.get(label) if isinstance(known, Mapping) else None
+    return isinstance(measured, float) and measured < _CONFIRMED * sd
 
 
 def is_led_by_a_large_weight(terms: Array, weights: Array) -> bool:

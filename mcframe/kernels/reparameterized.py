@@ -6,7 +6,8 @@ import attrs
 from numpy.random import Generator
 
 from mcframe.adaptation.adaptive import KernelReport, report_of
-from mcframe.adaptation.coordinates.learned_coordinates import LearnedCoordinates, scales_in
+from mcframe.adaptation.coordinates.layers import scales_in
+from mcframe.adaptation.coordinates.learned_coordinates import LearnedCoordinates
 from mcframe.adaptation.schedule import BurnInSchedule
 from mcframe.adaptation.self_tuning import SelfTuningKernel
 from mcframe.adaptation.stage import OwnTuning, Stage

@@ -99,6 +99,17 @@ def gradient(land: Landscape, x: Array, heights: Array, metric: Metric) -> Array
     return metric.push(_finite(slopes(standard, np.zeros(x.shape), step, values=heights)))
 
 
+def widths_at(land: Landscape, x: Array, guess: Array) -> Array:
+    """The sd of each coordinate given the others, by the curvature at points `(n, d)`.
+
+    With a gradient it is an estimate, but one with the same error at any points that are alike.
+    """
+    metric = Metric.diagonal(np.broadcast_to(guess, x.shape))
+    if land.view.has_gradient:
+        return probed_diagonal(np.random.default_rng(0), land, x, metric)[0].root
+    return curvature(land, x, land.heights(x), metric).metric.root
+
+
 def probed_diagonal(
     rng: Generator, land: Landscape, x: Array, metric: Metric
 ) -> tuple[Metric, Array]:
@@ -108,7 +119,7 @@ def probed_diagonal(
     """
     widths, step = metric.root, _STEP / np.sqrt(x.shape[1])
     for attempt in range(12):
-        signs = rng.choice([-step, step], (_PROBES, *x.shape))
+        signs = rng.choice([-step, step], (_PROBES, 1, x.shape[1]))
         slope = land.gradients(np.concatenate([x[None], x + widths * signs]))
         bend = np.sqrt((((slope[1:] - slope[0]) * widths / step) ** 2).mean(axis=0))
         bend = np.where(bend == 0, (slope[0] * widths) ** 2, np.nan_to_num(bend, nan=np.inf))
@@ -152,7 +163,7 @@ def extent(land: Landscape, x: Array, height: float, metric: Metric) -> tuple[Ar
 
     def drop(rows: Array, sizes: Array) -> Array:
         signed = np.where(rows < d, sizes, -sizes)
-        return np.asarray(height - _along(land, x, metric, rows % d, signed[None])[0])
+        return np.asarray(height - along_axes(land, x, metric, rows % d, signed[None])[0])
 
     limits = np.tile(metric.longest(np.where(land.mapped, 10, ENDLESS)[None])[0], 2)
     sizes = fit_sizes(drop, np.full(2 * d, np.sqrt(2)), limits, 2.0)
@@ -168,7 +179,7 @@ def _differences(
     rises = np.empty((2, x.size))
 
     def excess(rows: Array, sizes: Array) -> Array:
-        both = _along(land, x, guess, rows, np.stack([sizes, -sizes])) - height[rows]
+        both = along_axes(land, x, guess, rows, np.stack([sizes, -sizes])) - height[rows]
         rises[:, rows] = above, below = both
         bend = np.abs(above + below) / step[rows] ** 2
         # A straight axis is stretched only until its slope is plain.
@@ -187,7 +198,7 @@ def _differences(
     return guess.scaled((sizes / step).reshape(x.shape)), above, below
 
 
-def _along(land: Landscape, x: Array, metric: Metric, rows: Array, sizes: Array) -> Array:
+def along_axes(land: Landscape, x: Array, metric: Metric, rows: Array, sizes: Array) -> Array:
     """The heights at `sizes` `(k, m)` along m axes, which are numbered point after point."""
     d, heights = land.dimension, np.empty(sizes.shape)
     for start in range(0, len(rows), most := max(1, _NUMBERS // d)):

@@ -1,8 +1,10 @@
 """A log density as a search sees it: heights, valleys and walls, all measured in batches."""
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
+from numpy.random import Generator
 
 from mcframe.core.types import Array
 from mcframe.evaluation.mapped_view import Mapped
@@ -15,7 +17,7 @@ from mcframe.transforms.space_map import SpaceMap
 ENDLESS = 1e130  # further than any parameter goes, and its square still a number
 _BATCH = 1024
 _CLIFF = 1e6  # a fall this many times any other nearby is a wall, as where -1e100 means impossible
-_ALONG = np.array([0, 0.03, 0.12, 0.3, 0.52, 0.78])  # of the way, where a line is looked at
+_ALONG = np.array([0.03, 0.12, 0.3, 0.52, 0.78])  # of the way, where a line is looked at
 
 
 class Landscape:
@@ -25,10 +27,12 @@ class Landscape:
         mapped: Which coordinates are the log of something, or the like. Their scale is 1, and a
             long move in them gives an absurd point.
         bounded: Which of those stand for a number between two finite ends.
+        free: The view's coordinates that its own stand for.
+        anchor: A point of the view, at which the others are held.
     """
 
     def __init__(self, view: View) -> None:
-        self.view, self.dimension, self.spent = view, view.space.dimension, 0
+        self.view, self.dimension, self.has_init = view, view.space.dimension, view.has_init
         if not view.has_gradient:
             # They are made in batches, but a search takes hundreds of such sets.
             what = f"The points of one finite-difference slope in {self.dimension:,} dimensions"
@@ -38,7 +42,21 @@ class Landscape:
         parts = variables_of(own).values()
         ends = np.concatenate([_finite_ends(part) for part in parts])
         self.mapped, self.bounded = ends > 0, ends == 2
-        self.has_init = view.has_init
+        self.free, self.anchor = np.arange(self.dimension), np.zeros(self.dimension)
+        self._spent = [0]  # one count, shared with the copies that `holding` makes
+
+    @property
+    def spent(self) -> int:
+        """The evaluations of the density or its gradient so far."""
+        return self._spent[0]
+
+    def holding(self, held: Array, at: Array) -> "Landscape":
+        """The landscape of the other coordinates, with those of the mask `held` as at one point."""
+        part = copy.copy(self)
+        part.free, part.anchor = self.free[~held], self._whole(at[None])[0]
+        part.mapped, part.bounded = self.mapped[~held], self.bounded[~held]
+        part.dimension = len(part.free)
+        return part
 
     def heights(self, x: Array) -> Array:
         """The log density at points `(..., d)`."""
@@ -46,34 +64,42 @@ class Landscape:
 
     def gradients(self, x: Array) -> Array:
         """The target's own gradient at points `(..., d)`."""
-        return self._batched(self.view.gradient, x, x.shape)
+        return self._batched(lambda y: self.view.gradient(y)[:, self.free], x, x.shape)
 
-    def bumps(
+    def initial(self, rng: Generator, n: int) -> Array:
+        """Draws of the prior, or else the target's own choice of starts."""
+        return np.asarray(self.view.initial(rng, n), dtype=float)[:, self.free]
+
+    def dips(
         self, x: Array, heights: Array, ends: Array, tops: Array, depth: float = 0.02
-    ) -> tuple[Array, Array, Array]:
-        """The hill-valley test (Ursem 1999) of the straight line from each of `x` to its end.
+    ) -> Array:
+        """Whether the straight line from each of `x` to its end falls by `depth` on the way.
 
-        Returns:
-            Whether the line falls by `depth` on the way; and the highest point that it falls from,
-            with its height.
+        This is the hill-valley test (Ursem 1999).
         """
         lines = x[:, None] + _ALONG[:, None] * (ends - x)[:, None]
-        profile = np.column_stack([heights, self.heights(lines[:, 1:])])
+        profile = np.column_stack([heights, self.heights(lines)])
         after = np.column_stack([profile[:, 1:], tops])
         lowest = np.minimum.accumulate(after[:, ::-1], axis=1)[:, ::-1]
         falls = lowest < np.minimum(profile, tops[:, None]) - depth - rounding(profile)
-        best = np.arange(len(x)), np.where(falls, profile, -np.inf).argmax(axis=1)
-        return falls.any(axis=1), lines[best], profile[best]
+        return np.asarray(falls.any(axis=1))
 
     def _batched(
         self, function: Callable[[Array], Array], x: Array, shape: tuple[int, ...]
     ) -> Array:
         flat = x.reshape(-1, self.dimension)
-        self.spent += len(flat)
-        if 0 < len(flat) <= _BATCH:
-            return function(flat).reshape(shape)
-        batches = [function(flat[row : row + _BATCH]) for row in range(0, len(flat), _BATCH)]
+        self._spent[0] += len(flat)
+        batches = [
+            function(self._whole(flat[row : row + _BATCH])) for row in range(0, len(flat), _BATCH)
+        ]
         return np.concatenate(batches).reshape(shape) if batches else np.empty(shape)
+
+    def _whole(self, x: Array) -> Array:
+        if self.dimension == len(self.anchor):
+            return x
+        whole = np.tile(self.anchor, (len(x), 1))
+        whole[:, self.free] = x
+        return whole
 
 
 def rounding(heights: Array) -> Array:

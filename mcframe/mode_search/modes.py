@@ -11,6 +11,7 @@ from mcframe.core.types import Array
 from mcframe.evaluation.views import View
 from mcframe.statistics import covariance_factors as roots
 from mcframe.statistics.mixtures.student import StudentMixture
+from mcframe.transforms.between_modes import ModeMaps
 
 _EVEN_SHARE = 0.15  # the masses are rough, so this much weight is spread evenly over the modes
 _HIGHER = 1.0  # above the highest peak, and so on another
@@ -50,8 +51,9 @@ class Search:
 
     Attributes:
         modes: Those that hold mass, the heaviest first. There is at least one.
-        has_top: False if the density rose without end down a neck. The first mode is then only a
-            moderate point on the way there.
+        has_top: False if the density rose without end down a neck. The modes are then those of the
+            other coordinates, with the scale parameters held at moderate values.
+        looked: False if it could not look for a second mode.
         settled: Whether the search ran out of new peaks before it ran out of budget.
         peaks: How many it reached, with or without mass.
         tried: The starts that it followed to a peak, or gave up.
@@ -62,10 +64,12 @@ class Search:
         effort: As it was asked for, which `revise` keeps to.
         starts: Likewise.
         temperature: That of the view, for which alone the heights hold.
+        scales: The coordinates that were held because they set the widths of others.
     """
 
     modes: tuple[Mode, ...]
     has_top: bool
+    looked: bool
     settled: bool
     peaks: int
     tried: int
@@ -76,6 +80,7 @@ class Search:
     starts: Array
     temperature: float
     revisions: int = 0
+    scales: tuple[int, ...] = ()
 
     def mixture(self, freedom: float | None = None) -> StudentMixture:
         """A Student t at each mode: by default, with tails a little heavier than a Gaussian's."""
@@ -87,6 +92,15 @@ class Search:
             [mode.root for mode in self.modes],
             freedom or max(20, 4 * len(self.modes[0].centre)),
         )
+
+    def maps(self) -> ModeMaps:
+        """Those that lay the modes over the first."""
+        centres, masses = zip(*((mode.centre, mode.log_mass) for mode in self.modes), strict=True)
+        return ModeMaps.of(np.array(centres), [mode.root for mode in self.modes], np.array(masses))
+
+    def first_alone(self) -> "Search":
+        """As if it had found only the heaviest mode, and were not to be revised."""
+        return attrs.evolve(self, modes=self.modes[:1], settled=True, ceiling=np.inf)
 
     def scatter(self, rng: Generator, view: View, n: int) -> Array:
         """Starts for `n` chains. Each mode gets some, so chains that cannot cross disagree."""
@@ -123,10 +137,11 @@ class Search:
 
     def info(self) -> dict[str, object]:
         """Entries for `trace.info`: what was found, and how far that can be trusted."""
-        verdict = "settled" if self.settled else "still finding peaks"
+        verdict = "settled" if self.has_top else "no top"
+        verdict = verdict if self.settled else "still finding peaks"
         return {
             "modes": len(self.modes),
-            "search": verdict if self.has_top or not self.settled else "no top",
+            "search": verdict if self.looked else "did not look",
             "search_starts": self.tried,
             "search_peaks": self.peaks,
             "search_unseen": self.unseen,

@@ -103,24 +103,15 @@ class Peaks:
             under[rows] = np.abs(np.vecdot(z, z) / 2 - fall[rows]) < _SHALLOW + 0.3 * fall[rows]
         return under
 
-    def homes(self, x: Array, heights: Array, depth: float = 0.02) -> tuple[Array, Array, Array]:
-        """The peak that each point rises to along a straight line, or -1 if there is none.
-
-        Also, in place of the points and their heights, those of the highest bumps on the lines.
-        """
-        homes, bumps, tops = np.full(len(x), -1), x.copy(), heights.copy()
+    def homes(self, x: Array, heights: Array) -> Array:
+        """The peak that each point rises to along a straight line, or -1 if there is none."""
+        homes = np.full(len(x), -1)
         for peaks in self.nearest(x).T:
             rows = np.flatnonzero((homes < 0) & (heights < self.heights[peaks] + _SHALLOW))
-            if not len(rows):
-                continue
-            peaks = peaks[rows]
-            apart, bump, top = self.land.bumps(
-                x[rows], heights[rows], self.points[peaks], self.heights[peaks], depth
-            )
-            homes[rows[~apart]] = peaks[~apart]
-            higher = apart & (top > tops[rows])
-            bumps[rows[higher]], tops[rows[higher]] = bump[higher], top[higher]
-        return homes, bumps, tops
+            ends = peaks[rows]
+            apart = self.land.dips(x[rows], heights[rows], self.points[ends], self.heights[ends])
+            homes[rows[~apart]] = ends[~apart]
+        return homes
 
     def visit(self, homes: Array, kin: Array) -> None:
         """Count arrivals, but not those of starts that were bred from the same peak."""
@@ -159,8 +150,6 @@ class Peaks:
             # Climbs along a ridge or a plateau end at different points of what is one peak.
             low, high = sorted((summit, known), key=lambda each: each.height)
             x, height = low.point[None], np.array([low.height])
-            if not self.land.bumps(x, height, high.point[None], np.array([high.height]), _SHALLOW)[
-                0
-            ]:
+            if not self.land.dips(x, height, high.point[None], np.array([high.height]), _SHALLOW):
                 return int(peak)
         return None

@@ -4,11 +4,13 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core.types import Array
+from mcframe.mode_search.curvature import Metric, along_axes
 from mcframe.mode_search.landscape import behind_wall
 from mcframe.mode_search.peaks import Peaks
 
 _SDS = np.array([60.0, 24.0, 9.0])  # how far out the first peak is looked beyond, in its own sds
 _SPREADS = np.array([17.0, 7.0, 2.5])  # and in those of starts that were a mere guess
+_LOOKS = 6  # along each axis, each way
 _NEAR_SDS = 8.0  # so many sds from a peak are never absurd
 
 
@@ -40,25 +42,30 @@ class Seeds:
         mirrored = 2 * (self.starts.mean(axis=0) - peak)
         return self._within(peak, np.vstack([mirrored, offsets.reshape(-1, len(peak))]))
 
-    def beside(self, peak: int, looks: int) -> Array:
+    def beside(self, peak: int) -> Array:
         """Starts that differ from a peak in one coordinate, where that may lead to another.
 
-        They are the bumps on each axis, which is looked at so many times each way; and the far end
+        They are the bumps on each axis, which is looked at a few times each way; and the far end
         of a coordinate that has mass at its near end, be that a bound or a wall of `-inf`.
         """
         x, sd, height = self.peaks.points[peak], self.peaks.sds[peak], self.peaks.heights[peak]
-        axes = np.vstack([np.diag(sd), -np.diag(sd)])
         room = np.clip(np.concatenate([self.high - x, x - self.low]) / np.tile(sd, 2), 4, _SDS[0])
-        lines = x + np.geomspace(3, room, looks, axis=1)[..., None] * axes[:, None]
-        rises = self.land.heights(lines) - height
+        sizes = np.geomspace(3, room, _LOOKS) * np.concatenate([sd, -sd])
+        columns, origin = np.tile(np.arange(len(x)), 2), Metric.diagonal(np.ones((1, len(x))))
+        rises = along_axes(self.land, x[None], origin, columns, sizes).T - height
+
+        def moved(rows: Array, lengths: Array) -> Array:
+            return np.asarray(lengths[:, None] * (columns[rows, None] == np.arange(len(x))))
+
         bumps = np.where(rises > np.minimum.accumulate(rises, axis=1) + 0.1, rises, -np.inf)
         rows = np.flatnonzero(bumps.max(axis=1) > -np.inf)
         opposite = np.roll(rises[:, 0], len(x))
         walled = behind_wall(rises[:, 0], opposite) & ~behind_wall(opposite, rises[:, 0])
+        walls = np.flatnonzero(walled & ~self.land.mapped[columns])
         return np.vstack(
             [
-                lines[rows, bumps[rows].argmax(axis=1)],
-                self._far_walls(x, height, -axes[walled & ~np.tile(self.land.mapped, 2)]),
+                x + moved(rows, sizes[bumps[rows].argmax(axis=1), rows]),
+                self._far_walls(x, height, moved(walls, -np.concatenate([sd, -sd])[walls])),
                 self._far_bounds(peak),
             ]
         )
@@ -96,7 +103,7 @@ class Seeds:
         """`n` draws of the prior. With none: about the starts, and about and beyond the peaks."""
         rng, view = self.rng, self.land.view
         if view.has_prior and (len(self.peaks) > 1 or not self.land.has_init):
-            return np.asarray(view.initial(rng, n), dtype=float)
+            return self.land.initial(rng, n)
         z, (peak, sd) = rng.uniform(-1, 1, (n, self.land.dimension)), self._best()
         middle, spread = self.starts.mean(axis=0), self.starts.std(axis=0)
         kinds = [self._within(middle, size * spread * z) for size in (2, _SPREADS[1])]
@@ -128,8 +135,10 @@ class Seeds:
     def _far_bounds(self, peak: int) -> Array:
         """Mass beside a bound is a long tail in a mapped coordinate. Follow it, and mirror it."""
         x, sd = self.peaks.points[peak], self.peaks.sds[peak]
-        root = self.peaks.summits[peak].metric.dense().root[0]
         axes = np.flatnonzero(self.land.bounded & (sd > 0.15) & (np.abs(x) + 3 * sd > 2))
+        if not len(axes):
+            return np.empty((0, len(x)))
+        root = self.peaks.summits[peak].metric.dense().root[0]
         outward = np.sign(x[axes, None]) * (root[axes] / sd[axes, None]) @ root.T
         edges = x + np.array([0, 2.5])[:, None, None] * outward
         edges[:, np.arange(len(axes)), axes] *= -1

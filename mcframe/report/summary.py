@@ -15,7 +15,12 @@ from mcframe.diagnostics.ess import FEWEST, effective_size
 from mcframe.estimators.average import average_block, influence_of
 from mcframe.estimators.mean import Mean
 from mcframe.estimators.quantile import quantiles
-from mcframe.estimators.tails import heavy_value_warnings, ruling_shape, weight_warnings
+from mcframe.estimators.tails import (
+    has_confirmed_sd,
+    heavy_value_warnings,
+    ruling_shape,
+    weight_warnings,
+)
 from mcframe.estimators.weights import require_trace, weights_of
 from mcframe.inputs.validation import unknown_name
 from mcframe.report import table
@@ -107,7 +112,11 @@ def summary(trace: Trace) -> Summary:
     # of heavy tails covers derived values too, since it applies however sound the run is.
     shapes = zip(labels, numbers[:, -1:], strict=True)
     heavy = [
-        label for label, k in shapes if rows[label]["sd"] > 0 and heavy_value_warnings(k, trace)
+        label
+        for label, k in shapes
+        if rows[label]["sd"] > 0
+        and heavy_value_warnings(k, trace)
+        and not has_confirmed_sd(trace, label, rows[label]["sd"])
     ]
     failed = [finding for finding in trace_findings(trace) if finding.status == "fail"]
     # Heavy-tailed weights make every mean heavy-tailed, so one warning about the weights is enough.

@@ -1,7 +1,7 @@
-"""The map that straightens a small model whose effects depend on a few scales in any smooth way.
+"""The map that straightens a small part of a model, in which some coordinates bend the rest.
 
-Given the scales h, the other coordinates are taken to be Gaussian, with a mean and a Cholesky
-factor that are polynomials in h. That covers a Gaussian process's length scale, and a non-centred
+Given the scales h, the effects are taken to be Gaussian, with a mean and a Cholesky factor that are
+polynomials in h. That covers a curved ridge, a Gaussian process's length scale, and a non-centred
 model with strong data, for which no one power of a scale will do.
 """
 

@@ -2,14 +2,19 @@
 
 import itertools
 
+import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.adaptation.gradients import differentiable
+from mcframe.adaptation.mass_matrix import fit_linear
 from mcframe.core.types import Array
 from mcframe.evaluation.mapped_view import Mapped
 from mcframe.evaluation.views import View
+from mcframe.spaces import Real
 from mcframe.transforms.conditional import Conditional, monomials
 from mcframe.transforms.linear import Linear
+from mcframe.transforms.transform import Image, Transform
 
 _DEGREES = {1: 9, 2: 6, 3: 4}  # by the number of scales: 35 terms at most
 _NODES_PER_TERM = 3
@@ -20,17 +25,24 @@ _DAMPINGS = np.array([1, 0.5, 0.2, 0.05, 0])
 
 
 def fit_conditional(
-    rng: Generator, view: View, x: Array, linear: Linear
+    rng: Generator, view: View, x: Array, gradients: Array, columns: Array, held: Array
 ) -> tuple[Conditional | None, int]:
-    """The map through Laplace's approximations at scales spread about those of draws `(n, d)`.
+    """The map of `columns`, through Laplace's approximations at scales spread about the draws'.
 
-    `linear` whitens the draws. Also gives the gradients that it took.
+    The other coordinates stay at the median of the draws `(n, d)`. So do those in `held`, which
+    other layers need as they are, unless they are among the scales. Also gives the gradients that
+    it took.
     """
+    part = Mapped(view, _SomeCoordinates(np.median(x, axis=0), columns), Real(len(columns)))
+    x = x[:, columns]
+    view, linear = differentiable(part, x[None]), fit_linear(x, gradients[:, columns])
+    if linear is None:
+        return None, 0
     with view.probing():
         scales, spent = _scales(view, linear), (x.shape[1] + 1) ** 2
-    if not len(scales):
+    k, effects = len(scales), np.setdiff1d(np.flatnonzero(~np.isin(columns, held)), scales)
+    if not (k and len(effects)):
         return None, spent
-    k, effects = len(scales), np.setdiff1d(np.arange(x.shape[1]), scales)
     every = itertools.product(range(_DEGREES[k] + 1), repeat=k)
     powers = np.array([each for each in every if sum(each) <= _DEGREES[k]])
     h, n = x[:, scales], _NODES_PER_TERM * len(powers)
@@ -40,6 +52,7 @@ def fit_conditional(
     ball *= (radii / np.linalg.norm(ball, axis=1))[:, None]
     # Each node starts from the draw whose scales are nearest.
     nodes = x[np.linalg.norm(ball[:, None] - (h - centre) / sd, axis=2).argmin(axis=1)]
+    nodes = np.where(np.isin(columns, held), np.median(x, axis=0), nodes)
     nodes[:, scales] = centre + ball * sd
     unit = linear.scales / np.linalg.norm(
         linear.inverse(linear.centre + np.diag(linear.scales)), axis=1
@@ -53,7 +66,26 @@ def fit_conditional(
     values = np.hstack([nodes[:, effects], np.log(diagonals), lower])
     terms = monomials(np.tanh((nodes[:, scales] - centre) / (_RADIUS * sd)), powers)
     coefficients = np.linalg.pinv(terms) @ values
-    return Conditional(scales, effects, centre, _RADIUS * sd, powers, coefficients), spent + cost
+    layer = Conditional(
+        columns[scales], columns[effects], centre, _RADIUS * sd, powers, coefficients
+    )
+    return layer, spent + cost
+
+
+@attrs.frozen(eq=False)
+class _SomeCoordinates(Transform):
+    """From some coordinates to the whole point, with the others as in `anchor`."""
+
+    anchor: Array
+    columns: Array
+
+    def forward(self, z: Array) -> Image:
+        x = np.tile(self.anchor, (len(z), 1))
+        x[:, self.columns] = z
+        return x, 0.0, self.inverse
+
+    def inverse(self, x: Array) -> Array:
+        return x[:, self.columns]
 
 
 def _scales(view: View, linear: Linear) -> Array:

@@ -12,11 +12,9 @@ from scipy import linalg
 
 from mcframe.core.types import Array
 from mcframe.evaluation.views import View
+from mcframe.mode_search.scales import likely_scales
 from mcframe.transforms.hierarchical import LINKS, Hierarchical, Scale
 
-_DIRECTIONS = 8  # over which the screening for scales is averaged
-_MOST_SCALES = 12
-_LEAST_SWAY = 0.3  # of the log determinant of the precision, over one sd of a scale
 # The sum of squares of the relative changes in the effects' precisions, over the range of a scale,
 # that adds a tenth to the variance of the scale's gradient.
 _LEAST_CHANGE = 4.0
@@ -27,6 +25,8 @@ _LEVELS = np.array([0.01, 0.05, 0.2, 0.5, 0.8, 0.95, 0.99])  # quantiles at whic
 _EXACT = 1e-4  # the relative misfit of an exact law, by rounding
 # Of an sd, a variance, a precision or their like, by its natural or its decimal logarithm.
 _EXPONENTS = np.array([0.5, 1, 2, 4, np.log(10), 2 * np.log(10)])
+_STEEPEST = 50.0  # the most that the log of a weight changes over the draws
+_GRID = np.linspace(-1, 1, 33)  # on which any other exponent is sought, ever more finely
 _EXPLAINED = 0.8  # the share of its prior precision that a parent owes to its children
 _LEAST_COUPLING = 0.02  # the share of a coordinate's precision that the effects account for
 _MOST_SHAPING = 3  # more, and it is the effects' own prior that is not normal
@@ -49,18 +49,24 @@ class Funnel(NamedTuple):
 
 
 class Prober:
-    """Measures curvature about the mean of draws `(n, d)`, in units of their conditional sds."""
+    """Measures curvature about the mean of draws `(n, d)`, in units of their conditional sds.
 
-    def __init__(self, rng: Generator, view: View, x: Array, gradients: Array) -> None:
+    The scales in `needed` are known to have a funnel, however little of it the draws show.
+    """
+
+    def __init__(
+        self, rng: Generator, view: View, x: Array, gradients: Array, needed: list[int]
+    ) -> None:
         self.rng, self.view, self.x = rng, view, x
         self.centre, self.spread = x.mean(axis=0), np.abs(x - x.mean(axis=0)).mean(axis=0)
         steepness = np.median(np.abs(gradients - np.median(gradients, axis=0)), axis=0)
         self.unit = self.spread / np.maximum(1, 1.5 * steepness * self.spread)
-        self.cost = 0
+        self.needed, self.cost = needed, 0
 
     def funnels(self) -> list[Funnel]:
         """Those that are found: the exact ones first, and the largest of those."""
-        found = (self.funnel(each) for each in self._suspects())
+        suspects = likely_scales(self.rng, self.gradient, self.centre, self.unit, self.spread)
+        found = (self.funnel(each) for each in dict.fromkeys([*self.needed, *suspects]))
         kept: list[Funnel] = []
         for funnel in sorted(
             filter(None, found), key=lambda f: (not f.scale.exact, -f.affected.sum())
@@ -72,24 +78,15 @@ class Prober:
                 kept.append(funnel)
         return kept
 
-    def _suspects(self) -> Array:
-        """The coordinates with most sway over the others' curvature, by third differences."""
-        steps = self.rng.choice([-1.0, 1.0], (_DIRECTIONS, len(self.unit))) * self.unit
-        slopes = self._slopes(self.centre + np.vstack([steps, -steps, 0 * steps[:1]]))
-        sway = 2 * np.abs(
-            np.nanmedian(slopes[:_DIRECTIONS] + slopes[_DIRECTIONS:-1], 0) / 2 - slopes[-1]
-        )
-        sway = np.nan_to_num(sway * self.spread / self.unit)
-        order = np.argsort(-sway)[:_MOST_SCALES]
-        return np.asarray(order[sway[order] > _LEAST_SWAY])
-
     def funnel(self, column: int) -> Funnel | None:
         """How the others' curvature changes with one coordinate, if it does."""
         levels = np.quantile(self.x[:, column], _LEVELS)
         signs = self.rng.choice([-1.0, 1.0], len(self.unit)) * (np.arange(len(self.unit)) != column)
         bends = self._bends(column, levels, signs[None])[:, 0] * signs
+        bends[:, column] = 0  # Its own row holds whatever else depends on the scale.
         change = bends[-1] - bends[0]
-        if not (np.isfinite(bends).all() and change @ change > _LEAST_CHANGE):
+        least = 0 if column in self.needed else _LEAST_CHANGE
+        if not (np.isfinite(bends).all() and change @ change > least):
             return None
         scale, crossed = _scale_for(column, levels, bends, np.sign(change.sum()))
         if scale.exact:
@@ -97,7 +94,7 @@ class Prober:
             return Funnel(scale, np.abs(own) > 10 * _EXACT * np.abs(own).max(), levels, crossed)
         squares = np.sort(change**2)
         affected = change**2 >= squares[squares.cumsum().searchsorted(_IGNORED * squares.sum())]
-        worthwhile = squares.sum() > 2 * _LEAST_CHANGE and affected.sum() <= _MOST_INEXACT
+        worthwhile = squares.sum() > 2 * least and affected.sum() <= _MOST_INEXACT
         return Funnel(scale, affected, levels, crossed) if worthwhile else None
 
     def layer(self, funnel: Funnel, scales: Array, spared: Array) -> Hierarchical | None:
@@ -145,6 +142,17 @@ class Prober:
             funnel.scale, effects, a, b, parents, intercepts, slopes, bend, basis, centre
         )
 
+    def couplings(self, rows: Array) -> Array:
+        """The size of these rows of the Hessian at a few draws, like partial correlations."""
+        steps = (np.arange(len(self.unit)) == rows[:, None]) * self.unit
+        x = self._few_draws[:, None] + np.vstack([steps, 0 * self.unit])
+        slopes = self._slopes(x.reshape(-1, len(self.unit))).reshape(x.shape)
+        return np.asarray(np.nan_to_num(np.abs(slopes[:, :-1] - slopes[:, -1:])).mean(axis=0))
+
+    @property
+    def _few_draws(self) -> Array:
+        return self.x[:: -(-len(self.x) // 4)]
+
     def _shaping(self, funnel: Funnel, b: Array) -> Array:
         """The few coordinates, such as a correlation, in which the effects' prior is not quadratic.
 
@@ -159,7 +167,7 @@ class Prober:
                 self._bends(column, levels, signs, about),
                 crossed=funnel.crossed,
             )[1, 0]
-            for about in self.x[:: -(-len(self.x) // 4)]
+            for about in self._few_draws
         ]
         varies = (np.std(rows, axis=0) > b / 2) & (b > 0)
         return np.asarray(varies & (varies.sum() <= _MOST_SHAPING))
@@ -199,10 +207,19 @@ class Prober:
         return x
 
     def _slopes(self, x: Array) -> Array:
+        return np.asarray(self.gradient(x) * self.unit)
+
+    def gradient(self, x: Array) -> Array:
+        """The gradient at any batch of points, which is counted."""
         self.cost += len(x)
         with self.view.probing():
             # A view that differs from chain to chain is probed as the first chain sees it.
-            return np.asarray(self.view.select(np.zeros(len(x), int)).gradient(x) * self.unit)
+            return np.asarray(self.view.select(np.zeros(len(x), int)).gradient(x))
+
+    def log_density(self, x: Array) -> Array:
+        """The log density, as `gradient` sees it."""
+        with self.view.probing():
+            return self.view.select(np.zeros(len(x), int)).log_density(x)
 
 
 def _by_power(scale: Scale, levels: Array, values: Array, *, crossed: bool) -> Array:
@@ -219,27 +236,43 @@ def _shares(rows: Array, diagonal: Array) -> Array:
 
 
 def _scale_for(column: int, levels: Array, bends: Array, sign: float) -> tuple[Scale, bool]:
-    """The weight in which `bends` are most nearly linear, and whether that needs √w too."""
+    """The weight in which `bends` are most nearly linear, and whether that needs √w too.
+
+    A law is exact if it holds for the coordinates that make up most of the change. The rest of
+    the model may depend on the scale in any way.
+    """
     centre, width = float(levels[len(levels) // 2]), float(np.ptp(levels)) / 2
     bends = bends - bends.mean(axis=0)
-    products = bends @ bends.T / np.sum(bends**2)
+    sizes = np.sum(bends**2, axis=0)
+    order = np.argsort(-sizes)[:_BLOCK]
+    bends, sizes = bends[:, order], sizes[order]
 
-    def fit(link: str, exponents: Array, powers: list[float]) -> tuple[float, Scale]:
+    def fit(link: str, exponents: Array, powers: list[float], share: float) -> tuple[float, Scale]:
+        """The best exponent, by the relative misfit that `share` of the change is within."""
         values = LINKS[link](levels, centre, width)[0]
         exponents = exponents * sign * np.sign(values[-1] - values[0])
         logs = exponents[:, None] * (values - values[len(levels) // 2])
-        terms = np.exp(np.nan_to_num(logs).clip(-50, 50)[..., None] * powers)
+        terms = np.exp(np.nan_to_num(logs).clip(-_STEEPEST, _STEEPEST)[..., None] * powers)
         axes = np.asarray(np.linalg.qr(terms - terms.mean(axis=1, keepdims=True))[0])
-        misfit = 1 - np.sum(products @ axes * axes, axis=(1, 2))
+        misfits = np.nan_to_num(np.sum((bends - axes @ (axes.mT @ bends)) ** 2, axis=1) / sizes)
+        weights = np.broadcast_to(sizes, misfits.shape)
+        misfit = np.quantile(misfits, share, axis=1, weights=weights, method="inverted_cdf")
         return misfit.min(), Scale(column, link, float(exponents[misfit.argmin()]), centre, width)
 
     for powers in ([1.0], [1.0, 0.5]):
         for link in ("log", "logit", "plain"):
-            misfit, scale = fit(link, _EXPONENTS, powers)
+            misfit, scale = fit(link, _EXPONENTS, powers, _EXPLAINED)
             # Two powers fit almost anything over a short range, so they must fit more closely.
             if misfit < (_EXACT**2 if len(powers) == 1 else _EXACT**3):
                 return scale, len(powers) > 1
-    return fit("saturating", np.geomspace(0.2, 8, 24), [1.0])[1], False
+    # So must an exponent that is free, as for a log scale in units of its own.
+    exponent, ratio = 1 / width, _STEEPEST
+    while ratio > 1 + _EXACT**2:
+        misfit, scale = fit("log", exponent * ratio**_GRID, [1.0], _EXPLAINED)
+        exponent, ratio = abs(scale.exponent), ratio ** (_GRID[1] - _GRID[0])
+    if misfit < _EXACT**3 and exponent * width > 1 / _STEEPEST:
+        return scale, False
+    return fit("saturating", np.geomspace(0.2, 8, len(_GRID)), [1.0], 1 / 2)[1], False
 
 
 def _diagonalised(by_one: Array, by_w: Array) -> tuple[Array, Array, Array] | None:

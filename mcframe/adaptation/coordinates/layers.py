@@ -10,9 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from mcframe.adaptation.coordinates.conditional_fit import fit_conditional
 from mcframe.adaptation.coordinates.funnels import Funnel, Prober
+from mcframe.adaptation.coordinates.neck import neck_layer
 from mcframe.adaptation.mass_matrix import fisher_divergence, fit_linear, sd_of
 from mcframe.core.types import Array
 from mcframe.evaluation.mapped_view import Mapped
@@ -28,6 +31,8 @@ _TANGLED = 1.15  # the tension of a scale above which a second layer is tried
 _EASED, _EASED_IF_EXACT = 0.8, 0.95
 _POOR = 6.0  # the divergence above which a conditional layer is tried; it must halve it
 _CONDITIONAL_UP_TO = 32  # dimensions; its cost grows as their square
+_CONDITIONAL_COST = 250  # gradients for each dimension, about
+_COUPLED = 0.3  # the partial correlation at which two coordinates are fitted together
 _LOOSE = 2.0  # bending a coordinate of more tension would bend the ridge that it lies on
 _MOST_BENT = 16
 _SKEWED = 0.4
@@ -51,33 +56,72 @@ class Sample(NamedTuple):
         """
         return np.asarray(np.nan_to_num(sd_of(self.x) * sd_of(self.gradients), nan=np.inf))
 
-    def divergence(self) -> float:
-        """The Fisher divergence after the best linear map."""
-        linear = fit_linear(self.x, self.gradients)
-        return np.inf if linear is None else fisher_divergence(*self.through(linear)[:2])
+    def divergence(self, columns: Array | slice = slice(None)) -> float:
+        """The Fisher divergence of some coordinates given the rest, after the best linear map."""
+        x, gradients = self.x[:, columns], self.gradients[:, columns]
+        if not x.size:
+            return 0.0
+        linear = fit_linear(x, gradients)
+        return np.inf if linear is None else fisher_divergence(*pulled(linear, x, gradients))
 
 
 def without_funnels(
-    rng: Generator, view: View, plain: Sample, *, settled: bool
+    rng: Generator, view: View, plain: Sample, needed: list[int], *, settled: bool, budget: float
 ) -> tuple[Sample, int]:
-    """The sample beyond the layers for any scales that are found, and the gradients this took."""
-    prober = Prober(rng, view, plain.x, plain.gradients)
+    """The sample beyond the layers for any scales that are found, and the gradients this took.
+
+    A `needed` scale gets an exact layer if it can, even where the draws show no gain from it. A
+    conditional layer is tried only if it is expected to take no more gradients than `budget`.
+    """
+    prober = Prober(rng, view, plain.x, plain.gradients, needed)
     # Far from the mass, much looks like a funnel that follows no exact law.
-    funnels = [each for each in prober.funnels() if settled or each.scale.exact]
+    funnels = [
+        each
+        for each in prober.funnels()
+        if settled or each.scale.exact or each.scale.column in needed
+    ]
     sample, cost = _standardised(prober, plain, funnels, rounds=1 + settled)
-    small = plain.x.shape[1] <= _CONDITIONAL_UP_TO
-    if not (settled and small and (divergence := sample.divergence()) > _POOR):
+    if not settled:
         return sample, cost
     # A conditional layer does the work of inexact layers, but only an exact one reaches a neck.
-    exact = plain.through(*itertools.takewhile(_is_exact, sample.layers))
-    inner = Mapped(view, Composed(exact.layers))
-    linear = fit_linear(exact.x, exact.gradients)
-    layer, more = (None, 0) if linear is None else fit_conditional(rng, inner, exact.x, linear)
-    trial = sample if layer is None else exact.through(layer)
-    return trial if trial.divergence() < divergence / 2 else sample, cost + more
+    exact = plain.through(*itertools.takewhile(is_exact, sample.layers))
+    inner = Prober(rng, Mapped(view, Composed(exact.layers)), exact.x, exact.gradients, needed)
+    for columns in _tangles(inner, exact):
+        # Without a gradient, differences are taken only in these coordinates.
+        share = 1 if view.has_gradient else len(columns) / plain.x.shape[1]
+        affordable = _CONDITIONAL_COST * len(columns) * share < budget
+        if not (affordable and (divergence := sample.divergence(columns)) > _POOR):
+            continue
+        others = (each for each in sample.layers if not np.isin(scales_of(each), columns).any())
+        base = exact.through(*(each for each in others if each not in exact.layers))
+        beyond = Composed(base.layers)
+        layer, more = fit_conditional(
+            rng, Mapped(view, beyond), *base[:2], columns, scales_in(beyond)
+        )
+        cost += int(share * more)
+        if layer and (trial := base.through(layer)).divergence(columns) < divergence / 2:
+            sample = trial
+    return sample, cost + inner.cost
 
 
-def _is_exact(layer: Transform) -> bool:
+def _tangles(prober: Prober, sample: Sample) -> list[Array]:
+    """Small groups of coordinates that pull on one another, and that no linear map makes normal."""
+    if (linear := fit_linear(sample.x, sample.gradients)) is None:
+        return []
+    z, slopes = pulled(linear, sample.x, sample.gradients)
+    misfits, d = np.var(z + slopes, axis=0), z.shape[1]
+    bent = np.argsort(-misfits)[: min(np.sum(misfits > 1 / 2), _CONDITIONAL_UP_TO)]
+    if not len(bent):
+        return []
+    rows, partners = np.nonzero(prober.couplings(bent) > _COUPLED)
+    links = sparse.coo_array((np.ones(len(rows)), (bent[rows], partners)), shape=(d, d))
+    labels = csgraph.connected_components(links, directed=False)[1]
+    groups = (np.flatnonzero(labels == each) for each in dict.fromkeys(labels[bent]))
+    return [each for each in groups if 1 < len(each) <= _CONDITIONAL_UP_TO]
+
+
+def is_exact(layer: Transform) -> bool:
+    """Whether a layer holds for every value of its scale, and not just where draws have been."""
     return isinstance(layer, Hierarchical) and layer.scale.exact
 
 
@@ -98,16 +142,20 @@ def _standardised(
             continue
         deeper = [each.affected for each in funnels[turn + 1 :] if each.depth > first.depth]
         funnel = prober.funnel(column) if sample.layers or again else first
-        layer = funnel and prober.layer(funnel, scales, np.any([scales, *deeper], axis=0))
-        if layer is None:
+        if funnel is None:
+            continue
+        spared = np.any([scales, *deeper], axis=0)
+        layer = None if funnel.scale.exact or again else neck_layer(prober, funnel, scales)
+        if (layer := layer or prober.layer(funnel, scales, spared)) is None:
             continue
         trial = sample.through(layer)
         eased = trial.tension()
         most = _EASED_IF_EXACT if layer.scale.exact else _EASED
-        if eased[column] < most * tension[column] and eased.sum() < tension.sum():
+        helps = eased[column] < most * tension[column] and eased.sum() < tension.sum()
+        if helps or (column in prober.needed and layer.scale.exact and not again):
             sample, tension, cost = trial, eased, cost + prober.cost
             inner = Mapped(view, Composed(sample.layers))
-            prober = Prober(prober.rng, inner, sample.x, sample.gradients)
+            prober = Prober(prober.rng, inner, sample.x, sample.gradients, prober.needed)
     return sample, cost + prober.cost
 
 
@@ -137,3 +185,14 @@ def scales_of(layer: Transform) -> list[int]:
     if isinstance(layer, Hierarchical):
         return [layer.scale.column]
     return layer.scales.tolist() if isinstance(layer, Conditional) else []
+
+
+def scales_in(transform: Composed) -> Array:
+    """The coordinates that a learned map treats as scales."""
+    return np.unique([each for layer in transform.layers for each in scales_of(layer)]).astype(int)
+
+
+def effects_in(transform: Composed) -> Array:
+    """The coordinates that a learned map takes to follow from others, and not to be scales."""
+    own = [each.effects for each in transform.layers if scales_of(each)]
+    return np.setdiff1d(np.concatenate([[], *own]), scales_in(transform)).astype(int)

@@ -7,18 +7,25 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.adaptation import equilibrium
-from mcframe.adaptation.adapter import (
-    Adapter,
-    Tuning,
+from mcframe.adaptation.adapter import Adapter, Tuning
+from mcframe.adaptation.coordinates.layers import (
+    Sample,
+    effects_in,
+    is_exact,
+    scales_in,
+    scales_of,
+    without_funnels,
+    without_skew,
 )
-from mcframe.adaptation.coordinates.layers import Sample, scales_of, without_funnels, without_skew
 from mcframe.adaptation.gradients import differentiable, draws_with_gradients, spent_in
 from mcframe.adaptation.inner_kernels import window_within
 from mcframe.adaptation.mass_matrix import fisher_divergence, fit_diagonal, fit_linear
 from mcframe.adaptation.stuck_chains import kept_chains
+from mcframe.adaptation.tails.marginal import ScaleMarginal
 from mcframe.core import points
 from mcframe.core.state import Window
 from mcframe.core.types import Array
+from mcframe.diagnostics.ess import USUAL_GOAL
 from mcframe.evaluation.mapped_view import Mapped
 from mcframe.evaluation.views import View
 from mcframe.inputs.validation import positive
@@ -68,7 +75,12 @@ class LearnedCoordinates(Adapter):
         next_look = tuning.memory.get("funnels", _NextLook())
         next_look = next_look._replace(gradients=next_look.gradients - spent_in(window, view))
         steps = window.elapsed - tuning.began
-        looks = next_look.gradients <= 0 and steps >= next_look.step
+        wanting = [each for each in tuning.marginals or () if each.needs_map]
+        held = tuning.search.scales if tuning.search else ()
+        needed = [*(each.column for each in wanting), *held]
+        served = _version(wanting)
+        urged = served != tuning.memory.get("marginals", 0)
+        looks = urged or (next_look.gradients <= 0 and steps >= next_look.step)
         tuning = tuning.remembering(funnels=next_look)
         if window.final or not (eager or looks):
             return tuning
@@ -78,12 +90,25 @@ class LearnedCoordinates(Adapter):
             return tuning
         sample = plain.through(*filter(scales_of, tuning.transform.layers))
         if looks:
-            settled = equilibrium.has_settled(window_within(window, Mapped(view, tuning.transform)))
-            sloped = differentiable(view, window.position)
-            found, cost = without_funnels(rng, sloped, plain, settled=settled)
-            sample = min(found, sample, key=Sample.divergence)
+            working = window_within(window, Mapped(view, tuning.transform))
+            settled, sloped = (
+                equilibrium.has_settled(working),
+                differentiable(view, window.position),
+            )
+            # A better map could save about half of what a usual run would cost in this one.
+            draws = equilibrium.efficiency(working.position).min() * window.position[..., 0].size
+            budget = spent_in(window, view) / draws * USUAL_GOAL / 2
+            found, cost = without_funnels(
+                rng, sloped, plain, needed, settled=settled or urged, budget=budget
+            )
+            sample = min(
+                found, sample, key=lambda each: (_lacking(each, needed), each.divergence())
+            )
             next_look = _NextLook(2 * steps, int(self.thrift * (cost + len(plain.x))))
             tuning = tuning.remembering(funnels=next_look)
+        effects = effects_in(Composed(sample.layers))
+        missed = [each for each in wanting if each.missed and each.column not in effects]
+        sample = sample.through(*(each.quantile_map() for each in missed))
         sample = _without_skew(sample, window.position[chains], lighten=eager)
         if (linear := fit_linear(sample.x, sample.gradients)) is None:
             return tuning
@@ -93,13 +118,18 @@ class LearnedCoordinates(Adapter):
             for each in (plain.through(*tuning.transform.layers), sample.through(linear))
         )
         falling = tuning.memory.get("divergence", np.inf) > self.gain * before
-        if before > self.restart_gain * after / (1 if eager else 2):
+        transform = Composed((*sample.layers, linear))
+        gains = before > self.restart_gain * after / (1 if eager else 2)
+        has_more = len(scales_in(transform)) > len(scales_in(tuning.transform))
+        is_new = has_more or (urged and bool(missed))
+        tuning = tuning.remembering(marginals=served)
+        if gains or (is_new and not eager):
             tuning = tuning.restarted(window.elapsed)
         elif not eager:
             return tuning
-        return tuning.remembering(funnels=next_look, divergence=before).changed(
-            transform=Composed((*sample.layers, linear)),
-            unsettled=falling or before > self.restart_gain * after,
+        return tuning.remembering(funnels=next_look, divergence=before, marginals=served).changed(
+            transform=transform,
+            unsettled=is_new or falling or before > self.restart_gain * after,
         )
 
 
@@ -110,12 +140,17 @@ class _NextLook(NamedTuple):
     gradients: int = 0
 
 
+def _version(marginals: list[ScaleMarginal]) -> int:
+    """A number that grows whenever a marginal is added, or is measured again beyond a new layer."""
+    return sum(1 + each.standardised for each in marginals)
+
+
+def _lacking(sample: Sample, needed: list[int]) -> int:
+    exact = Composed(tuple(filter(is_exact, sample.layers)))
+    return len(np.setdiff1d(needed, scales_in(exact)))
+
+
 def _without_skew(sample: Sample, position: Array, *, lighten: bool) -> Sample:
     draws = equilibrium.spread_out(position, _MOST_NUMBERS // max(1024, position.shape[2]))
     effective = len(draws) * (1 + equilibrium.efficiency(draws).mean() * (draws.shape[1] - 1))
     return without_skew(sample, points.merge_chains(draws), float(effective), lighten=lighten)
-
-
-def scales_in(transform: Composed) -> Array:
-    """The coordinates that a learned map treats as scales."""
-    return np.unique([each for layer in transform.layers for each in scales_of(layer)]).astype(int)

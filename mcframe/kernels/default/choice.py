@@ -4,10 +4,9 @@ import numpy as np
 
 from mcframe.adaptation.staged import Staged
 from mcframe.core.kernel import Kernel
-from mcframe.diagnostics.ess import USUAL_GOAL
 from mcframe.inputs.memory import require_memory
 from mcframe.kernels.default.discrete import discrete_kernel
-from mcframe.kernels.default.stages import LEAST_EFFORT, default_stages
+from mcframe.kernels.default.stages import default_stages
 from mcframe.kernels.hmc.gradient_kernel import chains_for
 from mcframe.spaces import Space
 
@@ -27,5 +26,4 @@ def kernel_for(space: Space, goal: float | None = None, *, has_gradient: bool = 
     # the cost of a step; fewer need less burn-in, and make R-hat easier to meet.
     chains = _FEWEST_CHAINS * int(np.clip(round(np.sqrt(goal) / _FEWEST_CHAINS), 1, 4))
     chains = min(chains, chains_for(size)) if has_gradient else chains
-    effort = float(np.clip(goal / USUAL_GOAL, LEAST_EFFORT, 1))
-    return Staged(default_stages(), search=effort, chains=chains)
+    return Staged(default_stages(), search=1, chains=chains)

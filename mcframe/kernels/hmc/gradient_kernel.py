@@ -6,7 +6,7 @@ from numpy.random import Generator
 
 from mcframe.adaptation.adapter import Adapter, parameters_of
 from mcframe.adaptation.adaptive import DEFAULT_CHAINS, KernelReport
-from mcframe.adaptation.equilibrium import Equilibrium
+from mcframe.adaptation.equilibrium import FORGETTING
 from mcframe.adaptation.mass_matrix import MassMatrix
 from mcframe.adaptation.schedule import BurnInSchedule
 from mcframe.adaptation.self_tuning import SelfTuningKernel
@@ -36,8 +36,6 @@ SCHEDULE = BurnInSchedule(
     chains=16,
     gradients_per_chain=30_000,
 )
-# The start is forgotten to within e⁻²⁰ after this many autocorrelation times.
-FORGETTING = Equilibrium(autocorrelation_times=20)
 _SMALL = 256  # dimensions
 
 

@@ -1,0 +1,1 @@
+"""Checking each scale parameter for mass that every chain has missed."""
