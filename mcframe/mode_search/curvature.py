@@ -70,6 +70,14 @@ class Metric(NamedTuple):
             return np.asarray(reach / self.root)
         return np.asarray(1 / np.abs(self.root / reach[:, :, None]).max(axis=1))
 
+    def stiffened(self, held: Array) -> "Metric":
+        """So narrow in the coordinates of a mask that steps leave them almost as they are."""
+        if not self.is_dense:
+            return self.scaled(np.where(held, _STEP**2, 1))
+        springs = (held / (_STEP**2 * self.widths()))[:, None] * np.eye(len(held))
+        inverse = np.asarray(np.linalg.qr(np.hstack([self.inverse, springs]), mode="r"))
+        return Metric(np.linalg.inv(inverse), inverse)
+
     def scaled(self, factors: Array) -> "Metric":
         """With each axis longer by a factor `(n, d)`."""
         if not self.is_dense:

@@ -27,6 +27,7 @@ class Landscape:
         mapped: Which coordinates are the log of something, or the like. Their scale is 1, and a
             long move in them gives an absurd point.
         bounded: Which of those stand for a number between two finite ends.
+        variable: The number of the variable that each coordinate belongs to.
         free: The view's coordinates that its own stand for.
         anchor: A point of the view, at which the others are held.
     """
@@ -42,6 +43,7 @@ class Landscape:
         parts = variables_of(own).values()
         ends = np.concatenate([_finite_ends(part) for part in parts])
         self.mapped, self.bounded = ends > 0, ends == 2
+        self.variable = np.repeat(np.arange(len(parts)), [part.dimension for part in parts])
         self.free, self.anchor = np.arange(self.dimension), np.zeros(self.dimension)
         self._spent = [0]  # one count, shared with the copies that `holding` makes
 
@@ -55,7 +57,7 @@ class Landscape:
         part = copy.copy(self)
         part.free, part.anchor = self.free[~held], self._whole(at[None])[0]
         part.mapped, part.bounded = self.mapped[~held], self.bounded[~held]
-        part.dimension = len(part.free)
+        part.variable, part.dimension = self.variable[~held], len(part.free)
         return part
 
     def heights(self, x: Array) -> Array:

@@ -17,14 +17,9 @@ Slopes = Callable[[Array], Array]
 
 
 def likely_scales(
-    rng: Generator,
-    slopes: Slopes,
-    x: Array,
-    widths: Array,
-    spread: Array,
-    least: float = _LEAST_SWAY,
-) -> list[int]:
-    """The coordinates with most sway over the widths of others at `x` `(d,)`, strongest first.
+    rng: Generator, slopes: Slopes, x: Array, widths: Array, spread: Array
+) -> dict[int, float]:
+    """The coordinates with most sway over the widths of others at `x` `(d,)`, and their sways.
 
     An effect has some sway over its scale too, so each scale is held while the next is sought.
 
@@ -34,16 +29,14 @@ def likely_scales(
         x: A typical point.
         widths: Each coordinate's sd given the others.
         spread: How far each ranges.
-        least: The sway over that range which makes a scale.
     """
-    found: list[int] = []
+    found: dict[int, float] = {}
     free = np.ones(len(x), bool)
     while len(found) < _MOST_SCALES:
         strength = np.abs(_sways(rng, slopes, x, widths * free)) * spread * free
-        if not strength.max() > least:
+        if not strength.max() > _LEAST_SWAY:
             break
-        found.append(int(strength.argmax()))
-        free[found[-1]] = False
+        found[column := int(strength.argmax())], free[column] = strength.max(), False
     return found
 
 

@@ -22,6 +22,7 @@ from mcframe.mode_search.modes import Mode, Search
 from mcframe.mode_search.scales import likely_scales, slopes_in
 from mcframe.mode_search.searcher import LONGEST_SLIDE, LOOKED_AT, Searcher
 from mcframe.statistics import covariance_factors as roots
+from mcframe.transforms.between_modes import shared_coordinates
 
 _BUDGET = 400_000  # evaluations at an effort of 1, for a search and its revisions together
 _SHORTEST_SLIDE = 10  # steps, with fewer than which a look round shows too little to count
@@ -46,52 +47,48 @@ def search_modes(
 
 def _searched(searcher: Searcher, leads: Array, budget: float) -> Search:
     """The outcome of a search that has made its first climbs. `leads` are further starts."""
-    land, best, d = searcher.land, searcher.best, searcher.land.dimension
-    widths, is_small = best.metric.widths()[0], d <= NEWTON_UP_TO
+    land, d = searcher.land, searcher.land.dimension
+    is_small, scales = d <= NEWTON_UP_TO, np.zeros(d, bool)
     if searcher.is_topless or not is_small:
-        scales = _scales_at(searcher, best)
-        if searcher.is_topless and searcher.in_neck and scales.sum() > 1:
+        sways = _sways_at(searcher, searcher.best)
+        scales, funnels = sways > 0, sways > 1
+        if searcher.is_topless and searcher.in_neck and funnels.sum() > 1:
             # Where the mass is, others may still have been on their way, as over a saddle.
-            lasting = scales & _scales_at(searcher, searcher.in_neck)
-            scales = lasting if lasting.any() else scales
-        if 0 < scales.sum() < d:
-            found = _within(searcher, scales, leads, budget)
-            held = (*land.free[scales].tolist(), *found.scales)
+            lasting = funnels & (_sways_at(searcher, searcher.in_neck) > 1)
+            funnels = lasting if lasting.any() else funnels
+        if 0 < funnels.sum() < d:
+            found = _within(searcher, funnels, leads, budget)
+            held = (*land.free[funnels].tolist(), *found.scales)
             return attrs.evolve(found, ceiling=np.inf, scales=held)
+        if searcher.is_topless and not is_small:
+            # No neck is without a scale. The skew of many coordinates can add up to look like one.
+            searcher.climb_on()
+    best = searcher.best
     # The look round may take a quarter of the budget.
     cost = 2 * LOOKED_AT * (1 if land.view.has_gradient else d)
     affordable = int(_budget(searcher.effort) / (4 * cost))
     if searcher.is_topless or affordable < _SHORTEST_SLIDE:
         return searcher.finish(budget)
-    ends, heights = searcher.look_round(leads, min(affordable, 2 * d + 2, LONGEST_SLIDE))
-    leads = np.vstack([ends, searcher.peaks.points])
-    if not is_small and d / 2 <= (shared := _shared(land, best.point, widths, leads)).sum() < d:
-        return _within(searcher, shared, leads, budget)
+    ends, heights = searcher.look_round(leads, min(affordable, 2 * d + 2, LONGEST_SLIDE), scales)
+    if not is_small and len(leads := np.vstack([ends, searcher.peaks.points])) > 1:
+        x = np.vstack([best.point, leads])
+        shared = shared_coordinates(x, widths_at(land, x, best.metric.widths()[0]))
+        if shared.sum() >= d / 2:
+            return _within(searcher, shared, leads, budget)
     searcher.follow_look(ends, heights)
     return searcher.finish(budget)
 
 
-def _scales_at(searcher: Searcher, place: Summit) -> Array:
-    """A mask of the coordinates that are scales of effects with little data, as seen from there.
+def _sways_at(searcher: Searcher, place: Summit) -> Array:
+    """The sway of each scale parameter over its own width, as seen from there; 0 for the rest.
 
-    Over its own width, the sway of such a scale is √(2k) for k effects. That of a likelihood's own
-    sd is far below 1, and it is left free.
+    It is √(2k) for k effects with little data. That of a likelihood's own sd is usually below 1.
     """
-    widths = place.metric.widths()[0]
+    widths, sways = place.metric.widths()[0], np.zeros(len(place.point))
     slopes = slopes_in(searcher.land, widths)
-    columns = likely_scales(searcher.rng, slopes, place.point, widths, widths, 1)
-    return np.isin(np.arange(len(widths)), columns)
-
-
-def _shared(land: Landscape, peak: Array, widths: Array, x: Array) -> Array:
-    """The most coordinates in which all of the points `x` are like the peak, in place and width.
-
-    Taking those to be the same changes no point's log mass by more than 1.
-    """
-    found = widths_at(land, np.vstack([peak, x]), widths)
-    errors = ((x - peak) / widths) ** 2 / 2 + np.abs(np.log(found[1:] / found[0]))
-    order = np.argsort(errors.max(axis=0))
-    return np.isin(np.arange(len(peak)), order[errors[:, order].cumsum(axis=1).max(axis=0) < 1])
+    found = likely_scales(searcher.rng, slopes, place.point, widths, widths)
+    sways[list(found)] = list(found.values())
+    return sways
 
 
 def _within(outer: Searcher, held: Array, leads: Array, budget: float) -> Search:

@@ -93,6 +93,15 @@ class Searcher:
             guess = Metric.diagonal(np.tile(widths, (len(x), 1)))
             self._climb(x, self.land.heights(x), guess, most=most)
 
+    def climb_on(self) -> None:
+        """Go on from where a climb seemed to enter a neck, and forget that if it reaches a top."""
+        before, end = self.before_neck, self.in_neck
+        assert end is not None
+        self.before_neck = None
+        self.begin_at(end.point[None], end.metric.widths()[0])
+        if self.before_neck is not None:
+            self.before_neck, self.in_neck = before, end
+
     @property
     def is_topless(self) -> bool:
         """Whether the way to a neck had about as much mass as any peak, or more."""
@@ -115,25 +124,35 @@ class Searcher:
             self.rng, self.land, self.best, self.before_peak.get(self.peaks.ranked()[0])
         )
 
-    def look_round(self, leads: Array, steps: int) -> tuple[Array, Array]:
-        """Slide from the starts, from `leads`, from far away and from beside the best peak.
+    def look_round(self, leads: Array, steps: int, scales: Array) -> tuple[Array, Array]:
+        """Slide from `leads` and the starts, from far away, and from beside the best peak.
+
+        A scale that is far out would make slides slow. So those in the mask `scales` begin as at
+        the peak and wait for the climb that follows, unless the user chose the starts.
 
         Returns:
             The ends that lead to no known peak, and their heights.
         """
         self.seeds, count = Seeds(self.rng, self.peaks, self.starts), self._scaled(LOOKED_AT)
         self.looked_beside.add(first := self.peaks.ranked()[0])
-        own = (
-            _distinct(self.starts, self.best.metric) if self.land.has_init else self.starts[:count]
-        )
-        x = np.vstack([leads, own, self.seeds.far(count), self.seeds.beside(first)])
-        return self._slide(x, self.land.heights(x), _NO_KIN, steps)[:2]
+        guesses = self.seeds.far(count)
+        if self.land.has_init:
+            leads = np.vstack([leads, _distinct(self.starts, self.best.metric)])
+        else:
+            guesses = np.vstack([self.starts[:count], guesses])
+        guesses = np.where(scales, self.best.point, guesses)
+        chosen = np.vstack([leads, self.seeds.beside(first)])
+        ends = [
+            self._slide(x, self.land.heights(x), _NO_KIN, steps, held)
+            for x, held in ((chosen, None), (guesses, scales))
+        ]
+        return np.vstack([each[0] for each in ends]), np.hstack([each[1] for each in ends])
 
     def follow_look(self, x: Array, heights: Array) -> None:
         """Climb from the ends of the look round, and look for narrow peaks and beside new ones."""
         self._finish(x, heights, np.broadcast_to(_NO_KIN, (len(x), 2)))
-        if self.land.dimension <= _SWEPT_UP_TO * self.effort:
-            self._sweep(round(_FIRST_SWEEP * self.effort**2), self._scaled(1))
+        for varied in self._small_parts():
+            self._sweep(round(_FIRST_SWEEP * self.effort**2), self._scaled(1), varied)
         self._look_beside()
 
     def resume(self, modes: tuple[Mode, ...], x: Array, heights: Array) -> bool:
@@ -182,6 +201,17 @@ class Searcher:
     def _scaled(self, amount: float) -> int:
         return max(1, round(amount * self.effort))
 
+    def _small_parts(self) -> list[Array]:
+        """Masks of all coordinates if they are few, and of each variable that has but a few.
+
+        A sweep of one variable finds its narrow modes as surely beside any number of others.
+        """
+        land, most = self.land, _SWEPT_UP_TO * self.effort
+        variables = [land.variable == each for each in np.unique(land.variable)]
+        # A line is looked along in any case.
+        parts = [each for each in variables if 1 < each.sum() <= min(most, land.dimension - 1)]
+        return [np.ones(land.dimension, bool)] * (land.dimension <= most) + parts[:_SWEPT_UP_TO]
+
     def _is_open(self) -> bool:
         """Whether a peak that matters may well be still unseen."""
         peaks, weighty = self.peaks, self.peaks.weighty(NEGLIGIBLE / 2)
@@ -223,13 +253,14 @@ class Searcher:
         self._finish(*self._slide(x[rows], heights[rows], kin[rows], steps))
         self.tried, self.bred = self.tried + size - len(rows), self.bred + size
 
-    def _sweep(self, draws: int, climbs: int) -> None:
+    def _sweep(self, draws: int, climbs: int, varied: Array | bool = True) -> None:
         """Climb from the fresh draws that stand highest above what the known peaks predict.
 
         A narrow peak among wide ones has a small basin, in which it is low but still too high.
+        The coordinates that are not `varied` are as at the best peak.
         """
         assert self.seeds is not None
-        x = self.seeds.fresh(max(draws, 1))
+        x = np.where(varied, self.seeds.fresh(max(draws, 1)), self.best.point)
         heights = self.land.heights(x)
         surprises = self.peaks.surprises(x, heights)
         rows = np.argsort(-surprises)[: 3 * climbs]
@@ -257,7 +288,7 @@ class Searcher:
             peaks.visits = np.append(visits, np.ones(len(peaks) - len(visits)))
 
     def _slide(
-        self, x: Array, heights: Array, kin: Array, steps: int
+        self, x: Array, heights: Array, kin: Array, steps: int, held: Array | None = None
     ) -> tuple[Array, Array, Array]:
         """Where cheap climbs end that lead to no known peak, with the heights and the kin."""
         possible, kin = heights > -np.inf, np.broadcast_to(kin, (len(x), 2))
@@ -267,6 +298,7 @@ class Searcher:
         self.tried += len(x)
         metric, arrived = self._borrowed(x), self._arrival(kin)
         reach = self._reach(metric) + np.abs(x - self.peaks.points[self.peaks.nearest(x)[:, 0]])
+        metric = metric.stiffened(held) if held is not None and held.any() else metric
         now = Climbers.at(self.land, x, heights, metric, reach)
         rows, x, heights = slide(self.land, now, steps, lambda *at: arrived(*at, False))
         left = ~arrived(rows, x, heights, True)

@@ -18,6 +18,17 @@ from mcframe.statistics.mixtures.student import log_sum
 from mcframe.transforms.transform import Image
 
 
+def shared_coordinates(centres: Array, sds: Array) -> Array:
+    """A mask of the most coordinates in which Gaussians `(K, d)` are like the first one.
+
+    Taking those to be the same changes no Gaussian's log mass by more than 1. One is always left.
+    """
+    errors = ((centres - centres[0]) / sds[0]) ** 2 / 2 + np.abs(np.log(sds / sds[0]))
+    order = np.argsort(errors.max(axis=0))[:-1]
+    alike = order[errors[:, order].cumsum(axis=1).max(axis=0) < 1]
+    return np.isin(np.arange(centres.shape[1]), alike)
+
+
 @attrs.frozen(eq=False)
 class ModeMaps:
     """K Gaussians in the m coordinates `columns`.
@@ -41,7 +52,7 @@ class ModeMaps:
     def of(cls, centres: Array, factors: list[Array], log_masses: Array) -> "ModeMaps":
         """From each mode's centre, root of its covariance and log mass, in all coordinates."""
         sds = np.array([roots.marginal_sd(each) for each in factors])
-        columns = np.flatnonzero((np.ptp(centres, axis=0) > 0) | (np.ptp(sds, axis=0) > 0))
+        columns = np.flatnonzero(~shared_coordinates(centres, sds))
         if all(each.ndim == 1 for each in factors):
             own = sds[:, columns]
         else:

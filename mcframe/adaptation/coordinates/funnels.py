@@ -88,7 +88,11 @@ class Prober:
         least = 0 if column in self.needed else _LEAST_CHANGE
         if not (np.isfinite(bends).all() and change @ change > least):
             return None
-        scale, crossed = _scale_for(column, levels, bends, np.sign(change.sum()))
+        # Normal effects bend twice as much over twice the step, and those with a kink do not.
+        lowest, highest = self._bends(column, levels[[0, -1]], 2 * signs[None])[:, 0] * signs / 2
+        misfit = (highest - lowest - change) * np.abs(signs)
+        is_normal = misfit @ misfit < (1 - _EXPLAINED) ** 2 * (change @ change)
+        scale, crossed = _scale_for(column, levels, bends, np.sign(change.sum()), exact=is_normal)
         if scale.exact:
             own = _by_power(scale, levels, bends, crossed=crossed)[1]
             return Funnel(scale, np.abs(own) > 10 * _EXACT * np.abs(own).max(), levels, crossed)
@@ -235,11 +239,13 @@ def _shares(rows: Array, diagonal: Array) -> Array:
     return np.asarray((1 / diagonal[curved]) @ rows[curved] ** 2)
 
 
-def _scale_for(column: int, levels: Array, bends: Array, sign: float) -> tuple[Scale, bool]:
+def _scale_for(
+    column: int, levels: Array, bends: Array, sign: float, *, exact: bool
+) -> tuple[Scale, bool]:
     """The weight in which `bends` are most nearly linear, and whether that needs √w too.
 
-    A law is exact if it holds for the coordinates that make up most of the change. The rest of
-    the model may depend on the scale in any way.
+    An `exact` law is sought first. It is one that holds for the coordinates that make up most of
+    the change. The rest of the model may depend on the scale in any way.
     """
     centre, width = float(levels[len(levels) // 2]), float(np.ptp(levels)) / 2
     bends = bends - bends.mean(axis=0)
@@ -259,6 +265,9 @@ def _scale_for(column: int, levels: Array, bends: Array, sign: float) -> tuple[S
         misfit = np.quantile(misfits, share, axis=1, weights=weights, method="inverted_cdf")
         return misfit.min(), Scale(column, link, float(exponents[misfit.argmin()]), centre, width)
 
+    inexact = fit("saturating", np.geomspace(0.2, 8, len(_GRID)), [1.0], 1 / 2)[1], False
+    if not exact:
+        return inexact
     for powers in ([1.0], [1.0, 0.5]):
         for link in ("log", "logit", "plain"):
             misfit, scale = fit(link, _EXPONENTS, powers, _EXPLAINED)
@@ -270,9 +279,7 @@ def _scale_for(column: int, levels: Array, bends: Array, sign: float) -> tuple[S
     while ratio > 1 + _EXACT**2:
         misfit, scale = fit("log", exponent * ratio**_GRID, [1.0], _EXPLAINED)
         exponent, ratio = abs(scale.exponent), ratio ** (_GRID[1] - _GRID[0])
-    if misfit < _EXACT**3 and exponent * width > 1 / _STEEPEST:
-        return scale, False
-    return fit("saturating", np.geomspace(0.2, 8, len(_GRID)), [1.0], 1 / 2)[1], False
+    return (scale, False) if misfit < _EXACT**3 and exponent * width > 1 / _STEEPEST else inexact
 
 
 def _diagonalised(by_one: Array, by_w: Array) -> tuple[Array, Array, Array] | None:

@@ -29,7 +29,6 @@ _TANGLED = 1.15  # the tension of a scale above which a second layer is tried
 # What a hierarchical layer must leave of its scale's tension, at most. Less is asked of an exact
 # one, which also serves in a neck that the draws have not shown.
 _EASED, _EASED_IF_EXACT = 0.8, 0.95
-_POOR = 6.0  # the divergence above which a conditional layer is tried; it must halve it
 _CONDITIONAL_UP_TO = 32  # dimensions; its cost grows as their square
 _CONDITIONAL_COST = 250  # gradients for each dimension, about
 _COUPLED = 0.3  # the partial correlation at which two coordinates are fitted together
@@ -89,8 +88,7 @@ def without_funnels(
     for columns in _tangles(inner, exact):
         # Without a gradient, differences are taken only in these coordinates.
         share = 1 if view.has_gradient else len(columns) / plain.x.shape[1]
-        affordable = _CONDITIONAL_COST * len(columns) * share < budget
-        if not (affordable and (divergence := sample.divergence(columns)) > _POOR):
+        if _CONDITIONAL_COST * len(columns) * share > budget:
             continue
         others = (each for each in sample.layers if not np.isin(scales_of(each), columns).any())
         base = exact.through(*(each for each in others if each not in exact.layers))
@@ -99,7 +97,10 @@ def without_funnels(
             rng, Mapped(view, beyond), *base[:2], columns, scales_in(beyond)
         )
         cost += int(share * more)
-        if layer and (trial := base.through(layer)).divergence(columns) < divergence / 2:
+        if (
+            layer
+            and (trial := base.through(layer)).divergence(columns) < sample.divergence(columns) / 2
+        ):
             sample = trial
     return sample, cost + inner.cost
 

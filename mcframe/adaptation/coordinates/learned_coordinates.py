@@ -21,7 +21,6 @@ from mcframe.adaptation.gradients import differentiable, draws_with_gradients, s
 from mcframe.adaptation.inner_kernels import window_within
 from mcframe.adaptation.mass_matrix import fisher_divergence, fit_diagonal, fit_linear
 from mcframe.adaptation.stuck_chains import kept_chains
-from mcframe.adaptation.tails.marginal import ScaleMarginal
 from mcframe.core import points
 from mcframe.core.state import Window
 from mcframe.core.types import Array
@@ -78,8 +77,8 @@ class LearnedCoordinates(Adapter):
         wanting = [each for each in tuning.marginals or () if each.needs_map]
         held = tuning.search.scales if tuning.search else ()
         needed = [*(each.column for each in wanting), *held]
-        served = _version(wanting)
-        urged = served != tuning.memory.get("marginals", 0)
+        served = {(each.column, each.standardised) for each in wanting}
+        urged = not served <= tuning.memory.get("marginals", set())
         looks = urged or (next_look.gradients <= 0 and steps >= next_look.step)
         tuning = tuning.remembering(funnels=next_look)
         if window.final or not (eager or looks):
@@ -95,9 +94,9 @@ class LearnedCoordinates(Adapter):
                 equilibrium.has_settled(working),
                 differentiable(view, window.position),
             )
-            # A better map could save about half of what a usual run would cost in this one.
+            # A better map could save most of what a usual run would cost in this one.
             draws = equilibrium.efficiency(working.position).min() * window.position[..., 0].size
-            budget = spent_in(window, view) / draws * USUAL_GOAL / 2
+            budget = np.inf if urged else spent_in(window, view) / draws * USUAL_GOAL
             found, cost = without_funnels(
                 rng, sloped, plain, needed, settled=settled or urged, budget=budget
             )
@@ -107,7 +106,7 @@ class LearnedCoordinates(Adapter):
             next_look = _NextLook(2 * steps, int(self.thrift * (cost + len(plain.x))))
             tuning = tuning.remembering(funnels=next_look)
         effects = effects_in(Composed(sample.layers))
-        missed = [each for each in wanting if each.missed and each.column not in effects]
+        missed = [each for each in wanting if each.can_be_mapped and each.column not in effects]
         sample = sample.through(*(each.quantile_map() for each in missed))
         sample = _without_skew(sample, window.position[chains], lighten=eager)
         if (linear := fit_linear(sample.x, sample.gradients)) is None:
@@ -138,11 +137,6 @@ class _NextLook(NamedTuple):
 
     step: int = 0
     gradients: int = 0
-
-
-def _version(marginals: list[ScaleMarginal]) -> int:
-    """A number that grows whenever a marginal is added, or is measured again beyond a new layer."""
-    return sum(1 + each.standardised for each in marginals)
 
 
 def _lacking(sample: Sample, needed: list[int]) -> int:

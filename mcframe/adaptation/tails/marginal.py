@@ -48,6 +48,11 @@ class ScaleMarginal:
         """Whether the map must change: for missed mass, or for the check to get further."""
         return self.missed or not (self.complete or self.standardised)
 
+    @property
+    def can_be_mapped(self) -> bool:
+        """Whether it should be made a normal density. Chains would stick where one broke off."""
+        return self.missed and self.complete
+
     @cached_property
     def table(self) -> tuple[Array, Array]:
         """A fine grid, and the share of the mass about each of its points."""

@@ -33,6 +33,7 @@ from mcframe.transforms.space_map import SpaceMap
 from mcframe.transforms.transform import Composed, Transform
 
 _DRAWS = 2048
+_RIDGE = 3  # a coordinate's sd over its sd given the others
 
 
 @attrs.frozen(kw_only=True)
@@ -149,7 +150,9 @@ def _suspects(rng: Generator, view: View, x: Array) -> list[int]:
     land, centre, spread = Landscape(view), np.median(x, axis=0), sd_of(x)
     with view.probing():
         widths = np.minimum(widths_at(land, centre[None], spread)[0], spread)
-        return likely_scales(rng, slopes_in(land, widths), centre, widths, spread)
+        # On a ridge, one coordinate alone never moves by its whole spread.
+        spread = np.minimum(spread, _RIDGE * widths)
+        return list(likely_scales(rng, slopes_in(land, widths), centre, widths, spread))
 
 
 def _keeping(column: int, transform: Composed) -> Composed:

@@ -133,7 +133,8 @@ class BlockStage(Stage):
         fresh = tuning.changed(untuned=self.kernel, began=window.elapsed).restarted(window.elapsed)
         learned = self.adapt(rng, view, fresh, window)
         is_new = view.space.dimension > BLOCK_SIZE or len(scales_in(learned.transform))
-        return learned if is_new or any(each.missed for each in tuning.marginals or ()) else None
+        mapped = any(each.can_be_mapped for each in tuning.marginals or ())
+        return learned if is_new or mapped else None
 
 
 @attrs.frozen(eq=False)
