@@ -5,9 +5,12 @@
    others then have a top, even in a hierarchical model, and climbs in them are short.
 3. It looks round, by cheap climbs from the other starts and from far away. Each explores all
    coordinates at once, so unrelated parameters do not lessen its chance of reaching a mode.
+   For the same reason, narrow peaks are looked for in each small variable on its own.
 4. If those climbs end apart in only some coordinates, it holds the rest too.
 5. It searches what is left thoroughly: see `Searcher`.
 """
+
+from collections.abc import Iterator
 
 import attrs
 import numpy as np
@@ -20,7 +23,7 @@ from mcframe.mode_search.curvature import widths_at
 from mcframe.mode_search.landscape import Landscape
 from mcframe.mode_search.modes import Mode, Search
 from mcframe.mode_search.scales import likely_scales, slopes_in
-from mcframe.mode_search.searcher import LONGEST_SLIDE, LOOKED_AT, Searcher
+from mcframe.mode_search.searcher import LONGEST_SLIDE, LOOKED_AT, SWEPT_UP_TO, Searcher
 from mcframe.statistics import covariance_factors as roots
 from mcframe.transforms.between_modes import shared_coordinates
 
@@ -69,6 +72,7 @@ def _searched(searcher: Searcher, leads: Array, budget: float) -> Search:
     affordable = int(_budget(searcher.effort) / (4 * cost))
     if searcher.is_topless or affordable < _SHORTEST_SLIDE:
         return searcher.finish(budget)
+    leads = np.vstack([leads, *_peaks_of_small_variables(searcher)])
     ends, heights = searcher.look_round(leads, min(affordable, 2 * d + 2, LONGEST_SLIDE), scales)
     if not is_small and len(leads := np.vstack([ends, searcher.peaks.points])) > 1:
         x = np.vstack([best.point, leads])
@@ -91,12 +95,26 @@ def _sways_at(searcher: Searcher, place: Summit) -> Array:
     return sways
 
 
+def _peaks_of_small_variables(searcher: Searcher) -> Iterator[Array]:
+    """The best point, with one variable moved to each other peak that a sweep of it finds.
+
+    Fresh draws of all coordinates at once would hit no small basin.
+    """
+    variable, best = searcher.land.variable, searcher.best.point
+    numbers, sizes = np.unique(variable, return_counts=True)
+    # A single coordinate is looked along in any case.
+    small = numbers[(sizes > 1) & (sizes <= min(SWEPT_UP_TO, len(variable) - 1))]
+    for number in small[:SWEPT_UP_TO]:
+        if (inner := searcher.part(variable == number)).peaks:
+            inner.first_sweep()
+            x = np.tile(best, (len(inner.peaks) - 1, 1))
+            x[:, variable == number] = inner.peaks.points[1:]
+            yield x
+
+
 def _within(outer: Searcher, held: Array, leads: Array, budget: float) -> Search:
     """The search of the coordinates that are not `held` at the best point, as one of them all."""
-    best, free = outer.best, ~held
-    land = outer.land.holding(held, best.point)
-    inner = Searcher(outer.rng, land, outer.starts[:, free], outer.effort)
-    inner.begin_at(best.point[None, free], best.metric.widths()[0, free])
+    inner = outer.part(free := ~held)
     found = _searched(inner, np.vstack([leads, outer.peaks.points])[:, free], budget)
     whole = outer.summit_mode()
     alone = len(found.modes) == 1 and found.modes[0].log_density < whole.log_density + 1

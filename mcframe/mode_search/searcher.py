@@ -27,7 +27,7 @@ from mcframe.statistics import covariance_factors as roots
 # These are for an effort of 1.
 LOOKED_AT = 16  # of the target's own starts in the look round, and as many again from far away
 _FIRST_SWEEP = 320  # fresh draws in the look round; this one grows as the square of the effort
-_SWEPT_UP_TO = 12  # dimensions, beyond which so few draws would fall in no small basin
+SWEPT_UP_TO = 12  # dimensions, beyond which so few draws would fall in no small basin
 _FIRST_ROUND = 12  # climbs from bred starts
 _FEWEST_STARTS = 24  # that are bred, if a second peak has mass
 _STARTS_EACH = 16  # and for each high peak, mass or none
@@ -151,9 +151,22 @@ class Searcher:
     def follow_look(self, x: Array, heights: Array) -> None:
         """Climb from the ends of the look round, and look for narrow peaks and beside new ones."""
         self._finish(x, heights, np.broadcast_to(_NO_KIN, (len(x), 2)))
-        for varied in self._small_parts():
-            self._sweep(round(_FIRST_SWEEP * self.effort**2), self._scaled(1), varied)
+        if self.land.dimension <= SWEPT_UP_TO * self.effort:
+            self.first_sweep()
         self._look_beside()
+
+    def first_sweep(self) -> None:
+        """Look for narrow peaks, among fresh draws."""
+        self.seeds = self.seeds or Seeds(self.rng, self.peaks, self.starts)
+        self._sweep(round(_FIRST_SWEEP * self.effort**2), self._scaled(1))
+
+    def part(self, free: Array) -> "Searcher":
+        """A search of the coordinates of a mask, after a first climb from the best point."""
+        best = self.best
+        land = self.land.holding(~free, best.point)
+        inner = Searcher(self.rng, land, self.starts[:, free], self.effort)
+        inner.begin_at(best.point[None, free], best.metric.widths()[0, free])
+        return inner
 
     def resume(self, modes: tuple[Mode, ...], x: Array, heights: Array) -> bool:
         """Climb from points that `modes` do not account for, and tell whether that found mass."""
@@ -201,17 +214,6 @@ class Searcher:
     def _scaled(self, amount: float) -> int:
         return max(1, round(amount * self.effort))
 
-    def _small_parts(self) -> list[Array]:
-        """Masks of all coordinates if they are few, and of each variable that has but a few.
-
-        A sweep of one variable finds its narrow modes as surely beside any number of others.
-        """
-        land, most = self.land, _SWEPT_UP_TO * self.effort
-        variables = [land.variable == each for each in np.unique(land.variable)]
-        # A line is looked along in any case.
-        parts = [each for each in variables if 1 < each.sum() <= min(most, land.dimension - 1)]
-        return [np.ones(land.dimension, bool)] * (land.dimension <= most) + parts[:_SWEPT_UP_TO]
-
     def _is_open(self) -> bool:
         """Whether a peak that matters may well be still unseen."""
         peaks, weighty = self.peaks, self.peaks.weighty(NEGLIGIBLE / 2)
@@ -253,14 +255,13 @@ class Searcher:
         self._finish(*self._slide(x[rows], heights[rows], kin[rows], steps))
         self.tried, self.bred = self.tried + size - len(rows), self.bred + size
 
-    def _sweep(self, draws: int, climbs: int, varied: Array | bool = True) -> None:
+    def _sweep(self, draws: int, climbs: int) -> None:
         """Climb from the fresh draws that stand highest above what the known peaks predict.
 
         A narrow peak among wide ones has a small basin, in which it is low but still too high.
-        The coordinates that are not `varied` are as at the best peak.
         """
         assert self.seeds is not None
-        x = np.where(varied, self.seeds.fresh(max(draws, 1)), self.best.point)
+        x = self.seeds.fresh(max(draws, 1))
         heights = self.land.heights(x)
         surprises = self.peaks.surprises(x, heights)
         rows = np.argsort(-surprises)[: 3 * climbs]
