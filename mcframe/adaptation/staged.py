@@ -10,6 +10,7 @@ from numpy.random import Generator
 from mcframe.adaptation import adaptive, inner_kernels
 from mcframe.adaptation.adapter import Tuning
 from mcframe.adaptation.adaptive import DEFAULT_CHAINS, KernelReport, Plan
+from mcframe.adaptation.coordinates.learned_coordinates import LearnedCoordinates
 from mcframe.adaptation.stage import Stage, kernel_view, plan_within, tunes_itself
 from mcframe.core import points
 from mcframe.core.copying import replaced
@@ -102,7 +103,7 @@ class Staged(Delegate):
         elif self.search and view.whole:
             search = search_modes(rng, beyond, x, effort=self.search)
         # Chains that keep their own starts can at least show, by R-hat, what nobody looked for.
-        if search and (search.looked or not search.has_top):
+        if search and search.looked:
             x = search.scatter(rng, beyond, len(x))
         levels = inner_kernels.log_density_at(beyond, x)[:, None]
         here = Window(
@@ -181,7 +182,7 @@ class Staged(Delegate):
             tuning.provisional or tuning.kernel,
             self._given.layers + tuning.transform.layers,
         )
-        if layers or any(each.changes_map for each in stage.adapters):
+        if layers or any(isinstance(each, LearnedCoordinates) for each in stage.adapters):
             kernel = Reparameterized(kernel, transform=Composed(layers))
         return replaced(self, kernel=kernel, _progress=progress)
 

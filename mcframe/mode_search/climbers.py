@@ -60,20 +60,20 @@ def slide(
     land: Landscape,
     now: Climbers,
     steps: int,
-    arrived: Callable[[Array, Array, Array], Array] | None = None,
-    tolerance: float = STALLED,
+    arrived: Callable[[Array, Array, Array], Array],
+    floor: float,
 ) -> tuple[Array, Array, Array]:
     """Climb in a metric that is borrowed from a known peak, at one gradient for each step.
 
-    From far away, such steps land on any other peak of a like shape. A climb ends when it gains
-    less than `tolerance`. It is dropped once `arrived`, given the climbs' numbers, points and
-    heights, says so.
+    From far away, such steps land on any other peak of a like shape. A climb ends when it stalls,
+    or at its pace cannot reach the height `floor`. It is dropped once `arrived`, given the climbs'
+    numbers, points and heights, says so.
 
     Returns:
         The numbers, the last points and the heights of those that were not dropped.
     """
     x, heights, left = now.x.copy(), now.height.copy(), np.ones(len(now.x), bool)
-    for _ in range(steps):
+    for remaining in range(steps, 0, -1):
         direction = quasi_newton(now, gradient(land, now.x, now.height, now.metric))
         # Each coordinate is cut short on its own, so that a steep one holds no other back. What
         # such a step shows of the curvature holds nowhere else, so it is forgotten.
@@ -82,9 +82,9 @@ def slide(
         assert now.last is not None
         now.last = np.where(cut[:, None], now.x, now.last[0]), now.last[1]
         x[now.start], heights[now.start] = now.x, now.height
-        if arrived:
-            left[now.start] = ~arrived(now.start, now.x, now.height)
-        now.stalls = np.where(gain < tolerance, now.stalls + 1, 0)
+        left[now.start] = ~arrived(now.start, now.x, now.height)
+        slow = (gain < STALLED) | (now.height + gain * remaining < floor)
+        now.stalls = np.where(slow, now.stalls + 1, 0)
         now = now.keep(left[now.start] & (now.stalls < 2))
         if not len(now.x):
             break

@@ -19,6 +19,7 @@ _SURPRISING = 9.0  # the log of an importance weight, against tails this heavy, 
 _HEAVY = 4
 _LEADS = 3
 _GOOD_SHARE = 0.05
+_ROUGHNESS = 5  # the factor by which a mode's estimated share may be too high
 
 
 @attrs.frozen(eq=False)
@@ -130,10 +131,11 @@ class Search:
         return rows[surprise[rows] > _SURPRISING]
 
     def unvisited(self, x: Array) -> list[Mode]:
-        """The modes with a good share of the mass that none of a run's points is anywhere near."""
+        """The modes with a good share of the mass that far too few of a run's draws are near."""
         fit, shares = self.mixture(), softmax([mode.log_mass for mode in self.modes])
-        far = fit.squares(x).min(axis=1) > 30 + 3 * fit.dimension
-        return list(itertools.compress(self.modes, far & (shares > _GOOD_SHARE) & self.has_top))
+        near = np.mean(fit.squares(x) < 30 + 3 * fit.dimension, axis=1)
+        missed = (_ROUGHNESS * near < shares) & (shares > _GOOD_SHARE) & self.has_top
+        return list(itertools.compress(self.modes, missed))
 
     def info(self) -> dict[str, object]:
         """Entries for `trace.info`: what was found, and how far that can be trusted."""

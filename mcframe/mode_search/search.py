@@ -51,14 +51,14 @@ def search_modes(
 def _searched(searcher: Searcher, leads: Array, budget: float) -> Search:
     """The outcome of a search that has made its first climbs. `leads` are further starts."""
     land, d = searcher.land, searcher.land.dimension
-    is_small, scales = d <= NEWTON_UP_TO, np.zeros(d, bool)
+    is_small, sways = d <= NEWTON_UP_TO, _sways_at(searcher, searcher.best)
+    scales, funnels = sways > 0, sways > 1
     if searcher.is_topless or not is_small:
-        sways = _sways_at(searcher, searcher.best)
-        scales, funnels = sways > 0, sways > 1
-        if searcher.is_topless and searcher.in_neck and funnels.sum() > 1:
-            # Where the mass is, others may still have been on their way, as over a saddle.
-            lasting = funnels & (_sways_at(searcher, searcher.in_neck) > 1)
-            funnels = lasting if lasting.any() else funnels
+        if searcher.is_topless and searcher.in_neck and funnels.sum() != 1:
+            # Where the mass is, others may still have been on their way, as over a saddle, and
+            # effects in heavy tails hide their scale. The neck itself shows neither fault.
+            deep = _sways_at(searcher, searcher.in_neck) > 1
+            funnels = funnels & deep if (funnels & deep).any() else funnels | deep
         if 0 < funnels.sum() < d:
             found = _within(searcher, funnels, leads, budget)
             held = (*land.free[funnels].tolist(), *found.scales)
@@ -73,7 +73,9 @@ def _searched(searcher: Searcher, leads: Array, budget: float) -> Search:
     if searcher.is_topless or affordable < _SHORTEST_SLIDE:
         return searcher.finish(budget)
     leads = np.vstack([leads, *_peaks_of_small_variables(searcher)])
-    ends, heights = searcher.look_round(leads, min(affordable, 2 * d + 2, LONGEST_SLIDE), scales)
+    ends, heights = searcher.look_round(
+        leads, min(affordable, 2 * d + 2, LONGEST_SLIDE), scales & ~(is_small & funnels)
+    )
     if not is_small and len(leads := np.vstack([ends, searcher.peaks.points])) > 1:
         x = np.vstack([best.point, leads])
         shared = shared_coordinates(x, widths_at(land, x, best.metric.widths()[0]))

@@ -141,12 +141,14 @@ class Searcher:
         else:
             guesses = np.vstack([self.starts[:count], guesses])
         guesses = np.where(scales, self.best.point, guesses)
-        chosen = np.vstack([leads, self.seeds.beside(first)])
-        ends = [
-            self._slide(x, self.land.heights(x), _NO_KIN, steps, held)
-            for x, held in ((chosen, None), (guesses, scales))
-        ]
-        return np.vstack([each[0] for each in ends]), np.hstack([each[1] for each in ends])
+        chosen, floor = np.vstack([leads, self.seeds.beside(first)]), self._foot(self.best.height)
+        ends, tops, _ = self._slide(chosen, self.land.heights(chosen), _NO_KIN, steps)
+        x, heights, _ = self._slide(
+            guesses, self.land.heights(guesses), _NO_KIN, steps, scales, floor
+        )
+        # Of the guesses that end far below, a few are enough to show whether it is rugged there.
+        kept = np.argsort(-heights)[: np.sum(heights > floor) + self._scaled(_FEW)]
+        return np.vstack([ends, x[kept]]), np.append(tops, heights[kept])
 
     def follow_look(self, x: Array, heights: Array) -> None:
         """Climb from the ends of the look round, and look for narrow peaks and beside new ones."""
@@ -289,7 +291,13 @@ class Searcher:
             peaks.visits = np.append(visits, np.ones(len(peaks) - len(visits)))
 
     def _slide(
-        self, x: Array, heights: Array, kin: Array, steps: int, held: Array | None = None
+        self,
+        x: Array,
+        heights: Array,
+        kin: Array,
+        steps: int,
+        held: Array | None = None,
+        floor: float = -np.inf,
     ) -> tuple[Array, Array, Array]:
         """Where cheap climbs end that lead to no known peak, with the heights and the kin."""
         possible, kin = heights > -np.inf, np.broadcast_to(kin, (len(x), 2))
@@ -301,7 +309,7 @@ class Searcher:
         reach = self._reach(metric) + np.abs(x - self.peaks.points[self.peaks.nearest(x)[:, 0]])
         metric = metric.stiffened(held) if held is not None and held.any() else metric
         now = Climbers.at(self.land, x, heights, metric, reach)
-        rows, x, heights = slide(self.land, now, steps, lambda *at: arrived(*at, False))
+        rows, x, heights = slide(self.land, now, steps, lambda *at: arrived(*at, False), floor)
         left = ~arrived(rows, x, heights, True)
         return x[left], heights[left], kin[rows[left]]
 
@@ -315,6 +323,10 @@ class Searcher:
             first, rows, size = rows[:size], rows[size:], 2 * size
             self._climb(x[first], heights[first], self._borrowed(x[first]), kin[first], most=size)
             rows = rows[~self._arrival(kin)(rows, x[rows], heights[rows], True)]
+
+    def _foot(self, height: Any) -> Any:
+        """The height below which a point is far from all the mass of a peak."""
+        return height - 20 - 3 * self.land.dimension
 
     def _borrowed(self, x: Array) -> Metric:
         return self.peaks.metrics(self.peaks.nearest(x)[:, 0])
@@ -330,7 +342,7 @@ class Searcher:
             nearest = peaks.nearest(x)[:, 0]
             homes = np.where(peaks.is_under(nearest, x, heights), nearest, -1)
             # From far below, a line can rise all the way to a peak that the climb would not reach.
-            near = (homes < 0) & (heights > peaks.heights[nearest] - 20 - 3 * x.shape[1])
+            near = (homes < 0) & (heights > self._foot(peaks.heights[nearest]))
             if look and near.any():
                 homes[near] = peaks.homes(x[near], heights[near])
             peaks.visit(homes, kin[numbers])

@@ -142,10 +142,25 @@ def test_a_mixture_has_settled_once_the_chains_have_had_enough_effective_draws()
     assert abs(np.linalg.det(wider)) > abs(np.linalg.det(own))
 
 
-@pytest.mark.parametrize(("elapsed", "sliced"), [(40, False), (60, True)])
-def test_slices_join_a_fit_that_stays_poor(elapsed, sliced):
-    window, pcn = exact_window(COVARIANCE, elapsed=elapsed), mc.MetropolisHastings("crank-nicolson")
-    assert (applied(mc.SliceFallback(), pcn, COVARIANCE, window).provisional is not None) == sliced
+def test_block_fit_keeps_a_curved_pair_together_and_parts_the_rest():
+    x = np.random.default_rng(0).standard_normal((64, 40, 20))
+    x[..., 13] = x[..., 4] ** 2 + x[..., 13] / 2
+
+    def log_density(x):
+        residual = 2 * (x[..., 13] - x[..., 4] ** 2)
+        return -(np.vecdot(x, x) - x[..., 13] ** 2 + residual**2) / 2
+
+    view = as_view(mc.Density(log_density, mc.Real(20), vectorized=True))
+    window = mc.Window(x, {"log_density": log_density(x)}, elapsed=40)
+    tuning = mc.Tuning(kernel=mc.BlockSteps())
+    blocks = parameters_of(
+        mc.BlockFit().adapt(np.random.default_rng(1), view, tuning, window).kernel
+    )
+    pair, *rest = blocks.parts
+    assert list(pair.columns) == [4, 13]
+    assert pair.moves.fit.size > 1
+    assert [len(each.columns) for each in rest] == [6, 6, 6]
+    assert min(each.moves.rate for each in rest) > 0.7
 
 
 def test_a_walk_takes_the_shape_of_the_target_and_the_rate_that_is_asked_for():

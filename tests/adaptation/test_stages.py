@@ -181,7 +181,7 @@ FUNNEL = mc.Density(funnel, mc.Real(5), gradient=funnel_gradient, vectorized=Tru
 def test_a_users_map_takes_out_a_funnel(kernel, tmp_path):
     sampler = mc.Sampler(FUNNEL, mc.Reparameterized(kernel, transform=NonCentred()))
     sampler.run(10, rng=0, store=tmp_path)
-    trace = sampler.run(300, rng=0, store=tmp_path)
+    trace = sampler.run(800, rng=0, store=tmp_path)
     assert_near(mc.Mean(lambda x: x[:, :1] ** [1, 2]).estimate(trace), [0, 9])
     assert not len(trace.info["scales"])  # There was none left to find.
 

@@ -96,11 +96,11 @@ def test_a_gaussian_process_is_right_with_a_gradient():
     assert np.abs(hard.scores(model, trace)).max() < LIMIT
 
 
-def test_a_poor_fit_brings_in_slices_and_a_warning():
+def test_a_poor_fit_brings_in_block_steps_and_a_warning():
     box = density(lambda x: np.where((np.abs(x) < 1).all(axis=1), 0, -np.inf), 15)
     with pytest.warns(mc.ConvergenceWarning, match=r"x\[\d+\]"):
         trace = mc.Sampler(box).burn_in(150).run(max_draws=300, rng=6)
-    assert "Slice" in trace.info["kernel"]
+    assert trace.info["kernel"] == "BlockSteps"
 
 
 @pytest.mark.parametrize(
@@ -166,7 +166,7 @@ def test_a_gradient_costs_little_where_the_mass_leans_on_a_wall():
     assert trace.evaluations + trace.info["gradients"] < 200_000
 
 
-def test_with_several_modes_hmc_takes_turns_with_a_poor_mixture():
+def test_with_several_modes_and_a_poor_mixture_hmc_jumps_between_them():
     shapes, centres = np.linspace(0.7, 3, 10), np.outer([0, 14], np.arange(10) == 0)
 
     def terms(x):
@@ -184,7 +184,7 @@ def test_with_several_modes_hmc_takes_turns_with_a_poor_mixture():
         vectorized=True,
     )
     trace = mc.Sampler(target, chains=32).burn_in(100).run(200, rng=0)
-    assert trace.info["kernel"].startswith("Cycle(Hamiltonian, MetropolisHastings")
+    assert trace.info["kernel"] == "Hamiltonian with jumps between modes"
     mean = mc.Mean().estimate(trace)
     truth = special.digamma(shapes) + [0.3, 0.7] @ centres
     assert np.all(np.abs(mean.value - truth) < LIMIT * mean.error)

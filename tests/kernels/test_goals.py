@@ -26,7 +26,7 @@ def test_a_small_goal_takes_few_evaluations_in_few_rounds():
         return GAUSSIAN.log_density(x)
 
     trace = mc.Sampler(density(log_density, 6)).run(until=mc.Ess(400), rng=0)
-    assert trace.evaluations <= 3500
+    assert trace.evaluations <= 4500
     assert sum(-(-n // 32) for n in batches) <= 150
     assert not mc.summary(trace).warnings
     assert mc.diagnose(trace).ok

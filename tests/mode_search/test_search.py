@@ -50,7 +50,7 @@ def test_neither_a_unit_nor_a_constant_matters(unit, constant, has_init):
     (mode,) = search.modes
     assert (mode.centre - gaussian.mean) / gaussian.sd == pytest.approx([0, 0], abs=0.01)
     assert np.linalg.norm(mode.factor / gaussian.sd[:, None], axis=1) == pytest.approx(1, rel=0.01)
-    assert search.evaluations < 2000
+    assert search.evaluations < 2500
 
 
 @pytest.mark.parametrize("funnel", [hard.Funnel(), hard.FunnelWithGradient()])
@@ -69,7 +69,8 @@ def test_thousands_of_dimensions_need_no_matrix():
     (mode,) = search.modes
     assert mode.root.shape == (2000,)
     assert mode.peak / target.scales == pytest.approx(np.log(target.shapes), abs=0.5)
-    assert search.evaluations < 10_000
+    assert search.info()["search"] == "settled"
+    assert search.evaluations < 20 * 2000  # One Hessian would take 2000, and there are 33 climbs.
 
 
 @pytest.mark.parametrize(

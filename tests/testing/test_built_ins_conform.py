@@ -76,6 +76,7 @@ PROPOSALS = {
 KERNELS = {
     "metropolis-hastings": [on(CONTINUOUS, walk)],
     "slice": [on(CONTINUOUS, mc.Slice)],
+    "block-steps": [on(CONTINUOUS, mc.BlockSteps)],
     "stretch": [on(CONTINUOUS, mc.Stretch)],
     "differential-evolution": [on(CONTINUOUS, mc.DifferentialEvolution)],
     "langevin": [on(CONTINUOUS, mc.Langevin)],

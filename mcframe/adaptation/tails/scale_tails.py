@@ -82,7 +82,9 @@ class ScaleTails(Adapter):
         done = [key for key, each in known.items() if each.standardised or not each.needs_map]
         columns = set(mapped).difference(done)
         if tuning.marginals is None:
-            columns.update(np.setdiff1d(_suspects(rng, first, x), effects))
+            # A coordinate that tells modes apart has one marginal in each, and not one long tail.
+            apart = tuning.search.maps().columns if len(tuning.search.modes) > 1 else []
+            columns.update(set(_suspects(rng, first, x)).difference(effects, apart))
         sloped = (
             Sample(*draws_with_gradients(view, window, chains))
             if columns and view.has_gradient

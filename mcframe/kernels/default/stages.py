@@ -56,6 +56,7 @@ _FITTED_UP_TO = 200  # dimensions; a fit, or finding funnels with no gradient, c
 _FAIR_TRIAL = 24  # steps about a mixture before they are judged
 _CLOSE_FIT = 0.85  # the acceptance rate of independent draws, at which HMC could do no better
 _POOR = 0.15  # effective draws for each step, below which other steps are worth a new start
+_FREE_BLOCKS = 4
 _ACCEPTANCE = 0.85  # of HMC: above the usual 0.8, for a margin against divergences
 _JUMPS = 4  # from each chain, to look for a wall
 
@@ -179,8 +180,12 @@ def _wants_map(tuning: Tuning) -> bool:
 
 
 def _by_blocks(view: View) -> float:
-    """The effective draws for each evaluation, below which block steps are worth a new start."""
-    return _POOR / -(-view.space.dimension // BLOCK_SIZE)
+    """The effective draws for each evaluation, below which block steps are worth a new start.
+
+    A poor mixture is worse than it looks, as chains stick in its tails. So the extra cost of the
+    first few blocks is not held against them.
+    """
+    return _POOR * min(1, _FREE_BLOCKS * BLOCK_SIZE / view.space.dimension)
 
 
 def _does_badly(tuning: Tuning, window: Window, enough: float) -> bool:

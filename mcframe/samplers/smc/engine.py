@@ -32,7 +32,7 @@ from mcframe.samplers.smc.pilot import KEPT, MOST_STEPS, Pilot, Planner, PowerSt
 from mcframe.samplers.smc.population import BATCH, Particles, PriorDraws
 from mcframe.spaces import Space
 from mcframe.spaces.variables import cast
-from mcframe.statistics.resampling import kish
+from mcframe.statistics.resampling import kish, systematic
 
 _LARGEST_REPLICATE = 2048
 _FEW_REPLICATES = 5
@@ -58,7 +58,6 @@ class SmcRun:
         space: The posterior's, with its angles cut where the run chose.
         outside: The share of the prior's draws at which its own density was 0.
         rounded: The log of the evidence that is lost with draws that rounded onto a bound.
-        unvisited: Where the pilot ended with no particle near a mode that has mass, if anywhere.
         late: Whether a new mode was found after some replicates had been kept.
     """
 
@@ -70,7 +69,6 @@ class SmcRun:
     replicates: int = 0
     outside: float = 0.0
     rounded: float = -np.inf
-    unvisited: str = ""
     late: bool = False
 
 
@@ -142,10 +140,10 @@ class SmcEngine(Engine[SmcRun]):
     def warnings(self, carry: SmcRun, trace: Trace) -> list[str]:
         found = report_of(carry.plan[-1].kernel, trace)[1] if carry.plan else []
         found += carry.search.warnings() if carry.search else []
-        if carry.unvisited:
+        for place in self._unvisited(carry, trace)[:1]:
             found.append(
-                f"The posterior has a mode with much of its mass at {carry.unvisited}, which the "
-                "particles did not reach. Leave the kernel out, or use NestedSampler."
+                f"The posterior has a mode with much of its mass at {place}, which most "
+                "replicates did not reach. Leave the kernel out, or use NestedSampler."
             )
         if carry.late:
             found.append(
@@ -177,6 +175,15 @@ class SmcEngine(Engine[SmcRun]):
                     "bars are unreliable. Take more draws, with more particles in each replicate."
                 )
         return found
+
+    def _unvisited(self, carry: SmcRun, trace: Trace) -> list[str]:
+        """The peaks of the modes that have far too few of the draws."""
+        if carry.search is None or trace.log_weights is None or not trace.log_weights.size:
+            return []
+        view = unconstrained(TargetView(self._evaluator), carry.space)
+        rows = systematic(np.random.default_rng(0), softmax(trace.log_weights.ravel()), BATCH)
+        modes = carry.search.unvisited(view.inward(points.take(trace.points(), rows)))
+        return [points.describe(view.outward(mode.peak[None])[0], 0) for mode in modes]
 
     def _view(self, carry: SmcRun) -> View:
         """The untempered posterior, as the kernel sees it."""
@@ -210,13 +217,8 @@ class SmcEngine(Engine[SmcRun]):
             carry = self._revised(rng, carry, pilot.population)
         if carry.work is None or not pilot.finished:
             return carry
-        unvisited = ""
-        if carry.search:
-            view, u, _ = self._flat(carry, pilot.population)
-            for mode in carry.search.unvisited(u)[:1]:
-                unvisited = points.describe(view.outward(mode.peak[None])[0], 0)
         size = carry.particles or self._particles or self._replicate_size(carry, goal, pilot.plan)
-        return attrs.evolve(carry, work=None, plan=pilot.plan, particles=size, unvisited=unvisited)
+        return attrs.evolve(carry, work=None, plan=pilot.plan, particles=size)
 
     def _first_draws(self, carry: SmcRun, goal: int) -> PriorDraws:
         """The start of the pilot, or of the next batch of replicates."""
