@@ -97,7 +97,7 @@ def climb(
         measured = newton or not now.metric.is_dense
         if measured:
             _watch_mass(land, now)
-        necked = (now.height > now.fullest[:, -2] + 30 + 2 * _narrowed(now)) & measured
+        necked = _is_in_neck(now, 30, 2) & measured
         gain = move(land, now, direction, ~regular)
         stalled = gain < STALLED
         if step < held and (step + 1 == held or gain.max() < 1):
@@ -169,13 +169,17 @@ def _watch_mass(land: Landscape, now: Climbers) -> None:
     now.fullest[fuller] = np.column_stack([now.x, widths, now.height, mass])[fuller]
 
 
-def _narrowed(now: Climbers) -> Array:
-    """How many coordinates of each climb are much narrower than where it had the most mass.
+def _is_in_neck(now: Climbers, least: float, each: float) -> Array:
+    """Which climbs have risen far above where they had the most mass, by growing narrower.
 
-    A narrow mode stands above a wide one of equal mass by a few nats for each of those.
+    A narrow mode stands above a wide one of equal mass by a few nats for each coordinate that it
+    narrows. So the rise must exceed `least`, and `each` for every one of those.
     """
     before = np.split(now.fullest[:, :-2], 2, axis=1)[1]
-    return np.asarray(np.count_nonzero(2 * now.metric.widths() < before, axis=1))
+    shrunk, rise = np.log(before / now.metric.widths()), now.height - now.fullest[:, -2]
+    narrowed = shrunk > np.log(2)
+    explained = rise < 2 * np.sum(shrunk, axis=1, where=narrowed)
+    return np.asarray(explained & (rise > least + each * narrowed.sum(axis=1)))
 
 
 def _ascent(now: Climbers, row: int, *, regular: bool, necked: bool, finished: bool) -> Ascent:
@@ -186,7 +190,7 @@ def _ascent(now: Climbers, row: int, *, regular: bool, necked: bool, finished: b
     metric, height = now.metric.take(np.array([row])), now.height[row]
     mass = height + np.log(metric.widths()).sum()
     # A top that is deep in a neck, far above the mass, is as good as none.
-    necked |= mass < fullest.log_mass and height > fullest.height + 10 + _narrowed(now)[row] / 2
+    necked |= mass < fullest.log_mass and _is_in_neck(now, 10, 1 / 2)[row]
     if regular and not necked:
         mass = height + np.linalg.slogdet(metric.root[0])[1]
     end = Summit(now.x[row].copy(), height, metric, mass, regular)

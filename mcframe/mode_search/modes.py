@@ -65,7 +65,7 @@ class Search:
         effort: As it was asked for, which `revise` keeps to.
         starts: Likewise.
         temperature: That of the view, for which alone the heights hold.
-        scales: The coordinates that were held because they set the widths of others.
+        scales: The coordinates that were held because they led down a neck.
     """
 
     modes: tuple[Mode, ...]

@@ -10,7 +10,7 @@ from mcframe.mode_search.curvature import Metric, gradient
 from mcframe.mode_search.landscape import Landscape
 
 _HALVINGS = 4  # random partings of the coordinates, over which a sway is averaged
-_MOST_SCALES = 12
+MOST_SCALES = 12
 _LEAST_SWAY = 0.3  # of the log determinant of the precision, over one sd of a scale
 
 Slopes = Callable[[Array], Array]
@@ -32,12 +32,18 @@ def likely_scales(
     """
     found: dict[int, float] = {}
     free = np.ones(len(x), bool)
-    while len(found) < _MOST_SCALES:
+    while len(found) < MOST_SCALES:
         strength = np.abs(_sways(rng, slopes, x, widths * free)) * spread * free
         if not strength.max() > _LEAST_SWAY:
             break
         found[column := int(strength.argmax())], free[column] = strength.max(), False
     return found
+
+
+def standing_out(sways: dict[int, float]) -> dict[int, float]:
+    """The likely scales, less a crowd: of thousands of coordinates, many have a little sway."""
+    crowd = min(sways.values()) if len(sways) == MOST_SCALES else 0
+    return {column: sway for column, sway in sways.items() if sway > 2 * crowd}
 
 
 def _sways(rng: Generator, slopes: Slopes, x: Array, widths: Array) -> Array:

@@ -22,7 +22,7 @@ from mcframe.mode_search.climb import DENSE_UP_TO, NEWTON_UP_TO, Summit
 from mcframe.mode_search.curvature import widths_at
 from mcframe.mode_search.landscape import Landscape
 from mcframe.mode_search.modes import Mode, Search
-from mcframe.mode_search.scales import likely_scales, slopes_in
+from mcframe.mode_search.scales import MOST_SCALES, likely_scales, slopes_in, standing_out
 from mcframe.mode_search.searcher import LONGEST_SLIDE, LOOKED_AT, SWEPT_UP_TO, Searcher
 from mcframe.statistics import covariance_factors as roots
 from mcframe.transforms.between_modes import shared_coordinates
@@ -48,51 +48,56 @@ def search_modes(
         return attrs.evolve(found, evaluations=searcher.land.spent)
 
 
-def _searched(searcher: Searcher, leads: Array, budget: float) -> Search:
-    """The outcome of a search that has made its first climbs. `leads` are further starts."""
-    land, d = searcher.land, searcher.land.dimension
-    is_small, sways = d <= NEWTON_UP_TO, _sways_at(searcher, searcher.best)
-    scales, funnels = sways > 0, sways > 1
-    if searcher.is_topless or not is_small:
-        if searcher.is_topless and searcher.in_neck and funnels.sum() != 1:
-            # Where the mass is, others may still have been on their way, as over a saddle, and
-            # effects in heavy tails hide their scale. The neck itself shows neither fault.
-            deep = _sways_at(searcher, searcher.in_neck) > 1
-            funnels = funnels & deep if (funnels & deep).any() else funnels | deep
-        if 0 < funnels.sum() < d:
-            found = _within(searcher, funnels, leads, budget)
-            held = (*land.free[funnels].tolist(), *found.scales)
-            return attrs.evolve(found, ceiling=np.inf, scales=held)
-        if searcher.is_topless and not is_small:
-            # No neck is without a scale. The skew of many coordinates can add up to look like one.
-            searcher.climb_on()
-    best = searcher.best
+def _searched(searcher: Searcher, leads: Array, budget: float, *, hold: bool = True) -> Search:
+    """The outcome of a search that has made its first climbs. `leads` are further starts.
+
+    With `hold`, it holds any scale that has a funnel, even if the first climbs kept out of it.
+    """
+    if searcher.is_topless:
+        return _above_a_neck(searcher, leads, budget, hold=hold)
+    land, best, d = searcher.land, searcher.best, searcher.land.dimension
+    is_small, widths = d <= NEWTON_UP_TO, best.metric.widths()[0]
+    # Over its own width, the sway of a scale is √(2k) for k effects with little data. That of a
+    # likelihood's own sd is usually below 1.
+    sways = _sways_at(searcher, best, widths)
+    if hold and not is_small and 0 < np.sum(sways > 1) < d:
+        return attrs.evolve(_within(searcher, sways > 1, leads, budget), ceiling=np.inf)
     # The look round may take a quarter of the budget.
     cost = 2 * LOOKED_AT * (1 if land.view.has_gradient else d)
-    affordable = int(_budget(searcher.effort) / (4 * cost))
-    if searcher.is_topless or affordable < _SHORTEST_SLIDE:
+    if (affordable := int(_budget(searcher.effort) / (4 * cost))) < _SHORTEST_SLIDE:
         return searcher.finish(budget)
     leads = np.vstack([leads, *_peaks_of_small_variables(searcher)])
-    ends, heights = searcher.look_round(
-        leads, min(affordable, 2 * d + 2, LONGEST_SLIDE), scales & ~(is_small & funnels)
-    )
+    steps = min(affordable, 2 * d + 2, LONGEST_SLIDE)
+    ends, heights = searcher.look_round(leads, steps, (sways > 0) & (sways <= 1))
     if not is_small and len(leads := np.vstack([ends, searcher.peaks.points])) > 1:
         x = np.vstack([best.point, leads])
-        shared = shared_coordinates(x, widths_at(land, x, best.metric.widths()[0]))
-        if shared.sum() >= d / 2:
+        if (shared := shared_coordinates(x, widths_at(land, x, widths))).sum() >= d / 2:
             return _within(searcher, shared, leads, budget)
     searcher.follow_look(ends, heights)
     return searcher.finish(budget)
 
 
-def _sways_at(searcher: Searcher, place: Summit) -> Array:
-    """The sway of each scale parameter over its own width, as seen from there; 0 for the rest.
+def _above_a_neck(searcher: Searcher, leads: Array, budget: float, *, hold: bool) -> Search:
+    """The search with the scales held whose moves did most to narrow the way down a neck."""
+    land, end = searcher.land, searcher.in_neck
+    assert end is not None
+    sways = _sways_at(searcher, end, np.abs(end.point - searcher.best.point))
+    scales = sways > max(1, sways.max() / 2)
+    if 0 < scales.sum() < land.dimension and len(land.anchor) - land.dimension < MOST_SCALES:
+        found = _within(searcher, scales, leads, budget, hold=hold)
+        columns = (*land.free[scales].tolist(), *found.scales)
+        return attrs.evolve(found, ceiling=np.inf, scales=columns)
+    # No neck is without a scale. The skew of many coordinates can add up to look like one.
+    if land.dimension > NEWTON_UP_TO and searcher.climbs_on():
+        return _searched(searcher, leads, budget, hold=hold)
+    return searcher.finish(budget)
 
-    It is √(2k) for k effects with little data. That of a likelihood's own sd is usually below 1.
-    """
+
+def _sways_at(searcher: Searcher, place: Summit, spread: Array) -> Array:
+    """The sway of each scale parameter over its `spread`, as seen from there; 0 for the rest."""
     widths, sways = place.metric.widths()[0], np.zeros(len(place.point))
     slopes = slopes_in(searcher.land, widths)
-    found = likely_scales(searcher.rng, slopes, place.point, widths, widths)
+    found = standing_out(likely_scales(searcher.rng, slopes, place.point, widths, spread))
     sways[list(found)] = list(found.values())
     return sways
 
@@ -114,10 +119,12 @@ def _peaks_of_small_variables(searcher: Searcher) -> Iterator[Array]:
             yield x
 
 
-def _within(outer: Searcher, held: Array, leads: Array, budget: float) -> Search:
+def _within(
+    outer: Searcher, held: Array, leads: Array, budget: float, *, hold: bool = False
+) -> Search:
     """The search of the coordinates that are not `held` at the best point, as one of them all."""
     inner = outer.part(free := ~held)
-    found = _searched(inner, np.vstack([leads, outer.peaks.points])[:, free], budget)
+    found = _searched(inner, np.vstack([leads, outer.peaks.points])[:, free], budget, hold=hold)
     whole = outer.summit_mode()
     alone = len(found.modes) == 1 and found.modes[0].log_density < whole.log_density + 1
     if alone and not outer.is_topless:

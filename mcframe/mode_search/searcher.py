@@ -93,14 +93,16 @@ class Searcher:
             guess = Metric.diagonal(np.tile(widths, (len(x), 1)))
             self._climb(x, self.land.heights(x), guess, most=most)
 
-    def climb_on(self) -> None:
-        """Go on from where a climb seemed to enter a neck, and forget that if it reaches a top."""
+    def climbs_on(self) -> bool:
+        """Whether a climb on from a neck reaches a top, which shows that it was none."""
         before, end = self.before_neck, self.in_neck
         assert end is not None
         self.before_neck = None
         self.begin_at(end.point[None], end.metric.widths()[0])
-        if self.before_neck is not None:
-            self.before_neck, self.in_neck = before, end
+        if self.before_neck is None:
+            return True
+        self.before_neck, self.in_neck = before, end
+        return False
 
     @property
     def is_topless(self) -> bool:

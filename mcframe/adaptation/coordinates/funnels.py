@@ -41,6 +41,7 @@ class Funnel(NamedTuple):
     affected: Array  # a mask
     levels: Array  # the scale's coordinate at `_LEVELS`
     crossed: bool  # whether the Hessian has terms in √w, as where two sets of effects correlate
+    strong: bool = True  # whether a layer is worth measuring, even if it follows no exact law
 
     @property
     def depth(self) -> float:
@@ -98,8 +99,8 @@ class Prober:
             return Funnel(scale, np.abs(own) > 10 * _EXACT * np.abs(own).max(), levels, crossed)
         squares = np.sort(change**2)
         affected = change**2 >= squares[squares.cumsum().searchsorted(_IGNORED * squares.sum())]
-        worthwhile = squares.sum() > 2 * least and affected.sum() <= _MOST_INEXACT
-        return Funnel(scale, affected, levels, crossed) if worthwhile else None
+        strong = squares.sum() > 2 * _LEAST_CHANGE and affected.sum() <= _MOST_INEXACT
+        return Funnel(scale, affected, levels, crossed, strong) if strong or not least else None
 
     def layer(self, funnel: Funnel, scales: Array, spared: Array) -> Hierarchical | None:
         """The map of a funnel's effects, but for the `spared`. Both others are masks.

@@ -79,7 +79,7 @@ def without_funnels(
         for each in prober.funnels()
         if settled or each.scale.exact or each.scale.column in needed
     ]
-    sample, cost = _standardised(prober, plain, funnels, rounds=1 + settled)
+    sample, cost = _standardised(prober, plain, funnels, settled=settled)
     if not settled:
         return sample, cost
     # A conditional layer does the work of inexact layers, but only an exact one reaches a neck.
@@ -127,7 +127,7 @@ def is_exact(layer: Transform) -> bool:
 
 
 def _standardised(
-    prober: Prober, sample: Sample, funnels: list[Funnel], rounds: int
+    prober: Prober, sample: Sample, funnels: list[Funnel], *, settled: bool
 ) -> tuple[Sample, int]:
     """The sample beyond a hierarchical layer for each funnel that one eases, and their cost.
 
@@ -137,7 +137,7 @@ def _standardised(
     """
     view, tension, cost = prober.view, sample.tension(), 0
     scales = np.isin(np.arange(len(tension)), [funnel.scale.column for funnel in funnels])
-    for turn, first in enumerate(funnels * rounds):
+    for turn, first in enumerate(funnels * (1 + settled)):
         column, again = first.scale.column, turn >= len(funnels)
         if again and tension[column] < _TANGLED:
             continue
@@ -147,7 +147,9 @@ def _standardised(
             continue
         spared = np.any([scales, *deeper], axis=0)
         layer = None if funnel.scale.exact or again else neck_layer(prober, funnel, scales)
-        if (layer := layer or prober.layer(funnel, scales, spared)) is None:
+        if layer is None and (funnel.scale.exact or (funnel.strong and settled)):
+            layer = prober.layer(funnel, scales, spared)
+        if layer is None:
             continue
         trial = sample.through(layer)
         eased = trial.tension()

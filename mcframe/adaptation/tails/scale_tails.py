@@ -23,7 +23,7 @@ from mcframe.inputs.validation import counting_from, positive
 from mcframe.kernels.default.across_modes import ToModes
 from mcframe.mode_search.curvature import widths_at
 from mcframe.mode_search.landscape import Landscape
-from mcframe.mode_search.scales import likely_scales, slopes_in
+from mcframe.mode_search.scales import likely_scales, slopes_in, standing_out
 from mcframe.spaces import Space
 from mcframe.spaces.variables import variables_of
 from mcframe.transforms.conditional import Conditional
@@ -154,7 +154,9 @@ def _suspects(rng: Generator, view: View, x: Array) -> list[int]:
         widths = np.minimum(widths_at(land, centre[None], spread)[0], spread)
         # On a ridge, one coordinate alone never moves by its whole spread.
         spread = np.minimum(spread, _RIDGE * widths)
-        return list(likely_scales(rng, slopes_in(land, widths), centre, widths, spread))
+        return list(
+            standing_out(likely_scales(rng, slopes_in(land, widths), centre, widths, spread))
+        )
 
 
 def _keeping(column: int, transform: Composed) -> Composed:

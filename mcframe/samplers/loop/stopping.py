@@ -10,6 +10,7 @@ from mcframe.core.errors import InputError
 from mcframe.core.results import Diagnostic, Finding, objection_of
 from mcframe.core.trace import Trace
 from mcframe.diagnostics.ess import USUAL_GOAL, Ess
+from mcframe.diagnostics.rhat import RHat
 from mcframe.inputs.memory import format_bytes, require_memory, total_memory
 from mcframe.samplers.loop.engine import Engine
 from mcframe.spaces.variables import variables_of
@@ -179,4 +180,7 @@ def rule_for(
             f"{format_bytes(total_memory())}. Thin them{'' if stored else ', or pass store='}."
         )
     first = min(draws or engine.first_goal, last)
-    return StoppingRule(diagnostics, first, last, thrifty, remark, engine.safeguards, not draws)
+    # A rule's own R-hat stands in the place of the engine's.
+    has_rhat = any(isinstance(each, RHat) for each in diagnostics)
+    safeguards = tuple(each for each in engine.safeguards if not (has_rhat and type(each) is RHat))
+    return StoppingRule(diagnostics, first, last, thrifty, remark, safeguards, not draws)

@@ -21,9 +21,12 @@ def first_look(goal: float | None, chains: int) -> int:
 
 
 def safeguards(goal: float | None) -> tuple[Diagnostic, ...]:
-    """A summary's checks, which a small goal does not imply; eased for a smaller one still."""
+    """A summary's checks, which a small goal does not imply; eased for a smaller one still.
+
+    No goal implies R-hat: chains that alternate about a mean reach it before their spreads agree.
+    """
     if goal is None or goal >= USUAL_GOAL:
-        return ()
+        return () if goal is None else (RHat(kind="auto"),)
     fewest = min(goal, FEWEST)
     limit = 1 + (USUAL_LIMIT - 1) * FEWEST / fewest
     return Ess(fewest), Ess(fewest, kind="tail"), RHat(limit, kind="auto")
