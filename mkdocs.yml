@@ -80,7 +80,7 @@ nav:
       - benchmarks/hierarchical.md
       - benchmarks/evidence.md
       - benchmarks/scaling.md
-      - benchmarks/hard.md
+      - benchmarks/trust.md
       - benchmarks/conformance.md
       - benchmarks/independent.md
       - benchmarks/gibbs.md

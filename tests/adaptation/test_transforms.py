@@ -4,12 +4,17 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
+from scipy.special import softmax
 
 from mcframe.adaptation.mass_matrix import fisher_divergence, fit_linear
+from mcframe.kernels.default.across_modes import ToModes
+from mcframe.transforms.between_modes import ModeMaps
 from mcframe.transforms.conditional import Conditional
 from mcframe.transforms.hierarchical import LINKS, Hierarchical, Scale
 from mcframe.transforms.linear import Linear
 from mcframe.transforms.marginal import Marginal
+from mcframe.transforms.quantile import QuantileMap
 from mcframe.transforms.transform import Composed, pulled
 
 D = 6
@@ -45,6 +50,11 @@ def conditional(rng):
     return Conditional(scales, effects, rng.normal(size=2), np.full(2, 3.0), powers, coefficients)
 
 
+def quantile(rng):
+    grid = np.linspace(-12, 4, 400)
+    return QuantileMap.of(2, grid, softmax(rng.uniform(1, 3) * grid - np.exp(grid)))
+
+
 MAPS = {
     "diagonal": lambda rng: linear(rng, 0),
     "low-rank": lambda rng: linear(rng, 2, 70),
@@ -53,6 +63,7 @@ MAPS = {
     **{link: lambda rng, link=link: hierarchical(rng, link) for link in LINKS},
     "correlated effects": lambda rng: hierarchical(rng, dense=True),
     "conditional": conditional,
+    "quantile": quantile,
     "composed": lambda rng: Composed((hierarchical(rng), conditional(rng), linear(rng, 0))),
 }
 
@@ -92,3 +103,30 @@ def test_in_many_dimensions_it_finds_the_one_narrow_direction():
     fit = fit_linear(x, gradients)
     assert fit.form == "low-rank"
     assert abs(fit.axes[fit.stretches.argmin()] @ axis) > 0.99
+
+
+def test_a_quantile_map_makes_a_known_density_normal():
+    grid, law = np.linspace(-14, 3.5, 800), stats.loggamma(2)
+    z = np.linspace(-4, 4, 17)[:, None]
+    x = QuantileMap.of(0, grid, softmax(law.logpdf(grid))).forward(z)[0]
+    assert x == pytest.approx(law.ppf(stats.norm.cdf(z)), abs=0.01)
+
+
+def test_the_parts_that_are_laid_over_the_first_mode_add_up_to_the_target():
+    rng = np.random.default_rng(0)
+    centres = np.outer([0, 1, 2], [1.5, -2, 0, 0])
+    factors = [np.diag([sd, 1 / sd, 1, 1]) + np.diag([0.3, 0, 0], -1) for sd in (1, 0.5, 2)]
+    maps, x = ModeMaps.of(centres, factors, np.log([5, 3, 2])), rng.normal(size=(1, 4))
+    assert list(maps.columns) == [0, 1]
+    shares = []
+    for mode in range(3):
+        transform = ToModes(maps, np.array([mode]))
+        z, shifts = transform.inverse(x), 1e-6 * np.eye(4)
+        image, log_jacobian, pull_back = transform.forward(z)
+        above, below = (transform.forward(z + sign * shifts) for sign in (1, -1))
+        jacobian, slope = (above[0] - below[0]) / 2e-6, rng.normal(size=4)
+        assert image == pytest.approx(x)
+        expected = jacobian @ slope + (above[1] - below[1]) / 2e-6
+        assert pull_back(slope[None])[0] == pytest.approx(expected, abs=1e-6)
+        shares.append(np.exp(log_jacobian[0] + maps.log_weights[mode]) / np.linalg.det(jacobian))
+    assert sum(shares) == pytest.approx(1)
