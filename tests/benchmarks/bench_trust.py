@@ -132,9 +132,9 @@ def main():
 PAGE = """\
 # Trust
 
-Each problem puts up to two hard blocks beside a mild one and up to 400 normals, in random units, and
-ties them by one more parameter. Every block has an exact answer. `tests/blocks.py` has the blocks,
-and `tests/composed.py` the problems. Half have a gradient, and half ask for only `Ess(400)`.
+Each problem puts up to two hard blocks beside a mild one and up to 400 normals, in random units,
+and ties them by one more parameter. Every block has an exact answer. `tests/blocks.py` has the
+blocks, and `tests/composed.py` the problems. Half have a gradient, and half ask only `Ess(400)`.
 
 A run is wrong if a block's mean or variance is over 4.5 error bars from the truth. The bar is the
 run's own, or that of as many exact draws as were asked for, if that is larger.

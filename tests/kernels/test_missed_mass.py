@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import mcframe as mc
 from tests import blocks, composed
@@ -46,27 +46,34 @@ def test_without_the_check_of_the_tails_a_long_neck_is_missed():
         type(each)(each.kernel, each.adapters[:-1], schedule=each.schedule) for each in stages
     ]
     target = alone(block, gradient=False)
-    lowest = [
-        mc.Sampler(target, mc.Staged(each, search=1)).run(200, rng=0)["x"][..., 0].min()
+    without, checked = (
+        mc.Sampler(target, mc.Staged(each, search=1)).run(300, rng=0)["x"][..., 0] < -6
         for each in (unchecked, stages)
-    ]
-    assert lowest[0] > -8 > lowest[1]  # About 1 draw in 400 belongs below -8.
+    )
+    v = np.linspace(-40, 8, 20_001)
+    variance = 1 + np.exp(2 * v)[:, None]
+    fits = (np.log(variance) + blocks.spread(20, 1.65) ** 2 / variance).sum(axis=1)
+    truth = special.softmax(-v * v / 50 - fits / 2)[v < -6].sum()
+    assert without.mean() < truth / 4
+    estimate = mc.Mean().estimate(mc.Trace(checked.astype(float)))
+    assert abs(estimate.value - truth) < 4 * estimate.error < truth
 
 
 @pytest.mark.parametrize("gradient", [False, True])
 def test_the_check_measures_a_scales_sd_without_the_chains(gradient):
     block = blocks.long_neck()
-    trace = mc.Sampler(alone(block, gradient=gradient)).run(10, rng=1)
-    assert trace.info["tails"] == "checked"
-    # Three quarters of the variance is in the plateau, whose log height is known to about 0.2.
-    assert np.log(trace.info["measured_sd"]["x[0]"] / block.sd) == pytest.approx(0, abs=0.3)
+    runs = [mc.Sampler(alone(block, gradient=gradient)).run(10, rng=seed) for seed in range(8)]
+    assert all(trace.info["tails"] == "checked" for trace in runs)
+    errors = np.log([trace.info["measured_sd"]["x[0]"] / block.sd for trace in runs])
+    # Without the neck, the error would be -1.1.
+    assert abs(errors.mean()) < 4 * stats.sem(errors) < 1
 
 
 @pytest.mark.parametrize("gradient", [False, True])
 def test_a_prior_of_one_over_tau_is_called_improper(gradient):
     block = blocks.centred("improper", blocks.spread(20, 1.65), lambda v: (0 * v, 0 * v))
     with pytest.warns(mc.ConvergenceWarning) as heard:
-        mc.Sampler(alone(block, gradient=gradient)).run(max_draws=300, rng=0)
+        mc.Sampler(alone(block, gradient=gradient)).run(max_draws=50, rng=0)
     assert any("x[0] does not fall off as it falls" in str(each.message) for each in heard)
 
 

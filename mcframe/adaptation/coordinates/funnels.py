@@ -25,6 +25,7 @@ _LEVELS = np.array([0.01, 0.05, 0.2, 0.5, 0.8, 0.95, 0.99])  # quantiles at whic
 _EXACT = 1e-4  # the relative misfit of an exact law, by rounding
 # Of an sd, a variance, a precision or their like, by its natural or its decimal logarithm.
 _EXPONENTS = np.array([0.5, 1, 2, 4, np.log(10), 2 * np.log(10)])
+_DEEPER = 4.0  # in the log of the weight, beyond the draws
 _STEEPEST = 50.0  # the most that the log of a weight changes over the draws
 _GRID = np.linspace(-1, 1, 33)  # on which any other exponent is sought, ever more finely
 _EXPLAINED = 0.8  # the share of its prior precision that a parent owes to its children
@@ -96,7 +97,10 @@ class Prober:
         scale, crossed = _scale_for(column, levels, bends, np.sign(change.sum()), exact=is_normal)
         if scale.exact:
             own = _by_power(scale, levels, bends, crossed=crossed)[1]
-            return Funnel(scale, np.abs(own) > 10 * _EXACT * np.abs(own).max(), levels, crossed)
+            sizeable = np.abs(own) > 10 * _EXACT * np.abs(own).max()
+            return Funnel(
+                scale, sizeable & self._keep_up(scale, levels, signs, bends, own), levels, crossed
+            )
         squares = np.sort(change**2)
         affected = change**2 >= squares[squares.cumsum().searchsorted(_IGNORED * squares.sum())]
         strong = squares.sum() > 2 * _LEAST_CHANGE and affected.sum() <= _MOST_INEXACT
@@ -157,6 +161,20 @@ class Prober:
     @property
     def _few_draws(self) -> Array:
         return self.x[:: -(-len(self.x) // 4)]
+
+    def _keep_up(
+        self, scale: Scale, levels: Array, signs: Array, bends: Array, own: Array
+    ) -> Array:
+        """The coordinates whose `bends` go on growing as `own` says, well down the neck.
+
+        Others follow the scale a little, as through a child in common. Over the draws' range they
+        can pass for weak effects, which a layer would then squeeze for no reason.
+        """
+        edge, step = np.argmax(scale.weight(levels)[0]), _DEEPER / scale.exponent
+        deep = levels[[edge]] * np.exp(step) if scale.link == "plain" else levels[[edge]] + step
+        growth = self._bends(scale.column, deep, signs[None])[0, 0] * signs - bends[edge]
+        expected = own * (scale.weight(deep)[0] - scale.weight(levels[[edge]])[0])
+        return np.asarray(~(growth * expected < expected**2 / 2))
 
     def _shaping(self, funnel: Funnel, b: Array) -> Array:
         """The few coordinates, such as a correlation, in which the effects' prior is not quadratic.

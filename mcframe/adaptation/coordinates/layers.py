@@ -73,13 +73,7 @@ def without_funnels(
     conditional layer is tried only if it is expected to take no more gradients than `budget`.
     """
     prober = Prober(rng, view, plain.x, plain.gradients, needed)
-    # Far from the mass, much looks like a funnel that follows no exact law.
-    funnels = [
-        each
-        for each in prober.funnels()
-        if settled or each.scale.exact or each.scale.column in needed
-    ]
-    sample, cost = _standardised(prober, plain, funnels, settled=settled)
+    sample, cost = _standardised(prober, plain, prober.funnels(), settled=settled)
     if not settled:
         return sample, cost
     # A conditional layer does the work of inexact layers, but only an exact one reaches a neck.
@@ -147,6 +141,7 @@ def _standardised(
             continue
         spared = np.any([scales, *deeper], axis=0)
         layer = None if funnel.scale.exact or again else neck_layer(prober, funnel, scales)
+        # Far from the mass, much looks like a funnel that follows no exact law.
         if layer is None and (funnel.scale.exact or (funnel.strong and settled)):
             layer = prober.layer(funnel, scales, spared)
         if layer is None:

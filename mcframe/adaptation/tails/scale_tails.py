@@ -33,6 +33,7 @@ from mcframe.transforms.space_map import SpaceMap
 from mcframe.transforms.transform import Composed, Transform
 
 _DRAWS = 2048
+_BY_DIFFERENCES = 0.6  # the share of the distance over which a layer found without gradients holds
 _RIDGE = 3  # a coordinate's sd over its sd given the others
 
 
@@ -104,8 +105,9 @@ class ScaleTails(Adapter):
             most = self.refreshments // (1 if unit else 4)
             with view.probing():
                 sides = [descent.side(start, sign, self.depth, distance, most) for sign in (-1, 1)]
+            sure = distance * (1 if view.has_gradient else _BY_DIFFERENCES)
             known[column] = self._marginal(
-                view, column, sides, distance, x[:, column], column in mapped
+                view, column, sides, sure, x[:, column], column in mapped
             )
         found = any(known[each].needs_map for each in columns)
         return tuning.changed(marginals=tuple(known.values()), unsettled=found)
@@ -141,10 +143,10 @@ class ScaleTails(Adapter):
         return attrs.evolve(found, missed=bool(heavy or variance > self.wider * draws.var()))
 
     def _is_level(self, side: Side, distance: float) -> bool:
-        """Whether the density fell by less than 1 over the second half of a whole, long way."""
+        """Whether the density fell by less than 1 over the second half of the `distance`."""
         way, heights = np.abs(side.levels - side.levels[0]), side.log_density
-        stayed = way[-1] > distance and heights[-1] >= heights.max() - self.depth
-        return bool(stayed and heights[-1] > np.interp(way[-1] / 2, way, heights) - 1)
+        halfway, there = np.interp([distance / 2, distance], way, heights)
+        return bool(way[-1] > distance and there > max(halfway - 1, heights.max() - self.depth))
 
 
 def _suspects(rng: Generator, view: View, x: Array) -> list[int]:
