@@ -191,6 +191,6 @@ def scales_in(transform: Composed) -> Array:
 
 
 def effects_in(transform: Composed) -> Array:
-    """The coordinates that a learned map takes to follow from others, and not to be scales."""
-    own = [each.effects for each in transform.layers if scales_of(each)]
+    """The coordinates that a conditional layer takes to follow from others, and are no scales."""
+    own = [each.effects for each in transform.layers if isinstance(each, Conditional)]
     return np.setdiff1d(np.concatenate([[], *own]), scales_in(transform)).astype(int)

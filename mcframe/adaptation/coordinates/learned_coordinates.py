@@ -32,6 +32,7 @@ from mcframe.transforms.linear import Linear
 from mcframe.transforms.transform import Composed
 
 _MOST_NUMBERS = 2**21  # in the draws to which a marginal layer is fitted
+_MIXED = 4  # effective draws of each chain; with fewer, chains look steady because they are slow
 
 
 @attrs.frozen(kw_only=True)
@@ -90,13 +91,12 @@ class LearnedCoordinates(Adapter):
         sample = plain.through(*filter(scales_of, tuning.transform.layers))
         if looks:
             working = window_within(window, Mapped(view, tuning.transform))
-            settled, sloped = (
-                equilibrium.has_settled(working),
-                differentiable(view, window.position),
-            )
+            efficiency = equilibrium.efficiency(working.position).min()
+            settled = equilibrium.has_settled(working) and efficiency * window.elapsed > _MIXED
             # A better map could save most of what a usual run would cost in this one.
-            draws = equilibrium.efficiency(working.position).min() * window.position[..., 0].size
+            draws = efficiency * window.position[..., 0].size
             budget = np.inf if urged else spent_in(window, view) / draws * USUAL_GOAL
+            sloped = differentiable(view, window.position)
             found, cost = without_funnels(
                 rng, sloped, plain, needed, settled=settled or urged, budget=budget
             )
