@@ -33,10 +33,17 @@ _MOST_REVISIONS = 6  # after which a run's own points are no longer followed up
 
 
 def search_modes(
-    rng: Generator, view: View, starts: Array, *, effort: float = 1.0, budget: int | None = None
+    rng: Generator,
+    view: View,
+    starts: Array,
+    *,
+    leads: Array | None = None,
+    effort: float = 1.0,
+    budget: int | None = None,
 ) -> Search:
     """The modes of an unconstrained view, searched for from `starts` `(n, d)` of positive density.
 
+    Each of `leads` is followed up, as points that are thought to lie on peaks of their own.
     `effort` scales what is spent: 1 suits chains, and 4 the evidence. No round of bred starts
     begins after `budget` evaluations, which by default suits the effort.
     """
@@ -44,7 +51,9 @@ def search_modes(
         starts = rng.permutation(np.asarray(starts, dtype=float))
         searcher = Searcher(rng, Landscape(view), starts, effort)
         searcher.begin()
-        found = _searched(searcher, starts[:0], budget or _budget(effort))
+        found = _searched(
+            searcher, starts[:0] if leads is None else leads, budget or _budget(effort)
+        )
         return attrs.evolve(found, evaluations=searcher.land.spent)
 
 
@@ -175,16 +184,7 @@ def revise(rng: Generator, view: View, search: Search, x: Array, heights: Array)
         return search
     if not len(leads := search.leads(x, heights)):
         return search
-    return follow_up(rng, view, search, x[leads], heights[leads], _budget(search.effort))
-
-
-def follow_up(
-    rng: Generator, view: View, search: Search, x: Array, heights: Array, budget: float
-) -> Search:
-    """The search, with climbs from those points `(n, d)` that lie on no known mode's slopes.
-
-    If they find a mode, rounds of bred starts go on until `budget` evaluations are spent in all.
-    """
+    x, heights, budget = x[leads], heights[leads], _budget(search.effort)
     with view.probing(), np.errstate(all="ignore"):
         searcher = Searcher(rng, Landscape(view), search.starts, search.effort)
         is_new = searcher.resume(search.modes, x, heights)

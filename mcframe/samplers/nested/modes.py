@@ -6,11 +6,9 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.types import Array
 from mcframe.evaluation.mapped_view import Mapped
-from mcframe.mode_search import Search, search_modes
-from mcframe.mode_search.search import follow_up, revise
-from mcframe.samplers.nested.isolated_points import IsolatedPoint, isolated_points
+from mcframe.mode_search import Search, revise, search_modes
+from mcframe.mode_search.modes import Mode
 from mcframe.samplers.nested.levels import Levels
 from mcframe.samplers.nested.model import PosteriorInCoordinates
 from mcframe.samplers.nested.pool import EvaluatedPoints, evened
@@ -19,14 +17,11 @@ from mcframe.statistics.resampling import systematic
 from mcframe.transforms.inversion import invert
 from mcframe.transforms.transform import Transform
 
-_STARTS = 24  # as many as a search looks at, for an effort of 1
+_STARTS = 16  # draws of the prior, and isolated points of the levels, for an effort of 1
 _SHORT = 2500  # evaluations
 _LONGER = ((2, 60_000), (4, 400_000))  # efforts and evaluations, tried in turn until one settles
-# Draws of the prior before those, for each live point; in more dimensions they would hit nothing.
-_SCANNED, _SCANNED_UP_TO = 60, 6
 # With fewer live points each, the levels may lose a mode by chance; the evaluations that find it.
 _LIVE_PER_MODE, _PER_MODE = 60, 700
-_SWEPT = 4  # draws of the prior for each live point, in a last look for such a mode
 _LIKE_HEIGHTS = 2.0  # the range of the log likelihood at peaks that the levels treat alike
 
 
@@ -43,51 +38,27 @@ def search_pool(
     cuts = cut_open(model.angles, pool.cloud.z, weights)
     view = Mapped(model, cuts)
 
-    def starts(known: Array, remote: Sequence[IsolatedPoint], n: int) -> Array:
-        """The known points, then isolated ones, and for a third at least draws of the prior."""
-        chosen = np.array([*known, *(each.z for each in remote)])[: 2 * n // 3]
-        return cuts.inverse(np.vstack([chosen, model.coordinates.draw(rng, n - len(chosen))]))
+    def searched(known: Sequence[Mode], effort: int, budget: int) -> Search:
+        typical = pool.cloud.z[systematic(rng, weights, 2)]
+        starts = cuts.inverse(np.vstack([typical, model.coordinates.draw(rng, effort * _STARTS)]))
+        remote = [each.z for each in levels.isolated[: (effort + bool(known)) * _STARTS]]
+        remote_starts = cuts.inverse(np.reshape(remote, (-1, model.dimension)))
+        leads = np.vstack([remote_starts, *(mode.peak for mode in known)])
+        return search_modes(rng, view, starts, leads=leads, effort=effort, budget=budget)
 
-    typical = pool.cloud.z[systematic(rng, weights, 2)]
-    search = search_modes(rng, view, starts(typical, levels.isolated, _STARTS), budget=_SHORT)
+    search = searched((), 1, _SHORT)
     if search.peaks > 1:
-        tops = np.array([mode.peak for mode in search.modes])
-        peaks = model.at(cuts.forward(tops)[0])
+        peaks = model.at(cuts.forward(np.array([mode.peak for mode in search.modes]))[0])
         heights = np.append(peaks.likelihood, pool.cloud.likelihood.max())
         if search.peaks <= len(peaks) and np.ptp(heights) < _LIKE_HEIGHTS:
             if len(peaks) * _LIVE_PER_MODE > levels.live:
-                more = starts(peaks.z, levels.isolated, 2 * _STARTS)
-                search = search_modes(rng, view, more, budget=_PER_MODE * len(peaks))
-                search = _swept(rng, model, view, search, levels)
+                search = searched(search.modes, 1, _PER_MODE * len(peaks))
             if search.peaks <= len(search.modes):
                 return attrs.evolve(search, settled=True), Fit(search.mixture(), cuts)
-        remote = levels.isolated
-        if model.dimension <= _SCANNED_UP_TO:
-            scan = model.at(model.coordinates.draw(rng, _SCANNED * levels.live))
-            remote = isolated_points(scan, len(scan) // 10, _STARTS) + remote
         for effort, budget in _LONGER:
-            known = cuts.forward(np.array([mode.peak for mode in search.modes[: _STARTS // 2]]))[0]
-            more = starts(known, remote, effort * _STARTS)
-            search = search_modes(rng, view, more, effort=effort, budget=budget)
-            if search.settled:
+            if (search := searched(search.modes, effort, budget)).settled:
                 break
     return search_further(rng, model, pool, search, cuts)
-
-
-def _swept(
-    rng: Generator, model: PosteriorInCoordinates, view: Mapped, search: Search, levels: Levels
-) -> Search:
-    """The search after climbs from isolated points, as random starts can miss one mode of many.
-
-    Those of the levels are mostly from late stages, when a mode may already have been lost, so
-    fresh draws of the prior give more.
-    """
-    scan = model.at(model.coordinates.draw(rng, _SWEPT * levels.live))
-    remote = levels.isolated + isolated_points(scan, levels.live, 2 * _STARTS)
-    if not remote or not search.has_top:
-        return search
-    u = view.inward(np.array([each.z for each in remote]))
-    return follow_up(rng, view, search, u, view.log_density(u), budget=0)
 
 
 def search_further(
