@@ -88,9 +88,11 @@ def _searched(searcher: Searcher, leads: Array, budget: float, *, hold: bool = T
 
 def _above_a_neck(searcher: Searcher, leads: Array, budget: float, *, hold: bool) -> Search:
     """The search with the scales held whose moves did most to narrow the way down a neck."""
-    land, end = searcher.land, searcher.in_neck
+    land, best, end = searcher.land, searcher.best, searcher.in_neck
     assert end is not None
-    sways = _sways_at(searcher, end, np.abs(end.point - searcher.best.point))
+    # The effects moved too, but by only a few of the widths that they had before.
+    narrowing = np.minimum(1, end.metric.widths() / best.metric.widths())[0]
+    sways = _sways_at(searcher, end, np.abs(end.point - best.point) * narrowing)
     scales = sways > max(1, sways.max() / 2)
     if 0 < scales.sum() < land.dimension and len(land.anchor) - land.dimension < MOST_SCALES:
         found = _within(searcher, scales, leads, budget, hold=hold)

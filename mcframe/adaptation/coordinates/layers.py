@@ -133,7 +133,7 @@ def _standardised(
     scales = np.isin(np.arange(len(tension)), [funnel.scale.column for funnel in funnels])
     for turn, first in enumerate(funnels * (1 + settled)):
         column, again = first.scale.column, turn >= len(funnels)
-        if again and tension[column] < _TANGLED:
+        if again and not (sample.layers and tension[column] > _TANGLED):
             continue
         deeper = [each.affected for each in funnels[turn + 1 :] if each.depth > first.depth]
         funnel = prober.funnel(column) if sample.layers or again else first

@@ -29,7 +29,7 @@ class ScaleMarginal:
             draws are in other coordinates.
         complete: Whether both tails were followed to their ends.
         endless: The direction, -1 or 1, of a tail that does not fall off; or 0.
-        standardised: Whether the map had a layer for its effects.
+        standardised: How many of its effects the map had a layer for.
         missed: Whether chains would miss mass that matters, unless it is made a normal density.
     """
 
@@ -40,7 +40,7 @@ class ScaleMarginal:
     variable: tuple[str, Space, int] | None
     complete: bool
     endless: int
-    standardised: bool
+    standardised: int
     missed: bool = False
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.adaptation.adapter import Adapter, Tuning
-from mcframe.adaptation.coordinates.layers import Sample, effects_in, scales_in
+from mcframe.adaptation.coordinates.layers import Sample, effects_in, scales_in, scales_of
 from mcframe.adaptation.equilibrium import spread_out
 from mcframe.adaptation.gradients import draws_with_gradients
 from mcframe.adaptation.mass_matrix import fit_linear, sd_of
@@ -80,8 +80,11 @@ class ScaleTails(Adapter):
         x = points.merge_chains(spread_out(window.position[chains], _DRAWS))
         # A view that differs from chain to chain is followed as the first chain sees it.
         first = view.select(np.zeros(1, int))
-        done = [key for key, each in known.items() if each.standardised or not each.needs_map]
-        columns = set(mapped).difference(done)
+        # A poor map biases a measurement, so it is made again once more effects are standardised.
+        counts = {int(each): _effects_of(each, tuning.transform) for each in mapped}
+        columns = {
+            key for key, n in counts.items() if key not in known or n > known[key].standardised
+        }
         if tuning.marginals is None:
             # A coordinate that tells modes apart has one marginal in each, and not one long tail.
             apart = tuning.search.maps().columns if len(tuning.search.modes) > 1 else []
@@ -107,7 +110,7 @@ class ScaleTails(Adapter):
                 sides = [descent.side(start, sign, self.depth, distance, most) for sign in (-1, 1)]
             sure = distance * (1 if view.has_gradient else _BY_DIFFERENCES)
             known[column] = self._marginal(
-                view, column, sides, sure, x[:, column], column in mapped
+                view, column, sides, sure, x[:, column], counts.get(column, 0)
             )
         found = any(known[each].needs_map for each in columns)
         return tuning.changed(marginals=tuple(known.values()), unsettled=found)
@@ -119,7 +122,7 @@ class ScaleTails(Adapter):
         sides: list[Side],
         distance: float,
         draws: Array,
-        standardised: bool,
+        standardised: int,
     ) -> ScaleMarginal:
         (low, below, _), (high, above, _) = sides
         endless = [
@@ -159,6 +162,12 @@ def _suspects(rng: Generator, view: View, x: Array) -> list[int]:
         return list(
             standing_out(likely_scales(rng, slopes_in(land, widths), centre, widths, spread))
         )
+
+
+def _effects_of(column: int, transform: Composed) -> int:
+    """How many coordinates the layers for this scale change."""
+    layers = [each for each in transform.layers if isinstance(each, Hierarchical | Conditional)]
+    return len({int(j) for each in layers if column in scales_of(each) for j in each.effects})
 
 
 def _keeping(column: int, transform: Composed) -> Composed:
