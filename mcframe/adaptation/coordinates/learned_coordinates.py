@@ -45,7 +45,7 @@ class LearnedCoordinates(Adapter):
     The last window changes nothing, so that the kernel which is kept has been run in the map.
 
     Looking for funnels is costly. It is done only when the steps since the last look have cost more
-    than that look did, and the stage has doubled in length.
+    than that look did, and the stage has doubled in length since a look at settled chains.
 
     Args:
         every_window: Whether the map follows each window, which suits a gradient kernel, as its
@@ -103,7 +103,7 @@ class LearnedCoordinates(Adapter):
             sample = min(
                 found, sample, key=lambda each: (_lacking(each, needed), each.divergence())
             )
-            next_look = _NextLook(2 * steps, int(self.thrift * (cost + len(plain.x))))
+            next_look = _NextLook(2 * steps * settled, int(self.thrift * (cost + len(plain.x))))
             tuning = tuning.remembering(funnels=next_look)
         effects = effects_in(Composed(sample.layers))
         missed = [each for each in wanting if each.can_be_mapped and each.column not in effects]
