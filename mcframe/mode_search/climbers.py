@@ -77,7 +77,7 @@ def slide(
         direction = quasi_newton(now, gradient(land, now.x, now.height, now.metric))
         # Each coordinate is cut short on its own, so that a steep one holds no other back. What
         # such a step shows of the curvature holds nowhere else, so it is forgotten.
-        cut = (np.abs(direction) > now.reach).any(axis=1)
+        cut = np.asarray((np.abs(direction) > now.reach).any(axis=1))
         gain = move(land, now, direction.clip(-now.reach, now.reach), np.ones(len(cut), bool))
         assert now.last is not None
         now.last = np.where(cut[:, None], now.x, now.last[0]), now.last[1]

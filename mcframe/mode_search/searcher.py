@@ -116,7 +116,7 @@ class Searcher:
         if self.is_topless:
             assert self.before_neck is not None
             return self.before_neck
-        return self.peaks.summits[self.peaks.ranked()[0]]
+        return self.peaks.summits[int(self.peaks.ranked()[0])]
 
     def summit_mode(self) -> Mode:
         """A Gaussian for the mass about `best`."""
@@ -311,7 +311,9 @@ class Searcher:
         reach = self._reach(metric) + np.abs(x - self.peaks.points[self.peaks.nearest(x)[:, 0]])
         metric = metric.stiffened(held) if held is not None and held.any() else metric
         now = Climbers.at(self.land, x, heights, metric, reach)
-        rows, x, heights = slide(self.land, now, steps, lambda *at: arrived(*at, False), floor)
+        rows, x, heights = slide(
+            self.land, now, steps, lambda n, y, top: arrived(n, y, top, False), floor
+        )
         left = ~arrived(rows, x, heights, True)
         return x[left], heights[left], kin[rows[left]]
 

@@ -45,7 +45,7 @@ def neck_layer(prober: Prober, funnel: Funnel, fixed: Array) -> Hierarchical | N
     def by_prior(y: Array) -> Array:
         """The gradient's change with the scale, in which the likelihood cancels."""
         both = slopes(np.vstack([at(centre[column], y), at(centre[column] - down, y)]))
-        return np.nan_to_num(both[: len(y)] - both[len(y) :])
+        return np.asarray(np.nan_to_num(both[: len(y)] - both[len(y) :]))
 
     # Neighbours are moved opposite ways, so that no mean can keep up with its effects.
     shifts = spread * (-1) ** np.arange(len(centre))

@@ -59,7 +59,7 @@ class BlockFit(Adapter):
         whole = student_fit.refit(old.whole, draws.flat, draws.effective, np.inf)
         whitening = Linear.of(whole.centres[0], whole.roots[0])
         z = whitening.inverse(draws.flat).reshape(draws.x.shape)
-        groups, loose = self._groups(z.reshape(-1, z.shape[2]), draws.effective)
+        groups, loose = self._groups(z.reshape(draws.flat.shape), draws.effective)
         last, parts = window.position[:, -1], []
         for index, columns in enumerate(groups + in_blocks(loose)):
             own = draws._replace(x=z[..., columns])

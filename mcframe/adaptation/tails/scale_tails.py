@@ -87,7 +87,7 @@ class ScaleTails(Adapter):
         }
         if tuning.marginals is None:
             # A coordinate that tells modes apart has one marginal in each, and not one long tail.
-            apart = tuning.search.maps().columns if len(tuning.search.modes) > 1 else []
+            apart = tuning.search.maps().columns if len(tuning.search.modes) > 1 else np.empty(0)
             columns.update(set(_suspects(rng, first, x)).difference(effects, apart))
         sloped = (
             Sample(*draws_with_gradients(view, window, chains))
@@ -166,14 +166,19 @@ def _suspects(rng: Generator, view: View, x: Array) -> list[int]:
 
 def _effects_of(column: int, transform: Composed) -> int:
     """How many coordinates the layers for this scale change."""
-    layers = [each for each in transform.layers if isinstance(each, Hierarchical | Conditional)]
+    layers = _for_scales(transform)
     return len({int(j) for each in layers if column in scales_of(each) for j in each.effects})
 
 
 def _keeping(column: int, transform: Composed) -> Composed:
     """The layers for scales, up to the first that takes this coordinate for an effect."""
-    layers = [each for each in transform.layers if isinstance(each, Hierarchical | Conditional)]
-    return Composed(tuple(itertools.takewhile(lambda each: column not in each.effects, layers)))
+    layers = _for_scales(transform)
+    kept = list(itertools.takewhile(lambda each: column not in each.effects, layers))
+    return Composed(tuple(kept))
+
+
+def _for_scales(transform: Composed) -> list[Hierarchical | Conditional]:
+    return [each for each in transform.layers if isinstance(each, Hierarchical | Conditional)]
 
 
 def _unit(column: int, layers: Composed) -> float | None:
@@ -190,7 +195,7 @@ def _by_covariance(z: Array) -> Linear | None:
         return None
     # One made-up draw along each axis keeps the covariance of few draws from being singular.
     offsets = np.vstack([z - z.mean(axis=0), np.diag(sd)]) / np.sqrt(len(z))
-    return Linear.of(z.mean(axis=0), np.linalg.qr(offsets, mode="r").T)
+    return Linear.of(z.mean(axis=0), np.asarray(np.linalg.qr(offsets, mode="r")).T)
 
 
 def _located(view: View, column: int) -> tuple[str, tuple[str, Space, int] | None]:
