@@ -1,7 +1,7 @@
 """Small targets with exact answers, for `composed.py` to put side by side."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -284,6 +284,34 @@ def swapped_labels():
     return Block("swapped_labels", 2, evaluate, *moments(grid, margin))
 
 
+def loading(size=20):
+    """A factor's loading, whose sign can change together with those of all the scores."""
+    y = spread(size, 1.3)
+
+    def evaluate(x):
+        misfit = 4 * (y - x[:, :1] * x[:, 1:])
+        slope = np.column_stack([(misfit * x[:, 1:]).sum(1), misfit * x[:, :1]]) - x
+        return -(x * x).sum(1) / 2 - (misfit * misfit).sum(1) / 8, slope
+
+    grid = np.linspace(-6, 6, 4001)
+    variance = grid**2 + 1 / 4
+    fits = size * np.log(variance) + y @ y / variance
+    return Block("loading", 1 + size, evaluate, *moments(grid, -(grid**2 + fits) / 2))
+
+
+def neck_with_children():
+    """A long neck, and two more parameters: one about log tau, and one about tau."""
+    parent = long_neck()
+
+    def evaluate(x):
+        (value, slope), tau = parent.evaluate(x[:, :-2]), np.exp(x[:, 0])
+        misfit = x[:, -2:] - np.column_stack([x[:, 0], tau])
+        slope[:, 0] += misfit[:, 0] + misfit[:, 1] * tau
+        return value - (misfit * misfit).sum(1) / 2, np.hstack([slope, -misfit])
+
+    return replace(parent, name="neck_with_children", size=parent.size + 2, evaluate=evaluate)
+
+
 def correlated(size=8, correlation=0.95):
     """An autoregression."""
     precision = np.linalg.inv(correlation ** np.abs(np.subtract.outer(*[np.arange(size)] * 2)))
@@ -309,5 +337,7 @@ MORE_HARD = [
     spike_and_slab,
     narrow_mode,
     swapped_labels,
+    loading,
+    neck_with_children,
 ]
 MORE_MILD = [correlated, logistic]

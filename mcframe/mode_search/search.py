@@ -24,6 +24,7 @@ from mcframe.mode_search.landscape import Landscape
 from mcframe.mode_search.modes import Mode, Search
 from mcframe.mode_search.scales import MOST_SCALES, likely_scales, slopes_in, standing_out
 from mcframe.mode_search.searcher import LONGEST_SLIDE, LOOKED_AT, SWEPT_UP_TO, Searcher
+from mcframe.mode_search.signs import with_mirror_images
 from mcframe.statistics import covariance_factors as roots
 from mcframe.transforms.between_modes import shared_coordinates
 
@@ -70,7 +71,7 @@ def _searched(searcher: Searcher, leads: Array, budget: float, *, hold: bool = T
     # likelihood's own sd is usually below 1.
     sways = _sways_at(searcher, best, widths)
     if hold and not is_small and 0 < np.sum(sways > 1) < d:
-        return attrs.evolve(_within(searcher, sways > 1, leads, budget), ceiling=np.inf)
+        return _with_scales_held(searcher, sways > 1, leads, budget, hold=False)
     # The look round may take a quarter of the budget.
     cost = 2 * LOOKED_AT * (1 if land.view.has_gradient else d)
     if (affordable := int(_budget(searcher.effort) / (4 * cost))) < _SHORTEST_SLIDE:
@@ -95,13 +96,21 @@ def _above_a_neck(searcher: Searcher, leads: Array, budget: float, *, hold: bool
     sways = _sways_at(searcher, end, np.abs(end.point - best.point) * narrowing)
     scales = sways > max(1, sways.max() / 2)
     if 0 < scales.sum() < land.dimension and len(land.anchor) - land.dimension < MOST_SCALES:
-        found = _within(searcher, scales, leads, budget, hold=hold)
-        columns = (*land.free[scales].tolist(), *found.scales)
-        return attrs.evolve(found, ceiling=np.inf, scales=columns)
+        found = _with_scales_held(searcher, scales, leads, budget, hold=hold)
+        return attrs.evolve(found, scales=(*land.free[scales].tolist(), *found.scales))
     # No neck is without a scale. The skew of many coordinates can add up to look like one.
     if land.dimension > NEWTON_UP_TO and searcher.climbs_on():
         return _searched(searcher, leads, budget, hold=hold)
     return searcher.finish(budget)
+
+
+def _with_scales_held(
+    searcher: Searcher, scales: Array, leads: Array, budget: float, *, hold: bool
+) -> Search:
+    """The search of the other coordinates. Down a neck, no height shows a missed mode."""
+    found = _within(searcher, scales, leads, budget, hold=hold)
+    modes = with_mirror_images(searcher, scales, found.modes)
+    return attrs.evolve(found, modes=modes, ceiling=np.inf)
 
 
 def _sways_at(searcher: Searcher, place: Summit, spread: Array) -> Array:

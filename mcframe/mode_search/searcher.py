@@ -164,12 +164,11 @@ class Searcher:
         self.seeds = self.seeds or Seeds(self.rng, self.peaks, self.starts)
         self._sweep(round(_FIRST_SWEEP * self.effort**2), self._scaled(1))
 
-    def part(self, free: Array) -> "Searcher":
-        """A search of the coordinates of a mask, after a first climb from the best point."""
-        best = self.best
-        land = self.land.holding(~free, best.point)
-        inner = Searcher(self.rng, land, self.starts[:, free], self.effort)
-        inner.begin_at(best.point[None, free], best.metric.widths()[0, free])
+    def part(self, free: Array, at: Array | None = None) -> "Searcher":
+        """A search of the coordinates of a mask, after a climb from `at` or the best point."""
+        at = self.best.point if at is None else at
+        inner = Searcher(self.rng, self.land.holding(~free, at), self.starts[:, free], self.effort)
+        inner.begin_at(at[None, free], self.best.metric.widths()[0, free])
         return inner
 
     def resume(self, modes: tuple[Mode, ...], x: Array, heights: Array) -> bool:

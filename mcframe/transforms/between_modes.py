@@ -57,9 +57,14 @@ class ModeMaps:
             own = sds[:, columns]
         else:
             own = np.array([roots.lower(roots.dense(each)[columns]) for each in factors])
-        inverses = np.array([roots.invert(each) for each in own])
         log_weights = log_masses - log_masses[0]
         log_peaks = log_weights - [roots.log_det(each) for each in own]
+        # Where a mode is the first one's mirror image, so is its skew, and the map is a reflection.
+        signs = np.where(np.abs(centres + centres[0]) < np.minimum(sds, np.abs(centres)), -1, 1)[
+            :, columns
+        ]
+        own = own * (signs if own.ndim == 2 else signs[:, None])
+        inverses = np.array([roots.invert(each) for each in own])
         return cls(columns, centres[:, columns], own, inverses, log_weights, log_peaks)
 
     def modes_of(self, rng: Generator, x: Array) -> Array:

@@ -11,6 +11,7 @@ from mcframe.adaptation.mass_matrix import fisher_divergence, fit_linear
 from mcframe.kernels.default.across_modes import ToModes
 from mcframe.transforms.between_modes import ModeMaps
 from mcframe.transforms.conditional import Conditional
+from mcframe.transforms.following import Following
 from mcframe.transforms.hierarchical import LINKS, Hierarchical, Scale
 from mcframe.transforms.linear import Linear
 from mcframe.transforms.marginal import Marginal
@@ -64,6 +65,9 @@ MAPS = {
     "correlated effects": lambda rng: hierarchical(rng, dense=True),
     "conditional": conditional,
     "quantile": quantile,
+    "following": lambda rng: Following(
+        1, np.array([0, 4]), np.array([-1, 0.6, 1.1]), rng.normal(size=(3, 2))
+    ),
     "composed": lambda rng: Composed((hierarchical(rng), conditional(rng), linear(rng, 0))),
 }
 

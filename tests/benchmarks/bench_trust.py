@@ -151,7 +151,8 @@ The first family has a mirrored sign, a minor mode, a sinusoid's frequency, two 
 models, and a funnel with Student-t effects.
 {first}
 The second has a funnel with Laplace effects, groups with Student-t effects or binomial data, a
-shared mean, a spike-and-slab scale, a narrow mode and swapped labels.
+shared mean, a spike-and-slab scale, a neck with children, a narrow mode, swapped labels, and a
+factor's sign.
 {second}
 The sampler was developed on both families, with other seeds. So these counts do not speak for
 blocks of other kinds.

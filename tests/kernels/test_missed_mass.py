@@ -29,6 +29,8 @@ def alone(block, *, gradient):
         ("laplace_funnel", 1, True, SMALL_GOAL),
         ("spike_and_slab", 30, True, SMALL_GOAL),
         ("shared_mean minor_mode", 10, False, SMALL_GOAL),
+        ("loading", 30, True, SMALL_GOAL),
+        ("neck_with_children", 1, False, SMALL_GOAL),
         ("frequency skewed", 400, True, SMALL_GOAL),
         ("narrow_mode banana", 400, True, SMALL_GOAL),
     ],

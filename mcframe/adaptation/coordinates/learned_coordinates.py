@@ -107,7 +107,7 @@ class LearnedCoordinates(Adapter):
             tuning = tuning.remembering(funnels=next_look)
         effects = effects_in(Composed(sample.layers))
         missed = [each for each in wanting if each.can_be_mapped and each.column not in effects]
-        sample = sample.through(*(each.quantile_map() for each in missed))
+        sample = sample.through(*(layer for each in missed for layer in each.layers()))
         sample = _without_skew(sample, window.position[chains], lighten=eager)
         if (linear := fit_linear(sample.x, sample.gradients)) is None:
             return tuning

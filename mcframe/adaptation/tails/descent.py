@@ -38,11 +38,13 @@ class Side(NamedTuple):
     Attributes:
         levels: The values of the coordinate, from the start outward.
         log_density: The estimates there.
+        means: The particles' mean at each level, `(levels, d)`.
         complete: Whether it was followed as far as was asked, or at least to half of the depth.
     """
 
     levels: Array
     log_density: Array
+    means: Array
     complete: bool
 
 
@@ -93,7 +95,7 @@ class Descent:
         """
         levels, found, slope = [float(np.median(x[:, self.column]))], [0.0], 0.0
         x = x + (levels[0] - x[:, [self.column]]) * self.regression
-        heights, step = self.view.log_density(x), self.sd / 2
+        heights, step, means = self.view.log_density(x), self.sd / 2, [x.mean(axis=0)]
         log_weights = np.where(heights > -np.inf, 0, -np.inf)
         while len(levels) <= _MOST_LEVELS and log_weights.max() > -np.inf:
             y, there = self._shifted(x, sign * step)
@@ -104,9 +106,10 @@ class Descent:
                 step /= 2
                 continue
             levels.append(levels[-1] + sign * step)
+            means.append(softmax(after) @ y)
             found.append(max(found[-1] + rise, max(found) - depth - 1))
             if found[-1] < max(found) - depth or abs(levels[-1] - levels[0]) > distance:
-                return Side(np.array(levels), np.array(found), True)
+                return Side(np.array(levels), np.array(found), np.array(means), True)
             # Over the next step, the curve or the log weights' variance should be 1/2.
             roughness = max(abs(rise - slope * step), -np.log(even), 1 / 8)
             x, heights, log_weights, slope = y, there, after, rise / step
@@ -116,7 +119,8 @@ class Descent:
                     break
                 x, heights = self._refreshed(x[systematic(self.rng, weights, len(x))])
                 log_weights = np.zeros(len(x))
-        return Side(np.array(levels), np.array(found), found[-1] < max(found) - depth / 2)
+        complete = found[-1] < max(found) - depth / 2
+        return Side(np.array(levels), np.array(found), np.array(means), complete)
 
     def _shifted(self, x: Array, step: float) -> tuple[Array, Array]:
         """The particles one step on. The other coordinates follow if that keeps them higher."""

@@ -10,7 +10,9 @@ from scipy.special import softmax
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.spaces import Space
+from mcframe.transforms.following import Following
 from mcframe.transforms.quantile import QuantileMap
+from mcframe.transforms.transform import Transform
 
 _FINER = 8  # points of the grid, for each level that was measured
 _UNDERSTATED = 4  # times less often than it should be visited, at which a tail counts as missed
@@ -30,6 +32,7 @@ class ScaleMarginal:
         complete: Whether both tails were followed to their ends.
         endless: The direction, -1 or 1, of a tail that does not fall off; or 0.
         standardised: How many of its effects the map had a layer for.
+        following: The layer for other coordinates whose means move with it, if there are any.
         missed: Whether chains would miss mass that matters, unless it is made a normal density.
     """
 
@@ -41,6 +44,7 @@ class ScaleMarginal:
     complete: bool
     endless: int
     standardised: int
+    following: Following | None = None
     missed: bool = False
 
     @property
@@ -76,9 +80,10 @@ class ScaleMarginal:
             values = np.asarray(x).reshape(len(grid), -1)[:, index]
             return float(np.sqrt(masses @ (values - masses @ values) ** 2))
 
-    def quantile_map(self) -> QuantileMap:
-        """The map under which the coordinate is a standard normal."""
-        return QuantileMap.of(self.column, *self.table)
+    def layers(self) -> tuple[Transform, ...]:
+        """Those under which the coordinate is a standard normal, which no other follows."""
+        quantiles = QuantileMap.of(self.column, *self.table)
+        return (self.following, quantiles) if self.following else (quantiles,)
 
     def warnings(self, trace: Trace | None) -> list[str]:
         """That the target is improper, or that a run's draws miss a tail which matters."""

@@ -27,6 +27,7 @@ from mcframe.mode_search.scales import likely_scales, slopes_in, standing_out
 from mcframe.spaces import Space
 from mcframe.spaces.variables import variables_of
 from mcframe.transforms.conditional import Conditional
+from mcframe.transforms.following import Following
 from mcframe.transforms.hierarchical import Hierarchical
 from mcframe.transforms.linear import Linear
 from mcframe.transforms.space_map import SpaceMap
@@ -108,10 +109,13 @@ class ScaleTails(Adapter):
             most = self.refreshments // (1 if unit else 4)
             with view.probing():
                 sides = [descent.side(start, sign, self.depth, distance, most) for sign in (-1, 1)]
-            sure = distance * (1 if view.has_gradient else _BY_DIFFERENCES)
+            # Only an exact layer shows that a tail has no end.
+            sure = distance * (1 if view.has_gradient else _BY_DIFFERENCES) if unit else np.inf
             known[column] = self._marginal(
                 view, column, sides, sure, x[:, column], counts.get(column, 0)
             )
+            following = _following(column, sides, sd_of(start), [*columns, *mapped])
+            known[column] = attrs.evolve(known[column], following=following)
         found = any(known[each].needs_map for each in columns)
         return tuning.changed(marginals=tuple(known.values()), unsettled=found)
 
@@ -124,7 +128,7 @@ class ScaleTails(Adapter):
         draws: Array,
         standardised: int,
     ) -> ScaleMarginal:
-        (low, below, _), (high, above, _) = sides
+        (low, below, *_), (high, above, *_) = sides
         endless = [
             sign
             for sign, side in zip((-1, 1), sides, strict=True)
@@ -148,8 +152,10 @@ class ScaleTails(Adapter):
     def _is_level(self, side: Side, distance: float) -> bool:
         """Whether the density fell by less than 1 over the second half of the `distance`."""
         way, heights = np.abs(side.levels - side.levels[0]), side.log_density
+        if not way[-1] > distance:
+            return False
         halfway, there = np.interp([distance / 2, distance], way, heights)
-        return bool(way[-1] > distance and there > max(halfway - 1, heights.max() - self.depth))
+        return bool(there > max(halfway - 1, heights.max() - self.depth))
 
 
 def _suspects(rng: Generator, view: View, x: Array) -> list[int]:
@@ -162,6 +168,19 @@ def _suspects(rng: Generator, view: View, x: Array) -> list[int]:
         return list(
             standing_out(likely_scales(rng, slopes_in(land, widths), centre, widths, spread))
         )
+
+
+def _following(column: int, sides: list[Side], sds: Array, scales: list[int]) -> Following | None:
+    """The layer for the coordinates, but for `scales`, whose means moved by over two sds."""
+    low, high = sides
+    levels, means = (
+        np.append(low.levels[:0:-1], high.levels),
+        np.vstack([low.means[:0:-1], high.means]),
+    )
+    shifts = means - high.means[0]
+    followers = np.setdiff1d(np.flatnonzero(np.abs(shifts).max(axis=0) > 2 * sds), scales)
+    sound = len(followers) and np.isfinite(shifts).all()
+    return Following(column, followers, levels, shifts[:, followers]) if sound else None
 
 
 def _effects_of(column: int, transform: Composed) -> int:
