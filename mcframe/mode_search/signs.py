@@ -19,14 +19,20 @@ def with_mirror_images(
     searcher: Searcher, held: Array, modes: tuple[Mode, ...]
 ) -> tuple[Mode, ...]:
     """The modes, and their images under a change of sign of each variable's `held` coordinates."""
-    land = searcher.land
+    land, widths = searcher.land, searcher.best.metric.widths()[0]
     for number in np.unique(land.variable[held & ~land.mapped]):
         flipped = held & ~land.mapped & (land.variable == number)
         if (found := _signs(searcher, held, flipped, modes[0].peak)) is not None:
             signs, rise = found
             # Two variables may share one change of sign.
             if not any(np.all(mode.peak[flipped] * modes[0].peak[flipped] < 0) for mode in modes):
-                modes += tuple(_mirrored(mode, signs, rise) for mode in modes)
+                # A coordinate that is 0 in the first mode has shown no change of sign.
+                unknown = np.abs(modes[0].peak) < widths
+                away = [unknown & (np.abs(mode.peak - modes[0].peak) > widths) for mode in modes]
+                modes += tuple(
+                    _mirrored(mode, np.where(kept, 1, signs), rise)
+                    for mode, kept in zip(modes, away, strict=True)
+                )
     return tuple(sorted(modes, key=lambda mode: -mode.log_mass))
 
 
