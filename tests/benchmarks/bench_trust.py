@@ -26,7 +26,7 @@ FAMILIES = {
     "first": (range(1000, 1120), blocks.HARD, blocks.MILD),
     "second": (range(2000, 2060), blocks.MORE_HARD, blocks.MORE_MILD + blocks.MILD),
 }
-FOR_PEERS = 30  # the first so many problems of each family
+FOR_PEERS = 20  # the first so many problems of each family
 CHAINS, WARM_UP, DRAWS = 4, 1000, 1000
 MOST_STEPS, EMCEE_BUDGET, TIMES = 20_000, 4 * composed.BUDGET, 50
 
