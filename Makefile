@@ -11,10 +11,10 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 demo: $(VENV)/.demo
 	$(BIN)/python docs/examples/eight_schools.py
 
-# The plugins get processes of their own, as PyTensor changes JAX's global settings.
+# Each plugin gets processes of its own, as PyTensor changes JAX's global settings.
 test: $(VENV)/.dev
 	$(PYTEST) tests
-	$(PYTEST) --dist loadfile $(PLUGINS:%=%/tests)
+	for plugin in $(PLUGINS); do $(PYTEST) --dist loadfile $$plugin/tests || exit; done
 
 # Every `>=` of pyproject.toml becomes `==`.
 floors:

@@ -15,8 +15,6 @@ from mcframe_pymc import PymcModel
 from pymc.logprob import transformed_conditional_logp
 from pytensor.compile import Mode
 
-from mcframe.core.capabilities import capabilities_of
-
 FULL = os.environ.get("MCFRAME_SWEEP") == "all"
 STEP = 1e-5
 GRID = np.linspace(-2, 2, 9)
@@ -200,8 +198,7 @@ def assert_agrees_with_pymc(model):
     theirs = pymcs_log_density(model, spaces)
     # This gives the value and the gradient from the one compiled program that a run would use.
     batch = {name: each[None] for name, each in x.items()}
-    both, gradient = capabilities_of(target).with_gradient(batch), target.gradient(batch)
-    value = (both[0] if isinstance(both, tuple) else both)[0, 0]
+    (value,), gradient = target.__mcframe_capabilities__().value_and_gradient(batch)
     assert np.isfinite(value)
     assert value == pytest.approx(theirs(*x.values()), rel=1e-7)  # PyMC has float32 constants.
     for name in u:
