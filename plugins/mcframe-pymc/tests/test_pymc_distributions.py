@@ -198,7 +198,7 @@ def assert_agrees_with_pymc(model):
     theirs = pymcs_log_density(model, spaces)
     # This gives the value and the gradient from the one compiled program that a run would use.
     batch = {name: each[None] for name, each in x.items()}
-    (value,), gradient = target.__mcframe_capabilities__().value_and_gradient(batch)
+    (value,), gradient, _ = target.__mcframe_capabilities__().value_and_gradient(batch)
     assert np.isfinite(value)
     assert value == pytest.approx(theirs(*x.values()), rel=1e-7)  # PyMC has float32 constants.
     for name in u:
