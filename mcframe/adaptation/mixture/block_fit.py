@@ -16,7 +16,7 @@ from mcframe.core.types import Array
 from mcframe.evaluation.mapped_view import Mapped, PerChain
 from mcframe.evaluation.views import View
 from mcframe.inputs.validation import counting_from, positive
-from mcframe.proposals.pcn.fitted_blocks import Block, FittedBlocks, axes_of, in_blocks
+from mcframe.proposals.pcn.fitted_blocks import FittedBlocks, WhitenedBlock, axes_of, in_blocks
 from mcframe.proposals.pcn.fitted_mixture import FittedMixture
 from mcframe.spaces import Real
 from mcframe.statistics.mixtures import student_fit
@@ -67,7 +67,7 @@ class BlockFit(Adapter):
             axes, here = axes_of(whitening, columns), whitening.inverse(last)[:, columns]
             inner = Mapped(view, _InBlock(last - here @ axes, axes), Real(len(columns)))
             moves = MoveShares().tried(rng, inner, moves, here[:, None], levels[:, -1:])
-            parts.append(Block(columns, axes, moves))
+            parts.append(WhitenedBlock(columns, axes, moves))
         blocks = FittedBlocks(whole, whitening, tuple(parts))
         return tuning.changed(kernel=with_parameters(tuning.kernel, blocks))
 

@@ -15,7 +15,7 @@ from mcframe.transforms.linear import Linear
 BLOCK_SIZE = 8
 
 
-class Block(NamedTuple):
+class WhitenedBlock(NamedTuple):
     """Some whitened coordinates, the directions `(b, d)` that they stand for, and their moves."""
 
     columns: Array
@@ -34,7 +34,7 @@ class FittedBlocks:
 
     whole: StudentMixture
     whitening: Linear
-    parts: tuple[Block, ...]
+    parts: tuple[WhitenedBlock, ...]
 
     @classmethod
     def untuned(cls, dimension: int) -> "FittedBlocks":
@@ -46,7 +46,7 @@ class FittedBlocks:
         """Blocks of consecutive coordinates, each with a standard t."""
         whitening = Linear.of(whole.centres[0], whole.roots[0])
         parts = tuple(
-            Block(each, axes_of(whitening, each), FittedMixture.untuned(len(each)))
+            WhitenedBlock(each, axes_of(whitening, each), FittedMixture.untuned(len(each)))
             for each in in_blocks(np.arange(whole.dimension))
         )
         return cls(whole, whitening, parts)
