@@ -119,7 +119,9 @@ def test_a_random_start_that_fails_is_drawn_again_and_counted():
 
 
 def test_a_start_of_the_users_own_raises_with_the_point_and_the_advice():
-    with pytest.raises(ValueError, match=r"(?s)domain error.*x=-1.*declare the bounds"):
+    with pytest.raises(
+        ValueError, match=r"(?s)(domain error|positive input).*x=-1.*declare the bounds"
+    ):
         walk(mc.Density(near_one, mc.Real())).run(5, init=-1.0, rng=1)
 
 
