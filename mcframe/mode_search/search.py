@@ -89,8 +89,8 @@ def _searched(searcher: Searcher, leads: Array, budget: float, *, hold: bool = T
 
 def _above_a_neck(searcher: Searcher, leads: Array, budget: float, *, hold: bool) -> Search:
     """The search with the scales held whose moves did most to narrow the way down a neck."""
-    land, best, end = searcher.land, searcher.best, searcher.in_neck
-    assert end is not None
+    assert searcher.neck is not None
+    land, best, end = searcher.land, searcher.best, searcher.neck.end
     # The effects moved too, but by only a few of the widths that they had before.
     narrowing = np.minimum(1, end.metric.widths() / best.metric.widths())[0]
     sways = _sways_at(searcher, end, np.abs(end.point - best.point) * narrowing)

@@ -59,8 +59,7 @@ class Searcher:
         self.rng, self.effort, self.land = rng, effort, land
         self.starts, self.peaks = starts, Peaks(land)
         self.seeds: Seeds | None = None  # None until the look round
-        self.before_neck: Summit | None = None  # the point with the most mass on the way to one
-        self.in_neck: Summit | None = None  # where that way was left
+        self.neck: Ascent | None = None  # of the climbs into one, that which met the most mass
         self.before_peak: dict[int, Summit] = {}
         self.looked_beside: set[int] = set()
         self.tried = self.bred = 0  # starts in all, and those that were bred
@@ -95,27 +94,26 @@ class Searcher:
 
     def climbs_on(self) -> bool:
         """Whether a climb on from a neck reaches a top, which shows that it was none."""
-        before, end = self.before_neck, self.in_neck
-        assert end is not None
-        self.before_neck = None
-        self.begin_at(end.point[None], end.metric.widths()[0])
-        if self.before_neck is None:
+        neck, self.neck = self.neck, None
+        assert neck is not None
+        self.begin_at(neck.end.point[None], neck.end.metric.widths()[0])
+        if self.neck is None:
             return True
-        self.before_neck, self.in_neck = before, end
+        self.neck = neck
         return False
 
     @property
     def is_topless(self) -> bool:
         """Whether the way to a neck had about as much mass as any peak, or more."""
         best = self.peaks.masses.max(initial=-np.inf)
-        return self.before_neck is not None and not best > self.before_neck.log_mass - 3
+        return self.neck is not None and not best > self.neck.fullest.log_mass - 3
 
     @property
     def best(self) -> Summit:
         """The known point with the most mass about it."""
         if self.is_topless:
-            assert self.before_neck is not None
-            return self.before_neck
+            assert self.neck is not None
+            return self.neck.fullest
         return self.peaks.summits[int(self.peaks.ranked()[0])]
 
     def summit_mode(self) -> Mode:
@@ -154,7 +152,7 @@ class Searcher:
 
     def follow_look(self, x: Array, heights: Array) -> None:
         """Climb from the ends of the look round, and look for narrow peaks and beside new ones."""
-        self._finish(x, heights, np.broadcast_to(_NO_KIN, (len(x), 2)))
+        self._finish(x, heights, _NO_KIN)
         if self.land.dimension <= SWEPT_UP_TO * self.effort:
             self.first_sweep()
         self._look_beside()
@@ -321,6 +319,7 @@ class Searcher:
 
         Where a Hessian is costly the highest go first, as the rest may be on the same peaks.
         """
+        kin = np.broadcast_to(kin, (len(x), 2))
         rows, size = np.argsort(-heights), len(x) if self.land.dimension <= NEWTON_UP_TO else 1
         while len(rows):
             first, rows, size = rows[:size], rows[size:], 2 * size
@@ -374,8 +373,8 @@ class Searcher:
     def _record(self, ascent: Ascent, kin: Array) -> None:
         top, peaks = ascent.top, self.peaks
         if top is None:
-            if self.before_neck is None or ascent.fullest.log_mass > self.before_neck.log_mass:
-                self.before_neck, self.in_neck = ascent.fullest, ascent.end
+            if self.neck is None or ascent.fullest.log_mass > self.neck.fullest.log_mass:
+                self.neck = ascent
         elif ascent.finished or not top.log_mass < peaks.masses.max(initial=-np.inf):
             peaks.add(top, kin)
             self.before_peak.setdefault(len(peaks) - 1, ascent.fullest)
@@ -388,8 +387,8 @@ class Searcher:
         ways = self.before_peak if len(chosen) == 1 else {}
         modes = [approximate(rng, land, peaks.summits[peak], ways.get(peak)) for peak in chosen]
         modes.sort(key=lambda mode: -mode.log_mass)
-        if self.before_neck is not None:
-            moderate = approximate(rng, land, None, self.before_neck)
+        if self.neck is not None:
+            moderate = approximate(rng, land, None, self.neck.fullest)
             if not modes or moderate.log_mass > modes[0].log_mass + 3:
                 return [moderate], False
         wide = halo(rng, land, modes[0], 4 if land.has_init else 8) if self.seeds else None

@@ -198,10 +198,12 @@ def _does_badly(tuning: Tuning, window: Window, enough: float) -> bool:
     # Chains that have yet to enter a neck look efficient.
     if _wants_map(tuning) or not search.has_top:
         return True
+    if tuning.age(window) < _FAIR_TRIAL:
+        return False
     # Long stays in a tail show only over about as many steps as an effective draw should take.
     lag = max(1, int(min(1 / enough, window.position.shape[1] / 2) / 2))
     efficiency = equilibrium.efficiency(window.position[:, ::lag]).min() / lag
-    return bool(tuning.age(window) >= _FAIR_TRIAL and efficiency < enough)
+    return bool(efficiency < enough)
 
 
 def _is_walled(view: View, position: Array) -> bool:
