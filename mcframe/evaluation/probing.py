@@ -20,13 +20,14 @@ from mcframe.evaluation.return_values import NotRealError
 
 
 class _Thread(threading.local):
+    quiet = False
     probing = False
     has_worked = False
 
 
 class _WhileProbing(type):
     def __subclasscheck__(cls, category: type) -> bool:
-        return _THREAD.probing
+        return _THREAD.quiet
 
 
 class _ProbeWarning(Warning, metaclass=_WhileProbing):
@@ -72,14 +73,25 @@ def in_pieces(
         first, second = (points.take(batch, half) for half in (slice(n // 2), slice(n // 2, n)))
         return visit(first) + visit(second)
 
-    before = _THREAD.probing, _THREAD.has_worked
-    _THREAD.probing, _THREAD.has_worked = True, has_worked
-    filters: Any = warnings.filters
-    filters.insert(0, _IGNORE)
-    try:
-        with np.errstate(all="ignore"):
-            return visit(points.read_only(x))
-    finally:
-        _THREAD.probing, _THREAD.has_worked = before
+    with Unheard(probing=True, has_worked=has_worked):
+        return visit(points.read_only(x))
+
+
+class Unheard:
+    """A context in which this thread's warnings are dropped. If `probing`, see `is_probing` too."""
+
+    def __init__(self, *, probing: bool = False, has_worked: bool = False) -> None:
+        self._inside, self._floats = (True, probing, has_worked), np.errstate(all="ignore")
+
+    def __enter__(self) -> None:
+        self._before = _THREAD.quiet, _THREAD.probing, _THREAD.has_worked
+        _THREAD.quiet, _THREAD.probing, _THREAD.has_worked = self._inside
+        self._filters: Any = warnings.filters
+        self._filters.insert(0, _IGNORE)
+        self._floats.__enter__()
+
+    def __exit__(self, *raised: Any) -> None:
+        self._floats.__exit__(*raised)
+        _THREAD.quiet, _THREAD.probing, _THREAD.has_worked = self._before
         with suppress(ValueError):  # The function may have reset the filters.
-            filters.remove(_IGNORE)
+            self._filters.remove(_IGNORE)

@@ -21,7 +21,7 @@ from mcframe.targets.jax.snapshot import is_literal, open_jaxpr
 FEW_LANES = 8  # the doubles in the widest vector register
 # For a small model, starting each operation costs more than any lanes that go unused.
 _MANY_LANES, _LITTLE_WORK = 32, 2**14
-_OF_UNKNOWN_COST = {"scan", "while", "cond", "pure_callback", "io_callback", "ffi_call"}
+_OF_UNKNOWN_COST = {"while", "cond", "pure_callback", "io_callback", "ffi_call"}
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
 # Functions of one operand need no rule: `vmap` leaves their batch axis where it is.
 _ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "pow", "max", "min", "select_n", "and", "or"}
@@ -38,17 +38,20 @@ _TERMS = 10  # the next is below 1e-18 of the sum
 
 def lanes_for(record: Any) -> int:
     """How many points to compute at once, whether or not a batch has that many."""
-    return _MANY_LANES if _work(record) < _LITTLE_WORK else FEW_LANES
+    return _MANY_LANES if work_of(record, loops=False) < _LITTLE_WORK else FEW_LANES
 
 
-def _work(record: Any) -> float:
-    """The numbers that its operations read."""
+def work_of(record: Any, *, loops: bool = True) -> float:
+    """The numbers that its operations read. Without `loops`, a scan counts for one of its steps."""
     total = 0.0
     for equation in record.eqns:
         if (name := equation.primitive.name) in _OF_UNKNOWN_COST:
             return math.inf
-        sizes = (math.prod(each.aval.shape) for each in equation.invars)
-        total += _work(_called(equation)) if name in _CALLS else sum(sizes)
+        if name == "scan" or name in _CALLS:
+            steps = equation.params["length"] if loops and name == "scan" else 1
+            total += steps * work_of(_called(equation), loops=loops)
+        else:
+            total += sum(math.prod(each.aval.shape) for each in equation.invars)
     return total
 
 

@@ -45,7 +45,7 @@ class Bijection:
             x, log_jacobian = self._forward(u)
             return jnp.append(log_jacobian, x)
 
-        return Batched(row, self._size)
+        return Batched(row, self._size, minor=True)
 
     @functools.cached_property
     def backward(self) -> Batched:
@@ -55,7 +55,7 @@ class Bijection:
             found = round_trip(self._forward, self._inverse, x.reshape(self.shape), ROUND_TRIP)
             return jnp.append(*found)
 
-        return Batched(row, math.prod(self.shape))
+        return Batched(row, math.prod(self.shape), minor=True)
 
     @functools.cached_property
     def pull_back(self) -> Batched:

@@ -20,6 +20,7 @@ from mcframe.spaces.variables import batch_of, variables_of
 from mcframe.targets.jax import maps
 from mcframe.targets.jax.batches import Batched
 from mcframe.targets.jax.snapshot import snapshot_of
+from mcframe.targets.jax.trajectories import Trajectories
 
 _NUMBERS = jax.Array, np.ndarray, np.number, np.bool_, float, int
 
@@ -84,6 +85,11 @@ class CompiledDensity:
     def _unconstrained(self) -> Batched:
         return Batched(self._unconstrained_row, self._space.dimension)
 
+    @functools.cached_property
+    def trajectories(self) -> Trajectories:
+        """Leapfrog steps in unconstrained coordinates, if it `has_map`."""
+        return Trajectories(lambda u: self._unconstrained_parts(u)[1], self._space.dimension)
+
     def _rows(self, x: Points) -> Array:
         if (rows := as_columns(self._space, x)).shape[1] != self._width:
             raise InputError(
@@ -108,14 +114,17 @@ class CompiledDensity:
         return _joined(value, [gradient, *derived])
 
     def _unconstrained_row(self, u: Any) -> Any:
+        value, *arrays = self._unconstrained_parts(u)
+        return _joined(value, arrays)
+
+    def _unconstrained_parts(self, u: Any) -> list[Any]:
         def density(u: Any) -> tuple[Any, Any]:
             x, log_jacobian, inside = maps.constrain(self._space, u)
             value, derived = self._at(x)
             return value + log_jacobian, (inside, derived)
 
         (value, (inside, derived)), gradient = jax.value_and_grad(density, has_aux=True)(u)
-        gradient = jnp.where(inside, gradient, np.nan)
-        return _joined(jnp.where(inside, value, -np.inf), [gradient, *derived])
+        return [jnp.where(inside, value, -np.inf), jnp.where(inside, gradient, np.nan), *derived]
 
     def _split(self, table: Array, first: int) -> tuple[Array, Derived]:
         if not self._derived:

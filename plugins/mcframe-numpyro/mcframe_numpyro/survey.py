@@ -37,6 +37,12 @@ def trial_value(message: Message, level: Any) -> Any:
     return value_at(message, lambda shape: level * rng.standard_normal(shape))
 
 
+def _any_value(message: Message, level: Any) -> Any:
+    """A traced value of the right shape. A true one would have each constant of its map compiled."""
+    dtype = int if message["fn"].support.is_discrete else float
+    return jax.lax.broadcast(level.astype(dtype), shape_of(message))
+
+
 def at_each(function: Callable[[Any], Any], inputs: Any) -> Any:
     """The results of a JAX function, as NumPy arrays with one row for each of the inputs."""
     with jax.enable_x64(True):
@@ -54,8 +60,8 @@ def survey(
     between trial points.
     """
 
-    def run(level: Any) -> dict[str, Site]:
-        sites = model.run(lambda message: trial_value(message, level), facts_of)
+    def run(level: Any, value_of: Callable[[Message, Any], Any] = trial_value) -> dict[str, Site]:
+        sites = model.run(lambda message: value_of(message, level), facts_of)
         return {
             name: attrs.evolve(site, facts=site.facts | {"mask": site.mask}, mask=True, scale=1.0)
             for name, site in sites.items()
@@ -65,7 +71,7 @@ def survey(
 
     def abstract_run(level: Any) -> None:
         with jax.ensure_compile_time_eval():
-            for name, site in run(level).items():
+            for name, site in run(level, _any_value).items():
                 found[name] = attrs.evolve(site, facts=jax.tree.map(_if_constant, site.facts))
 
     with jax.enable_x64(True):

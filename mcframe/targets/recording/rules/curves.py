@@ -1,0 +1,140 @@
+"""SciPy's interpolation, quadrature on a grid, and filters.
+
+Most are linear in their data. Their matrix is found by applying them to the identity, so that every
+option keeps its meaning.
+"""
+
+import functools
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mcframe.targets.recording import calls
+from mcframe.targets.recording.rules.arithmetic import apply
+from mcframe.targets.recording.rules.table import rule
+from mcframe.targets.recording.stand_in import stand_in
+from mcframe.targets.recording.tape import UnrecordableError
+
+_LONGEST = 3000  # data, whose matrix takes 72 MB
+
+
+def _linear(function: Callable[[Any], Any], data: Any) -> Any:
+    """A function of a vector that is linear in it, but for a constant."""
+    data = calls.as_stand_in(data)
+    if data.ndim != 1 or len(data) > _LONGEST:
+        raise UnrecordableError(f"SciPy is given an array of shape {data.shape} that varies")
+    constant = np.asarray(function(np.zeros(len(data))))
+    matrix = np.stack([function(each) - constant for each in np.eye(len(data))], axis=-1)
+    return (matrix @ data + constant)[()]
+
+
+def _linear_in_first(home: str, name: str) -> Callable[..., Any]:
+    def record(data: Any, *args: Any, **kwargs: Any) -> Any:
+        if calls.varies(args) or calls.varies(kwargs):
+            return NotImplemented
+        function = getattr(importlib.import_module(home), name)
+        return _linear(lambda each: function(each, *calls.plain(args), **calls.plain(kwargs)), data)
+
+    return record
+
+
+for _home, _names in (
+    ("scipy.integrate", "simpson cumulative_simpson romb"),
+    ("scipy.ndimage", "gaussian_filter1d gaussian_filter uniform_filter1d convolve1d"),
+    ("scipy.signal", "savgol_filter detrend"),
+):
+    for _name in _names.split():
+        rule(_home, _name)(_linear_in_first(_home, _name))
+
+
+class _Curve:
+    """An interpolant through values that vary, at fixed places."""
+
+    def __init__(self, name: str, x: Any, y: Any, *args: Any, **kwargs: Any) -> None:
+        kind = getattr(importlib.import_module("scipy.interpolate"), name)
+        self._through = lambda values: kind(calls.plain(x), values, *calls.plain(args), **kwargs)
+        self._x, self._y, kwargs = x, y, calls.plain(kwargs)
+        self._is_broken_line = name == "interp1d" and not args and kwargs.get("kind") in _LINES
+
+    def __call__(self, at: Any, *args: Any, **kwargs: Any) -> Any:
+        if not calls.varies([self._x, at]):
+            at = calls.plain(at)
+            return _linear(lambda values: self._through(values)(at, *args, **kwargs), self._y)
+        if not self._is_broken_line:
+            raise UnrecordableError("both the values of a spline and its places vary")
+        return _broken_line(self._through(calls.plain(self._y)), self._x, self._y, at)
+
+
+_LINES = None, "linear"
+for _name in ["interp1d", "CubicSpline", "make_interp_spline", "InterpolatedUnivariateSpline"]:
+    rule("scipy.interpolate", _name)(functools.partial(_Curve, _name))
+
+
+def _piece(breaks: Any, at: Any) -> Any:
+    return apply(np.searchsorted, calls.as_stand_in(breaks)[1:-1], at, side="right")
+
+
+def _with_ends(curve: Any, x: Any, at: Any, values: Any) -> Any:
+    """`values`, with what an `interp1d` gives beyond its ends."""
+    if isinstance(fill := curve.fill_value, str):
+        return values
+    below, above = (np.nan,) * 2 if curve.bounds_error else np.broadcast_to(fill, 2)
+    return apply(np.where, at < x[0], below, apply(np.where, at > x[-1], above, values))
+
+
+def _broken_line(curve: Any, x: Any, y: Any, at: Any) -> Any:
+    x, y, at = map(calls.as_stand_in, (x, y, at))
+    i = _piece(x, at)
+    return _with_ends(curve, x, at, y[i] + (at - x[i]) * (y[i + 1] - y[i]) / (x[i + 1] - x[i]))
+
+
+@rule("scipy.interpolate", "_PPolyBase.__call__")
+def _piecewise_polynomial(curve: Any, at: Any, nu: int = 0) -> Any:
+    curve, at = calls.plain(curve).derivative(nu), calls.as_stand_in(at)
+    if curve.extrapolate == "periodic":
+        at = curve.x[0] + (at - curve.x[0]) % (curve.x[-1] - curve.x[0])
+    i = _piece(curve.x, at)
+    offset = at - stand_in(curve.x)[i]
+    values = functools.reduce(lambda sum_, row: sum_ * offset + stand_in(row)[i], curve.c, 0.0)
+    inside = (at >= curve.x[0]) & (at <= curve.x[-1])
+    return values if curve.extrapolate else apply(np.where, inside, values, np.nan)
+
+
+@rule("scipy.interpolate", "BSpline.__call__ UnivariateSpline.__call__")
+def _spline(curve: Any, at: Any, nu: int = 0) -> Any:
+    from scipy.interpolate import PPoly
+
+    curve = calls.plain(curve)
+    pieces = PPoly.from_spline(getattr(curve, "_eval_args", curve))
+    kept = np.flatnonzero(np.diff(pieces.x))  # The ends are repeated knots.
+    breaks = pieces.x[[*kept, kept[-1] + 1]]
+    return _piecewise_polynomial(PPoly(pieces.c[:, kept], breaks, pieces.extrapolate), at, nu)
+
+
+@rule("scipy.interpolate", "_Interpolator1D.__call__")
+def _interpolated(curve: Any, at: Any) -> Any:
+    from scipy.interpolate import make_interp_spline
+
+    curve = calls.plain(curve)
+    if type(curve).__name__ != "interp1d":
+        return NotImplemented
+    if (spline := getattr(curve, "_spline", None)) is None:
+        return _broken_line(curve, curve.x, curve.y, at)
+    same = make_interp_spline(curve.x, curve.y, spline.k)
+    return _with_ends(curve, curve.x, at, _spline(same, at))
+
+
+@rule("scipy.signal", "lfilter")
+def _filter(b: Any, a: Any, x: Any, axis: int = -1, zi: Any = None) -> Any:
+    b, a = (np.atleast_1d(calls.as_stand_in(each)) for each in (b, a))
+    order = max(len(a), len(b)) - 1
+    b, a = (np.pad(each / a[0], (0, order + 1 - len(each))) for each in (b, a))
+    if (x := calls.as_stand_in(x)).ndim != 1 or not order:
+        return NotImplemented
+    state, results = stand_in(np.zeros(order)) if zi is None else calls.as_stand_in(zi), []
+    for each in x:  # The transposed direct form, which is SciPy's too.
+        results.append(b[0] * each + state[0])
+        state = np.append(state[1:], 0.0) + b[1:] * each - a[1:] * results[-1]
+    return apply(np.array, results) if zi is None else (apply(np.array, results), state)
