@@ -29,6 +29,10 @@ from mcframe.mode_search import Search, revise, search_modes
 from mcframe.transforms.transform import IDENTITY, Composed
 
 _PATIENCE = 4  # A stage that declines to take over is asked again after this many times the steps.
+TAILS_SKIPPED = (
+    "The check of the tails of scale parameters was skipped to stay within max_evaluations, so the "
+    "chains may all have missed the neck of a funnel. Raise max_evaluations."
+)
 
 
 def _as_stages(stages: Iterable[Stage]) -> tuple[Stage, ...]:
@@ -211,4 +215,6 @@ def with_checks(report: KernelReport, staged: Staged | None, trace: Trace | None
         if measured := {label: sd for label, sd in sds.items() if math.isfinite(sd)}:
             choices[MEASURED_SD] = measured
         warnings += [warning for each in marginals for warning in each.warnings(trace)]
+    elif progress.tuning.memory.get("tails_skipped"):
+        warnings.append(TAILS_SKIPPED)
     return KernelReport(choices | search.info(), warnings + search.warnings())

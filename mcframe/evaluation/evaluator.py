@@ -99,12 +99,14 @@ class Evaluator:
         """Both, from one call where the target offers that."""
         if not (self.is_joint and contains_all(self.space, x)):
             return self.log_density(x), self.gradient(x)
+        self.tally.require(points.count(x))
         table, derived = self._with_gradient(self._joint, x)
         values = self._checked(table[:, 0].copy(), derived, lambda: x)
         return values, from_columns(self.space, table[:, 1:].copy())
 
     def unconstrained(self, u: Array) -> tuple[Array, Array]:
         """The log density and its gradient in unconstrained coordinates, if `is_unconstrained`."""
+        self.tally.require(len(u))
         table, derived = self._with_gradient(self._unconstrained, u)
         values = self._checked(table[:, 0].copy(), derived, lambda: self.space.constrain(u)[0])
         return values, table[:, 1:].copy()
@@ -154,6 +156,7 @@ class Evaluator:
         inside = None if contains_all(self.space, x) else self.space.contains(x)
         y, tally = x if inside is None else points.take(x, inside), self.tally
         if n := points.count(y):
+            tally.require(n)
             probe = (np.full(n, tally.has_worked),) if tally.is_probing else ()
             found, derived = self._values(y, *probe)
             values = self._checked(found, derived, lambda: y)

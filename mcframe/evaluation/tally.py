@@ -1,5 +1,6 @@
 """The counts and findings that a run gathers as it calls the user's functions."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -8,6 +9,14 @@ import numpy as np
 
 from mcframe.core import points
 from mcframe.core.types import Array, Points
+
+
+class LimitReached(BaseException):
+    """Ends a unit of work, as Ctrl-C would. No probe, and no `except Exception`, swallows it."""
+
+
+class OutOfEvaluations(LimitReached):
+    """The next call of the user's function would pass `Tally.limit`, and was not made."""
 
 
 @attrs.define(slots=False)
@@ -23,6 +32,8 @@ class Tally:
         anchored: Whether the user said where to start, so that probes stay within reason of that.
         gradient_dropped: Why the run goes on without an automatic gradient, if it does.
         rounding: A warning, if a term of the density was found to be too coarsely rounded.
+        limit: The most that `evaluations` may reach: the run's `max_evaluations`, or less inside
+            `within`. It is infinite if there is none.
     """
 
     evaluations: int = 0
@@ -40,9 +51,42 @@ class Tally:
 
     def __attrs_post_init__(self) -> None:
         # These are no fields, as they are not part of what a store saves.
+        self.limit: float = math.inf
         self.is_probing = False
         self.awaits_density = False  # whether `derived` is still to be learned
         self.on_derived: Callable[[], None] | None = None  # called once it is
+
+    @property
+    def left(self) -> float:
+        """The evaluations that the limit still allows."""
+        return self.limit - self.evaluations
+
+    def require(self, n: int) -> None:
+        """Raise `OutOfEvaluations` unless `n` more are allowed. Every call must ask first."""
+        if self.evaluations + n > self.limit:
+            raise OutOfEvaluations
+
+    def spend(self, n: int) -> None:
+        """Count `n` evaluations that are about to be made, if they are allowed."""
+        self.require(n)
+        self.evaluations += n
+
+    def affordable(self, n: int, cost: float = 1) -> int:
+        """`n`, cut to as many as are left at `cost` evaluations each, but at least 1."""
+        return max(1, int(min(n, self.left / cost)))
+
+    def until_share(self, share: float) -> float:
+        """The evaluations that are left until this share of the limit has been spent."""
+        return share * self.limit - self.evaluations
+
+    @contextmanager
+    def within(self, allowance: float) -> Iterator[None]:
+        """Inside, no more than `allowance` evaluations are made before `OutOfEvaluations`."""
+        before, self.limit = self.limit, min(self.limit, self.evaluations + max(0, allowance))
+        try:
+            yield
+        finally:
+            self.limit = before
 
     def count_nans(self, is_nan: Array, x: Points) -> None:
         """Record the points of `x` at which a function gave NaN."""

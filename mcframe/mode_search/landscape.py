@@ -46,6 +46,7 @@ class Landscape:
         self.variable = np.repeat(np.arange(len(parts)), [part.dimension for part in parts])
         self.free, self.anchor = np.arange(self.dimension), np.zeros(self.dimension)
         self._spent = [0]  # one count, shared with the copies that `holding` makes
+        self.highest: tuple[float, Array | None] = -np.inf, None  # the best height seen, and where
 
     @property
     def spent(self) -> int:
@@ -62,7 +63,10 @@ class Landscape:
 
     def heights(self, x: Array) -> Array:
         """The log density at points `(..., d)`."""
-        return self._batched(self.view.log_density, x, x.shape[:-1])
+        heights = self._batched(self.view.log_density, x, x.shape[:-1])
+        if heights.max(initial=-np.inf) > self.highest[0]:
+            self.highest = heights.max(), x.reshape(-1, self.dimension)[heights.argmax()].copy()
+        return heights
 
     def gradients(self, x: Array) -> Array:
         """The target's own gradient at points `(..., d)`."""
@@ -90,10 +94,10 @@ class Landscape:
         self, function: Callable[[Array], Array], x: Array, shape: tuple[int, ...]
     ) -> Array:
         flat = x.reshape(-1, self.dimension)
-        self._spent[0] += len(flat)
         batches = [
             function(self._whole(flat[row : row + _BATCH])) for row in range(0, len(flat), _BATCH)
         ]
+        self._spent[0] += len(flat)
         return np.concatenate(batches).reshape(shape) if batches else np.empty(shape)
 
     def _whole(self, x: Array) -> Array:

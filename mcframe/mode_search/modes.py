@@ -62,10 +62,12 @@ class Search:
         evaluations: Of the density or its gradient.
         ceiling: The highest log density that is accounted for; infinite if that cannot be said.
         revisions: How often `revise` has followed a lead.
-        effort: As it was asked for, which `revise` keeps to.
-        starts: Likewise.
+        effort: That of the search, which `revise` keeps to.
+        starts: Those of the search, which `revise` also keeps to.
         temperature: That of the view, for which alone the heights hold.
         scales: The coordinates that were held because they led down a neck.
+        cut_short: Whether it was broken off, at its share of the run's `max_evaluations`.
+        eased: Whether `effort` is less than was asked for, to fit in that share.
     """
 
     modes: tuple[Mode, ...]
@@ -82,6 +84,8 @@ class Search:
     temperature: float
     revisions: int = 0
     scales: tuple[int, ...] = ()
+    cut_short: bool = False
+    eased: bool = False
 
     def mixture(self, freedom: float | None = None) -> StudentMixture:
         """A Student t at each mode: by default, with tails a little heavier than a Gaussian's."""
@@ -141,17 +145,24 @@ class Search:
         """Entries for `trace.info`: what was found, and how far that can be trusted."""
         verdict = "settled" if self.has_top else "no top"
         verdict = verdict if self.settled else "still finding peaks"
+        verdict = verdict if self.looked else "did not look"
         return {
             "modes": len(self.modes),
-            "search": verdict if self.looked else "did not look",
+            "search": "cut short" if self.cut_short else verdict,
             "search_starts": self.tried,
             "search_peaks": self.peaks,
             "search_unseen": self.unseen,
             "search_evaluations": self.evaluations,
-        }
+        } | ({"search_effort": self.effort} if self.eased else {})
 
     def warnings(self) -> list[str]:
         """Why the modes cannot be trusted to be all."""
+        if self.cut_short:
+            return [
+                "The search for modes was cut short to stay within max_evaluations, so the check "
+                "for other modes was skipped in part, and some mass may have been missed. Raise "
+                "max_evaluations."
+            ]
         if self.settled:
             return []
         return [

@@ -17,9 +17,12 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core.types import Array
+from mcframe.evaluation.tally import OutOfEvaluations
+from mcframe.evaluation.view_tally import tally_of
 from mcframe.evaluation.views import View
 from mcframe.mode_search.climb import DENSE_UP_TO, NEWTON_UP_TO, Summit
 from mcframe.mode_search.curvature import widths_at
+from mcframe.mode_search.cut_short import SHARE, affordable_effort, found_so_far
 from mcframe.mode_search.landscape import Landscape
 from mcframe.mode_search.modes import Mode, Search
 from mcframe.mode_search.scales import MOST_SCALES, likely_scales, slopes_in, standing_out
@@ -47,15 +50,23 @@ def search_modes(
     Each of `leads` is followed up, as points that are thought to lie on peaks of their own.
     `effort` scales what is spent: 1 suits chains, and 4 the evidence. No round of bred starts
     begins after `budget` evaluations, which by default suits the effort.
+
+    Under a run's `max_evaluations`, the search keeps to a share of what is left.
     """
+    tally = tally_of(view)
+    allowance = SHARE * tally.left
+    asked, effort = effort, affordable_effort(effort, view.space.dimension, allowance)
     with view.probing(), np.errstate(all="ignore"):
         starts = rng.permutation(np.asarray(starts, dtype=float))
         searcher = Searcher(rng, Landscape(view), starts, effort)
-        searcher.begin()
-        found = _searched(
-            searcher, starts[:0] if leads is None else leads, budget or _budget(effort)
-        )
-        return attrs.evolve(found, evaluations=searcher.land.spent)
+        try:
+            with tally.within(allowance):
+                searcher.begin()
+                leads = starts[:0] if leads is None else leads
+                found = _searched(searcher, leads, budget or _budget(effort))
+        except OutOfEvaluations:
+            found = found_so_far(searcher)
+        return attrs.evolve(found, evaluations=searcher.land.spent, eased=effort < asked)
 
 
 def _searched(searcher: Searcher, leads: Array, budget: float, *, hold: bool = True) -> Search:
@@ -198,11 +209,20 @@ def revise(rng: Generator, view: View, search: Search, x: Array, heights: Array)
     x, heights, budget = x[leads], heights[leads], _budget(search.effort)
     with view.probing(), np.errstate(all="ignore"):
         searcher = Searcher(rng, Landscape(view), search.starts, search.effort)
-        is_new = searcher.resume(search.modes, x, heights)
-        found = searcher.finish(budget - search.evaluations) if is_new else search
+        tally = tally_of(view)
+        try:
+            with tally.within(SHARE * tally.left):
+                is_new = searcher.resume(search.modes, x, heights)
+                found = searcher.finish(budget - search.evaluations) if is_new else search
+        except OutOfEvaluations:
+            # No further lead is followed, as there would be even less left for it.
+            spent = search.evaluations + searcher.land.spent
+            return attrs.evolve(search, cut_short=True, ceiling=np.inf, evaluations=spent)
     return attrs.evolve(
         found,
         settled=found.settled and not (is_new and search.revisions + 1 == _MOST_REVISIONS),
+        cut_short=search.cut_short,
+        eased=search.eased,
         revisions=search.revisions + 1,
         ceiling=max(search.ceiling, heights.max(), searcher.peaks.heights.max()),
         tried=search.tried + searcher.tried,

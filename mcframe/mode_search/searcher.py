@@ -26,7 +26,7 @@ from mcframe.statistics import covariance_factors as roots
 
 # These are for an effort of 1.
 LOOKED_AT = 16  # of the target's own starts in the look round, and as many again from far away
-_FIRST_SWEEP = 320  # fresh draws in the look round; this one grows as the square of the effort
+FIRST_SWEEP = 320  # fresh draws in the look round; this one grows as the square of the effort
 SWEPT_UP_TO = 12  # dimensions, beyond which so few draws would fall in no small basin
 _FIRST_ROUND = 12  # climbs from bred starts
 _FEWEST_STARTS = 24  # that are bred, if a second peak has mass
@@ -39,7 +39,7 @@ LONGEST_SLIDE = 60  # steps
 _LARGEST_ROUND, _LARGEST_BROOD = 256, 48
 _SWEEP = 100  # fresh draws for each climb of a round, if several peaks have mass
 _SURPRISING = 1.1  # see Peaks.surprises
-_MOST_MODES = 64
+MOST_MODES = 64
 _WIDE_BASIN = 0.1  # the share of all starts that those returns must also be
 _RARE = 0.03  # the chance that one more start reaches a new peak, however low
 _SURE = 3  # times that each mode must have been reached, to be believed once the budget is spent
@@ -74,15 +74,19 @@ class Searcher:
             # In many dimensions the highest start is the one with the most extreme scales.
             order = np.append(0, order[order != 0])
         x, heights = x[order], heights[order]
-        # Any guess at the scales will do, but a short first step asks for no absurd point.
-        spread, size = x.std(axis=0), np.abs(x[0])
-        widths = np.where(spread > 1e-12 * size, spread, 1e-3 * np.where(size > 0, size, 1))
+        widths = self.guessed_widths(x, x[0])
         # With a gradient, a few climbs cost little more than one until a Hessian is due.
         n = _FEW if land.view.has_gradient and d <= DENSE_UP_TO else 1
         self.begin_at(x[:n], widths)
         if not self.peaks and n == 1 and d <= NEWTON_UP_TO:
             # One neck may be bad luck, as where a mixture's component shrinks onto a datum.
             self.begin_at(x[1:_FEW], widths)
+
+    @staticmethod
+    def guessed_widths(starts: Array, best: Array) -> Array:
+        """Any guess at the scales will do, but a short first step asks for no absurd point."""
+        spread, size = starts.std(axis=0), np.abs(best)
+        return np.where(spread > 1e-12 * size, spread, 1e-3 * np.where(size > 0, size, 1))
 
     def begin_at(self, x: Array, widths: Array) -> None:
         """Climbs from points `(n, d)`, given a guess at the scales there."""
@@ -160,7 +164,7 @@ class Searcher:
     def first_sweep(self) -> None:
         """Look for narrow peaks, among fresh draws."""
         self.seeds = self.seeds or Seeds(self.rng, self.peaks, self.starts)
-        self._sweep(round(_FIRST_SWEEP * self.effort**2), self._scaled(1))
+        self._sweep(round(FIRST_SWEEP * self.effort**2), self._scaled(1))
 
     def part(self, free: Array, at: Array | None = None) -> "Searcher":
         """A search of the coordinates of a mask, after a climb from `at` or the best point."""
@@ -196,7 +200,7 @@ class Searcher:
         modes, has_top = self._modes()
         heavy, masses = peaks.weighty(np.log(100)), peaks.masses[peaks.ranked()]
         sure = (peaks.visits[heavy] - 1).sum() >= (_SURE - 1) * np.sqrt(len(heavy))
-        cut_off = len(masses) > _MOST_MODES and softmax(masses)[_MOST_MODES:].sum() > 0.01
+        cut_off = len(masses) > MOST_MODES and softmax(masses)[MOST_MODES:].sum() > 0.01
         return Search(
             tuple(modes),
             has_top=has_top,
@@ -382,7 +386,7 @@ class Searcher:
     def _modes(self) -> tuple[list[Mode], bool]:
         """A Gaussian for each peak with mass, and whether the heaviest has a top."""
         rng, land, peaks = self.rng, self.land, self.peaks
-        chosen = peaks.weighty(NEGLIGIBLE + 6)[: _MOST_MODES + 16]
+        chosen = peaks.weighty(NEGLIGIBLE + 6)[: MOST_MODES + 16]
         # Where there are several, the way to one may have led through another.
         ways = self.before_peak if len(chosen) == 1 else {}
         modes = [approximate(rng, land, peaks.summits[peak], ways.get(peak)) for peak in chosen]
@@ -396,7 +400,7 @@ class Searcher:
         if wide and roots.log_det(wide.root) > widest + land.dimension:
             modes = sorted([*modes, wide], key=lambda mode: -mode.log_mass)
         least = modes[0].log_mass - NEGLIGIBLE
-        return [mode for mode in modes[:_MOST_MODES] if not mode.log_mass < least], True
+        return [mode for mode in modes[:MOST_MODES] if not mode.log_mass < least], True
 
 
 def _distinct(x: Array, metric: Metric) -> Array:

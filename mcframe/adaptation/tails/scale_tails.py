@@ -18,6 +18,8 @@ from mcframe.core import points
 from mcframe.core.state import Window
 from mcframe.core.types import Array
 from mcframe.evaluation.mapped_view import Mapped
+from mcframe.evaluation.tally import OutOfEvaluations
+from mcframe.evaluation.view_tally import tally_of
 from mcframe.evaluation.views import View
 from mcframe.inputs.validation import counting_from, positive
 from mcframe.kernels.default.across_modes import ToModes
@@ -34,6 +36,7 @@ from mcframe.transforms.space_map import SpaceMap
 from mcframe.transforms.transform import Composed, Transform
 
 _DRAWS = 2048
+_SHARE = 0.6  # of what max_evaluations leaves for tuning, after which the check is given up
 _BY_DIFFERENCES = 0.6  # the share of the distance over which a layer found without gradients holds
 _RIDGE = 3  # a coordinate's sd over its sd given the others
 
@@ -74,6 +77,17 @@ class ScaleTails(Adapter):
         waits = tuning.unsettled and window.elapsed - tuning.began < self.patience
         if not tuning.search or window.temperature != 1 or (waits and not window.final):
             return tuning
+        if tuning.memory.get("tails_skipped"):
+            return tuning
+        try:
+            with (tally := tally_of(view)).within(_SHARE * tally.left):
+                return self._measured(rng, view, tuning, window)
+        except OutOfEvaluations:
+            return tuning.remembering(tails_skipped=True)
+
+    def _measured(self, rng: Generator, view: View, tuning: Tuning, window: Window) -> Tuning:
+        """The tuning with the marginal of each scale that is new, or now better mapped."""
+        assert tuning.search is not None
         # What looked like a scale, such as the tip of a banana, may have proved to be an effect.
         effects = effects_in(tuning.transform)
         known = {each.column: each for each in tuning.marginals or () if each.column not in effects}

@@ -93,6 +93,7 @@ class Gibbs(AdaptiveKernel):
         power = _power(view)
         plan = self._plan(model, scan, power)
         codes = model.encode(state.position)
+        view.evaluator.tally.spend(codes.shape[1])
         moves = [move for kind in plan.moves.values() for move in kind]
         if scan == "random" and moves:
             moves = [moves[each] for each in rng.integers(len(moves), size=len(moves))]
@@ -100,7 +101,6 @@ class Gibbs(AdaptiveKernel):
             move(rng, codes, power)
         if plan.collapsed:
             model.query.complete(rng, codes)
-        view.evaluator.tally.evaluations += codes.shape[1]
         log_density = plan.log_density(codes)
         return State(model.decode(codes), log_density if power is None else log_density * power)
 

@@ -157,9 +157,9 @@ class _WeightingEngine(_ForwardEngine):
         ]
 
     def _draw(self, rng: Generator, n: int) -> dict[str, Array]:
-        n = min(max(n, _SMALLEST_BATCH), batch_size(self.query))
+        n = self.tally.affordable(min(max(n, _SMALLEST_BATCH), batch_size(self.query)))
+        self.tally.spend(n)
         codes, log_weights = self.query.weighted(rng, n)
-        self.tally.evaluations += n
         return {"codes": codes.T, "log_weights": log_weights}
 
 

@@ -19,6 +19,7 @@ from mcframe.evaluation.batching import may_cut_freely
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.nested_arrays import arrays_in, join_pieces, map_arrays, rows_of
 from mcframe.evaluation.return_values import Derived
+from mcframe.runtime.deadline import Deadline, piece_size
 from mcframe.runtime.store.derived_check import require_same_derived
 from mcframe.runtime.store.identity import MismatchError
 from mcframe.runtime.workers import Workers
@@ -27,7 +28,6 @@ _SAMPLE_ROWS, _SAMPLE_CALLS, _SAMPLE_BYTES = 32, 4, 2**16
 _SAMPLE_SECONDS = 0.1  # between samples, and more often early in a run
 _SLOW_CALL, _LONG_UNIT = 0.001, 0.1  # seconds, from which a call's result is worth keeping
 _PIECE_SECONDS = 1.0  # the work that Ctrl-C may lose, where a batch can be cut
-_ROWS_PER_WORKER = 4  # in a piece, so that few wait for the slowest point
 _JOURNAL_CALLS, _JOURNAL_BYTES = 20_000, 2**25
 _FUNCTION = "function"  # the name of a score or a simulator; a target's methods have their own
 
@@ -41,9 +41,11 @@ class Calls:
     function of one point gets a long batch in pieces, and the journal then holds its first rows.
     """
 
-    def __init__(self, workers: Workers, after_call: Callable[[], None]) -> None:
+    def __init__(
+        self, workers: Workers, after_call: Callable[[], None], deadline: Deadline
+    ) -> None:
         self._watcher: Callable[[Any], None] | None = None
-        self._workers = workers
+        self._workers, self._deadline = workers, deadline
         self._after_call = after_call
         self._functions: dict[str, Callable[..., Any]] = {}
         self._samples: dict[str, deque[tuple[Any, Any]]] = {}
@@ -68,6 +70,7 @@ class Calls:
             rows, pieces = points.count(batches[0]), self._recalled(name, batches)
             done = len(arrays_in(pieces)[0]) if pieces else 0
             while done < rows or not pieces:
+                self._deadline.check()
                 size = self._piece_size(seconds_per_row, rows - done) if free_cut else rows
                 piece = batches if size == rows else rows_of(batches, done, done + size)
                 began = time.monotonic()
@@ -161,12 +164,9 @@ class Calls:
         return "density"
 
     def _piece_size(self, seconds_per_row: float, most: int) -> int:
-        """Rows for about `_PIECE_SECONDS`, but enough to keep every worker busy."""
-        if seconds_per_row * most < _PIECE_SECONDS:
-            return most
-        workers = self._workers.size()
-        fewest = 1 if workers == 1 else _ROWS_PER_WORKER * workers
-        return min(most, max(fewest, int(_PIECE_SECONDS / seconds_per_row)))
+        """Rows for about `_PIECE_SECONDS`, or fewer as the run's time comes to an end."""
+        seconds = min(_PIECE_SECONDS, self._deadline.piece_seconds())
+        return piece_size(self._workers, seconds, seconds_per_row, most)
 
     def _recalled(self, name: str, batches: Any) -> tuple[Any, ...]:
         """The result for the first rows of these batches, or all, if an earlier run left it."""

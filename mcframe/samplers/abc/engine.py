@@ -27,6 +27,8 @@ from mcframe.samplers.independent.stream import in_rows
 from mcframe.samplers.loop.engine import Context, Earlier, Engine
 
 PILOT = 1024  # simulations, from which the summaries' scales are taken
+# One batch may take this share of max_evaluations, or this many simulations if that is more.
+_BATCH_SHARE, _SMALL_BATCH = 0.1, 32
 _MOST_NUMBERS = 2**24  # in the points of one batch
 _MOST_SUMMARIES = 100  # that a trace keeps for each draw, unless the adjustment needs them
 _USABLE = 100  # draws within the tolerance, which are worth more than many beyond it
@@ -41,7 +43,7 @@ class AbcEngine(Engine[Progress]):
         self.sampler = sampler = _following(sampler, context.earlier)
         self.space = sampler.prior.space
         self.tally = context.tally
-        self.simulator, self._examples = build_simulator(sampler)
+        self.simulator, self._examples = build_simulator(sampler, self.tally.limit)
         summarizer = self.simulator.summarizer
         self.observed = summarizer.observed
         self.distance = Distance.of(sampler.distance, summarizer)
@@ -76,7 +78,7 @@ class AbcEngine(Engine[Progress]):
         return max(10**7 if self.sampler.vectorized else 10**6, 200 * goal)
 
     def begin(self, rng: Generator, init: Any) -> Progress:
-        self.tally.evaluations += self._examples
+        self.tally.spend(self._examples)
         return Progress(self.first_stage(), simulations=self._examples)
 
     def advance(self, rng: Generator, carry: Progress, goal: int) -> tuple[Progress, Draws | None]:
@@ -106,9 +108,11 @@ class AbcEngine(Engine[Progress]):
         """Simulate one batch."""
         stage = carry.stage
         most = int(min(carry.budget - carry.simulations, stage.limit - stage.simulations))
-        most = min(most, max(1, _MOST_NUMBERS // entries(self.space)))
-        groups, size = self.simulator.layout(_batch_size(stage), most, carry.simulations)
-        n = groups * size
+        most = self.tally.affordable(min(most, max(1, _MOST_NUMBERS // entries(self.space))))
+        pilot_size = self._largest(PILOT)
+        wanted = _batch_size(stage, pilot_size)
+        groups, size = self.simulator.layout(wanted, self._largest(most), carry.simulations)
+        self.tally.require(n := groups * size)
         x, u = self.propose(rng, stage, n)
         summaries, used_rng = self._simulate(rng, x, groups, check=carry.faults is None)
         distances = self.distance(summaries, np.ones(1) if stage.scale is None else stage.scale)
@@ -117,7 +121,7 @@ class AbcEngine(Engine[Progress]):
             repetition, extra = "", 0
             if not used_rng:
                 usable = points.take(x, ~np.isnan(distances))
-                left = carry.budget - carry.simulations - n
+                left = int(min(carry.budget - carry.simulations, self.tally.left)) - n
                 repetition, extra = find_repetition(self.simulator, self._simulate, usable, left)
             faults = filter(None, (repetition, self.distance.mixing_warning(summaries, distances)))
             carry, spent = attrs.evolve(carry, faults=tuple(faults)), n + extra
@@ -134,7 +138,7 @@ class AbcEngine(Engine[Progress]):
         stage = attrs.evolve(stage, simulations=stage.simulations + n)
         if stage.scale is not None:
             stage = stage.judge(self._slim(batch))
-        elif stage.simulations < PILOT and spent < most:
+        elif stage.simulations < pilot_size and spent < most:
             stage = attrs.evolve(stage, accepted=(*stage.accepted, batch))
         else:
             pilot = Population.joined([*stage.accepted, batch])
@@ -142,6 +146,10 @@ class AbcEngine(Engine[Progress]):
             pilot = attrs.evolve(pilot, distances=self.distance(pilot.summaries, scale))
             stage = attrs.evolve(stage, scale=scale, accepted=()).judge(self._slim(pilot))
         return attrs.evolve(carry, stage=stage, simulations=carry.simulations + spent)
+
+    def _largest(self, most: int) -> int:
+        """`most`, or fewer if one batch of so many would take much of `max_evaluations`."""
+        return int(min(most, max(_SMALL_BATCH, _BATCH_SHARE * self.tally.limit)))
 
     def _simulate(
         self, rng: Generator, x: Points, groups: int, *, check: bool = False
@@ -234,10 +242,10 @@ def _has_draws(stage: ToleranceStage) -> bool:
     return bool(stage.accepted) and not stage.particles and stage.scale is not None
 
 
-def _batch_size(stage: ToleranceStage) -> int:
+def _batch_size(stage: ToleranceStage, pilot_size: int) -> int:
     """A size that is large enough to be quick, and small enough to waste few simulations."""
     if stage.scale is None:
-        return PILOT - stage.simulations
+        return pilot_size - stage.simulations
     if stage.limit < math.inf:
         return stage.simulations // 4
     if stage.particles:

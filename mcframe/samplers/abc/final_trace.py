@@ -75,7 +75,15 @@ def run_warnings(sampler: AbcSampler, carry: Progress, trace: Trace) -> list[str
     reached = f"{info['tolerance']:.4g}"
     budget = f"the budget of {carry.budget:,} simulations"
     remedy = "Raise max_simulations, ask for fewer draws, or use fewer summaries."
-    if sampler.tolerance is not None and info["tolerance"] > sampler.tolerance:
+    count = trace.shape[1]
+    if not carry.count:
+        # A limit has stopped the run, which shows its last generation or its nearest points so far.
+        if carry.earlier is not None:
+            found.append(
+                "The run was stopped before it had lowered its tolerance to the end. These are the "
+                f"{count:,} particles of its last whole generation, at a tolerance of {reached}."
+            )
+    elif sampler.tolerance is not None and info["tolerance"] > sampler.tolerance:
         found.append(
             f"The tolerance {sampler.tolerance:.4g} was not reached within {budget}. These are the "
             f"nearest {carry.count:,} draws, at a tolerance of {reached}. Raise the tolerance or "
@@ -85,6 +93,11 @@ def run_warnings(sampler: AbcSampler, carry: Progress, trace: Trace) -> list[str
         found.append(
             f"The run used up {budget}, with {carry.count:,} draws at a tolerance of {reached}. "
             + remedy
+        )
+    elif carry.cut_short and carry.cap:
+        found.append(
+            f"The tolerance stopped at {reached} to stay within max_evaluations={carry.cap:,}. "
+            "Raise that, or use fewer summaries."
         )
     elif carry.cut_short:
         found.append(f"The tolerance stopped at {reached} to stay within {budget}. {remedy}")
@@ -98,7 +111,7 @@ def run_warnings(sampler: AbcSampler, carry: Progress, trace: Trace) -> list[str
             )
     elif not info["adjusted"]:
         found.append(
-            f"The draws were not adjusted: {carry.count:,} are too few for a regression on these "
+            f"The draws were not adjusted: {count:,} are too few for a regression on these "
             "summaries, or one of those is infinite. Take more draws, or use fewer summaries."
         )
     elif info["leverage"] > _MOST_LEVERAGE:

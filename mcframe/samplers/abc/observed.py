@@ -29,8 +29,12 @@ from mcframe.samplers.from_prior import draw_from
 _EXAMPLES = 8  # simulations, which show the simulator's labels and whether they vary
 
 
-def build_simulator(sampler: AbcSampler) -> tuple[Simulator, int]:
-    """The simulator, once the observed data are found usable, and the simulations that took."""
+def build_simulator(sampler: AbcSampler, allowed: float) -> tuple[Simulator, int]:
+    """The simulator, once the observed data are found usable, and the simulations that took.
+
+    Those are no more than `allowed`.
+    """
+    count = int(min(_EXAMPLES, allowed))
     model = SimulatorModel(sampler.simulate, sampler.vectorized)
     observed = data_sets.as_data(sampler.observed, "observed")
     size = sum(part.size for part in data_sets.parts_of(observed))
@@ -41,7 +45,7 @@ def build_simulator(sampler: AbcSampler) -> tuple[Simulator, int]:
         except Exception as error:  # The summary may need the labels of simulated data.
             refusal = error
     try:
-        sets, batch = _examples(sampler, model)
+        sets, batch = _examples(sampler, model, count)
     except Exception as error:
         raise refusal or error from error.__cause__
     # A simulation that fails may give a bare NaN, or an empty table.
@@ -54,11 +58,11 @@ def build_simulator(sampler: AbcSampler) -> tuple[Simulator, int]:
         raise refusal
     summarizer, rows = _matched(sampler, in_kind_of(sets[0], observed), sets, batch)
     if batch is None:
-        return Simulator(model, summarizer, size, sets[0], rows), _EXAMPLES
-    return Simulator(model, summarizer, size, batch), _EXAMPLES
+        return Simulator(model, summarizer, size, sets[0], rows), count
+    return Simulator(model, summarizer, size, batch), count
 
 
-def _examples(sampler: AbcSampler, model: SimulatorModel) -> tuple[list[Any], Any]:
+def _examples(sampler: AbcSampler, model: SimulatorModel, count: int) -> tuple[list[Any], Any]:
     """A few simulated data sets, and a batch as the simulator gave it, or None if it gives none."""
     # A generator of its own gives a resumed run the same examples.
     rng, batch = np.random.default_rng(0), None
@@ -74,7 +78,7 @@ def _examples(sampler: AbcSampler, model: SimulatorModel) -> tuple[list[Any], An
         return rows
 
     with np.errstate(all="ignore"):
-        InBatches(simulate)(draw_from(rng, sampler.prior, _EXAMPLES))
+        InBatches(simulate)(draw_from(rng, sampler.prior, count))
     return sets, batch
 
 

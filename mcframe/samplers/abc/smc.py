@@ -29,13 +29,14 @@ from mcframe.samplers.loop.engine import Context
 _SURVIVORS = 1 / 3  # the share of a generation that lies within the next tolerance
 _LAST_RATE = 0.02  # the acceptance rate at which a tolerance that was left open stops falling
 _MOST_GENERATIONS = 200
+_PER_PARTICLE, _FEWEST_PARTICLES = 60, 30  # evaluations of max_evaluations, for each particle
 # Of a proposal. A generation need only keep a thin tail in sight, but the draws must measure it.
 _TAIL_SHARE, _LAST_TAIL_SHARE = 0.3, 0.75
 _EXAMINED = range(30, 50_000)  # draws; with more, the weights' Pareto k shows a thin tail
 
 
 def _as_particles(value: Any) -> int | None:
-    return None if value is None else as_count(value, "particles", 30)
+    return None if value is None else as_count(value, "particles", _FEWEST_PARTICLES)
 
 
 @attrs.frozen(eq=False)
@@ -66,17 +67,18 @@ class _SmcEngine(AbcEngine):
     def __init__(self, sampler: AbcSmc, context: Context) -> None:
         super().__init__(sampler, context)
         d = self.space.dimension
-        self.particles = sampler.particles or max(500, 100 * d)
+        self._given, self._usual = sampler.particles, sampler.particles or max(500, 100 * d)
         # A particle is held in several forms, and the proposal has a matrix for each of its parts.
-        size = 64 * (self.particles * (d + self.observed.size) + d**2)
-        require_memory(size, f"{self.particles:,} particles of dimension {d:,}", "Use fewer.")
+        size = 64 * (self._usual * (d + self.observed.size) + d**2)
+        require_memory(size, f"{self._usual:,} particles of dimension {d:,}", "Use fewer.")
         self.prior = FlatPrior(sampler.prior)
         self.is_open = self.sampler.tolerance is None
         self.target = self.sampler.tolerance or 0.0
         self.rescales = self.is_open and self.scale is None and self.keeps_summaries
 
     def first_stage(self) -> ToleranceStage:
-        return ToleranceStage(math.inf, self.scale, particles=self.particles)
+        affordable = max(_FEWEST_PARTICLES, self.tally.affordable(self._usual, _PER_PARTICLE))
+        return ToleranceStage(math.inf, self.scale, particles=self._given or affordable)
 
     def propose(self, rng: Generator, stage: ToleranceStage, n: int) -> tuple[Points, Array]:
         if stage.proposal is None:
@@ -93,6 +95,10 @@ class _SmcEngine(AbcEngine):
         if stage.scale is None or not 0 < stage.particles <= stage.waiting:
             return carry
         population, left = Population.joined(stage.accepted), carry.budget - carry.simulations
+        if self.tally.left < left:
+            # A few draws at a small tolerance are worth more than many that are far from the data.
+            goal = min(goal, math.ceil(_LAST_RATE * self.tally.limit))
+            left, carry = int(self.tally.left), attrs.evolve(carry, cap=int(self.tally.limit))
         scale, measured = self._remeasure(stage, population)
         tolerance = max(self.target, _lower(np.sort(measured.distances)))
         within = int(np.count_nonzero(measured.distances <= tolerance))
@@ -118,14 +124,14 @@ class _SmcEngine(AbcEngine):
                 within = math.ceil(max(within, 0.5) * least / rate)
                 tolerance, final = float(measured.nearest(within).distances.max()), True
                 carry = attrs.evolve(carry, cut_short=affordable > _LAST_RATE and tolerance > 0)
-        elif final or self.particles / rate > left / 4:
+        elif final or stage.particles / rate > left / 4:
             tolerance, final = self.target, True
         if final:
             # The tails get no more than the budget can spare.
             share = float(np.clip(1 - 2 * goal / (rate * left), _TAIL_SHARE, _LAST_TAIL_SHARE))
             stretches = tails.stretches(self.prior.widths, share)
             proposal = self._fit(rng, stage, measured, within, stretches)[0]
-        particles = 0 if final else self.particles
+        particles = 0 if final else stage.particles
         return attrs.evolve(
             carry,
             stage=ToleranceStage(tolerance, scale, proposal, particles, rate=rate, tails=tails),

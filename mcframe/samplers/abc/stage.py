@@ -71,6 +71,7 @@ class Progress:
         reached: The tolerance that those draws meet.
         spent: Whether the budget ran out short of the goal.
         cut_short: Whether the budget, and not the acceptance rate, settled a tolerance left open.
+        cap: The run's `max_evaluations`, if that and not `budget` is what it was planned within.
         earlier: The last finished generation, for a run that is interrupted.
         tolerances: Those of the finished generations.
         faults: The warnings that the user's functions earned on the first batch; None before it.
@@ -83,6 +84,7 @@ class Progress:
     reached: float = 0.0
     spent: bool = False
     cut_short: bool = False
+    cap: int = 0
     earlier: ToleranceStage | None = None
     tolerances: tuple[float, ...] = ()
     faults: tuple[str, ...] | None = None

@@ -30,6 +30,9 @@ _FIRST_FREEDOM, _MOST_FREEDOM = 6, 20
 _LEAST_SHARE = 0.1  # weights are flattened until this share of the draws is effective
 _EFFORT = 2.0  # of the search for modes: weights show nothing of one that it misses
 _MOST_COMPONENTS, _SPLIT_UP_TO = 8, 40  # components, and dimensions
+# Of max_evaluations: the share that one round may take, and that by which the fitting must end.
+_ROUND_SHARE, _FITTING_SHARE = 0.125, 0.6
+_FEWEST_PER_DIMENSION = 25  # draws in a round, with fewer than which a refit is mostly noise
 
 
 @attrs.frozen(eq=False)
@@ -37,6 +40,7 @@ class Fitting:
     """The proposal to try next, and the best so far with its share of effective draws.
 
     They are in the unconstrained coordinates of `space`, whose angles are cut where the run chose.
+    With `cut_short`, `max_evaluations` has allowed no further round.
     """
 
     space: Space
@@ -45,6 +49,7 @@ class Fitting:
     best: StudentMixture
     efficiency: float = 0.0
     rounds: int = 0
+    cut_short: bool = False
 
     @classmethod
     def at_modes(cls, space: Space, search: Search) -> "Fitting":
@@ -55,7 +60,8 @@ class Fitting:
     @property
     def done(self) -> bool:
         """Whether `best` is final. A first round can look good by luck, so there are two."""
-        return self.rounds >= _MOST_ROUNDS or (self.rounds > 1 and self.efficiency > _GOOD_ENOUGH)
+        is_good = self.rounds > 1 and self.efficiency > _GOOD_ENOUGH
+        return is_good or self.rounds >= _MOST_ROUNDS or self.cut_short
 
 
 def start_fitting(rng: Generator, evaluator: Evaluator) -> Fitting:
@@ -70,6 +76,10 @@ def improve(rng: Generator, now: Fitting, evaluator: Evaluator) -> Fitting:
     """Weigh a batch from the trial proposal and fit the next to it, or begin again at new modes."""
     view, fit = _flat(evaluator, now.space), now.trial
     n, step = int(np.clip(400 * fit.dimension, 2000, 16_000)), batch_for(evaluator.target)
+    tally = evaluator.tally
+    n = 2 * int(min(n, _ROUND_SHARE * tally.limit, tally.until_share(_FITTING_SHARE)) / 2)
+    if n < min(_FEWEST_PER_DIMENSION * fit.dimension, 2000):
+        return attrs.evolve(now, cut_short=True)
     u = fit.draw(rng, n)
     log_p = np.concatenate([view.log_density(u[i : i + step]) for i in range(0, n, step)])
     search = revise(rng, view, now.search, u, log_p)

@@ -17,6 +17,7 @@ from mcframe.estimators.tails import uncovered_warning
 from mcframe.estimators.weights import UNCOVERED, largest_log_weight, relative_weights
 from mcframe.evaluation.capabilities import capabilities_of, fixed_by
 from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.tally import OutOfEvaluations
 from mcframe.evaluation.target_checks import probe_target
 from mcframe.plugins.registry import resolve
 from mcframe.runtime.recorder import Draws
@@ -101,6 +102,7 @@ class _Carry:
     uncovered: Points | None = None
     weighed: bool = False
     late: bool = False  # whether a kept draw has led to a new mode
+    unchecked: bool = False  # whether max_evaluations left no room to look for uncovered mass
 
 
 _LOG_Q = ""  # the stream's name for the proposal's log density, which no variable can have
@@ -124,7 +126,11 @@ class _Importance(Engine[_Carry]):
         for evaluator in (self.evaluator, Evaluator(proposal)):
             if (inside := evaluator.space.contains(x)).any():
                 probe_target(evaluator, points.take(x, inside))
-        return _Carry(Stream(), uncovered=uncovered(self.evaluator, proposal))
+        try:
+            with self.evaluator.tally.within(self.evaluator.tally.left / 2):
+                return _Carry(Stream(), uncovered=uncovered(self.evaluator, proposal))
+        except OutOfEvaluations:
+            return _Carry(Stream(), unchecked=True)
 
     def advance(self, rng: Generator, carry: _Carry, goal: int) -> tuple[_Carry, Draws | None]:
         if carry.fitting and not carry.fitting.done:
@@ -135,6 +141,7 @@ class _Importance(Engine[_Carry]):
             return {**points.by_name(x), _LOG_Q: log_q}
 
         most = min(goal - carry.stream.count, batch_for(self.sampler.target))
+        most = self.evaluator.tally.affordable(most)
         stream, drawn = carry.stream.take(rng, draw, self.space, most)
         x = batch_of(self.space, drawn)
         with self.evaluator.recording() as call_log:
@@ -186,6 +193,11 @@ class _Importance(Engine[_Carry]):
             found.append(
                 "A draw has led to a mode that the proposal was not fitted to, so its mass rests "
                 "on a few heavy weights. Run again with another seed, or use NestedSampler."
+            )
+        if carry.unchecked and not self.unbiased:
+            found.append(
+                "The check for mass beyond the proposal's bounds was skipped to stay within "
+                "max_evaluations. Raise that, or use a proposal on the target's whole space."
             )
         if not self.unbiased:
             return found + ([] if carry.uncovered is None else [uncovered_warning(trace)])

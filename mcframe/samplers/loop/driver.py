@@ -14,10 +14,13 @@ from mcframe.core import points
 from mcframe.core.errors import InputError
 from mcframe.core.trace import Trace
 from mcframe.evaluation.evaluator import Spread
+from mcframe.evaluation.tally import LimitReached
+from mcframe.runtime.deadline import Deadline, OutOfTime
 from mcframe.runtime.interrupts import Shield
 from mcframe.runtime.progress import ProgressBar
 from mcframe.runtime.recorder import Draws, Recorder
 from mcframe.samplers.loop.engine import Carry, Context, Engine
+from mcframe.samplers.loop.stopped_short import verdict_at_limit
 from mcframe.samplers.loop.stopping import StoppingRule, Verdict
 from mcframe.spaces.angle_draws import with_angles
 from mcframe.spaces.variables import variables_of
@@ -34,7 +37,11 @@ class Records(Protocol):
 
 
 class Driver(Generic[Carry]):
-    """Advances an engine, and keeps what it hands over. The clock never affects the draws."""
+    """Advances an engine, and keeps what it hands over. The clock never affects the draws.
+
+    Attributes:
+        stopped: Whether `max_evaluations` or `max_seconds` ended the run.
+    """
 
     carry: Carry
 
@@ -44,14 +51,18 @@ class Driver(Generic[Carry]):
         spread: Spread,
         rng: Generator,
         bar: ProgressBar,
+        max_evaluations: int | None,
+        deadline: Deadline,
     ) -> None:
         self.context = Context(spread=spread)
+        self.context.tally.limit = max_evaluations or math.inf
+        self.deadline = deadline
         self.engine = build(self.context)
         self.rng = rng
         self.bar = bar
         self.recorder: Records = Recorder(self.engine.axis)
         self.goal = 0
-        self.begun = False
+        self.begun = self.stopped = False
         self._shield = Shield()
         self._remark = ""
 
@@ -61,8 +72,25 @@ class Driver(Generic[Carry]):
         with self._shield.installed():
             yield
 
+    def run(self, init: Any, make_rule: Callable[[], StoppingRule]) -> Verdict:
+        """Begin, and go on until the rule or a limit ends the run. A limit drops the last unit."""
+        rule = None
+        try:
+            self.begin(init)
+            return self.follow(rule := make_rule())
+        except OutOfTime:
+            limit = f"max_seconds={self.deadline.seconds:g}"
+        except LimitReached:
+            limit = f"max_evaluations={self.context.tally.limit:,}"
+        finally:
+            self.deadline.lift()
+        self.stopped = True
+        count = self.engine.count(self.carry) if self.begun else 0
+        return verdict_at_limit(limit, rule, self.trace(), count)
+
     def begin(self, init: Any) -> None:
         """Check the input, and get ready for the first unit of work."""
+        self.deadline.start()
         self.carry = self.engine.begin(self.rng, init)
         self.begun = True
 
@@ -73,6 +101,7 @@ class Driver(Generic[Carry]):
         while verdict.goal is not None:
             self.goal, tick = verdict.goal, time.monotonic() + _TICK
             while engine.count(self.carry) < self.goal and not engine.exhausted(self.carry):
+                self.deadline.check()
                 self._end_unit(*advance(self.rng, self.carry, self.goal))
                 if time.monotonic() > tick:
                     self.bar.update(*engine.status(self.carry, self.goal), self._remark)
@@ -101,7 +130,8 @@ class Driver(Generic[Carry]):
     def trace(self) -> Trace:
         """The draws so far."""
         if not self.begun:
-            return Draws.empty(self.engine.space).to_trace()
+            evaluations = self.context.tally.evaluations
+            return Draws.empty(self.engine.space).to_trace(evaluations=evaluations)
         with self._shield:
             self._keep(*self.engine.flush(self.carry))
             recorded = self.recorder.read()

@@ -67,6 +67,16 @@ class Context:
     goal: float | None = None
     has_rule: bool = False
 
+    @property
+    def evaluations_left(self) -> float:
+        """What remains of the run's `max_evaluations`; infinite if it has none.
+
+        A call that would take more is not made: the run ends there, without the unit of work that
+        was under way. A stored run may resume under another limit, so read this in `begin` or
+        `advance`, and keep what follows from it in the carry.
+        """
+        return self.tally.left
+
     def shared(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function`, run on the workers in bounded batches, counted, and checked by a store.
 
@@ -76,7 +86,7 @@ class Context:
         bounded = InBatches(self.spread(function))
 
         def counted(*batches: Any) -> Any:
-            self.tally.evaluations += points.count(batches[0])
+            self.tally.spend(points.count(batches[0]))
             return bounded(*batches)
 
         return counted

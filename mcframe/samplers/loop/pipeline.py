@@ -1,5 +1,6 @@
 """What every sampler shares: `estimate`, `check` and `run`."""
 
+import functools
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
@@ -10,8 +11,8 @@ import attrs
 import numpy as np
 
 from mcframe.core.copying import replaced
-from mcframe.core.errors import DensityWarning, InputError, Interrupted, warn
-from mcframe.core.results import Diagnostic, Estimate, Estimator
+from mcframe.core.errors import DensityWarning, InputError, Interrupted, SamplingError, warn
+from mcframe.core.results import Diagnostic, Estimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Seed
 from mcframe.diagnostics.run_warnings import keeping_warnings
@@ -19,8 +20,9 @@ from mcframe.evaluation.current_run import begin_run
 from mcframe.evaluation.rounding import coarseness
 from mcframe.evaluation.tally import Tally
 from mcframe.inputs.memory import explaining_memory_errors
-from mcframe.inputs.validation import as_count, as_generator
+from mcframe.inputs.validation import as_count, as_generator, as_positive
 from mcframe.plugins.registry import resolve
+from mcframe.runtime.deadline import Deadline
 from mcframe.runtime.progress import ProgressBar
 from mcframe.runtime.recorder import Draws
 from mcframe.runtime.store.files import WriteError
@@ -29,7 +31,15 @@ from mcframe.runtime.store.records import fields_of, is_built_in
 from mcframe.runtime.workers import Workers
 from mcframe.samplers.loop.driver import Driver
 from mcframe.samplers.loop.engine import Context, Engine
-from mcframe.samplers.loop.stopping import Verdict, evaluate, goal_of, rule_for
+from mcframe.samplers.loop.stopped_short import estimate_so_far, finding_so_far
+from mcframe.samplers.loop.stopping import (
+    StoppingRule,
+    Verdict,
+    estimate,
+    evaluate,
+    goal_of,
+    rule_for,
+)
 from mcframe.samplers.loop.stored_driver import Request, StoredDriver
 
 _NOTED = "failed_probes", "gradient_dropped", "rounding"  # of the tally, in a trace's info
@@ -77,6 +87,8 @@ class Pipeline(ABC):
         *,
         until: Diagnostics | None = None,
         max_draws: int | None = None,
+        max_evaluations: int | None = None,
+        max_seconds: float | None = None,
         rng: Seed | None = None,
         init: Any = None,
         store: str | os.PathLike[str] | None = None,
@@ -95,6 +107,11 @@ class Pipeline(ABC):
             until: Diagnostics that must all be ok.
             max_draws: Where to give up, with a `ConvergenceWarning`. By default it is set by memory
                 and the cost of a draw, and a run that could never get there gives up early.
+            max_evaluations: A hard cap on `trace.evaluations`, searches and burn-in included. The
+                sampler plans within it, and returns what it has, with a `ConvergenceWarning` if
+                that falls short of `draws` or `until`.
+            max_seconds: When to stop and return what there is, with a warning if that falls short.
+                It changes no draw: the result is the start of the run without it.
             rng: A seed or a generator. The same seed gives the same bits.
             init: For chains: one point, a point for each, or a distribution to draw them from.
             store: A folder that keeps the run as it goes, and from which it resumes. The trace
@@ -105,6 +122,8 @@ class Pipeline(ABC):
         """
         draws = None if draws is None else as_count(draws, "draws", 1)
         max_draws = None if max_draws is None else as_count(max_draws, "max_draws", draws or 1)
+        cap = None if max_evaluations is None else as_count(max_evaluations, "max_evaluations", 1)
+        seconds = None if max_seconds is None else as_positive(max_seconds, "max_seconds")
         diagnostics = () if until is None else _as_diagnostics(until)
         generator, goal = as_generator(rng), goal_of(draws, diagnostics)
         has_rule = draws is None or bool(diagnostics)
@@ -117,13 +136,15 @@ class Pipeline(ABC):
 
         with closing(Workers(workers, executor)) as pool, closing(ProgressBar(progress)) as bar:
             driver: Driver[Any]
+            deadline = Deadline(seconds)
             if store is None:
-                driver = Driver(build, pool.spread, generator, bar)
+                spread = functools.partial(deadline.spread, pool)
+                driver = Driver(build, spread, generator, bar, cap, deadline)
             else:
                 request = Request(
                     as_path(store), self._settings(), rng is not None, type(self), draws
                 )
-                driver = StoredDriver(build, pool, generator, bar, request)
+                driver = StoredDriver(build, pool, generator, bar, cap, deadline, request)
             if draws is None and not diagnostics:
                 diagnostics = driver.engine.until
             if init is not None and not driver.engine.takes_init:
@@ -131,20 +152,16 @@ class Pipeline(ABC):
                     f"{type(self).__name__} runs no chains, so has no use for init. Leave it out."
                 )
             self._check_names(driver, diagnostics)
+
+            def make_rule() -> StoppingRule:
+                size, stored = driver.bytes_per_draw(), store is not None
+                return rule_for(driver.engine, size, diagnostics, draws, max_draws, stored=stored)
+
             remedy = "Use fewer draws, chains or dimensions, or pass store=."
             with explaining_memory_errors(remedy), driver.opened(), _rescuing(driver):
                 # Wild proposals overflow as a matter of course. A NaN that results is counted.
                 with np.errstate(all="ignore"):
-                    driver.begin(init)
-                    rule = rule_for(
-                        driver.engine,
-                        driver.bytes_per_draw(),
-                        diagnostics,
-                        draws,
-                        max_draws,
-                        stored=store is not None,
-                    )
-                    verdict = driver.follow(rule)
+                    verdict = driver.run(init, make_rule)
                 return self._conclude(driver, verdict)
 
     def _settings(self) -> dict[str, Any]:
@@ -176,19 +193,25 @@ class Pipeline(ABC):
         trace = attrs.evolve(trace, info={**trace.info, **noted})
         if self._checks or self._estimators:
             driver.save()
+        judge, compute = (
+            (finding_so_far, estimate_so_far) if driver.stopped else (evaluate, estimate)
+        )
         try:
-            checked = [evaluate(diagnostic, trace) for diagnostic in self._checks]
-            estimates = {name: _estimate(each, trace) for name, each in self._estimators.items()}
+            checked = [judge(diagnostic, trace) for diagnostic in self._checks]
+            estimates = {name: compute(each, trace) for name, each in self._estimators.items()}
         except Exception as error:
             error.trace = trace  # type: ignore[attr-defined]
             error.add_note("mcframe: the run itself finished; its draws are in this error's .trace")
             raise
         try:
-            coarse = coarseness(tally.levels, failed=bool(verdict.shortfall)) or tally.rounding
+            failed_alone = bool(verdict.shortfall) and not driver.stopped
+            coarse = coarseness(tally.levels, failed=failed_alone) or tally.rounding
             doubts = [coarse] if coarse else []
-            own = driver.engine.warnings(driver.carry, trace)
+            own = _engine_warnings(driver, trace)
+            # The draws cannot show that more were wanted, so the trace must remember it.
+            short = [verdict.shortfall] if driver.stopped and verdict.shortfall else []
             result = attrs.evolve(
-                keeping_warnings(trace, doubts + own),
+                keeping_warnings(trace, short + doubts + own),
                 estimates={**trace.estimates, **estimates},
                 findings=(*trace.findings, *verdict.findings, *checked),
             )
@@ -203,6 +226,18 @@ class Pipeline(ABC):
         for doubt in doubts + (own if verdict.findings or trace.dependence != "chain" else []):
             warn(doubt)
         return result
+
+
+def _engine_warnings(driver: Driver[Any], trace: Trace) -> list[str]:
+    """The engine's. What it would refuse in a whole run is only a warning in a stopped one."""
+    if driver.stopped and 0 in trace.shape:
+        return []
+    try:
+        return driver.engine.warnings(driver.carry, trace)
+    except SamplingError as error:
+        if not driver.stopped:
+            raise
+        return [str(error)]
 
 
 @contextmanager
@@ -244,12 +279,3 @@ def warn_of_nans(tally: Tally) -> None:
             "so with the space, or return -inf from the density; if not, the result is biased.",
             DensityWarning,
         )
-
-
-def _estimate(estimator: Estimator, trace: Trace) -> Estimate:
-    estimate = estimator.estimate(trace)
-    if not isinstance(estimate, Estimate):
-        raise InputError(
-            f"{type(estimator).__name__}.estimate must return an Estimate, not {estimate!r}."
-        )
-    return estimate

@@ -5,6 +5,7 @@ a distribution can be told from another's only by what it does.
 """
 
 import json
+import math
 import platform
 import zlib
 from collections.abc import Iterable
@@ -17,6 +18,7 @@ from scipy.special import bdtr
 
 from mcframe.core.types import Array
 from mcframe.evaluation.nested_arrays import arrays_in
+from mcframe.evaluation.tally import OutOfEvaluations, Tally
 from mcframe.runtime.recorder import Draws, Recorder
 from mcframe.runtime.store import generators
 from mcframe.runtime.store.calls import Calls, sample_of
@@ -46,6 +48,7 @@ class Replay:
     engine: Engine[Any]
     program: ProgramObjects
     calls: Calls
+    tally: Tally
 
     def record(self, rng: Generator, carry: Any, goal: int) -> tuple[Any, Any, dict[str, Any]]:
         """Advance the engine. Gives the carry, the block and the record."""
@@ -59,6 +62,8 @@ class Replay:
             "goal": goal,
             "platform": _platform(),
         }
+        if self.tally.limit < math.inf:
+            record["budget"] = self.tally.evaluations, self.tally.limit
         carry, block, outcome = self._watch(rng, carry, goal)
         journal = self.calls.journal()
         small = sum(array.nbytes + 100 for array in arrays_in(journal)) < _JOURNAL_BYTES
@@ -72,7 +77,13 @@ class Replay:
         data = zlib.decompress(record["data"].tobytes())
         carry = CarryUnpacker(data, self.program).unpack(json.loads(record["carry"]))
         self.calls.replay(record["journal"])
-        now = self._watch(generators.rebuild(seed, position), carry, record["goal"])[2]
+        # The unit may have been sized to what was then left of max_evaluations.
+        self.tally.evaluations, limit = record.get("budget", (0, math.inf))
+        try:
+            with self.tally.within(limit - self.tally.evaluations):
+                now = self._watch(generators.rebuild(seed, position), carry, record["goal"])[2]
+        except OutOfEvaluations:
+            raise MismatchError("an early step now takes more evaluations than it did") from None
         before = record["outcome"]
         if [each.shape for each in now] != [each.shape for each in before] or not all(
             np.allclose(new, old, rtol=1e-5, atol=0, equal_nan=True)

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from mcframe.core.errors import InputError
-from mcframe.core.results import Diagnostic, Finding, objection_of
+from mcframe.core.results import Diagnostic, Estimate, Estimator, Finding, objection_of
 from mcframe.core.trace import Trace
 from mcframe.diagnostics.ess import USUAL_GOAL, Ess
 from mcframe.diagnostics.rhat import RHat
@@ -33,6 +33,16 @@ def evaluate(diagnostic: Diagnostic, trace: Trace) -> Finding:
             f"{type(diagnostic).__name__}.evaluate must return a Finding, not {finding!r}."
         )
     return finding
+
+
+def estimate(estimator: Estimator, trace: Trace) -> Estimate:
+    """The estimate of an estimator, which may be a user's."""
+    result = estimator.estimate(trace)
+    if not isinstance(result, Estimate):
+        raise InputError(
+            f"{type(estimator).__name__}.estimate must return an Estimate, not {result!r}."
+        )
+    return result
 
 
 def goal_of(draws: int | None, until: tuple[Diagnostic, ...]) -> float | None:

@@ -20,6 +20,7 @@ from mcframe.core.trace import Trace, map_draws
 from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.tally import Tally
+from mcframe.runtime.deadline import Deadline
 from mcframe.runtime.progress import ProgressBar
 from mcframe.runtime.recorder import Draws
 from mcframe.runtime.store import files, folder, generators
@@ -78,13 +79,15 @@ class StoredDriver(Driver[Any]):
         workers: Workers,
         rng: Generator,
         bar: ProgressBar,
+        max_evaluations: int | None,
+        deadline: Deadline,
         request: Request,
     ) -> None:
         self._due = math.inf
-        self._calls = Calls(workers, self._commit_if_due)
-        super().__init__(build, self._calls.spread, rng, bar)
+        self._calls = Calls(workers, self._commit_if_due, deadline)
+        super().__init__(build, self._calls.spread, rng, bar, max_evaluations, deadline)
         self._build, self._request, self._workers = build, request, workers
-        self._replay = Replay(self.engine, self._program_of(self.engine), self._calls)
+        self._replay = self._replay_of(self.engine)
         self._default_until = self.engine.until
         self._rehearsed: list[dict[str, Any]] = []
         self._evidence: dict[str, Any] = {}  # another release's, by which it knew the program
@@ -117,7 +120,10 @@ class StoredDriver(Driver[Any]):
         self._identity = Identity(
             request.settings, request.sampler, init, start, seeded=request.seeded
         )
+        tally = self.context.tally
         if (last := self._writer.last) and last.manifest.get("resume"):
+            # Telling whether the store is this program's is no part of the run, and has no limits.
+            limit, tally.limit = tally.limit, math.inf
             try:
                 with files.reading(last.root):
                     self._resume(last, init)
@@ -127,6 +133,14 @@ class StoredDriver(Driver[Any]):
                     f"untouched: {error}. Run the program that wrote it, or give this one another "
                     "folder."
                 ) from None
+            tally.limit = limit
+        if tally.left < 0:
+            raise InputError(
+                f"The run in the store at {str(request.root)!r} has already taken "
+                f"{tally.evaluations:,} evaluations, which count toward max_evaluations="
+                f"{tally.limit:,}. Raise that, or read the run as it is with mc.load."
+            )
+        self.deadline.start()
         self._mark()
         if self.begun:
             return
@@ -245,7 +259,11 @@ class StoredDriver(Driver[Any]):
             flushed, tail = self.engine.flush(carry)
             trace = self._trace_of(flushed, self.recorder.read(tail), counts["evaluations"])
         data = bytearray()
-        content = {"finished": finished is not None, "trace": pack_trace(trace, data)}
+        # A run that a limit stopped has its estimates and warnings, but is still to be finished.
+        content = {
+            "finished": finished is not None and not self.stopped,
+            "trace": pack_trace(trace, data),
+        }
         plain = {
             "seed": generators.seed_of(self.rng),
             "position": self._position,
@@ -346,15 +364,17 @@ class StoredDriver(Driver[Any]):
         self._calls.forget_functions()
         engine = self._build(attrs.evolve(self.context, earlier=earlier))
         self.engine, self._handover = Continuation(engine, handover, stored, init), handover
-        self._replay = Replay(self.engine, self._program_of(engine), self._calls)
+        self._replay = self._replay_of(engine)
         self.recorder.seam = handover.earlier.shape[engine.axis] if earlier else None
 
     def _target(self) -> Target | None:
         settings = self._request.settings.values()
         return next((each for each in settings if isinstance(each, Target)), None)
 
-    def _program_of(self, engine: Engine[Any]) -> ProgramObjects:
-        return ProgramObjects({**self._request.settings, "engine": engine})
+    def _replay_of(self, engine: Engine[Any]) -> Replay:
+        """For the present engine, which is `engine` or its continuation."""
+        program = ProgramObjects({**self._request.settings, "engine": engine})
+        return Replay(self.engine, program, self._calls, self.context.tally)
 
 
 def _seal(saved: dict[str, Any]) -> str:

@@ -1,5 +1,6 @@
 """Running the phases that come before draws are kept, and tuning the kernel on the way."""
 
+import math
 from typing import Any
 
 import attrs
@@ -17,14 +18,20 @@ from mcframe.core.types import Array, Points
 from mcframe.evaluation.derived_values import DerivedHistory
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.mapped_view import view_for
+from mcframe.evaluation.tally import OutOfEvaluations
 from mcframe.evaluation.views import TargetView, View
 from mcframe.kernels.periodic import around_circles
-from mcframe.samplers.mcmc.phases import Anneal, Phase
+from mcframe.samplers.mcmc.phases import Anneal, BurnIn, Phase
 from mcframe.samplers.mcmc.step_buffer import StepBuffer, step_bytes
 
 _WINDOW_BYTES = 2**25  # a window is cut short rather than hold more than this
 _RECALL = 200  # steps into the burn-in after annealing, in which lost chains are brought back
 _HISTORY = 1000  # entries kept for each annealing phase
+# The shares of max_evaluations, the search included, after which a burn-in of the kernel's own
+# choosing takes no more steps, and after which its last tuning is given up.
+_STEPPING, _TUNING = 0.55, 0.75
+_FEWEST_CHAINS = 4
+_FEWEST_STEPS = 300  # in each chain, of which R-hat and the ESS need a good hundred after burn-in
 
 
 @attrs.frozen(eq=False)
@@ -45,6 +52,7 @@ class BurningIn:
     best: float = -np.inf
     history: Array = attrs.field(factory=lambda: np.empty((0, 3)))  # step, temperature, best
     derived: DerivedHistory | None = None  # the engine's, if the density returns derived values
+    cut_short: bool = False  # whether max_evaluations ended burn-in before the kernel would have
 
 
 class BurnInLoop:
@@ -64,6 +72,14 @@ class BurnInLoop:
         if temperature == 1:
             return self._cold
         return view_for(self.kernel, TargetView(self._evaluator, temperature))
+
+    def default_chains(self) -> int:
+        """The kernel's number, or fewer if `max_evaluations` would leave those too short."""
+        chains, evaluator = self.plan.chains, self._evaluator
+        if self.kernel.ensemble or not evaluator.capabilities.has_density:
+            return chains
+        steps = max(_FEWEST_STEPS, 3 * sum(phase.length(self.plan) for phase in self.phases))
+        return min(chains, max(_FEWEST_CHAINS, evaluator.tally.affordable(chains, steps)))
 
     def begin(self, rng: Generator, start: Points) -> BurningIn:
         """The chains at `start`, which is in the space's own coordinates."""
@@ -94,15 +110,17 @@ class BurnInLoop:
         view = self.view(temperature)
         tally, state = self._evaluator.tally, self.at_temperature(rng, now, temperature)
         evaluations, gradients = now.cost[0] - tally.evaluations, now.cost[1] - tally.gradients
+        before = tally.evaluations
         state = kernel.step(rng, view, state)
         if not now.total:
             checked(state, now.state.position, kernel, "step")
-        window, closes = now.window, now.closes_phase
-        if not now.plan.tunes:
-            closes = now.elapsed + 1 >= phase.length(now.plan)
-        else:
-            if window is None:
-                window, closes = self._open_window(now, state)
+        window, closes, cut_short = now.window, now.closes_phase, now.cut_short
+        if window is None:
+            wanted = max(1, phase.length(now.plan) - now.elapsed)
+            left = int(min(wanted, 1 + self._steps_allowed(phase, tally.evaluations - before)))
+            window, closes = self._open_window(now, state, left)
+            cut_short = closes and left < wanted
+        if window is not None:
             window.write(now.filled, state)
         best, history = (
             self._annealing(now, state, temperature)
@@ -124,14 +142,25 @@ class BurnInLoop:
             (evaluations + tally.evaluations, gradients + tally.gradients),
             best,
             history,
+            cut_short=cut_short,
         )
         if window is not None:
             if filled < window.capacity:
                 return after
-            after = self._tune(rng, after, window)
-            if after.plan.again:
-                again = self._prepare(rng, after.kernel, after.state.position, temperature)
-                return attrs.evolve(again, phase=now.phase, total=after.total, history=history)
+            try:
+                with tally.within(tally.until_share(_TUNING) if _is_open(phase) else math.inf):
+                    tuned = self._tune(rng, after, window)
+                    if tuned.plan.again:
+                        again = self._prepare(rng, tuned.kernel, tuned.state.position, temperature)
+                        return attrs.evolve(
+                            again, phase=now.phase, total=after.total, history=history
+                        )
+                after = tuned
+            except OutOfEvaluations:
+                if not _is_open(phase):
+                    raise
+                # The kernel as it was before this window is less efficient, but just as valid.
+                after, closes = attrs.evolve(after, window=None, filled=0, cut_short=True), True
         if not closes:
             return after
         plan = plan_of(after.kernel, view)
@@ -144,9 +173,19 @@ class BurnInLoop:
         view = self.view(temperature)
         return restarted(rng, now.kernel, view, _evaluated(view, now.state.position), now.state)
 
-    def _open_window(self, now: BurningIn, state: State) -> tuple[StepBuffer, bool]:
+    def _steps_allowed(self, phase: Phase, cost: int) -> float:
+        """How many more steps of `cost` evaluations fit in burn-in's share of the budget."""
+        if not (cost and _is_open(phase)):
+            return math.inf
+        return max(0, self._evaluator.tally.until_share(_STEPPING) / cost)
+
+    def _open_window(
+        self, now: BurningIn, state: State, left: int
+    ) -> tuple[StepBuffer | None, bool]:
+        """The next window, if the kernel tunes; and whether it takes all `left` steps."""
+        if not now.plan.tunes:
+            return None, left == 1
         phase = self.phases[now.phase]
-        left = max(1, phase.length(now.plan) - now.elapsed)
         steps = min(phase.window(now.plan), max(4, _WINDOW_BYTES // step_bytes(state)))
         # A short remainder joins this window, so that the last one is never a stub.
         closes = left < 1.5 * steps
@@ -188,6 +227,11 @@ class BurnInLoop:
         if (steps - 1 - now.elapsed) % -(-steps // _HISTORY):
             return best, now.history
         return best, np.vstack([now.history, [now.total, temperature, best]])
+
+
+def _is_open(phase: Phase) -> bool:
+    """Whether the phase's length is the sampler's to choose. One that the user set is not cut."""
+    return isinstance(phase, BurnIn) and phase.steps is None
 
 
 def _evaluated(view: View, position: Points) -> State:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.adaptation.adaptive import report_of
-from mcframe.adaptation.staged import Staged
+from mcframe.adaptation.staged import TAILS_SKIPPED, Staged
 from mcframe.core import points
 from mcframe.core.errors import SamplingError
 from mcframe.core.kernel import Kernel
@@ -41,6 +41,7 @@ from mcframe.targets.observed_model import model_info
 _EDGE = 500  # the size of a draw's logarithm; floating point ends at about 709
 # Estimators and reports read these entries of a trace's info, so a kernel's go under other names.
 _RESERVED = PERIODIC, RAW_SHAPE, THIN_TAIL, UNCOVERED, WARNINGS, "tolerance_bias", "retuned_at"
+_CUT_SHORT = "burn_in_cut_short"  # in a trace's info
 _BURST = 8  # steps in one unit of work, where there is no density to wait for
 _BLOCK_BYTES = 2**19  # kept steps are mapped to the space's coordinates in blocks of this size
 
@@ -94,7 +95,7 @@ class ChainEngine(Engine[Chains]):
         self.safeguards = safeguards(goal)
 
     def begin(self, rng: Generator, init: Any) -> BurningIn:
-        default = self.burn_in.plan.chains
+        default = self.burn_in.default_chains()
         chains = self._chains or default
         require_memory(
             64 * chains * self.evaluator.space.dimension, f"{chains:,} chains", "Run fewer."
@@ -178,6 +179,8 @@ class ChainEngine(Engine[Chains]):
 
     def warnings(self, carry: Chains, trace: Trace) -> list[str]:
         found = report_of(carry.kernel, trace).warnings
+        if trace.info.get(_CUT_SHORT) and trace.info.get("tails") == "not checked":
+            found = [*found, TAILS_SKIPPED]
         if not self._has_rule:  # These need all the draws, and a summary judges them afresh.
             return found
         findings = usual_divergences(trace).evaluate(trace), HigherMode().evaluate(trace)
@@ -222,6 +225,8 @@ class ChainEngine(Engine[Chains]):
         choices = report_of(carry.kernel).choices.items()
         info = {f"kernel.{key}" if key in _RESERVED else key: value for key, value in choices}
         info |= {"burn_in": carry.total, "thin": self._thin}
+        if carry.cut_short:
+            info[_CUT_SHORT] = True
         return {**info, "annealing": annealing_report(carry)} if len(carry.history) else info
 
 

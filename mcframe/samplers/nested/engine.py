@@ -16,6 +16,7 @@ from mcframe.estimators.log_normalizer import LogNormalizer
 from mcframe.evaluation.batching import LARGEST_BATCH
 from mcframe.evaluation.capabilities import fixed_by
 from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.tally import OutOfEvaluations
 from mcframe.evaluation.target_checks import probe_target
 from mcframe.inputs.memory import require_memory
 from mcframe.mode_search import Search
@@ -23,7 +24,7 @@ from mcframe.runtime.recorder import Draws
 from mcframe.samplers.from_prior import outside_warnings
 from mcframe.samplers.independent.stream import in_rows
 from mcframe.samplers.loop.engine import Engine
-from mcframe.samplers.nested.check import check
+from mcframe.samplers.nested.check import Check, check
 from mcframe.samplers.nested.levels import MOST_STAGES, Levels, first_level, next_level
 from mcframe.samplers.nested.markov_steps import AnnealedProposal, MarkovSteps
 from mcframe.samplers.nested.model import PosteriorInCoordinates
@@ -46,6 +47,11 @@ _RIDGE_CHECKING = 20  # more evaluations for each of those, in a check
 # a mode that the search finds is fitted at once.
 _LOST, _MANY_FITS = 1.3, 4
 _RULING = 0.2  # the share of Z with which one point shows a mode that was missed
+_USUAL_LIVE, _LIVE_PER_DIMENSION = 500, 50
+# Under max_evaluations there is a live point for so many, but enough for a fit. The levels end once
+# the first share of them is spent, and the search for a better proposal after the second.
+_PER_LIVE_POINT, _LEAST_LIVE, _LEAST_PER_DIMENSION = 80, 24, 4
+_CLIMBING_SHARE, _FITTING_SHARE = 0.5, 0.7
 
 
 @attrs.frozen(eq=False)
@@ -53,6 +59,7 @@ class NestedRun:
     """The run so far.
 
     Attributes:
+        live: The number of live points.
         modes: The mixture of each search.
         modes_drawn: How many of those the pool has draws of.
         spent: The evaluations of the trials that were given up.
@@ -65,8 +72,10 @@ class NestedRun:
         batch: The size of a batch, once the trial's proposal is final; until then 0.
         outside: The share of the prior's draws at which its own density was 0.
         imprecise: The share of the posterior that lies beyond the precision of the coordinates.
+        skipped: What was left undone to stay within `max_evaluations`.
     """
 
+    live: int
     levels: Levels | None = None
     search: Search | None = None
     modes: tuple[Fit, ...] = ()
@@ -84,6 +93,11 @@ class NestedRun:
     count: int = 0
     outside: float = 0.0
     imprecise: float = 0.0
+    skipped: tuple[str, ...] = ()
+
+    def skipping(self, what: str) -> "NestedRun":
+        """The run, with a note that `what` was left undone."""
+        return attrs.evolve(self, skipped=tuple(dict.fromkeys((*self.skipped, what))))
 
 
 class NestedEngine(Engine[NestedRun]):
@@ -92,34 +106,36 @@ class NestedEngine(Engine[NestedRun]):
     most_evaluations = 2 * 10**6  # for the draws, by default
     extra_bytes = 25
 
-    def __init__(self, model: PosteriorInCoordinates, live: int, *, has_rule: bool) -> None:
-        self._has_rule = has_rule
-        self.model, self.live, self.space = model, live, model.evaluator.space
+    def __init__(self, model: PosteriorInCoordinates, live: int | None, *, has_rule: bool) -> None:
+        self._has_rule, self._tally = has_rule, model.evaluator.tally
+        self.model, self._live, self.space = model, live, model.evaluator.space
 
     def begin(self, rng: Generator, init: Any) -> NestedRun:
+        live = self._live or self._default_live()
         # A fit holds several times as many points, in the coordinates of each of its components.
-        size = 4000 * self.live * self.model.dimension
-        require_memory(size, f"{self.live:,} live points", "Lower live_points.")
+        size = 4000 * live * self.model.dimension
+        require_memory(size, f"{live:,} live points", "Lower live_points.")
         x = self.model.points(self.model.coordinates.draw(rng, 1000))
         inside = np.flatnonzero(Evaluator(self.model.prior).log_density(x) > -np.inf)
         if len(inside):
             probe_target(self.model.evaluator, points.take(x, inside[:8]))
-        return NestedRun(outside=1 - len(inside) / points.count(x))
+        return NestedRun(live, outside=1 - len(inside) / points.count(x))
 
     def advance(
         self, rng: Generator, carry: NestedRun, goal: int
     ) -> tuple[NestedRun, Draws | None]:
         levels, trial = carry.levels, carry.trial
         if levels is None:
-            return attrs.evolve(carry, levels=first_level(rng, self.model, self.live)), None
+            return attrs.evolve(carry, levels=first_level(rng, self.model, carry.live)), None
         if not levels.done:
-            return attrs.evolve(carry, levels=next_level(rng, self.model, levels)), None
+            return self._climb(rng, carry, levels), None
         if trial is None:
             return self._prepare(rng, carry, levels), None
         if not carry.batch:
             return self._judge(rng, carry, levels, trial), None
         if not len(trial.cloud):
-            trial = trial.extended(rng, self.model, carry.batch)
+            n = self._tally.affordable(carry.batch, 1 + trial.proposal.length)
+            trial = trial.extended(rng, self.model, n)
         return self._hand_over(carry, trial, goal - carry.count)
 
     def count(self, carry: NestedRun) -> int:
@@ -131,7 +147,7 @@ class NestedEngine(Engine[NestedRun]):
         return "sampling" if carry.batch else "fitting the proposal", carry.count, goal
 
     def trace(self, carry: NestedRun, recorded: Draws) -> Trace:
-        info: dict[str, Any] = {"live_points": self.live}
+        info: dict[str, Any] = {"live_points": carry.live}
         if carry.levels:
             info |= {"levels": carry.levels.stages, "markov_levels": carry.levels.markov_stages}
         if carry.search:
@@ -164,6 +180,11 @@ class NestedEngine(Engine[NestedRun]):
                 f"The likelihood was still rising after {MOST_STAGES:,} levels, at "
                 f"{carry.levels.level:.6g} in log. Check that it is bounded, or narrow the prior."
             )
+        if carry.skipped:
+            found.append(
+                f"To stay within max_evaluations, the run skipped {' and '.join(carry.skipped)}. "
+                "Some mass may have been missed, and log Z be too low. Raise max_evaluations."
+            )
         if carry.imprecise > 0.01:
             found.append(
                 "The posterior lies so far into the prior's tail that from_uniform cannot resolve "
@@ -184,6 +205,24 @@ class NestedEngine(Engine[NestedRun]):
             )
         return found
 
+    def _default_live(self) -> int:
+        dimension = self.model.dimension
+        usual = max(_USUAL_LIVE, _LIVE_PER_DIMENSION * dimension)
+        least = max(_LEAST_LIVE, _LEAST_PER_DIMENSION * dimension)
+        return max(least, self._tally.affordable(usual, _PER_LIVE_POINT))
+
+    def _climb(self, rng: Generator, carry: NestedRun, levels: Levels) -> NestedRun:
+        """One more level, unless the levels have had their share of `max_evaluations`."""
+        try:
+            with self._tally.within(self._tally.until_share(_CLIMBING_SHARE)):
+                return attrs.evolve(carry, levels=next_level(rng, self.model, levels))
+        except OutOfEvaluations:
+            if not len(levels.pool.cloud):
+                raise
+        # The draws are weighted by their own proposal, so a poor one adds no bias.
+        done = attrs.evolve(levels, done=True)
+        return attrs.evolve(carry.skipping("its last levels"), levels=done)
+
     def _prepare(self, rng: Generator, carry: NestedRun, levels: Levels) -> NestedRun:
         """Search; or draw at the modes, and see whether the levels go on; or begin a trial."""
         model, pool = self.model, levels.pool
@@ -191,7 +230,7 @@ class NestedEngine(Engine[NestedRun]):
             return self._search(rng, attrs.evolve(carry, searched_at=carry.trials), levels)
         if carry.modes_drawn < len(carry.modes):
             fit = carry.modes[carry.modes_drawn]
-            pool = pool.added(fit, model.at(fit.draw(rng, self.live), fit.floor))
+            pool = pool.added(fit, model.at(fit.draw(rng, carry.live), fit.floor))
             levels = attrs.evolve(levels, pool=pool, done=False, rate=1.0)
             return attrs.evolve(carry, levels=levels, modes_drawn=carry.modes_drawn + 1)
         if not carry.trials:
@@ -200,7 +239,7 @@ class NestedEngine(Engine[NestedRun]):
         proposal = AnnealedProposal(
             blend, MarkovSteps(blend.parts[0], carry.step_size), _LENGTHS[carry.effort]
         )
-        trial = ProposalTrial(proposal, *proposal.draw(rng, model, 2 * self.live))
+        trial = ProposalTrial(proposal, *proposal.draw(rng, model, 2 * carry.live))
         return attrs.evolve(carry, trial=trial, trials=carry.trials + 1)
 
     def _search(self, rng: Generator, carry: NestedRun, levels: Levels) -> NestedRun:
@@ -220,24 +259,35 @@ class NestedEngine(Engine[NestedRun]):
     ) -> NestedRun:
         """Give the trial up for a better one, or go on with it: to its check, and to the end."""
         each, made, planned = 1 + trial.proposal.length, len(trial.cloud), trial.planned
-        may_refit = each == 1 and carry.spent < _MOST_LEARNING * self.live
+        tally = self._tally
+        spare = tally.until_share(_FITTING_SHARE)
+        learning = each == 1 and carry.spent < _MOST_LEARNING * carry.live
+        may_refit = learning and spare > 2 * carry.live
         worth_it = carry.spent + made < _LEARNING * (planned - made)
         if may_refit and worth_it and planned > WANTED / _GOOD_ENOUGH:
             # A fit gains little unless it has a good many more points than the last.
             if made < carry.spent / 3:
                 return self._longer(rng, carry, trial)
             return self._given_up(carry, levels, trial)
-        may_anneal = not may_refit and carry.effort + 1 < len(_LENGTHS)
+        longer = _LENGTHS[carry.effort + 1 :]
+        may_anneal = not learning and bool(longer) and spare > 2 * carry.live * (1 + longer[0])
         if trial.missed is None:
-            if trial.log_evidence - carry.first_evidence > _CREEP and not levels.careful:
+            crept = trial.log_evidence - carry.first_evidence > _CREEP and not levels.careful
+            if crept and tally.until_share(_CLIMBING_SHARE) < _MORE_LIVE**2 * carry.live:
+                carry = carry.skipping("a second, more careful climb")
+            elif crept:
                 # Levels that lost so much of the mass that is now known may have lost more.
-                levels = first_level(rng, self.model, _MORE_LIVE * self.live, careful=True)
+                levels = first_level(rng, self.model, _MORE_LIVE * carry.live, careful=True)
                 modes = (*carry.modes, trial.proposal.blend.parts[0])
                 return attrs.evolve(carry, levels=levels, modes=modes, modes_drawn=0, trial=None)
-            tally = self.model.evaluator.tally
             before, budget = tally.evaluations, _CHECKING * (carry.spent + planned * each)
             budget += levels.careful * _RIDGE_CHECKING * levels.live
-            found = check(rng, self.model, trial, levels.live, budget)
+            try:
+                with tally.within(tally.left / 2):
+                    found = check(rng, self.model, trial, levels.live, min(budget, tally.left / 4))
+            except OutOfEvaluations:
+                carry = carry.skipping("the check of its proposal")
+                found = Check(trial.proposal.steps)
             carry = attrs.evolve(
                 carry, ridge=carry.ridge or (levels.careful and bool(found.tail_fit))
             )
@@ -252,7 +302,8 @@ class NestedEngine(Engine[NestedRun]):
             return self._given_up(attrs.evolve(carry, effort=carry.effort + 1), levels, trial)
         if may_refit and trial.missed:
             return self._given_up(carry, levels, trial)
-        if trial.effective < WANTED and made * each < self.most_evaluations / 8:
+        may_grow = made * each < self.most_evaluations / 8 and spare > carry.live * each
+        if trial.effective < WANTED and may_grow:
             return self._longer(rng, carry, trial)
         if may_refit and trial.heavy_tailed:
             return self._given_up(carry, levels, trial)
@@ -262,7 +313,7 @@ class NestedEngine(Engine[NestedRun]):
             carry,
             # The pool has done its work, and a store need not keep it.
             levels=attrs.evolve(levels, pool=EvaluatedPoints.empty(self.model.dimension)),
-            batch=max(self.live, min(int(planned / 10), LARGEST_BATCH)),
+            batch=max(carry.live, min(int(planned / 10), LARGEST_BATCH)),
             imprecise=float(imprecise),
             ridge=carry.ridge or (lost > _LOST and carry.trials >= _MANY_FITS),
         )
@@ -270,7 +321,9 @@ class NestedEngine(Engine[NestedRun]):
     def _longer(self, rng: Generator, carry: NestedRun, trial: ProposalTrial) -> NestedRun:
         made = len(trial.cloud)
         needed = int(_MARGIN * trial.planned) - made
-        n = max(self.live, min(needed, max(made // 2, 2 * self.live), 2 * LARGEST_BATCH))
+        n = max(carry.live, min(needed, max(made // 2, 2 * carry.live), 2 * LARGEST_BATCH))
+        # Half is kept back, for the check or for another trial.
+        n = self._tally.affordable(n, 2 * (1 + trial.proposal.length))
         return attrs.evolve(carry, trial=trial.extended(rng, self.model, n))
 
     def _given_up(self, carry: NestedRun, levels: Levels, trial: ProposalTrial) -> NestedRun:

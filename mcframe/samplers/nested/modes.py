@@ -44,7 +44,10 @@ def search_pool(
         remote = [each.z for each in levels.isolated[: (effort + bool(known)) * _STARTS]]
         remote_starts = cuts.inverse(np.reshape(remote, (-1, model.dimension)))
         leads = np.vstack([remote_starts, *(mode.peak for mode in known)])
-        return search_modes(rng, view, starts, leads=leads, effort=effort, budget=budget)
+        found = search_modes(rng, view, starts, leads=leads, effort=effort, budget=budget)
+        # One that was broken off may not have come back to the modes of the search before it.
+        lost = found.cut_short and len(found.modes) < len(known)
+        return attrs.evolve(found, modes=tuple(known)) if lost else found
 
     search = searched((), 1, _SHORT)
     if search.peaks > 1:

@@ -13,7 +13,6 @@ from mcframe.samplers.nested.engine import NestedEngine
 from mcframe.samplers.nested.model import PosteriorInCoordinates
 
 _FEWEST_LIVE = 100
-_USUAL_LIVE, _LIVE_PER_DIMENSION = 500, 50
 
 
 def _as_posterior(given: Any) -> Target:
@@ -39,7 +38,8 @@ class NestedSampler(Pipeline):
     Args:
         posterior: A `Posterior`, or any target that offers a prior which can be drawn from.
         live_points: More are slower, and less likely to miss a small mode. It is also the size of
-            a batch. By default 500, or 50 for each dimension if that is more.
+            a batch. By default 500, or 50 for each dimension if that is more; and fewer
+            where `max_evaluations` calls for it.
     """
 
     posterior: Target = attrs.field(converter=_as_posterior)
@@ -47,5 +47,4 @@ class NestedSampler(Pipeline):
 
     def make_engine(self, context: Context) -> NestedEngine:
         model = PosteriorInCoordinates(context.evaluator(self.posterior))
-        usual = max(_USUAL_LIVE, _LIVE_PER_DIMENSION * model.dimension)
-        return NestedEngine(model, self.live_points or usual, has_rule=context.has_rule)
+        return NestedEngine(model, self.live_points, has_rule=context.has_rule)

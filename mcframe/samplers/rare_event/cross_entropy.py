@@ -30,6 +30,7 @@ from mcframe.statistics.resampling import kish
 
 _PLAIN = 0.05  # the share drawn from the distribution itself, which bounds every weight by 20
 _BEST_SHARE, _FEWEST_BEST = 0.15, 20
+_STAGE_SHARE, _SMALLEST_STAGE = 1 / 16, 150  # of max_evaluations; and draws, for enough best ones
 _MOST_STAGES, _MOST_STALLS = 60, 4
 # For the parts that `_proposal` lists, of which three may be narrower than the standard normal.
 _LEAST_SHARES = np.array([0.2, 0.02, 0.06, 0.02, 0.08, 0.04, 0.02])
@@ -92,6 +93,7 @@ def ascend(
 ) -> CrossEntropySearch:
     """One stage: draw, raise the threshold, and fit the next proposal to the draws above it."""
     n = int(np.clip(1000 * inputs.dimension, 4000, 20_000))
+    n = int(min(n, max(_SMALLEST_STAGE, _STAGE_SHARE * score.tally.limit)))
     z, log_weights = weighted_draws(rng, now.proposal, inputs, n)
     scores = score.at(inputs, z, log_weights > -np.inf)
     threshold = next_threshold(scores, now.threshold, level, int(_BEST_SHARE * n))

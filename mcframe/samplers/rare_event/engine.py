@@ -19,6 +19,7 @@ from mcframe.distributions.from_uniform import has_uniform_map
 from mcframe.estimators.average import with_doubts
 from mcframe.estimators.probability import proportion
 from mcframe.evaluation.capabilities import capabilities_of, fixed_by
+from mcframe.evaluation.tally import OutOfEvaluations
 from mcframe.runtime.recorder import Draws
 from mcframe.samplers.independent.stream import Stream, in_rows
 from mcframe.samplers.loop.engine import Context, Engine
@@ -39,6 +40,7 @@ from mcframe.samplers.rare_event.splitting import (
 )
 
 _BATCH = 4096
+_SEARCH_SHARE = 0.6  # of max_evaluations
 _SEARCHING, _WEIGHTED, _SPLIT, _PLAIN = "searching", "cross-entropy", "subset simulation", "plain"
 
 
@@ -77,6 +79,7 @@ class RareRun:
             sweeps, where a sweep takes a set of replicates through all the thresholds.
         particles: Those of a sweep that is under way, which have passed `crossed` thresholds.
         last_goal: Where to stop if the level was never reached.
+        cut_short: Whether `max_evaluations` ended the search, whose last proposal is then used.
     """
 
     scaled: bool
@@ -86,11 +89,12 @@ class RareRun:
     particles: ScoredParticles | None = None
     crossed: int = 0
     last_goal: int = 0
+    cut_short: bool = False
 
     @property
     def method(self) -> str:
         """How the last stage draws, once that is settled."""
-        if self.search.outcome == "confirmed":
+        if self.search.outcome == "confirmed" or self.cut_short:
             return _WEIGHTED
         if self.search.outcome == "failed" and self.pilot.outcome != "searching":
             return _SPLIT if self.pilot.outcome == "found" else _PLAIN
@@ -100,6 +104,11 @@ class RareRun:
     def imprecise(self) -> bool:
         """Whether the event is beyond the precision of the coordinates."""
         return (self.pilot if self.method == _SPLIT else self.search).imprecise
+
+
+def _sweep_size(pilot: SubsetPilot) -> int:
+    """The draws in one sweep of subset simulation, which take about an evaluation each."""
+    return (len(pilot.thresholds) + 1) * REPLICATES * PARTICLES
 
 
 class RareEngine(Engine[RareRun]):
@@ -129,7 +138,7 @@ class RareEngine(Engine[RareRun]):
     def advance(self, rng: Generator, carry: RareRun, goal: int) -> tuple[RareRun, Draws | None]:
         inputs = self._scaled if carry.scaled else self._standard
         if carry.method == _SEARCHING:
-            return self._search(rng, carry, inputs), None
+            return self._search_within_share(rng, carry, inputs), None
         if carry.method == _SPLIT:
             return self._sweep(rng, carry, carry.pilot, inputs)
         # If neither search got there, plain draws at least give a bound.
@@ -138,7 +147,7 @@ class RareEngine(Engine[RareRun]):
         def draw(rng: Generator, n: int) -> Points:
             return dict(zip("zw", weighted_draws(rng, proposal, inputs, n), strict=True))
 
-        most = min(_BATCH, goal - carry.stream.count)
+        most = self.context.tally.affordable(min(_BATCH, goal - carry.stream.count))
         stream, drawn = carry.stream.take(rng, draw, self.space, most)
         x = inputs.points(drawn["z"])
         scores = self.score.at(inputs, drawn["z"], drawn["w"] > -np.inf, x)
@@ -150,8 +159,7 @@ class RareEngine(Engine[RareRun]):
 
     def exhausted(self, carry: RareRun) -> bool:
         if carry.method == _SPLIT and not carry.crossed:
-            sweep = (len(carry.pilot.thresholds) + 1) * REPLICATES * PARTICLES
-            return self.context.at_limit(self.count(carry), sweep)
+            return self.context.at_limit(self.count(carry), _sweep_size(carry.pilot))
         return carry.method == _PLAIN and 0 < carry.last_goal <= self.count(carry)
 
     def status(self, carry: RareRun, goal: int) -> tuple[str, int, int]:
@@ -183,7 +191,7 @@ class RareEngine(Engine[RareRun]):
         return attrs.evolve(trace, estimates={"probability": estimate})
 
     def warnings(self, carry: RareRun, trace: Trace) -> list[str]:
-        return self._search_warnings(carry) if carry.imprecise else []
+        return self._search_warnings(carry) if carry.imprecise or carry.cut_short else []
 
     def _search_warnings(self, carry: RareRun) -> list[str]:
         found = []
@@ -199,6 +207,12 @@ class RareEngine(Engine[RareRun]):
                 "The event lies so far into the tail that from_uniform cannot resolve it, so the "
                 "probability may be biased. Give the distribution a log_density, or use SciPy's."
             )
+        if carry.cut_short:
+            found.append(
+                "The search for the event was cut short to stay within max_evaluations, and the "
+                "check of its proposal was skipped. Parts of the event may have been missed, and "
+                "the probability be too low. Raise max_evaluations."
+            )
         return found
 
     def _fresh(self, scaled: bool) -> RareRun:
@@ -207,6 +221,17 @@ class RareEngine(Engine[RareRun]):
         if earlier := self.context.earlier:
             needs_steps |= earlier.info["method"] == _SPLIT
         return RareRun(scaled, CrossEntropySearch(outcome="failed" if needs_steps else "searching"))
+
+    def _search_within_share(self, rng: Generator, carry: RareRun, inputs: Coordinates) -> RareRun:
+        """One stage of the search. Any proposal is unbiased, so the last one can always be used."""
+        tally = self.context.tally
+        try:
+            with tally.within(tally.until_share(_SEARCH_SHARE)):
+                carry = self._search(rng, carry, inputs)
+        except OutOfEvaluations:
+            return attrs.evolve(carry, cut_short=True)
+        too_costly = carry.method == _SPLIT and _sweep_size(carry.pilot) > tally.left
+        return attrs.evolve(carry, cut_short=too_costly)
 
     def _search(self, rng: Generator, carry: RareRun, inputs: Coordinates) -> RareRun:
         search, pilot = carry.search, carry.pilot

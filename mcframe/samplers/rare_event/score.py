@@ -23,7 +23,7 @@ class ScoreFunction:
         self._in_batches = InBatches(self._checked)
 
     def __call__(self, x: Points) -> Array:
-        self.tally.evaluations += points.count(x)
+        self.tally.spend(points.count(x))
         values = self._in_batches(x)
         self.tally.count_nans(np.isnan(values), x)
         result: Array = np.fmax(values, -np.inf)

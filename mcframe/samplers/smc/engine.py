@@ -38,6 +38,11 @@ _LARGEST_REPLICATE = 2048
 _FEW_REPLICATES = 5
 _SEARCHED_UP_TO = 100  # dimensions; a climb costs their square
 _EFFORT = 4.0  # of the search for modes, beside that of a run of chains
+# Under max_evaluations, the pilot has a particle for so many evaluations, and aims to end within
+# this share of them. It cannot know how many stages remain, so each may take a part of the rest.
+_PER_PILOT_PARTICLE, _PILOT_SHARE, _STAGE_SHARE = 100, 0.6, 0.2
+_SMALLEST_PILOT = 16
+_MARGIN = 1.1  # on the forecast cost of a batch of replicates, all of which a shortfall would lose
 
 
 @attrs.frozen(eq=False)
@@ -59,6 +64,8 @@ class SmcRun:
         outside: The share of the prior's draws at which its own density was 0.
         rounded: The log of the evidence that is lost with draws that rounded onto a bound.
         late: Whether a new mode was found after some replicates had been kept.
+        draw_cost: The evaluations that it took to find one particle of the pilot in the prior.
+        step_cost: Those of one step of one particle, in the pilot's latest step at each stage.
     """
 
     space: Space
@@ -70,6 +77,8 @@ class SmcRun:
     outside: float = 0.0
     rounded: float = -np.inf
     late: bool = False
+    draw_cost: float = 1.0
+    step_cost: tuple[float, ...] = ()
 
 
 class SmcEngine(Engine[SmcRun]):
@@ -211,26 +220,37 @@ class SmcEngine(Engine[SmcRun]):
     def _plan(self, rng: Generator, carry: SmcRun, pilot: Pilot, goal: int) -> SmcRun:
         """One step of the pilot."""
         kernel = self._given or (self._kernel if pilot.plan else FittedMoves.after(carry.search))
-        pilot = Planner(self._view(carry), kernel, self._steps).advance(rng, pilot)
-        carry = attrs.evolve(carry, work=pilot)
+        tally, n, stage = self._evaluator.tally, len(pilot.population.prior), len(pilot.plan)
+        each = n * max(carry.step_cost, default=1.0)
+        affordable = _STAGE_SHARE * tally.until_share(_PILOT_SHARE) / each
+        planner = Planner(self._view(carry), kernel, self._steps, affordable)
+        before, steps = tally.evaluations, pilot.trial is not None
+        carry = attrs.evolve(carry, work=(pilot := planner.advance(rng, pilot)))
+        if steps:
+            cost = max(1.0, (tally.evaluations - before) / n)
+            carry = attrs.evolve(carry, step_cost=(*carry.step_cost[:stage], cost))
         if pilot.trial is None:
             carry = self._revised(rng, carry, pilot.population)
         if carry.work is None or not pilot.finished:
             return carry
+        goal = tally.affordable(goal, _particle_cost(carry, pilot.plan))
         size = carry.particles or self._particles or self._replicate_size(carry, goal, pilot.plan)
         return attrs.evolve(carry, work=None, plan=pilot.plan, particles=size)
 
     def _first_draws(self, carry: SmcRun, goal: int) -> PriorDraws:
         """The start of the pilot, or of the next batch of replicates."""
+        tally = self._evaluator.tally
         if not carry.plan:
-            wanted = max(1024, goal // 4, 16 * self.space.dimension)
-            return PriorDraws(
-                1, max(min(BATCH, wanted), plan_of(self._kernel, self._view(carry)).chains)
-            )
+            chains = plan_of(self._kernel, self._view(carry)).chains
+            wanted = max(min(BATCH, max(1024, goal // 4, 16 * self.space.dimension)), chains)
+            least = max(_SMALLEST_PILOT, 2 * self.space.dimension, chains * self._kernel.ensemble)
+            affordable = tally.affordable(wanted, _PER_PILOT_PARTICLE)
+            return PriorDraws(1, min(wanted, max(least, affordable)))
         allowed = max(1, (self._context.max_draws or 2**62) // carry.particles)
         needed = min(-(-goal // carry.particles), allowed) - carry.replicates
         # An ensemble's chains see each other, and replicates must not.
         most = 1 if self._kernel.ensemble else max(1, BATCH // carry.particles)
+        most = tally.affordable(most, carry.particles * _particle_cost(carry, carry.plan))
         return PriorDraws(min(needed, most), carry.particles)
 
     def _gather(self, rng: Generator, carry: SmcRun, prior_draws: PriorDraws) -> SmcRun:
@@ -249,6 +269,7 @@ class SmcEngine(Engine[SmcRun]):
             carry,
             search=search,
             work=Pilot(attrs.evolve(population, derived={})),
+            draw_cost=prior_draws.drawn / prior_draws.kept,
             outside=prior_draws.outside / prior_draws.drawn,
             rounded=prior_draws.rounded - np.log(prior_draws.drawn),
         )
@@ -299,3 +320,9 @@ class SmcEngine(Engine[SmcRun]):
         log_weights = np.repeat(population.log_evidence, len(population.prior) // replicates)
         draws = Draws(cast(self.space, x), stats, log_weights, derived=population.derived)
         return in_rows(draws, replicates)
+
+
+def _particle_cost(carry: SmcRun, plan: tuple[PowerStage, ...]) -> float:
+    """The evaluations to allow for taking one particle from the prior through `plan`."""
+    moves = sum(stage.steps * cost for stage, cost in zip(plan, carry.step_cost, strict=False))
+    return _MARGIN * (carry.draw_cost + moves)

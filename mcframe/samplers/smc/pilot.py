@@ -94,10 +94,16 @@ class Pilot:
 
 
 class Planner:
-    """Advances a pilot. `view` is the untempered posterior, and `steps` the user's count if any."""
+    """Advances a pilot. `view` is the untempered posterior, and `steps` the user's count if any.
 
-    def __init__(self, view: View, kernel: Kernel, steps: int | None) -> None:
+    `affordable` is the most steps that `max_evaluations` allows a stage, for tuning or its count.
+    """
+
+    def __init__(
+        self, view: View, kernel: Kernel, steps: int | None, affordable: float = np.inf
+    ) -> None:
         self._view, self._kernel, self._steps = view, kernel, steps
+        self._affordable = affordable
 
     def advance(self, rng: Generator, pilot: Pilot) -> Pilot:
         """Begin a stage, or take one step in it."""
@@ -135,6 +141,7 @@ class Planner:
         reach = float(trial.origin.forgotten(trial.state).mean())
         steady = trial.reach / 1.3 < reach < 1.3 * trial.reach or reach > _ENOUGH
         last = windows == _MOST_WINDOWS or (steady and windows >= (1 if pilot.plan else 4))
+        last |= windows * _WINDOW >= self._affordable
         view = self._view.powered(power)
         window = Window(
             *steps.read(_WINDOW),
@@ -160,7 +167,8 @@ class Planner:
             # The log density is what the weights depend on. What is far slower than that, such as
             # a rare crossing between modes, is better bought with more replicates.
             trial = attrs.evolve(trial, limit=min(trial.limit, max(32, 8 * trial.steps)))
-        if not (trial.steps == (self._steps or trial.limit) or (enough.all() and not self._steps)):
+        limit = self._steps or min(trial.limit, self._affordable)
+        if not (trial.steps >= limit or (enough.all() and not self._steps)):
             return attrs.evolve(pilot, trial=trial)
         stage = PowerStage(power, trial.kernel, trial.steps, moved, float(forgotten.min()))
         population = pilot.population.settled(trial.kernel, self._view)

@@ -1,0 +1,62 @@
+"""The end of a run that `max_evaluations` or `max_seconds` has stopped.
+
+Its trace may have few draws or none. Whatever cannot be computed from those is reported as skipped,
+so that the user still gets the trace.
+"""
+
+import math
+
+from mcframe.core.errors import Error
+from mcframe.core.results import Diagnostic, Estimate, Estimator, Finding
+from mcframe.core.trace import Trace
+from mcframe.samplers.loop.stopping import StoppingRule, Verdict, estimate, evaluate
+
+_NO_DRAWS = "The run was stopped before it had any draws."
+
+
+def verdict_at_limit(limit: str, rule: StoppingRule | None, trace: Trace, count: int) -> Verdict:
+    """Whether the draws so far happen to meet the rule, and the warning if they do not.
+
+    Args:
+        limit: The option that stopped the run, with its value.
+        rule: The run's, or None if it had not begun.
+        trace: What there is.
+        count: The draws in it, in the unit of `run(draws)`.
+    """
+    opening = f"The run was stopped by {limit}, after {trace.evaluations:,} evaluations"
+    remedy = "Raise that limit; with store=, the run goes on from where it stopped."
+    if rule is None or 0 in trace.shape:
+        return Verdict(shortfall=f"{opening} and before it had any draws. {remedy}")
+    findings = [finding_so_far(each, trace) for each in rule.diagnostics]
+    findings += [found for each in rule.safeguards if not (found := finding_so_far(each, trace)).ok]
+    has = f"{count or math.prod(trace.shape):,}"
+    unit = "draws in each chain" if trace.dependence == "chain" else "draws"
+    if not rule.early and count < rule.first:
+        shortfall = f"{opening}, with {has} of the {rule.first:,} {unit} asked for. {remedy}"
+    elif not all(findings):
+        shortfall = f"{opening}, with {has} {unit}, which do not yet meet its goal. {remedy}"
+    else:
+        shortfall = ""
+    return Verdict(tuple(findings), None, shortfall)
+
+
+def finding_so_far(diagnostic: Diagnostic, trace: Trace) -> Finding:
+    """The diagnostic's finding, or an undefined one that says why it was skipped."""
+    try:
+        if 0 not in trace.shape:
+            return evaluate(diagnostic, trace)
+        reason = _NO_DRAWS
+    except Error as error:
+        reason = str(error)
+    return Finding(type(diagnostic).__name__, math.nan, "undefined", f"It was skipped. {reason}")
+
+
+def estimate_so_far(estimator: Estimator, trace: Trace) -> Estimate:
+    """The estimator's estimate, or NaN with a warning that says why it was skipped."""
+    try:
+        if 0 not in trace.shape:
+            return estimate(estimator, trace)
+        reason = _NO_DRAWS
+    except Error as error:
+        reason = str(error)
+    return Estimate(math.nan, math.nan, warnings=[f"It was skipped. {reason}"])
