@@ -9,6 +9,7 @@ from mcframe.mode_search.searcher import FIRST_SWEEP, MOST_MODES, Searcher
 from mcframe.statistics import covariance_factors as roots
 
 SHARE = 0.4  # of the evaluations that are left, so that most remain for tuning and for draws
+ROUNDS_SHARE = 0.7  # of that, after which no round of starts begins, so that the search can end
 _LEAST_EFFORT = 0.5
 # What the look round a single smooth peak was measured to cost at an effort of 1, with a margin:
 # so many evaluations, and so many more for each dimension.

@@ -22,7 +22,7 @@ from mcframe.evaluation.view_tally import tally_of
 from mcframe.evaluation.views import View
 from mcframe.mode_search.climb import DENSE_UP_TO, NEWTON_UP_TO, Summit
 from mcframe.mode_search.curvature import widths_at
-from mcframe.mode_search.cut_short import SHARE, affordable_effort, found_so_far
+from mcframe.mode_search.cut_short import ROUNDS_SHARE, SHARE, affordable_effort, found_so_far
 from mcframe.mode_search.landscape import Landscape
 from mcframe.mode_search.modes import Mode, Search
 from mcframe.mode_search.scales import MOST_SCALES, likely_scales, slopes_in, standing_out
@@ -63,7 +63,9 @@ def search_modes(
             with tally.within(allowance):
                 searcher.begin()
                 leads = starts[:0] if leads is None else leads
-                found = _searched(searcher, leads, budget or _budget(effort))
+                usual, rounds = budget or _budget(effort), ROUNDS_SHARE * allowance
+                found = _searched(searcher, leads, min(usual, rounds))
+            found = attrs.evolve(found, cut_short=rounds < usual and not found.settled)
         except OutOfEvaluations:
             found = found_so_far(searcher)
         return attrs.evolve(found, evaluations=searcher.land.spent, eased=effort < asked)

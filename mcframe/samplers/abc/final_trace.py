@@ -23,6 +23,7 @@ _ENOUGH = 20_000  # draws, to measure the tolerance's effect
 _MOST_NUMBERS = 2**22  # in the draws and summaries from which the bias is estimated
 _MOST_LEVERAGE = 0.5  # at which a 95% interval covers 89% of the time
 _MOST_EFFECT = 0.5
+_SLIGHT_EFFECT = 0.1  # in posterior sds, below which a tolerance that a cap held up does no harm
 
 
 def adjusted_trace(
@@ -95,10 +96,11 @@ def run_warnings(sampler: AbcSampler, carry: Progress, trace: Trace) -> list[str
             + remedy
         )
     elif carry.cut_short and carry.cap:
-        found.append(
-            f"The tolerance stopped at {reached} to stay within max_evaluations={carry.cap:,}. "
-            "Raise that, or use fewer summaries."
-        )
+        if not info["tolerance_effect"] <= _SLIGHT_EFFECT:
+            found.append(
+                f"The tolerance stopped at {reached} to stay within max_evaluations="
+                f"{carry.cap:,}, and may shape the result. Raise that, or use fewer summaries."
+            )
     elif carry.cut_short:
         found.append(f"The tolerance stopped at {reached} to stay within {budget}. {remedy}")
     if not sampler.adjust:

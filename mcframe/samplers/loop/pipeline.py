@@ -188,7 +188,8 @@ class Pipeline(ABC):
             check()
 
     def _conclude(self, driver: Driver[Any], verdict: Verdict) -> Trace:
-        trace, tally = driver.trace(), driver.context.tally
+        with np.errstate(all="ignore"):
+            trace, tally = driver.trace(), driver.context.tally
         noted = {name: getattr(tally, name) for name in _NOTED if getattr(tally, name)}
         trace = attrs.evolve(trace, info={**trace.info, **noted})
         if self._checks or self._estimators:

@@ -180,7 +180,7 @@ class ChainEngine(Engine[Chains]):
     def warnings(self, carry: Chains, trace: Trace) -> list[str]:
         found = report_of(carry.kernel, trace).warnings
         if trace.info.get(_CUT_SHORT) and trace.info.get("tails") == "not checked":
-            found = [*found, TAILS_SKIPPED]
+            found = list(dict.fromkeys([*found, TAILS_SKIPPED]))
         if not self._has_rule:  # These need all the draws, and a summary judges them afresh.
             return found
         findings = usual_divergences(trace).evaluate(trace), HigherMode().evaluate(trace)

@@ -59,7 +59,8 @@ def search_pool(
             if search.peaks <= len(search.modes):
                 return attrs.evolve(search, settled=True), Fit(search.mixture(), cuts)
         for effort, budget in _LONGER:
-            if (search := searched(search.modes, effort, budget)).settled:
+            search = searched(search.modes, effort, budget)
+            if search.settled or search.cut_short:
                 break
     return search_further(rng, model, pool, search, cuts)
 
