@@ -23,6 +23,7 @@ _ENOUGH = 20_000  # draws, to measure the tolerance's effect
 _MOST_NUMBERS = 2**22  # in the draws and summaries from which the bias is estimated
 _MOST_LEVERAGE = 0.5  # at which a 95% interval covers 89% of the time
 _MOST_EFFECT = 0.5
+_SLIGHT_EFFECT = 0.1  # in posterior sds, below which a tolerance that a cap held up does no harm
 
 
 def adjusted_trace(
@@ -75,7 +76,15 @@ def run_warnings(sampler: AbcSampler, carry: Progress, trace: Trace) -> list[str
     reached = f"{info['tolerance']:.4g}"
     budget = f"the budget of {carry.budget:,} simulations"
     remedy = "Raise max_simulations, ask for fewer draws, or use fewer summaries."
-    if sampler.tolerance is not None and info["tolerance"] > sampler.tolerance:
+    count = trace.shape[1]
+    if not carry.count:
+        # A limit has stopped the run, which shows its last generation or its nearest points so far.
+        if carry.earlier is not None:
+            found.append(
+                "The run was stopped before it had lowered its tolerance to the end. These are the "
+                f"{count:,} particles of its last whole generation, at a tolerance of {reached}."
+            )
+    elif sampler.tolerance is not None and info["tolerance"] > sampler.tolerance:
         found.append(
             f"The tolerance {sampler.tolerance:.4g} was not reached within {budget}. These are the "
             f"nearest {carry.count:,} draws, at a tolerance of {reached}. Raise the tolerance or "
@@ -86,6 +95,12 @@ def run_warnings(sampler: AbcSampler, carry: Progress, trace: Trace) -> list[str
             f"The run used up {budget}, with {carry.count:,} draws at a tolerance of {reached}. "
             + remedy
         )
+    elif carry.cut_short and carry.cap:
+        if not info["tolerance_effect"] <= _SLIGHT_EFFECT:
+            found.append(
+                f"The tolerance stopped at {reached} to stay within max_evaluations="
+                f"{carry.cap:,}, and may shape the result. Raise that, or use fewer summaries."
+            )
     elif carry.cut_short:
         found.append(f"The tolerance stopped at {reached} to stay within {budget}. {remedy}")
     if not sampler.adjust:
@@ -98,7 +113,7 @@ def run_warnings(sampler: AbcSampler, carry: Progress, trace: Trace) -> list[str
             )
     elif not info["adjusted"]:
         found.append(
-            f"The draws were not adjusted: {carry.count:,} are too few for a regression on these "
+            f"The draws were not adjusted: {count:,} are too few for a regression on these "
             "summaries, or one of those is infinite. Take more draws, or use fewer summaries."
         )
     elif info["leverage"] > _MOST_LEVERAGE:
