@@ -62,6 +62,21 @@ class Evaluator:
         """Whether the target has one, and the run has not found it unfit."""
         return bool(self.capabilities.has_gradient) and not self.tally.gradient_dropped
 
+    @property
+    def expects_gradient(self) -> bool:
+        """Whether chains should have one from the start, if `obtain_gradient` can get it."""
+        return self.has_gradient
+
+    def obtain_gradient(self, x: Points) -> bool:
+        """`has_gradient`, after any attempt to get one about the points `x`."""
+        return self.has_gradient
+
+    @property
+    def trajectories(self) -> Any:
+        """What compiles whole trajectories, if the target is one that JAX computes."""
+        offer = getattr(self.capabilities.unconstrained_value_and_gradient, "trajectories", None)
+        return offer and offer()
+
     def require_sound_gradient(self) -> None:
         """For what cannot go on without the gradient: say why it was dropped, if it was."""
         if self.tally.gradient_dropped:

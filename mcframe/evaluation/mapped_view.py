@@ -121,6 +121,12 @@ class Mapped(View):
         result._attach(inner, transform)
         return result
 
+    def compiled_parts(self) -> tuple[Any, tuple[Transform, ...]]:
+        """The evaluator, if it takes unconstrained coordinates, and the layers that lead to those."""
+        base = self._base
+        is_flat = getattr(base, "is_unconstrained", False) and base.space == Real(self.space.dimension)
+        return base if is_flat else getattr(base, "evaluator_beneath", None), self._layers
+
     def probing(self) -> AbstractContextManager[None]:
         return self.inner.probing()
 
@@ -158,6 +164,7 @@ def _unconstrained_base(evaluator: Any, space_map: Any) -> Any:
 
     return SimpleNamespace(
         space=None,
+        evaluator_beneath=evaluator,
         log_density=log_density,
         gradient=evaluator.unconstrained_gradient,
         log_density_and_gradient=evaluator.unconstrained,
@@ -189,17 +196,3 @@ def view_for(component: Any, view: View, space: Space | None = None) -> View:
     if component.unconstrained:
         return unconstrained(view, space)
     return view if space is None or space is view.space else Mapped(view, space=space)
-
-
-def require_gradient(view: View, kernel: str) -> None:
-    """Refuse a view that has no gradient, with the reason if the run has dropped one."""
-    if view.has_gradient:
-        return
-    while isinstance(view, Mapped):
-        view = view.inner
-    if isinstance(view, TargetView):
-        view.evaluator.require_sound_gradient()
-    raise InputError(
-        f"{kernel} needs the target's gradient. Define gradient(x) on the target, pass "
-        "gradient= to Density or Posterior, use JaxDensity, or leave the kernel out."
-    )

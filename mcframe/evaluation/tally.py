@@ -11,6 +11,12 @@ from mcframe.core import points
 from mcframe.core.types import Array, Points
 
 
+WITHOUT_JAX = (
+    "This function has no gradient, and one would make the run much quicker. If JAX is installed, "
+    'as by `pip install "mcframe[jax]"`, the gradient of a NumPy function is found for you.'
+)
+
+
 class LimitReached(BaseException):
     """Ends a unit of work, as Ctrl-C would. No probe, and no `except Exception`, swallows it."""
 
@@ -32,6 +38,10 @@ class Tally:
         anchored: Whether the user said where to start, so that probes stay within reason of that.
         gradient_dropped: Why the run goes on without an automatic gradient, if it does.
         rounding: A warning, if a term of the density was found to be too coarsely rounded.
+        autodiff: "recorded" if the gradient is from a record of the function; or why it is not.
+        recorded_at: The points at which that record was made, each as a table of one row.
+        is_record_full: Whether no more paths through the function are to be recorded.
+        forgone: For each form of learned map, what compiled trajectories would have saved so far.
         limit: The most that `evaluations` may reach: the run's `max_evaluations`, or less inside
             `within`. It is infinite if there is none.
     """
@@ -48,6 +58,10 @@ class Tally:
     anchored: bool = False
     gradient_dropped: str = ""
     rounding: str = ""
+    autodiff: str = ""
+    recorded_at: tuple[Array, ...] = ()
+    is_record_full: bool = False
+    forgone: dict[str, float] = attrs.field(factory=dict)
 
     def __attrs_post_init__(self) -> None:
         # These are no fields, as they are not part of what a store saves.

@@ -84,9 +84,9 @@ def _probe_offers(evaluator: Evaluator, x: Points) -> None:
         found["log_likelihood plus the prior" if evaluator.has_prior else "own log_density"] = (
             evaluator.log_density(x)
         )
-    if evaluator.is_joint:
+    if offered.value_and_gradient:
         found["value_and_gradient"] = evaluator.log_density_and_gradient(x)[0]
-    if evaluator.is_unconstrained:
+    if offered.unconstrained_value_and_gradient:
         u = space.unconstrain(x)
         found["unconstrained_value_and_gradient"] = (
             evaluator.unconstrained(u)[0] - space.constrain(u)[1]

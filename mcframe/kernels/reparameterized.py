@@ -19,7 +19,8 @@ from mcframe.core.state import State
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
-from mcframe.evaluation.mapped_view import Mapped, require_gradient
+from mcframe.evaluation.beneath import require_gradient
+from mcframe.evaluation.mapped_view import Mapped
 from mcframe.evaluation.views import View
 from mcframe.kernels.composite.in_coordinates import InCoordinates
 from mcframe.kernels.hmc.gradient_kernel import GradientKernel
@@ -78,7 +79,7 @@ class Reparameterized(SelfTuningKernel, InCoordinates):
     def prepare_chains(self, rng: Generator, view: View, position: Array) -> tuple[Kernel, Array]:
         self._require_sound_map(position)
         if isinstance(self.kernel, GradientKernel):
-            require_gradient(view, type(self.kernel).__name__)
+            require_gradient(view, position, type(self.kernel).__name__)
         return super().prepare_chains(rng, view, position)
 
     def _inner_view(self, view: View) -> View:

@@ -60,7 +60,10 @@ class JaxDensity(Target):
         except Exception:  # The function itself is at fault, as its first evaluation will say.
             differentiable = False
         joint = functools.partial(_value_and_gradient, self) if differentiable else None
-        flat = functools.partial(_unconstrained_value_and_gradient, self)
+        flat = WithTrajectories(
+            functools.partial(_unconstrained_value_and_gradient, self),
+            functools.partial(_trajectories, self),
+        )
         return Capabilities(
             log_density=functools.partial(_log_density, self),
             value_and_gradient=joint,
@@ -75,6 +78,21 @@ class JaxDensity(Target):
     def _latest(self) -> dict[str, Any]:
         """The program, and the run in which it was last found current. It is not pickled."""
         return {}
+
+
+@attrs.frozen(eq=False)
+class WithTrajectories:
+    """An unconstrained value and gradient, which can also be compiled into whole trajectories."""
+
+    function: Callable[[Array], Any]
+    trajectories: Callable[[], Any]
+
+    def __call__(self, u: Array) -> Any:
+        return self.function(u)
+
+
+def _trajectories(target: JaxDensity) -> Any:
+    return _program(target).trajectories
 
 
 def _program(target: JaxDensity) -> "CompiledDensity":

@@ -12,8 +12,9 @@ from mcframe.core import points
 from mcframe.core.types import Array
 from mcframe.inputs.extras import import_extra
 from mcframe.inputs.validation import counting_from, function
-from mcframe.spaces.space import Continuous
-from mcframe.spaces.variables import fixed_in
+from mcframe.spaces import Fixed, Interval, Positive, Real
+from mcframe.spaces.space import Continuous, Space
+from mcframe.spaces.variables import fixed_in, variables_of
 
 if TYPE_CHECKING:
     from mcframe.targets.jax.bijection import Bijection
@@ -75,3 +76,19 @@ def _(space: JaxSpace) -> frozenset[str]:
     x = points.rows(space.initial(np.random.default_rng(0), 8))
     still = np.ptp(x, axis=0) <= _SAME * np.abs(x[0])
     return frozenset(itertools.compress(points.labels(points.UNNAMED, space.shape), still))
+
+
+def has_jax_map(space: Space) -> bool:
+    """Whether the map of every variable from its unconstrained coordinates is known in JAX."""
+    return all(
+        type(part) in (Real, Positive, Fixed, JaxSpace)
+        or (type(part) is Interval and np.ptp(np.isfinite(flat_bounds(part)).sum(axis=0)) == 0)
+        for part in variables_of(space).values()
+    )
+
+
+def flat_bounds(space: Space) -> Array:
+    """The lower and the upper bound `(2, d)` of each coordinate of a box."""
+    low = getattr(space, "low", 0.0 if isinstance(space, Positive) else -np.inf)
+    sides = low, getattr(space, "high", np.inf)
+    return np.array([np.broadcast_to(side, space.shape).ravel() for side in sides], dtype=float)

@@ -19,7 +19,7 @@ from mcframe.core.state import State
 from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
-from mcframe.evaluation.mapped_view import require_gradient
+from mcframe.evaluation.beneath import require_gradient
 from mcframe.evaluation.views import View, as_view
 from mcframe.kernels.hmc.leapfrog import Dynamics, GradientState
 from mcframe.transforms.linear import Linear
@@ -54,20 +54,20 @@ class GradientKernel(SelfTuningKernel):
     reversible = True
 
     def start(self, rng: Generator, target: Target, position: Array) -> GradientState:
-        require_gradient(view := as_view(target), type(self).__name__)
+        require_gradient(view := as_view(target), position, type(self).__name__)
         log_density, gradient = view.log_density_and_gradient(position)
         return GradientState(position, log_density, gradient=gradient)
 
     def restart_chains(
         self, rng: Generator, view: View, state: State, previous: State | None
     ) -> GradientState:
-        require_gradient(view, type(self).__name__)
+        require_gradient(view, state.position, type(self).__name__)
         return GradientState(
             state.position, state.log_density, gradient=view.gradient(state.position)
         )
 
     def prepare_chains(self, rng: Generator, view: View, position: Array) -> tuple[Kernel, Array]:
-        require_gradient(view, type(self).__name__)
+        require_gradient(view, position, type(self).__name__)
         return super().prepare_chains(rng, view, position)
 
     def _ready(

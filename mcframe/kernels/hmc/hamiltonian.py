@@ -14,6 +14,7 @@ from mcframe.core import points
 from mcframe.core.state import State
 from mcframe.core.target import Target
 from mcframe.core.types import Array
+from mcframe.evaluation.beneath import CompiledSteps, compiled_steps
 from mcframe.evaluation.views import View
 from mcframe.inputs.validation import counting_from, positive
 from mcframe.kernels.hmc.gradient_kernel import SCHEDULE, GradientKernel
@@ -52,14 +53,16 @@ class SharedLength(GradientKernel):
         if dynamics.jitter:
             sizes *= np.interp(rng.random((n, 1)), [0, _SHORTENED, 1], [0.1, 0.8, 1.1])
         momentum = rng.standard_normal(state.position.shape)
-        end = _follow(view, state.position, state.gradient, momentum, sizes, steps, dynamics)
+        compiled = compiled_steps(view, dynamics.mass, n, mean, is_tuned=not dynamics.most_steps)
+        integrator = _Integrator(dynamics, compiled)
+        end = integrator.follow(view, state.position, state.gradient, momentum, sizes, steps)
         energy = np.vecdot(momentum, momentum) / 2 - state.log_density
         chance, diverging = end.fall_from(energy), end.diverged_from(energy)
         log_ratio, retried = chance, diverging & dynamics.retries
         if retried.any():
             rows = np.flatnonzero(retried)
             start = state.position[rows], state.gradient[rows], momentum[rows], sizes[rows]
-            finer, returns = _retry(view.select(rows), *start, steps, dynamics)
+            finer, returns = integrator.retry(view.select(rows), *start, steps)
             end = _End(*(points.put(old, rows, new) for old, new in zip(end, finer, strict=True)))
             diverging = end.diverged_from(energy)
             log_ratio = end.fall_from(energy)
@@ -135,53 +138,60 @@ class _End(NamedTuple):
         return np.asarray(~(self.energy < energy + DIVERGENCE) & (self.log_density > -np.inf))
 
 
-def _follow(
-    view: View,
-    x: Array,
-    gradient: Array,
-    momentum: Array,
-    sizes: Array,
-    steps: int,
-    dynamics: Dynamics,
-) -> _End:
-    """Leapfrog steps, of each chain's own size."""
-    mass, limit, lost = dynamics.mass, dynamics.speed_limit, np.zeros(len(x), bool)
-    for step in range(steps):
-        momentum = momentum + (sizes if step else sizes / 2) * mass.pull(gradient)
-        if not (speeds := np.vecdot(momentum, momentum)).max() < limit:
-            lost |= ~(speeds < limit)
-            momentum[lost], sizes = 0, np.where(lost[:, None], 0, sizes)
-            if lost.all():
-                break
-        x = x + mass.stretch(sizes * momentum)
-        if step < steps - 1:
-            gradient = view.gradient(x)
-    log_density, gradient = view.log_density_and_gradient(x)
-    momentum += sizes / 2 * mass.pull(gradient)
-    energy = np.where(lost, np.inf, np.vecdot(momentum, momentum) / 2 - log_density)
-    return _End(x, log_density, gradient, momentum, energy)
+class _Integrator(NamedTuple):
+    """Leapfrog steps, of each chain's own size. They are taken in NumPy unless `compiled`."""
 
+    dynamics: Dynamics
+    compiled: CompiledSteps | None
 
-def _retry(
-    view: View,
-    x: Array,
-    gradient: Array,
-    momentum: Array,
-    sizes: Array,
-    steps: int,
-    dynamics: Dynamics,
-) -> tuple[_End, Array]:
-    """Trajectories that diverged, again in finer steps, and which may be accepted.
+    def follow(
+        self, view: View, x: Array, gradient: Array, momentum: Array, sizes: Array, steps: int
+    ) -> _End:
+        start, limit = (x, gradient, momentum, sizes), self.dynamics.speed_limit
+        if self.compiled is None or steps == 1:
+            x, momentum, lost = self._in_numpy(view, *start, steps)
+        else:
+            x, momentum, speeds = self.compiled(*start, steps=steps, limit=limit)
+            lost = ~(speeds < limit)
+            # Where an automatic gradient is NaN, only the view can put differences in its place.
+            if len(rows := np.flatnonzero(np.isnan(speeds))):
+                own = (each[rows] for each in start)
+                x[rows], momentum[rows], lost[rows] = self._in_numpy(view.select(rows), *own, steps)
+        log_density, gradient = view.log_density_and_gradient(x)
+        momentum = momentum + sizes / 2 * self.dynamics.mass.pull(gradient)
+        energy = np.where(lost, np.inf, np.vecdot(momentum, momentum) / 2 - log_density)
+        return _End(x, log_density, gradient, momentum, energy)
 
-    For detailed balance, the way back must diverge in the usual steps too: this is delayed
-    rejection (Modi, Barnett and Carpenter 2024).
-    """
-    end = _follow(view, x, gradient, momentum, sizes / _FINER, steps * _FINER, dynamics)
-    returns = np.isfinite(end.energy)
-    if returns.any():
-        own = _End(*(each[returns] for each in end))
-        start = own.position, own.gradient, -own.momentum, sizes[returns]
-        returns[returns] = _follow(view.select(returns), *start, steps, dynamics).diverged_from(
-            own.energy
-        )
-    return end, returns
+    def _in_numpy(
+        self, view: View, x: Array, gradient: Array, momentum: Array, sizes: Array, steps: int
+    ) -> tuple[Array, Array, Array]:
+        """The last point, the momentum half a step before it, and which chains were stopped."""
+        mass, limit, lost = self.dynamics.mass, self.dynamics.speed_limit, np.zeros(len(x), bool)
+        for step in range(steps):
+            momentum = momentum + (sizes if step else sizes / 2) * mass.pull(gradient)
+            if not (speeds := np.vecdot(momentum, momentum)).max() < limit:
+                lost |= ~(speeds < limit)
+                momentum[lost], sizes = 0, np.where(lost[:, None], 0, sizes)
+                if lost.all():
+                    break
+            x = x + mass.stretch(sizes * momentum)
+            if step < steps - 1:
+                gradient = view.gradient(x)
+        return x, momentum, lost
+
+    def retry(
+        self, view: View, x: Array, gradient: Array, momentum: Array, sizes: Array, steps: int
+    ) -> tuple[_End, Array]:
+        """Trajectories that diverged, again in finer steps, and which may be accepted.
+
+        For detailed balance, the way back must diverge in the usual steps too: this is delayed
+        rejection (Modi, Barnett and Carpenter 2024).
+        """
+        end = self.follow(view, x, gradient, momentum, sizes / _FINER, steps * _FINER)
+        returns = np.isfinite(end.energy)
+        if returns.any():
+            own = _End(*(each[returns] for each in end))
+            start = own.position, own.gradient, -own.momentum, sizes[returns]
+            back = self.follow(view.select(returns), *start, steps)
+            returns[returns] = back.diverged_from(own.energy)
+        return end, returns

@@ -9,19 +9,10 @@ import numpy as np
 from mcframe.spaces import Fixed, Interval, Positive, Real, Space
 from mcframe.spaces.variables import variables_of
 from mcframe.targets.jax.bijection import ROUND_TRIP, round_trip
-from mcframe.targets.jax_space import JaxSpace
+from mcframe.targets.jax_space import JaxSpace, flat_bounds
 
 # NumPy's map rounds differently, and must not put on a bound what is inside here.
 _MARGIN = 4 * np.finfo(float).eps
-
-
-def has_map(space: Space) -> bool:
-    """Whether `constrain` knows every variable."""
-    return all(
-        type(part) in (Real, Positive, Fixed, JaxSpace)
-        or (type(part) is Interval and np.ptp(np.isfinite(_bounds(part)).sum(axis=0)) == 0)
-        for part in variables_of(space).values()
-    )
 
 
 def constrain(space: Space, u: Any) -> tuple[dict[str, Any], Any, Any]:
@@ -38,7 +29,7 @@ def constrain(space: Space, u: Any) -> tuple[dict[str, Any], Any, Any]:
             held = jax.lax.stop_gradient(x[name])
             inside &= round_trip(part.forward, part.inverse, held, ROUND_TRIP / 16)[0]
             continue
-        low, high = _bounds(part)
+        low, high = flat_bounds(part)
         if np.isfinite([low, high]).any():
             own, log_slopes = _between(low, high, own)
             log_jacobian += log_slopes.sum()
@@ -46,12 +37,6 @@ def constrain(space: Space, u: Any) -> tuple[dict[str, Any], Any, Any]:
             inside &= ((own > low + gaps[0]) & (own < high - gaps[1])).all()
         x[name] = own.reshape(part.shape)
     return x, log_jacobian, inside
-
-
-def _bounds(space: Space) -> Any:
-    low = getattr(space, "low", 0.0 if isinstance(space, Positive) else -np.inf)
-    sides = low, getattr(space, "high", np.inf)
-    return np.array([np.broadcast_to(side, space.shape).ravel() for side in sides], dtype=float)
 
 
 def _between(low: Any, high: Any, u: Any) -> tuple[Any, Any]:

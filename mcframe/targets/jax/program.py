@@ -21,6 +21,7 @@ from mcframe.targets.jax import maps
 from mcframe.targets.jax.batches import Batched
 from mcframe.targets.jax.snapshot import snapshot_of
 from mcframe.targets.jax.trajectories import Trajectories
+from mcframe.targets.jax_space import has_jax_map
 
 _NUMBERS = jax.Array, np.ndarray, np.number, np.bool_, float, int
 
@@ -36,7 +37,7 @@ class CompiledDensity:
     def __init__(self, fn: Callable[[Any], Any], space: Space) -> None:
         self._space, self._variables = space, variables_of(space)
         self._width = width_of(space)
-        self.has_map = maps.has_map(space)
+        self.has_map = has_jax_map(space)
         names: list[str] = []
 
         def traced(*arrays: Any) -> list[Any]:

@@ -27,6 +27,9 @@ from mcframe.targets.recording.tape import Operand, Operation, Tape, Unrecordabl
 class Path:
     """A target's density along the path that it takes at one point, a batch of one.
 
+    Attributes:
+        turns: Each condition that the function acted on, with its truth. They tell paths apart.
+
     Raises:
         UnrecordableError: If the function does what cannot be recorded.
     """
@@ -35,7 +38,7 @@ class Path:
         tape, arrays, offered = Tape(), points.by_name(point), capabilities_of(target)
         given = {}
         for name, part in variables_of(target.space).items():
-            value = np.array(arrays[name], part.dtype)
+            value = np.array(arrays[name], part.dtype, order="C")
             given[name] = stand_in(value, tape.add(Operation(name, jnp.asarray), (), value))
 
         shadows, x = Shadows(), batch_of(target.space, given)
@@ -51,6 +54,8 @@ class Path:
         if tape.failure:
             raise tape.failure
         codes, self._truths = np.array(list(tape.conditions), int), list(tape.conditions.values())
+        sites = [tape.nodes[tape.sources(Operand(each, each))[0]].site for each in codes]
+        self.turns = tuple(zip(sites, self._truths, strict=True))
         self._replay = Replay(tape, [Operand(codes, np.zeros(len(codes), bool)), *wanted])
 
     def __call__(self, *variables: Any) -> tuple[Any, Any, Any, dict[str, Any]]:

@@ -1,0 +1,75 @@
+"""What a view can get from the evaluator beneath it: a gradient, and compiled leapfrog steps."""
+
+from typing import Any
+
+from mcframe.core.errors import InputError
+from mcframe.core.types import Points
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.mapped_view import Mapped
+from mcframe.evaluation.views import TargetView, View
+from mcframe.transforms.linear import Linear
+
+_AHEAD = 100  # trajectories that a run can be expected to take, at the least, once it is tuned
+
+
+def _evaluator_and_points(view: View, x: Points) -> tuple[Evaluator | None, Points]:
+    while isinstance(view, Mapped):
+        view, x = view.inner, view.outward(x)[0]
+    return view.evaluator if isinstance(view, TargetView) else None, x
+
+
+def obtain_gradient(view: View, position: Points) -> bool:
+    """Whether the view has a gradient, once its function has been recorded here if it may be."""
+    if view.has_gradient:
+        return True
+    evaluator, x = _evaluator_and_points(view, position)
+    return evaluator is not None and evaluator.obtain_gradient(x) and view.has_gradient
+
+
+def require_gradient(view: View, position: Points, kernel: str) -> None:
+    """Refuse a view that can have no gradient, with the reason if the run has found one."""
+    if obtain_gradient(view, position):
+        return
+    reason = ""
+    if evaluator := _evaluator_and_points(view, position)[0]:
+        evaluator.require_sound_gradient()
+        reason = evaluator.tally.autodiff
+    raise InputError(
+        f"{kernel} needs the target's gradient. Define gradient(x) on the target, pass gradient= "
+        f"to Density or Posterior, use JaxDensity, or leave the kernel out. {reason}".strip()
+    )
+
+
+class CompiledSteps:
+    """Leapfrog steps on a view in one compiled call, which counts its gradients."""
+
+    def __init__(self, evaluator: Evaluator, leapfrog: Any) -> None:
+        self._tally, self._leapfrog = evaluator.tally, leapfrog
+
+    def __call__(self, x: Any, *others: Any, steps: int, limit: float) -> Any:
+        self._tally.gradients += len(x) * (steps - 1)
+        return self._leapfrog(x, *others, steps, limit)
+
+
+def compiled_steps(
+    view: View, mass: Linear, chains: int, steps: float, *, is_tuned: bool
+) -> CompiledSteps | None:
+    """Those for trajectories of about so many steps, if compiling them has come to pay.
+
+    It has once the steps taken in NumPy, under maps of this form, have cost what compiling does. A
+    tuned kernel counts those that are sure to follow as well. All that is judged from counts, so a
+    seed gives the same draws whatever has been compiled before.
+    """
+    evaluator, layers = view.compiled_parts() if isinstance(view, Mapped) else (None, ())
+    trajectories = evaluator.trajectories if evaluator and steps > 1 else None
+    if not (evaluator and trajectories and (leapfrog := trajectories.through(layers, mass))):
+        return None
+    tally = evaluator.tally
+    if (forgone := tally.forgone.get(leapfrog.form, 0.0)) < leapfrog.compiling_cost:
+        saving = (steps - 1) * leapfrog.saving(chains, view.space.dimension)
+        pays = forgone + saving * (_AHEAD if is_tuned else 1) >= leapfrog.compiling_cost
+        total = leapfrog.compiling_cost if pays else forgone + saving
+        tally.forgone = {**tally.forgone, leapfrog.form: float(total)}
+        if not pays:
+            return None
+    return CompiledSteps(evaluator, leapfrog)
