@@ -36,7 +36,7 @@ from mcframe.transforms.space_map import SpaceMap
 from mcframe.transforms.transform import Composed, Transform
 
 _DRAWS = 2048
-_SHARE = 0.6  # of what max_evaluations leaves for tuning, after which the check is given up
+_SHARE = 0.9  # of what max_evaluations leaves for tuning, after which the check is given up
 _BY_DIFFERENCES = 0.6  # the share of the distance over which a layer found without gradients holds
 _RIDGE = 3  # a coordinate's sd over its sd given the others
 
