@@ -120,6 +120,7 @@ from mcframe.spaces import (
     Simplex,
     Space,
 )
+from mcframe.targets.compiled import Compiled
 from mcframe.targets.density import Density
 from mcframe.targets.jax_density import JaxDensity
 from mcframe.targets.jax_space import JaxSpace
@@ -141,6 +142,7 @@ __all__ = [
     "BoxMuller",
     "BurnInSchedule",
     "Capabilities",
+    "Compiled",
     "ControlVariates",
     "ConvergenceWarning",
     "Correlation",

@@ -1,4 +1,4 @@
-"""What a view can get from the evaluator beneath it: a gradient, and compiled leapfrog steps."""
+"""What a view can get from the evaluator beneath it: its tally, a gradient, compiled steps."""
 
 from typing import Any
 
@@ -6,10 +6,19 @@ from mcframe.core.errors import InputError
 from mcframe.core.types import Points
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.mapped_view import Mapped
+from mcframe.evaluation.tally import Tally
 from mcframe.evaluation.views import TargetView, View
 from mcframe.transforms.linear import Linear
 
 _AHEAD = 100  # trajectories that a run can be expected to take, at the least, once it is tuned
+
+
+def tally_of(view: View) -> Tally:
+    """Where the view's evaluations are counted; an unlimited tally if they are not."""
+    while isinstance(view, Mapped):
+        view = view.inner
+    evaluator = getattr(view, "evaluator", None)
+    return Tally() if evaluator is None else evaluator.tally
 
 
 def _evaluator_and_points(view: View, x: Points) -> tuple[Evaluator | None, Points]:
@@ -19,19 +28,21 @@ def _evaluator_and_points(view: View, x: Points) -> tuple[Evaluator | None, Poin
 
 
 def obtain_gradient(view: View, position: Points) -> bool:
-    """Whether the view has a gradient, once its function has been recorded here if it may be."""
-    if view.has_gradient:
-        return True
+    """Whether a whole, continuous target has a gradient, once it has been recorded if it may be."""
     evaluator, x = _evaluator_and_points(view, position)
-    return evaluator is not None and evaluator.obtain_gradient(x) and view.has_gradient
+    if view.whole and evaluator and evaluator.space.continuous:
+        evaluator.obtain_gradient(x)
+    return view.has_gradient
 
 
 def require_gradient(view: View, position: Points, kernel: str) -> None:
     """Refuse a view that can have no gradient, with the reason if the run has found one."""
-    if obtain_gradient(view, position):
+    if view.has_gradient:
         return
-    reason = ""
-    if evaluator := _evaluator_and_points(view, position)[0]:
+    (evaluator, x), reason = _evaluator_and_points(view, position), ""
+    if evaluator:
+        if evaluator.obtain_gradient(x) and view.has_gradient:
+            return
         evaluator.require_sound_gradient()
         reason = evaluator.tally.autodiff
     raise InputError(

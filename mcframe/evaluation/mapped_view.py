@@ -8,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core.errors import InputError
 from mcframe.core.types import Array, Points
 from mcframe.evaluation.views import TargetView, View
 from mcframe.spaces import Real, Space
@@ -124,7 +123,9 @@ class Mapped(View):
     def compiled_parts(self) -> tuple[Any, tuple[Transform, ...]]:
         """The evaluator, if it takes unconstrained coordinates, and the layers that lead to those."""
         base = self._base
-        is_flat = getattr(base, "is_unconstrained", False) and base.space == Real(self.space.dimension)
+        is_flat = getattr(base, "is_unconstrained", False) and base.space == Real(
+            self.space.dimension
+        )
         return base if is_flat else getattr(base, "evaluator_beneath", None), self._layers
 
     def probing(self) -> AbstractContextManager[None]:

@@ -10,7 +10,9 @@ import numpy as np
 from mcframe.core import points
 from mcframe.core.types import Array, Points
 
-
+# What a run has settled about its gradient. Its steps depend on these, and not just on its carry.
+CHOICES = "gradient_dropped", "autodiff", "recorded_at", "is_record_full", "forgone"
+RECORDED = "recorded"
 WITHOUT_JAX = (
     "This function has no gradient, and one would make the run much quicker. If JAX is installed, "
     'as by `pip install "mcframe[jax]"`, the gradient of a NumPy function is found for you.'

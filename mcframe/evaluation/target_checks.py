@@ -91,6 +91,7 @@ def _probe_offers(evaluator: Evaluator, x: Points) -> None:
         found["unconstrained_value_and_gradient"] = (
             evaluator.unconstrained(u)[0] - space.constrain(u)[1]
         )
+    evaluator.tally.spend(len(rows))
     plain = Functions(target, Capabilities()).log_density(x)[0]
     for name, values in found.items():
         if not np.allclose(values, plain, rtol=1e-5, atol=1e-5):

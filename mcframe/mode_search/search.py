@@ -17,8 +17,8 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core.types import Array
+from mcframe.evaluation.beneath import tally_of
 from mcframe.evaluation.tally import OutOfEvaluations
-from mcframe.evaluation.view_tally import tally_of
 from mcframe.evaluation.views import View
 from mcframe.mode_search.climb import DENSE_UP_TO, NEWTON_UP_TO, Summit
 from mcframe.mode_search.curvature import widths_at

@@ -8,7 +8,6 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from mcframe.core import points
 from mcframe.core.capabilities import Capabilities
 from mcframe.core.errors import InputError
 from mcframe.core.kernel import Kernel
@@ -98,7 +97,9 @@ class Compiled(Target):
             log_likelihood=None if own.prior is None else _later(self, "log_likelihood"),
             log_density=_later(self, "log_density"),
             value_and_gradient=_later(self, "value_and_gradient") if has_gradient else None,
-            unconstrained_value_and_gradient=flat if has_gradient and has_jax_map(self.space) else None,
+            unconstrained_value_and_gradient=flat
+            if has_gradient and has_jax_map(self.space)
+            else None,
             fixed=own.fixed,
             has_gradient=has_gradient,
             automatic_gradient=True,
@@ -129,12 +130,15 @@ def _call(compiled: Compiled, method: str, *args: Any) -> Any:
     return getattr(_substitute(compiled), method)(*args)
 
 
-def record_faults(target: Any, x: Points) -> list[str]:
-    """A warning if `target`, or its prior, is compiled and differs from its original at `x`."""
-    if not (isinstance(target, Target) and points.count(x)):
-        return []
-    if not isinstance(target, Compiled):
-        return record_faults(getattr(target, "prior", None), x)
+def compiled_in(setting: Any) -> list[Compiled]:
+    """A sampler's setting, if it is a `Compiled` target; or else its prior, if that is one."""
+    if isinstance(setting, Compiled):
+        return [setting]
+    return compiled_in(getattr(setting, "prior", None)) if isinstance(setting, Target) else []
+
+
+def record_faults(target: Compiled, x: Points) -> list[str]:
+    """A warning if the target differs from its original at these draws."""
     if not (fault := _substitute(target).fault_at(x)):
         return []
     return [f"{fault} So these draws cannot be trusted. Run again without mc.Compiled."]

@@ -17,9 +17,9 @@ from mcframe.adaptation.tails.marginal import ScaleMarginal
 from mcframe.core import points
 from mcframe.core.state import Window
 from mcframe.core.types import Array
+from mcframe.evaluation.beneath import tally_of
 from mcframe.evaluation.mapped_view import Mapped
 from mcframe.evaluation.tally import OutOfEvaluations
-from mcframe.evaluation.view_tally import tally_of
 from mcframe.evaluation.views import View
 from mcframe.inputs.validation import counting_from, positive
 from mcframe.kernels.default.across_modes import ToModes

@@ -7,7 +7,8 @@ others only when it is seen to do badly:
 1. `MixtureStage` fits a mixture of Student t's to the chains, and proposes from it. Most posteriors
    of moderate dimension are fitted closely, and then nearly every evaluation is a fresh draw.
 2. `HamiltonianStage` takes over if there is a gradient and the fit is not close. The cost of HMC
-   grows slowly with the dimension, and it runs in learned coordinates that have no funnels.
+   grows slowly with the dimension, and it runs in learned coordinates that have no funnels. Where
+   the fit is poor, a NumPy function is recorded to get a gradient.
 3. `BlockStage` takes over if HMC cannot and the fit stays poor. It learns those coordinates by
    finite differences, and moves a few of them at a time, so that no fit of all need be good.
 4. `ModesStage` takes their place where there are several modes. It lays them all over the first,
@@ -41,6 +42,7 @@ from mcframe.adaptation.tails.scale_tails import ScaleTails
 from mcframe.adaptation.trajectory_length import TrajectoryLength
 from mcframe.core.state import Window
 from mcframe.core.types import Array
+from mcframe.evaluation.beneath import obtain_gradient
 from mcframe.evaluation.views import View
 from mcframe.kernels.block_steps import BlockSteps
 from mcframe.kernels.default.across_modes import AcrossModes
@@ -106,8 +108,12 @@ class HamiltonianStage(Stage):
     optional = True
 
     def is_due(self, view: View, tuning: Tuning | None, window: Window) -> bool:
-        if tuning is None or not view.has_gradient or _has_several_modes(tuning):
+        if tuning is None or _has_several_modes(tuning):
             return tuning is None and view.has_gradient
+        if not view.has_gradient:
+            # Block steps would cost more than it does to record the function and compile it.
+            is_worth_it = _does_badly(tuning, window, _by_blocks(view))
+            return is_worth_it and obtain_gradient(view, window.position[:, -1])
         if window.elapsed:
             return _does_badly(tuning, window, _CLOSE_FIT / 2)
         # With no top to the density, as in a funnel, the curvature that the fit began with is moot.
@@ -160,6 +166,8 @@ class ModesStage(Stage):
     def begin(self, rng: Generator, view: View, tuning: Tuning, window: Window) -> Tuning | None:
         search = tuning.search
         assert search is not None
+        if view.space.dimension > BLOCK_SIZE or not search.has_top:
+            obtain_gradient(view, window.position[:, -1])
         across = AcrossModes(self.kernel, search.maps(), search.mixture().weights)
         inner, steps = across.in_first_mode(rng, view, window)
         first = begun(rng, self.within, inner, attrs.evolve(steps, elapsed=0), search.first_alone())

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.core import points
-from mcframe.core.errors import InputError
+from mcframe.core.errors import InputError, warn
 from mcframe.core.trace import Trace
 from mcframe.evaluation.evaluator import Spread
-from mcframe.evaluation.tally import LimitReached
+from mcframe.evaluation.tally import WITHOUT_JAX, LimitReached
 from mcframe.runtime.deadline import Deadline, OutOfTime
 from mcframe.runtime.interrupts import Shield
 from mcframe.runtime.progress import ProgressBar
@@ -26,6 +26,7 @@ from mcframe.spaces.angle_draws import with_angles
 from mcframe.spaces.variables import variables_of
 
 _TICK = 0.1  # seconds between redraws
+_SLOW = 10  # seconds, after which a user would want to know of a quicker way
 
 
 class Records(Protocol):
@@ -65,6 +66,7 @@ class Driver(Generic[Carry]):
         self.begun = self.stopped = False
         self._shield = Shield()
         self._remark = ""
+        self._slow_at = time.monotonic() + _SLOW
 
     @contextmanager
     def opened(self) -> Iterator[None]:
@@ -106,6 +108,9 @@ class Driver(Generic[Carry]):
                 if time.monotonic() > tick:
                     self.bar.update(*engine.status(self.carry, self.goal), self._remark)
                     tick = time.monotonic() + _TICK
+                    if tick > self._slow_at and tally.autodiff == WITHOUT_JAX:
+                        self._slow_at = math.inf
+                        warn(WITHOUT_JAX, UserWarning)
             if not rule.diagnostics:
                 return Verdict()
             count, cost = engine.count(self.carry), tally.evaluations + tally.gradients

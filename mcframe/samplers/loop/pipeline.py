@@ -10,6 +10,7 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
+from mcframe.core import points
 from mcframe.core.copying import replaced
 from mcframe.core.errors import DensityWarning, InputError, Interrupted, SamplingError, warn
 from mcframe.core.results import Diagnostic, Estimator
@@ -18,7 +19,7 @@ from mcframe.core.types import Seed
 from mcframe.diagnostics.run_warnings import keeping_warnings
 from mcframe.evaluation.current_run import begin_run
 from mcframe.evaluation.rounding import coarseness
-from mcframe.evaluation.tally import Tally
+from mcframe.evaluation.tally import RECORDED, Tally
 from mcframe.inputs.memory import explaining_memory_errors
 from mcframe.inputs.validation import as_count, as_generator, as_positive
 from mcframe.plugins.registry import resolve
@@ -41,8 +42,11 @@ from mcframe.samplers.loop.stopping import (
     rule_for,
 )
 from mcframe.samplers.loop.stored_driver import Request, StoredDriver
+from mcframe.spaces.variables import batch_of, variables_of
+from mcframe.targets.compiled import compiled_in, record_faults
 
-_NOTED = "failed_probes", "gradient_dropped", "rounding"  # of the tally, in a trace's info
+_NOTED = "failed_probes", "gradient_dropped", "rounding", "autodiff"  # in a trace's info
+_COMPARED = 64  # draws, at which a compiled target must agree with its original
 
 Diagnostics = Diagnostic | str | Iterable[Diagnostic | str]
 
@@ -207,7 +211,7 @@ class Pipeline(ABC):
         try:
             failed_alone = bool(verdict.shortfall) and not driver.stopped
             coarse = coarseness(tally.levels, failed=failed_alone) or tally.rounding
-            doubts = [coarse] if coarse else []
+            doubts = ([coarse] if coarse else []) + self._record_faults(driver, trace)
             own = _engine_warnings(driver, trace)
             # The draws cannot show that more were wanted, so the trace must remember it.
             short = [verdict.shortfall] if driver.stopped and verdict.shortfall else []
@@ -221,12 +225,32 @@ class Pipeline(ABC):
             warn_of_nans(tally)
         if verdict.shortfall:
             unmet = [str(finding) for finding in verdict.findings if not finding.ok]
-            warn("\n".join(filter(None, [verdict.shortfall, *unmet, tally.gradient_dropped])))
+            no_gradient = tally.gradient_dropped or tally.autodiff.removeprefix(RECORDED)
+            warn("\n".join(filter(None, [verdict.shortfall, *unmet, no_gradient])))
         if failed := [str(finding) for finding in checked if not finding.ok]:
             warn("\n".join(["The run failed a check.", *failed]))
         for doubt in doubts + (own if verdict.findings or trace.dependence != "chain" else []):
             warn(doubt)
         return result
+
+    def _record_faults(self, driver: Driver[Any], trace: Trace) -> list[str]:
+        """Compare any `Compiled` target of this sampler's with its original, on the run's draws."""
+        compiled = [each for value in self._settings().values() for each in compiled_in(value)]
+        if not compiled or 0 in trace.shape:
+            return []
+        rows, draws = (np.linspace(0, n - 1, _COMPARED, dtype=int) for n in trace.shape)
+        faults = []
+        for target in compiled:
+            if set(names := variables_of(target.space)) <= set(trace.names):
+                kept = {
+                    name: [trace[name][each] for each in zip(rows, draws, strict=True)]
+                    for name in names
+                }
+                x = batch_of(target.space, points.map_points(np.array, kept))
+            else:  # Some variables are omitted from the trace, but the chains still have them.
+                x = driver.engine.positions(driver.carry)
+            faults += [] if x is None else record_faults(target, x)
+        return faults
 
 
 def _engine_warnings(driver: Driver[Any], trace: Trace) -> list[str]:

@@ -18,7 +18,7 @@ from scipy.special import bdtr
 
 from mcframe.core.types import Array
 from mcframe.evaluation.nested_arrays import arrays_in
-from mcframe.evaluation.tally import OutOfEvaluations, Tally
+from mcframe.evaluation.tally import CHOICES, OutOfEvaluations, Tally
 from mcframe.runtime.recorder import Draws, Recorder
 from mcframe.runtime.store import generators
 from mcframe.runtime.store.calls import Calls, sample_of
@@ -61,6 +61,7 @@ class Replay:
             "generator": (generators.seed_of(rng), generators.position(rng)),
             "goal": goal,
             "platform": _platform(),
+            "choices": {name: getattr(self.tally, name) for name in CHOICES},
         }
         if self.tally.limit < math.inf:
             record["budget"] = self.tally.evaluations, self.tally.limit
@@ -77,6 +78,8 @@ class Replay:
         data = zlib.decompress(record["data"].tobytes())
         carry = CarryUnpacker(data, self.program).unpack(json.loads(record["carry"]))
         self.calls.replay(record["journal"])
+        for name, choice in record["choices"].items():
+            setattr(self.tally, name, choice)
         # The unit may have been sized to what was then left of max_evaluations.
         self.tally.evaluations, limit = record.get("budget", (0, math.inf))
         try:

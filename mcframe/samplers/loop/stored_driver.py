@@ -19,7 +19,7 @@ from mcframe.core.target import Target
 from mcframe.core.trace import Trace, map_draws
 from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.evaluator import Evaluator
-from mcframe.evaluation.tally import Tally
+from mcframe.evaluation.tally import CHOICES, Tally
 from mcframe.runtime.deadline import Deadline
 from mcframe.runtime.progress import ProgressBar
 from mcframe.runtime.recorder import Draws
@@ -294,8 +294,6 @@ class StoredDriver(Driver[Any]):
         self._identity.adopt(saved["identity"], plain["position"], other_release=not own)
         self._rule, self.goal = StoredRule.of(last.manifest), int(saved["goal"])
         self._finished = last.manifest["finished"]
-        if own:  # The early steps that are about to be repeated went by this.
-            self.context.tally.gradient_dropped = plain["tally"]["gradient_dropped"]
         carry = (
             self._restore(last, data, plain, init) if own else self._take_over(last, plain, init)
         )
@@ -310,7 +308,7 @@ class StoredDriver(Driver[Any]):
             tally = self.context.tally
             for name, fresh in zip(_COUNTS, _counts_of(Tally()), strict=True):
                 # Of another release's tally, only the counts and messages keep their meaning.
-                if isinstance(fresh, int | str):
+                if isinstance(fresh, int | str) and name not in CHOICES:
                     setattr(tally, name, type(fresh)(plain["tally"].get(name, fresh)))
                 elif own:
                     setattr(tally, name, plain["tally"][name])

@@ -30,6 +30,7 @@ from mcframe.runtime.recorder import Draws
 from mcframe.samplers.loop.engine import Engine
 from mcframe.samplers.mcmc.burn_in import BurningIn, BurnInLoop, annealing_report, checked
 from mcframe.samplers.mcmc.first_check import first_look, safeguards
+from mcframe.samplers.mcmc.gradient_trial import GradientTrial
 from mcframe.samplers.mcmc.phases import Phase
 from mcframe.samplers.mcmc.starts import starting_points
 from mcframe.samplers.mcmc.step_buffer import StepBuffer, step_bytes
@@ -83,7 +84,9 @@ class ChainEngine(Engine[Chains]):
         omitted: frozenset[str] = frozenset(),
         goal: float | None = None,
         has_rule: bool = False,
+        trial: GradientTrial | None = None,
     ) -> None:
+        self._trial = trial
         self.evaluator = evaluator
         self.burn_in = BurnInLoop(evaluator, kernel, phases)
         self.space = _without(evaluator.space, omitted)
@@ -103,7 +106,11 @@ class ChainEngine(Engine[Chains]):
         start = starting_points(rng, self.evaluator, init, self._chains, default)
         probe_target(self.evaluator, start)
         with self.evaluator.recording() as call_log:
+            if self._trial and self.evaluator.expects_gradient:
+                self.evaluator.obtain_gradient(start)
             carry = self.burn_in.begin(rng, start)
+            if self._trial and self._trial.fails(self.positions(carry)):
+                carry = self.burn_in.begin(rng, start)
         return self._with_derived(carry, None, call_log)
 
     def advance(self, rng: Generator, carry: Chains, goal: int) -> tuple[Chains, Draws | None]:
@@ -111,6 +118,9 @@ class ChainEngine(Engine[Chains]):
             advance = self._freeze if self.burn_in.finished(carry) else self.burn_in.advance
             with self.evaluator.recording() as call_log:
                 tuned = advance(rng, carry)
+                ends_window = isinstance(tuned, BurningIn) and tuned.window is None
+                if self._trial and ends_window and self._trial.fails(x := self.positions(tuned)):
+                    tuned = attrs.evolve(self.burn_in.begin(rng, x), total=carry.total)
             return self._with_derived(tuned, carry.derived, call_log), None
         state, steps, buffer, filled = carry.state, carry.steps, carry.buffer, carry.filled
         derived = carry.derived

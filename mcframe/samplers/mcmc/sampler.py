@@ -12,6 +12,7 @@ from mcframe.core.target import Target
 from mcframe.core.types import Seed
 from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.current_run import begin_run
+from mcframe.evaluation.evaluator import Evaluator
 from mcframe.inputs.validation import as_count, as_generator, unknown_name
 from mcframe.kernels.default.choice import kernel_for
 from mcframe.plugins.registry import resolve
@@ -19,12 +20,16 @@ from mcframe.runtime.progress import ProgressBar
 from mcframe.samplers.loop.engine import Context
 from mcframe.samplers.loop.pipeline import Pipeline, warn_of_nans
 from mcframe.samplers.mcmc.engine import ChainEngine
+from mcframe.samplers.mcmc.gradient_trial import GradientTrial
 from mcframe.samplers.mcmc.maximum import BestSeen, Maximum
 from mcframe.samplers.mcmc.phases import Anneal, BurnIn, Phase
 from mcframe.samplers.mcmc.schedules import GeometricCooling, Schedule
 from mcframe.spaces import Space
 from mcframe.spaces.variables import variables_of
+from mcframe.targets.compiled import Compiled
 from mcframe.targets.conversion import SpaceOnly, as_target
+from mcframe.targets.jax_density import JaxDensity
+from mcframe.targets.recording.evaluator import RecordingEvaluator
 
 _DEFAULT_ANNEALING = Anneal(GeometricCooling(10, 1e-6), 4000)
 
@@ -43,6 +48,11 @@ def _as_chains(chains: int | None) -> int | None:
     return None if chains is None else as_count(chains, "chains", 1)
 
 
+def _is_bool(owner: object, field: Any, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{field.name} must be True or False, not {value!r:.80}.")
+
+
 @attrs.frozen(eq=False)
 class Sampler(Pipeline):
     """Markov chains on a target, all advanced as one batch.
@@ -56,11 +66,15 @@ class Sampler(Pipeline):
         kernel: A `Kernel` or its name. By default the target's own, or one that tunes itself.
         chains: By default the kernel chooses: most choose 32, and the default 32 to 128, by the
             effective draws that `run` is asked for.
+        autodiff: Whether a NumPy function with no gradient may be recorded, so that JAX can give it
+            one. That is done where a gradient pays, or the kernel needs it. The function itself
+            still accepts or rejects each move. `info["autodiff"]` says how it went.
     """
 
     target: Target = attrs.field(converter=_as_target)
     kernel: Kernel | None = attrs.field(default=None, converter=_as_kernel)
     chains: int | None = attrs.field(default=None, kw_only=True, converter=_as_chains)
+    autodiff: bool = attrs.field(default=True, kw_only=True, validator=_is_bool)
     _phases: tuple[Phase, ...] = attrs.field(default=(), init=False)
     _thin: int = attrs.field(default=1, init=False)
     _omitted: frozenset[str] = attrs.field(default=frozenset(), init=False, repr=False)
@@ -126,17 +140,27 @@ class Sampler(Pipeline):
         phases = self._phases
         if not any(isinstance(phase, BurnIn) for phase in phases):
             phases = (*phases, BurnIn())
-        evaluator = context.evaluator(self.target)
+        evaluator = self._evaluator(context)
         kernel, space = self._chosen_kernel(), self.target.space
+        is_default = kernel is None and space.continuous
+        is_recorded = isinstance(evaluator, RecordingEvaluator) or isinstance(self.target, Compiled)
         # Only the default on a continuous space can reach a goal in a few steps, so is sized to it.
-        goal = context.goal if kernel is None and space.continuous else None
+        goal = context.goal if is_default else None
         return ChainEngine(
             evaluator,
-            kernel or kernel_for(space, goal, has_gradient=evaluator.has_gradient),
+            kernel or kernel_for(space, goal, has_gradient=evaluator.expects_gradient),
             phases,
             chains=context.earlier.shape[0] if context.earlier else self.chains,
             thin=self._thin,
             omitted=self._omitted,
             goal=goal,
             has_rule=context.has_rule,
+            trial=GradientTrial(evaluator) if is_default and is_recorded else None,
         )
+
+    def _evaluator(self, context: Context) -> Evaluator:
+        offered = capabilities_of(self.target)
+        is_numpy = not isinstance(self.target, JaxDensity | Compiled)
+        if self.autodiff and is_numpy and offered.has_density and not offered.has_gradient:
+            return RecordingEvaluator(self.target, context.tally, context.spread)
+        return context.evaluator(self.target)

@@ -21,6 +21,7 @@ from mcframe.targets.jax.snapshot import is_literal, open_jaxpr
 FEW_LANES = 8  # the doubles in the widest vector register
 # For a small model, starting each operation costs more than any lanes that go unused.
 _MANY_LANES, _LITTLE_WORK = 32, 2**14
+_LOOP_OVERHEAD = 16  # times as much work is little beside a scan, which starts many operations
 _OF_UNKNOWN_COST = {"while", "cond", "pure_callback", "io_callback", "ffi_call"}
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
 # Functions of one operand need no rule: `vmap` leaves their batch axis where it is.
@@ -38,7 +39,9 @@ _TERMS = 10  # the next is below 1e-18 of the sum
 
 def lanes_for(record: Any) -> int:
     """How many points to compute at once, whether or not a batch has that many."""
-    return _MANY_LANES if work_of(record, loops=False) < _LITTLE_WORK else FEW_LANES
+    once, whole = work_of(record, loops=False), work_of(record)
+    little = _LITTLE_WORK * (_LOOP_OVERHEAD if whole > once else 1)
+    return _MANY_LANES if once < little else FEW_LANES
 
 
 def work_of(record: Any, *, loops: bool = True) -> float:

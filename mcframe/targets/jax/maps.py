@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcframe.spaces import Fixed, Interval, Positive, Real, Space
+from mcframe.spaces import Fixed, Space
 from mcframe.spaces.variables import variables_of
 from mcframe.targets.jax.bijection import ROUND_TRIP, round_trip
 from mcframe.targets.jax_space import JaxSpace, flat_bounds

@@ -16,7 +16,7 @@ from mcframe.core.types import Array, Points
 from mcframe.evaluation.batching import InBatches
 from mcframe.evaluation.evaluator import Evaluator, Spread
 from mcframe.evaluation.rounding import ABSURD
-from mcframe.evaluation.tally import WITHOUT_JAX, Tally
+from mcframe.evaluation.tally import RECORDED, WITHOUT_JAX, Tally
 from mcframe.spaces.flat_tables import as_columns, from_columns
 from mcframe.spaces.variables import contains_all
 from mcframe.targets.jax_space import has_jax_map
@@ -24,7 +24,6 @@ from mcframe.targets.jax_space import has_jax_map
 if TYPE_CHECKING:
     from mcframe.targets.recording.record import Record, Values
 
-RECORDED = "recorded"
 # Above this dimension even a normal target costs more without a gradient than it does to compile.
 _AT_ONCE = 40
 _HARMLESS = 0.01  # a difference in the log density, with which a path serves beyond its bounds

@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from mcframe.targets.recording import operations
 from mcframe.targets.recording.tape import Kind, Node, Operand, Tape
 
-_SIGNS = {"add": (1, 1), "subtract": (1, -1)}
+_SIGNS = {np.add: (1, 1), np.subtract: (1, -1)}
 
 
 class Graph:

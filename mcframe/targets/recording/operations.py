@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 import jax.scipy.signal
 import numpy as np
-from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy import special
 
+from mcframe.targets.recording.callback import called_back
 from mcframe.targets.recording.tape import Kind, Operation
 
 _Function = Callable[..., Any]
@@ -31,29 +32,30 @@ _NAMESAKES = {
 }
 
 
-def flat_where(function: _Function, is_harmless: _Function = jnp.isfinite) -> _Function:
-    """An elementwise `function`, with a derivative of 0 wherever its result is not harmless.
+@functools.cache
+def with_finite_slopes(function: _Function) -> _Function:
+    """An elementwise `function`, whose derivatives are 0 wherever they would not be finite.
 
-    JAX multiplies the derivative by 0 if the result is discarded, and 0 × ∞ is NaN.
+    Such a result is discarded or does no harm, as does the root of a number that underflows. But
+    JAX would multiply its derivative by 0, and 0 × ∞ is NaN.
     """
 
-    def guarded(*operands: Any) -> Any:
-        held = [lax.stop_gradient(each) for each in operands]
-        harmless = is_harmless(function(*held))
-        return function(*map(functools.partial(jnp.where, harmless), operands, held))
+    def with_change(operands: Any, changes: Any) -> tuple[Any, Any]:
+        result = function(*operands)
+        total = jnp.zeros_like(result)
+        for place, (x, change) in enumerate(zip(operands, changes, strict=True)):
+            if not isinstance(change, SymbolicZero):
 
-    return guarded
+                def along(own: Any, place: int = place) -> Any:
+                    return function(*operands[:place], own, *operands[place + 1 :])
 
+                slope = jax.jvp(along, [x], [jnp.ones_like(x)])[1]
+                total += jnp.where(jnp.isfinite(slope), slope, 0) * change
+        return result, total
 
-def _is_regular(result: Any) -> Any:
-    return jnp.isfinite(result) & (result != 0)
-
-
-def _erfcx(x: Any) -> Any:
-    far = jnp.maximum(x, 25)
-    series = jnp.polyval(np.array([-945 / 32, 105 / 16, -15 / 8, 3 / 4, -1 / 2, 1]), far**-2)
-    near = jnp.minimum(x, 25)
-    return jnp.where(x < 25, jnp.exp(near**2) * special.erfc(near), series / far / np.sqrt(np.pi))
+    guarded = jax.custom_jvp(lambda *operands: function(*operands))
+    guarded.defjvp(with_change, symbolic_zeros=True)
+    return lambda *given: (function if any(map(jnp.iscomplexobj, given)) else guarded)(*given)
 
 
 def _log_beta(a: Any, b: Any) -> Any:
@@ -73,49 +75,60 @@ def _exprel(x: Any) -> Any:
     return _box_cox(1.0, x)
 
 
-def _student_cdf(df: Any, t: Any) -> Any:
-    tail = special.betainc(df / 2, 0.5, df / (df + t * t)) / 2
-    return jnp.where(t > 0, 1 - tail, tail)
-
-
 def _times_log(x: Any, log: Any) -> Any:
     return x * jnp.where(x == 0, jnp.where(jnp.isinf(log), 0, log), log)
 
 
-_log, _log1p = flat_where(jnp.log), flat_where(jnp.log1p)
+_log, _log1p = with_finite_slopes(jnp.log), with_finite_slopes(jnp.log1p)
 _UFUNCS: dict[str, _Function] = {
-    "sqrt": flat_where(jnp.sqrt, _is_regular),
-    "cbrt": flat_where(jnp.cbrt, _is_regular),
-    "power": flat_where(jnp.power, _is_regular),
-    "exp": flat_where(jnp.exp),
+    "sqrt": with_finite_slopes(jnp.sqrt),
+    "cbrt": with_finite_slopes(jnp.cbrt),
+    "power": with_finite_slopes(jnp.power),
+    "exp": with_finite_slopes(jnp.exp),
     "log": _log,
     "log1p": _log1p,
     "xlogy": lambda x, y: _times_log(x, _log(y)),
     "xlog1py": lambda x, y: _times_log(x, _log1p(y)),
+    "wofz": getattr(special, "wofz", None),
     "psi": special.digamma,
     "loggamma": special.gammaln,
     "rgamma": lambda x: 1 / special.gamma(x),
     "betaln": _log_beta,
     "binom": _binomial,
     "poch": lambda z, m: jnp.exp(special.gammaln(z + m) - special.gammaln(z)),
-    "erfcx": _erfcx,
     "erfcinv": lambda y: -special.ndtri(y / 2) / np.sqrt(2),
     "log_expit": jax.nn.log_sigmoid,
     "exprel": _exprel,
     "boxcox": lambda x, power: _box_cox(jnp.log(x), power),
     "boxcox1p": lambda x, power: _box_cox(jnp.log1p(x), power),
-    "inv_boxcox": lambda y, power: jnp.exp(jnp.log1p(power * y) / power),
     "powm1": lambda x, y: jnp.expm1(y * jnp.log(x)),
     "cosm1": lambda x: -2 * jnp.sin(x / 2) ** 2,
     "exp10": lambda x: 10.0**x,
-    "stdtr": _student_cdf,
-    "pdtr": lambda k, rate: special.gammaincc(jnp.floor(k) + 1, rate),
-    "pdtrc": lambda k, rate: special.gammainc(jnp.floor(k) + 1, rate),
-    "chdtr": lambda df, x: special.gammainc(df / 2, x / 2),
-    "chdtrc": lambda df, x: special.gammaincc(df / 2, x / 2),
     "huber": lambda d, r: jnp.where(jnp.abs(r) <= d, r * r / 2, d * (jnp.abs(r) - d / 2)),
     "pseudo_huber": lambda d, r: d * d * jnp.expm1(jnp.log1p((r / d) ** 2) / 2),
 }
+
+# Those of SciPy's special functions that JAX has to full precision, with every derivative.
+_SOUND_IN_JAX = [
+    "gammaln",
+    "gamma",
+    "gammasgn",
+    "erf",
+    "erfc",
+    "erfinv",
+    "ndtr",
+    "log_ndtr",
+    "ndtri",
+    "expit",
+    "logit",
+    "entr",
+    "rel_entr",
+    "kl_div",
+    "i0",
+    "i0e",
+    "i1",
+    "i1e",
+]
 
 # `WHERE` discards values that may be anything. `CHOOSE` is for rules that see to that themselves.
 WHERE = Operation("where", jnp.where, Kind.ELEMENTWISE)
@@ -129,10 +142,11 @@ CAST = Operation("cast", lambda x: x, Kind.ELEMENTWISE)
 @functools.cache
 def of_ufunc(ufunc: Any) -> Operation | None:
     """The operation for a ufunc of NumPy's or SciPy's, if there is one."""
-    name = ufunc.__name__
-    function = _UFUNCS.get(name) or namesake(ufunc) or getattr(jnp, name, None)
-    kind = Kind.GENERAL if ufunc.signature else Kind.ELEMENTWISE
-    return Operation(name, function, kind) if function and ufunc.nout == 1 else None
+    name, kind = ufunc.__name__, Kind.GENERAL if ufunc.signature else Kind.ELEMENTWISE
+    function = _UFUNCS.get(name) or getattr(jnp, name, None)
+    if function is None and kind is Kind.ELEMENTWISE:
+        function = namesake(ufunc) if name in _SOUND_IN_JAX else called_back(ufunc)
+    return Operation(ufunc, function, kind) if function and ufunc.nout == 1 else None
 
 
 @functools.cache

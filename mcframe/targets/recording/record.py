@@ -104,7 +104,9 @@ class Record:
         taken = jnp.argmax(jnp.array([path(*held)[0] for path in self._paths]))
         # A path that is not taken may have a NaN for its derivative, which must go nowhere.
         found = [
-            self._along(path, [jnp.where(taken == i, *e) for e in zip(variables, held, strict=True)])
+            self._along(
+                path, [jnp.where(taken == i, *e) for e in zip(variables, held, strict=True)]
+            )
             for i, path in enumerate(self._paths)
         ]
         values, derived = zip(*found, strict=True)

@@ -61,7 +61,7 @@ class Replay:
         node = self._graph.nodes[index]
         function, kind = node.operation.function, node.operation.kind
         if index in self._discardable and kind is Kind.ELEMENTWISE and node.dtype.kind == "f":
-            function = operations.flat_where(function)
+            function = operations.with_finite_slopes(function)
         widened = kind is Kind.TOTAL or (kind is Kind.ELEMENTWISE and node.dtype.kind in "fc")
         is_condition = node.operation.function is jnp.where
 

@@ -72,7 +72,9 @@ class Substitute:
             x, log_jacobian = self._space.constrain(u)
             found = self._completed(x, "with_unconstrained_gradient", u, 1 + u.shape[1], found)
             own = found.table[~found.holds, 0] + log_jacobian[~found.holds]
-            found.table[~found.holds, 0] = np.where(np.isinf(log_jacobian[~found.holds]), -np.inf, own)
+            found.table[~found.holds, 0] = np.where(
+                np.isinf(log_jacobian[~found.holds]), -np.inf, own
+            )
         return found.table[:, 0], found.table[:, 1:], found.derived
 
     def fault_at(self, x: Points) -> str:
@@ -87,7 +89,13 @@ class Substitute:
             return mismatch(points.take(x, wrong), values[wrong], recorded[wrong])
         for name, array in derived.items():
             own = found.derived.get(name, np.full(array.shape, np.inf))[found.holds]
-            if not np.allclose(own, kept := array[found.holds], 1e-5, 1e-9 * np.nanmax(np.abs(kept), initial=0), equal_nan=True):
+            if not np.allclose(
+                own,
+                kept := array[found.holds],
+                1e-5,
+                1e-9 * np.nanmax(np.abs(kept), initial=0),
+                equal_nan=True,
+            ):
                 return f"The function's derived value {name!r} differs from that of its record."
         return ""
 
@@ -95,7 +103,9 @@ class Substitute:
         """Record the function at the best of these points, if any is possible, and check that."""
         if not points.count(x):
             return
-        values = np.nan_to_num(self._parts(x, probing=True)[0].sum(axis=1), nan=-np.inf, posinf=-np.inf)
+        values = np.nan_to_num(
+            self._parts(x, probing=True)[0].sum(axis=1), nan=-np.inf, posinf=-np.inf
+        )
         best = np.argsort(-values)[: min(_COMPARED, np.count_nonzero(values > ABSURD))]
         if len(best):
             self._record = Record(self._target, [points.take(x, best[:1])], derived=True)

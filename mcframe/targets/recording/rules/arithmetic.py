@@ -229,6 +229,20 @@ def _solve(a: Any, b: Any, *, transposed: bool = False, **hints: Any) -> Any:
     return apply(np.linalg.solve, calls.as_stand_in(a).T if transposed else a, b)
 
 
+@rule("scipy.linalg", "eigh")
+def _eigh(a: Any, b: Any = None, *, eigvals_only: bool = False) -> Any:
+    if b is not None:
+        root = apply(np.linalg.cholesky, b)
+        a = solve_lower(root, solve_lower(root, a).T)
+    if eigvals_only:
+        return apply(np.linalg.eigvalsh, a)
+    values, vectors = apply(np.linalg.eigh, a)
+    return values, vectors if b is None else solve_lower(root, vectors, trans=1)
+
+
+rule("scipy.linalg", "eigvalsh")(functools.partial(_eigh, eigvals_only=True))
+
+
 @rule("scipy.linalg", "solve_discrete_lyapunov")
 def _discrete_lyapunov(a: Any, q: Any, method: Any = None) -> Any:
     a, q = calls.as_stand_in(a), calls.as_stand_in(q)

@@ -155,6 +155,11 @@ def _put(array: Any, ind: Any, v: Any) -> None:
     array[np.unravel_index(calls.as_stand_in(ind).pinned(), array.shape)] = v
 
 
+@rule("numpy", "putmask", always=True)
+def _put_mask(array: Any, mask: Any, values: Any) -> None:
+    _copy_to(array, values, where=mask)
+
+
 @rule("numpy", "place", always=True)
 def _place(array: Any, mask: Any, vals: Any) -> None:
     array[mask] = vals

@@ -52,11 +52,6 @@ _FORMULAS: dict[str, Callable[..., Any]] = {
     "truncnorm.logpdf": lambda x, a, b: -(x * x + _LOG_TWO_PI) / 2 - _log_mass(a, b),
     "truncnorm.cdf": lambda x, a, b: np.exp(_log_mass(a, x) - _log_mass(a, b)),
     "skewnorm.logpdf": lambda x, a: np.log(2) - (x * x + _LOG_TWO_PI) / 2 + special.log_ndtr(a * x),
-    "beta.cdf": lambda x, a, b: special.betainc(a, b, x),
-    "beta.sf": lambda x, a, b: special.betainc(b, a, 1 - x),
-    "binom.cdf": lambda k, n, p: special.betainc(n - k, k + 1, 1 - p),
-    "binom.sf": lambda k, n, p: special.betainc(k + 1, n - k, p),
-    "nbinom.cdf": lambda k, n, p: special.betainc(n, k + 1, p),
 }
 
 

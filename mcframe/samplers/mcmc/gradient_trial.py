@@ -1,13 +1,16 @@
-"""Whether a gradient would serve HMC where the chains are.
+"""Whether a record's gradient serves HMC where the chains are.
 
 A record differentiates what it sees. It cannot see a jump, such as that of a change point, and off
 its paths its gradient may be anything. HMC would still be exact, but hardly move.
 """
 
+import attrs
 import numpy as np
 
-from mcframe.core.types import Array
-from mcframe.evaluation.views import View
+from mcframe.core.types import Array, Points
+from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.mapped_view import unconstrained
+from mcframe.evaluation.views import TargetView, View
 
 _SEGMENTS = 16
 _HALVINGS = 10  # which leave a billionth of a smooth function's misfit
@@ -15,7 +18,26 @@ _HARMLESS = 0.2  # an error in the log density along a trajectory, which costs f
 _MANY = 1 / 4  # of the segments
 
 
-def roughness(view: View, u: Array) -> str:
+@attrs.frozen(eq=False)
+class GradientTrial:
+    """Judges a recorded gradient after the search for modes, and after each window of burn-in."""
+
+    evaluator: Evaluator
+
+    def fails(self, x: Points) -> bool:
+        """Whether the gradient has just been dropped, for what it does among the chains at `x`."""
+        evaluator, tally = self.evaluator, self.evaluator.tally
+        if not evaluator.has_gradient:
+            return False
+        view = unconstrained(TargetView(evaluator))
+        if reason := _roughness(view, view.inward(x)):
+            tally.autodiff = tally.gradient_dropped = (
+                f"The record's gradient was dropped, as {reason}."
+            )
+        return bool(reason)
+
+
+def _roughness(view: View, u: Array) -> str:
     """What is wrong with the gradient of a flat view on the way between these points, if anything.
 
     On a segment, the density's rise is compared with that which the slopes at its ends imply. The
@@ -46,5 +68,5 @@ def roughness(view: View, u: Array) -> str:
     jump = misfit(low, high)
     jumps = np.isfinite(jump) & (jump > _HARMLESS + (high[0] - low[0]) * np.abs(high[2] - low[2]))
     if np.mean(wrong & np.isfinite(near[1])) > _MANY:
-        return "its gradient is wrong there, as when a function has many branches"
+        return "it is wrong among the chains. The function may have many branches"
     return "the density has jumps, which no gradient shows" if np.mean(jumps) > _MANY else ""
