@@ -14,7 +14,7 @@ from mcframe.core.trace import Trace, as_trace
 from mcframe.core.types import Array
 from mcframe.diagnostics.undefined import finding_if_undefined, needs_chains, undefined
 from mcframe.inputs.validation import counting_from, one_of, positive
-from mcframe.statistics.columns import per_column
+from mcframe.statistics.columns import count_free, per_column
 from mcframe.statistics.rhat import rhat_auto, rhat_classic, rhat_nested, rhat_rank, rhat_split
 
 _STATISTICS = {"rank": rhat_rank, "classic": rhat_classic, "split": rhat_split, "auto": rhat_auto}
@@ -33,7 +33,7 @@ class RHat(Diagnostic):
         maximum: The largest value allowed.
         kind: `"rank"` or `"split"` (Vehtari et al. 2021), `"classic"` (Gelman and Rubin 1992), or
             `"nested"`, for many short chains (Margossian et al. 2024). `"auto"`, which summaries
-            use, is the rank R-hat, nested where nothing but the chains' shortness makes it high.
+            use, is the rank R-hat, nested where only chance among many chains makes it high.
         superchains: For `"nested"`, the number of equal groups of consecutive chains; by default
             the divisor of the number of chains nearest its square root. Start the chains of a group
             at one point, with `init`, and the groups far apart: else it cannot see a bad start.
@@ -65,7 +65,7 @@ class RHat(Diagnostic):
             return undefined(name, objection)
         if not trace.shape[0]:
             return undefined(name, "There are no chains.")
-        labels, values = per_column(trace, self._statistic(trace.shape[0]))
+        labels, values = per_column(trace, self._statistic(trace))
         if (finding := finding_if_undefined(name, trace, labels, values)) is not None:
             return finding
         worst = int(np.argmax(values))
@@ -80,9 +80,12 @@ class RHat(Diagnostic):
         # At equilibrium R-hat - 1 falls as one over the number of draws.
         return Finding(name, value, "fail", message, progress=(self.maximum - 1) / (value - 1))
 
-    def _statistic(self, chains: int) -> Callable[[Array], Array]:
+    def _statistic(self, trace: Trace) -> Callable[[Array], Array]:
+        if self.kind == "auto":
+            return functools.partial(rhat_auto, coordinates=count_free(trace))
         if self.kind != "nested":
             return _STATISTICS[self.kind]
+        chains = trace.shape[0]
         divisors = [each for each in range(2, math.isqrt(chains) + 1) if chains % each == 0]
         groups = self.superchains or max(divisors, default=chains)
         return functools.partial(rhat_nested, superchains=groups)

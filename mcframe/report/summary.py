@@ -26,7 +26,7 @@ from mcframe.inputs.validation import unknown_name
 from mcframe.report import table
 from mcframe.report.diagnosis import trace_findings
 from mcframe.spaces.angle_draws import PERIODIC
-from mcframe.statistics.columns import per_column
+from mcframe.statistics.columns import count_free, per_column
 from mcframe.statistics.rhat import USUAL_LIMIT, rhat_auto
 
 _IN_UNITS = ("mean", "error", "sd", "5%", "50%", "95%")
@@ -90,7 +90,8 @@ def summary(trace: Trace) -> Summary:
     require_trace(trace, "summary")
     relative = attrs.evolve(trace, normalized=False)
     names = (*trace.names, *trace.derived)
-    labels, numbers = per_column(trace, functools.partial(_columns, trace=relative), names)
+    of_block = functools.partial(_columns, trace=relative, coordinates=count_free(trace))
+    labels, numbers = per_column(trace, of_block, names)
     header = _IN_UNITS + (_FOR_CHAINS if trace.dependence == "chain" else ("ess",))
     rows = {
         label: dict(zip(header, row[:-1].tolist(), strict=True))
@@ -127,7 +128,7 @@ def summary(trace: Trace) -> Summary:
     return Summary(rows, warnings, _bias_notes(trace, free))
 
 
-def _columns(block: Array, trace: Trace) -> Array:
+def _columns(block: Array, trace: Trace, coordinates: int) -> Array:
     """The numbers of the table for a block of coordinates, with one row for each.
 
     A last column, which is not shown, holds the Pareto shape of the terms of the mean.
@@ -140,7 +141,7 @@ def _columns(block: Array, trace: Trace) -> Array:
     levels = np.transpose([quantiles(column, [0.05, 0.5, 0.95], weights) for column in block])
     columns = [mean.value, mean.error, mean.sd, *levels, effective_size(block, trace)]
     if trace.dependence == "chain":
-        columns += [effective_size(block, trace, "tail"), rhat_auto(block)]
+        columns += [effective_size(block, trace, "tail"), rhat_auto(block, coordinates)]
     return np.transpose([*columns, np.fromiter(map(ruling_shape, terms, mean.share), float)])
 
 

@@ -35,6 +35,11 @@ def free_names(trace: Trace) -> list[str]:
     return [name for name in trace.names if name not in trace.fixed]
 
 
+def count_free(trace: Trace) -> int:
+    """The coordinates of the variables that the model does not fix."""
+    return sum(len(labels_of(trace, name)) for name in free_names(trace))
+
+
 def per_column(
     trace: Trace, statistic: Callable[[Array], Array], names: Iterable[str] | None = None
 ) -> tuple[list[str], Array]:

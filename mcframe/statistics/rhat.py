@@ -1,5 +1,6 @@
 """R-hat: the variance between chains against that within them."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -11,14 +12,15 @@ from mcframe.statistics import chains
 USUAL_LIMIT = 1.01
 _SUPERCHAINS = 4  # the number of chains for which that limit was proposed
 _FALSE_ALARMS = 1e-5  # for each coordinate, in the test that short chains agree
+_BY_CHANCE = 0.1  # the upper quantile at which one coordinate is compared with the worst of many
 _FEWEST_IN_A_GROUP = 8  # draws; with fewer, a low nested R-hat is mere luck
 
 
-def _ratio(x: Array) -> Array:
+def _ratio(x: Array, discount: float = 1) -> Array:
     """The square root of the pooled variance over the variance within chains."""
     length = x.shape[-1]
     within = x.var(axis=-1, ddof=1).mean(axis=-1)
-    between = x.mean(axis=-1).var(axis=-1, ddof=1)
+    between = x.mean(axis=-1).var(axis=-1, ddof=1) / discount
     result: Array = np.sqrt((length - 1) / length + between / within)
     return result
 
@@ -41,11 +43,17 @@ def rhat_rank(x: Array) -> Array:
     return _of_ranks(x, _ratio)
 
 
-@chains.nan_where_undefined
-def rhat_auto(x: Array) -> Array:
-    """The rank R-hat, or a nested one where it is above 1.01 only because many chains are short."""
-    short = x.shape[-1] < chains.LONG and x.shape[-2] >= 2 * _SUPERCHAINS
-    return _of_ranks(x, _ratio_of_short_chains if short else _ratio)
+def rhat_auto(x: Array, coordinates: int = 1) -> Array:
+    """The rank R-hat, or a nested one where it is above 1.01 only because the chains are many.
+
+    The largest of many R-hats is larger by chance alone. So the nested one's variance between
+    superchains is divided by what chance adds to it, among so many `coordinates`.
+    """
+    if x.shape[-2] < 2 * _SUPERCHAINS:
+        return rhat_rank(x)
+    largest, typical = chdtri(2 * _SUPERCHAINS - 1, _BY_CHANCE / np.array([max(1, coordinates), 1]))
+    ratio = functools.partial(_ratio_of_many_chains, discount=largest / typical)
+    return chains.nan_where_undefined(lambda own: _of_ranks(own, ratio))(x)
 
 
 def _of_ranks(x: Array, ratio: Callable[[Array], Array]) -> Array:
@@ -53,13 +61,15 @@ def _of_ranks(x: Array, ratio: Callable[[Array], Array]) -> Array:
     return np.asarray(np.fmax(location, spread))
 
 
-def _ratio_of_short_chains(halves: Array) -> Array:
+def _ratio_of_many_chains(halves: Array, discount: float) -> Array:
     """The split R-hat, or that of four superchains if the half chains differ only by chance.
 
     At equilibrium, means of n draws with autocorrelation time τ vary by τ/n of the variance, which
     is all that R-hat sees in short chains. Nesting divides that by the size of a superchain, but
     does the same to a chain that is astray. So it is done only where a χ² test finds none.
     """
+    if not np.any((own := _ratio(halves)) > USUAL_LIMIT):
+        return own
     count, length = halves.shape[-2:]
     means = halves.mean(axis=-1, keepdims=True)
     centred = halves - means
@@ -71,7 +81,7 @@ def _ratio_of_short_chains(halves: Array) -> Array:
     by_chance = (count - 1) * excess < chdtri(count - 1, _FALSE_ALARMS)
     sides = halves.reshape(*halves.shape[:-2], 2, count // 2, length)
     whole = sides[..., : count // 2 // _SUPERCHAINS * _SUPERCHAINS, :]
-    own, nested = _ratio(halves), _ratio(whole.reshape(*halves.shape[:-2], 2 * _SUPERCHAINS, -1))
+    nested = _ratio(whole.reshape(*halves.shape[:-2], 2 * _SUPERCHAINS, -1), discount)
     return np.where(by_chance & (own > USUAL_LIMIT), np.minimum(own, nested), own)
 
 

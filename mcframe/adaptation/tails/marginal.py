@@ -17,6 +17,7 @@ from mcframe.transforms.transform import Transform
 _FINER = 8  # points of the grid, for each level that was measured
 _UNDERSTATED = 4  # times less often than it should be visited, at which a tail counts as missed
 _EXPECTED = 10  # effective draws in a tail, with fewer than which its absence may be chance
+_SHIFT = 0.4  # sds of the draws, by which the noise of a few particles can move what they measure
 _NOTICEABLE = 0.05  # share of the variance
 
 
@@ -101,8 +102,9 @@ class ScaleMarginal:
         draws = np.sort(space.unconstrain(kept.reshape(-1, *space.shape))[:, index])
         grid, masses = self.table
         squares = masses * (grid - masses @ grid) ** 2 / self.moment(2)
-        seen = draws.searchsorted(grid) / max(1, len(draws))
-        for way, order, share in ("low", 1, seen), ("high", -1, 1 - seen):
+        slack = _SHIFT * draws.std() if len(draws) else 0.0
+        below, above = (draws.searchsorted(grid + e) / max(1, len(draws)) for e in (slack, -slack))
+        for way, order, share in ("low", 1, below), ("high", -1, 1 - above):
             expected, variance = masses[::order].cumsum(), squares[::order].cumsum()
             missed = (_UNDERSTATED * share[::order] < expected) & (variance > _NOTICEABLE)
             # A draw is taken to be worth a quarter of an independent one.

@@ -7,11 +7,12 @@ from mcframe.core.kernel import Kernel
 from mcframe.inputs.memory import require_memory
 from mcframe.kernels.default.discrete import discrete_kernel
 from mcframe.kernels.default.stages import default_stages
-from mcframe.kernels.hmc.gradient_kernel import chains_for
+from mcframe.kernels.hmc.gradient_kernel import SCHEDULE, chains_for
 from mcframe.spaces import Space
 
 _CHAINS_FOR_A_COUNT = 64
 _FEWEST_CHAINS = 32  # whose first window can show a fit's faults
+_SMALL_GOAL = 1000  # which the fewest chains that can tune HMC reach in little more than 50 draws
 
 
 def kernel_for(space: Space, goal: float | None = None, *, has_gradient: bool = False) -> Kernel:
@@ -25,5 +26,6 @@ def kernel_for(space: Space, goal: float | None = None, *, has_gradient: bool = 
     # About √goal chains, so that each has as many effective draws as there are chains. More share
     # the cost of a step; fewer need less burn-in, and make R-hat easier to meet.
     chains = _FEWEST_CHAINS * int(np.clip(round(np.sqrt(goal) / _FEWEST_CHAINS), 1, 4))
-    chains = min(chains, chains_for(size)) if has_gradient else chains
+    if has_gradient:
+        chains = SCHEDULE.chains if goal <= _SMALL_GOAL else min(chains, chains_for(size))
     return Staged(default_stages(), search=1, chains=chains)

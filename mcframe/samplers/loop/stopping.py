@@ -19,6 +19,8 @@ from mcframe.statistics.chains import LONG
 _MEMORY_BUDGET = 2**30  # the most that the default max_draws may fill, without a store
 _MARGIN = 1.08  # aim a little past the forecast: another look costs more than these draws
 _LEAST_GROWTH, _MOST_GROWTH, _BLIND_GROWTH = 1.1, 4.0, 2.0
+# From so few draws the worst of many coordinates gives too long a forecast, and a look is cheap.
+_FEW_DRAWS, _SHORT_GROWTH = 4000, 1.5
 # A run with no limit of the user's gives up once its forecast is well beyond the default one. An
 # early forecast is rough, so it must be ten times that, after a twentieth of it has been taken.
 _HOPELESS, _FAIR_TRIAL = 10, 20
@@ -110,18 +112,21 @@ class StoppingRule:
         failures = [finding for finding in findings if not finding.ok]
         if shortfall or not failures:
             return Verdict(tuple(findings), None, shortfall)
-        return Verdict(tuple(findings), min(last, _next_goal(failures[0], count, spent)))
+        is_short = trace.dependence == "chain" and math.prod(trace.shape) < _FEW_DRAWS
+        goal = _next_goal(failures[0], count, spent, is_short=is_short)
+        return Verdict(tuple(findings), min(last, goal))
 
     def _due(self, trace: Trace) -> int:
         """When chains are worth a first look, now that they have shown how they move.
 
         A rejected step adds nothing. And a target that took long to learn has parts that a few
-        draws of each chain would miss.
+        draws of each chain would miss, unless each draw is a whole trajectory.
         """
         if trace.dependence != "chain" or self.first >= LONG:
             return 0
         moving = float(np.mean(trace.stats.get("accepted", 1)))
-        wanted = self.first / max(moving, 1 / LONG), 2 * trace.info.get("burn_in", 0)
+        learning = trace.info.get("burn_in", 0) * (1 / 2 if "n_steps" in trace.stats else 2)
+        wanted = self.first / max(moving, 1 / LONG), learning
         return min(LONG, int(max(wanted)))
 
     def _shortfall(
@@ -147,10 +152,12 @@ class StoppingRule:
         return ""
 
 
-def _next_goal(failure: Finding, count: int, spent: float) -> int:
+def _next_goal(failure: Finding, count: int, spent: float, *, is_short: bool) -> int:
     """Where the rule should hold; but with a look as the share of patience `spent` reaches 1."""
     progress = failure.progress
     growth = _MARGIN / progress if progress and progress > 0 else _BLIND_GROWTH
+    if is_short:
+        growth = min(growth, _SHORT_GROWTH)
     if 0 < spent < 1:
         growth = min(growth, _MARGIN / spent)
     return math.ceil(count * min(max(growth, _LEAST_GROWTH), _MOST_GROWTH))
@@ -190,7 +197,13 @@ def rule_for(
             f"{format_bytes(total_memory())}. Thin them{'' if stored else ', or pass store='}."
         )
     first = min(draws or engine.first_goal, last)
-    # A rule's own R-hat stands in the place of the engine's.
-    has_rhat = any(isinstance(each, RHat) for each in diagnostics)
-    safeguards = tuple(each for each in engine.safeguards if not (has_rhat and type(each) is RHat))
+    safeguards = tuple(each for each in engine.safeguards if not _is_implied(each, diagnostics))
     return StoppingRule(diagnostics, first, last, thrifty, remark, safeguards, not draws)
+
+
+def _is_implied(safeguard: Diagnostic, diagnostics: tuple[Diagnostic, ...]) -> bool:
+    """Whether it would be a waste to compute it, as the rule has a rank R-hat at least as strict."""
+    return isinstance(safeguard, RHat) and any(
+        type(each) is RHat and each.kind in ("rank", "auto") and each.maximum <= safeguard.maximum
+        for each in diagnostics
+    )

@@ -9,7 +9,7 @@ from mcframe.statistics.chains import LONG
 from mcframe.statistics.rhat import USUAL_LIMIT
 
 _SHORTEST = 50  # draws in a chain, in which one that sticks can show itself
-_SMALLEST = 4 * FEWEST  # draws in all, at which a sound run passes the safeguards
+_SMALLEST = 2 * FEWEST  # draws in all, at which a sound run may pass the safeguards
 _SPARE = 1.03  # the least of several noisy estimates of an ESS falls short of it
 
 
