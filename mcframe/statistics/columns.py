@@ -2,7 +2,10 @@
 
 import itertools
 import math
+import os
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 
 import numpy as np
 
@@ -11,6 +14,7 @@ from mcframe.core.types import Array
 from mcframe.spaces.angle_draws import unwrapped
 
 _BLOCK = 2**17  # numbers worked on at once; small enough to stay in the cache
+_WORTH_THREADS, _MOST_THREADS = 4 * _BLOCK, 4
 
 
 def blocks_of(values: Array) -> Iterator[Array]:
@@ -35,6 +39,20 @@ def free_names(trace: Trace) -> list[str]:
     return [name for name in trace.names if name not in trace.fixed]
 
 
+def _of_blocks(statistic: Callable[[Array], Array], values: Array) -> list[Array]:
+    """The statistic of each block. Sorting lets go of Python's lock, so threads share a long job."""
+    blocks, threads = blocks_of(values), min(_MOST_THREADS, os.cpu_count() or 1)
+    if values.size < _WORTH_THREADS or math.prod(values.shape[:2]) > _BLOCK:
+        return [statistic(block) for block in blocks]
+    found: list[Array] = []
+    with ThreadPoolExecutor(threads) as pool:
+        while some := list(itertools.islice(blocks, 2 * threads)):
+            # Each carries this thread's settings of NumPy's warnings.
+            futures = [pool.submit(copy_context().run, statistic, block) for block in some]
+            found += [each.result() for each in futures]
+    return found
+
+
 def count_free(trace: Trace) -> int:
     """The coordinates of the variables that the model does not fix."""
     return sum(len(labels_of(trace, name)) for name in free_names(trace))
@@ -49,7 +67,7 @@ def per_column(
     for name in free_names(trace) if names is None else names:
         values = unwrapped(trace, name)
         all_labels += labels_of(trace, name)
-        results += [statistic(block) for block in blocks_of(values)]
+        results += _of_blocks(statistic, values)
     if not results:
         return [], np.empty(0)
     kept = [names is not None or label not in trace.fixed for label in all_labels]

@@ -5,6 +5,8 @@ polynomials in h. That covers a curved ridge, a Gaussian process's length scale,
 model with strong data, for which no one power of a scale will do.
 """
 
+from functools import cached_property
+
 import attrs
 import numpy as np
 
@@ -30,7 +32,7 @@ class Conditional(Transform):
     coefficients: Array
 
     def forward(self, z: Array) -> Image:
-        t, mean, log_sd, lower = self._conditional(z)
+        t, terms, mean, log_sd, lower = self._conditional(z)
         sd, x = np.exp(log_sd), z.copy()
         noise = sd * z[:, self.effects]
         x[:, self.effects] = mean + noise + np.einsum("nij,nj->ni", lower, noise)
@@ -41,27 +43,35 @@ class Conditional(Transform):
             result[:, self.effects] = by_noise * sd
             by_lower = (by_mean[:, :, None] * noise[:, None]).reshape(len(z), -1)
             by_terms = np.hstack([by_mean, by_noise * noise + 1, by_lower]) @ self.coefficients.T
-            for index, one in enumerate(np.eye(len(self.scales), dtype=int)):
-                slopes = self.powers[:, index] * monomials(t, np.maximum(self.powers - one, 0))
-                by_t = np.vecdot(by_terms, slopes)
-                result[:, self.scales[index]] += by_t * (1 - t[:, index] ** 2) / self.width[index]
+            by_t = np.einsum("ns,ksn->nk", by_terms, (self._derivatives @ terms.T))
+            result[:, self.scales] += by_t * (1 - t * t) / self.width
             return result
 
         return x, log_sd.sum(axis=1), pull_back
 
     def inverse(self, x: Array) -> Array:
-        _, mean, log_sd, lower = self._conditional(x)
+        _, _, mean, log_sd, lower = self._conditional(x)
         noise, z = x[:, self.effects] - mean, x.copy()
         for row in range(1, len(self.effects)):
             noise[:, row] -= np.vecdot(lower[:, row, :row], noise[:, :row])
         z[:, self.effects] = noise * np.exp(-log_sd)
         return z
 
-    def _conditional(self, x: Array) -> tuple[Array, Array, Array, Array]:
+    def _conditional(self, x: Array) -> tuple[Array, Array, Array, Array, Array]:
         t, r = np.tanh((x[:, self.scales] - self.centre) / self.width), len(self.effects)
-        values = monomials(t, self.powers) @ self.coefficients
-        return t, values[:, :r], values[:, r : 2 * r], values[:, 2 * r :].reshape(len(x), r, r)
+        values = (terms := monomials(t, self.powers)) @ self.coefficients
+        lower = values[:, 2 * r :].reshape(len(x), r, r)
+        return t, terms, values[:, :r], values[:, r : 2 * r], lower
+
+    @cached_property
+    def _derivatives(self) -> Array:
+        """`(scales, terms, terms)`: each term's derivative in each scale, as a sum of the terms."""
+        lowered = self.powers - np.eye(len(self.scales), dtype=int)[:, None]
+        matches = (lowered[:, :, None] == self.powers).all(axis=3)
+        return np.asarray(matches * self.powers.T[:, :, None], float)
 
 
 def monomials(t: Array, powers: Array) -> Array:
-    return np.asarray(np.prod(t[:, None] ** powers, axis=2))
+    """The products `(n, terms)` of these powers of each row of `t`."""
+    table = np.vander(t.ravel(), powers.max() + 1, increasing=True).reshape(*t.shape, -1)
+    return np.asarray(np.multiply.reduce(table[:, np.arange(t.shape[1]), powers], axis=2))

@@ -12,7 +12,7 @@ from scipy import linalg
 
 from mcframe.core.types import Array
 from mcframe.evaluation.views import View
-from mcframe.mode_search.scales import likely_scales
+from mcframe.mode_search.scales import likely_scales, standing_out
 from mcframe.transforms.hierarchical import LINKS, Hierarchical, Scale
 
 # The sum of squares of the relative changes in the effects' precisions, over the range of a scale,
@@ -64,11 +64,13 @@ class Prober:
         steepness = np.median(np.abs(gradients - np.median(gradients, axis=0)), axis=0)
         self.unit = self.spread / np.maximum(1, 1.5 * steepness * self.spread)
         self.needed, self.cost = needed, 0
+        self.crowd: set[int] = set()  # of suspects that are all alike, once `funnels` has looked
 
     def funnels(self) -> list[Funnel]:
         """Those that are found: the exact ones first, and the largest of those."""
         suspects = likely_scales(self.rng, self.gradient, self.centre, self.unit, self.spread)
         found = (self.funnel(each) for each in dict.fromkeys([*self.needed, *suspects]))
+        self.crowd = suspects.keys() - {*standing_out(suspects), *self.needed}
         kept: list[Funnel] = []
         for funnel in sorted(
             filter(None, found), key=lambda f: (not f.scale.exact, -f.affected.sum())

@@ -129,7 +129,7 @@ def _standardised(
     means. So larger funnels come first, as leaves do before their parents, and spare the effects
     of deeper ones. A second round takes what is left, such as the means' own funnel.
     """
-    view, tension, cost = prober.view, sample.tension(), 0
+    view, tension, cost, crowd = prober.view, sample.tension(), 0, prober.crowd
     scales = np.isin(np.arange(len(tension)), [funnel.scale.column for funnel in funnels])
     for turn, first in enumerate(funnels * (1 + settled)):
         column, again = first.scale.column, turn >= len(funnels)
@@ -144,7 +144,8 @@ def _standardised(
         # Far from the mass, much looks like a funnel that follows no exact law.
         if layer is None and (funnel.scale.exact or (funnel.strong and settled)):
             layer = prober.layer(funnel, scales, spared)
-        if layer is None:
+        # Where thousands of coordinates each bend one other, to mend a few gains nothing.
+        if layer is None or (column in crowd and len(layer.effects) == 1):
             continue
         trial = sample.through(layer)
         eased = trial.tension()

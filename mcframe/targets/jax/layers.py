@@ -5,6 +5,8 @@ is tuned are padded, so that tuning again seldom changes a shape. The formulas a
 classes in `mcframe.transforms`.
 """
 
+import functools
+import itertools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -21,7 +23,7 @@ from mcframe.transforms.marginal import Marginal
 from mcframe.transforms.quantile import QuantileMap
 from mcframe.transforms.transform import Transform
 
-_SHORTEST = 8  # of a padded axis
+_DENSE_UP_TO = 128  # dimensions, at which a full matrix costs little, and serves for any rank
 
 
 class Layer(NamedTuple):
@@ -30,6 +32,8 @@ class Layer(NamedTuple):
     Attributes:
         forward: From `fixed`, the parameters and z, to x and each point's log Jacobian but for a
             constant.
+        parameters: If they have `"rows"`, z and x are only those coordinates, in that order. Rows
+            beyond the last coordinate are padding.
     """
 
     forward: Callable[[Any, dict[str, Any], Any], tuple[Any, Any]]
@@ -42,69 +46,80 @@ class Layer(NamedTuple):
         shapes = {name: np.shape(each) for name, each in self.parameters.items()}
         return f"{self.forward.__name__} {self.fixed} {shapes}"
 
+    def applied(self, parameters: dict[str, Any], z: Any) -> tuple[Any, Callable[[Any], Any]]:
+        """x, and the pull-back of a gradient, at a cost that goes by the rows that it changes."""
+        rows = parameters.get("rows")
+
+        def read(array: Any) -> Any:
+            return array if rows is None else array.at[rows].get(mode="fill", fill_value=0)
+
+        def written(array: Any, own: Any) -> Any:
+            return (
+                own if rows is None else array.at[rows].set(own, mode="drop", unique_indices=True)
+            )
+
+        (x, total), back = jax.vjp(functools.partial(self.forward, self.fixed, parameters), read(z))
+        return written(z, x), lambda g: written(g, back((read(g), jnp.ones_like(total)))[0])
+
 
 def in_jax(layer: Transform, dimension: int) -> Layer | None:
     """None for a kind of layer that is not known here, such as a user's."""
     convert = _CONVERSIONS.get(type(layer))
-    return None if convert is None else convert(layer, dimension)
+    found = None if convert is None else convert(layer)
+    if found and "rows" in found.parameters:
+        rows = found.parameters["rows"]
+        found.parameters["rows"] = np.where(rows < 0, dimension + np.arange(len(rows)), rows)
+    return found
 
 
-def _padded(array: Array, axis: int = 0, **how: Any) -> Array:
+def _padded(array: Array, axis: int = 0, value: float = 0, least: int = 8) -> Array:
     """Lengthened to a power of two."""
-    length = array.shape[axis]
-    widths = [(0, 0)] * array.ndim
-    widths[axis] = 0, max(_SHORTEST, 1 << (length - 1).bit_length()) - length
-    return np.pad(array, widths, **how)
+    length, widths = array.shape[axis], [(0, 0)] * array.ndim
+    widths[axis] = 0, max(least, 1 << (length - 1).bit_length()) - length
+    return np.pad(array, widths, constant_values=value)
 
 
-def _in_rows(values: Any, rows: Array, dimension: int, others: float = 0.0) -> Array:
-    """An array `(d, ...)` with `values` in these rows; a column, if they are numbers."""
-    whole = np.full((dimension, *(np.shape(values)[1:] or [1])), others)
-    whole[rows] = np.reshape(values, (-1, *whole.shape[1:])) if np.size(values) else 0
-    return whole
+def _column(values: Any, value: float = 0) -> Array:
+    return _padded(np.asarray(values, float), value=value)[:, None]
 
 
-def _of_linear(layer: Linear, dimension: int) -> Layer:
-    parameters = {"centre": layer.centre[:, None], "scales": layer.scales[:, None]}
+def _of_linear(layer: Linear) -> Layer:
+    parameters, size = {"centre": layer.centre[:, None]}, len(layer.scales)
+    if size <= _DENSE_UP_TO and (layer.axes is not None or np.any(layer.scales != 1)):
+        return Layer(_linear, parameters | {"root": layer.stretch(np.eye(size)).T.copy()})
     if layer.axes is not None:
-        axes, excess = _padded(layer.axes), _padded(layer.stretches - 1)
-        parameters |= {"axes": axes, "excess": excess[:, None]}
-    return Layer(_linear, parameters)
+        axes = _padded(layer.axes, least=16)
+        parameters |= {
+            "axes": axes,
+            "back": (axes.T * _padded(layer.stretches - 1, least=16)).copy(),
+        }
+    return Layer(_linear, parameters | {"scales": layer.scales[:, None]})
 
 
 def stretch(p: dict[str, Any], z: Any) -> Any:
     """`Linear.stretch`."""
-    if "axes" in p:
-        z = z + jnp.einsum("kd,kn->dn", p["axes"], p["excess"] * (p["axes"] @ z))
-    return p["scales"] * z
+    if "root" in p:
+        return p["root"] @ z
+    return p["scales"] * (z + p["back"] @ (p["axes"] @ z) if "axes" in p else z)
 
 
 def _linear(_: None, p: dict[str, Any], z: Any) -> tuple[Any, Any]:
     return p["centre"] + stretch(p, z), 0.0
 
 
-def _of_hierarchical(layer: Hierarchical, dimension: int) -> Layer:
-    """Every coordinate is treated as an effect; the others have a = 1 and nothing else."""
+def _of_hierarchical(layer: Hierarchical) -> Layer:
     scale, effects = layer.scale, layer.effects
     bend = np.zeros(len(effects)) if layer.bend is None else layer.bend
     origin = LINKS[scale.link](np.array(scale.centre), scale.centre, scale.width)[0]
-    slopes = [_in_rows(_padded(each).T, effects, dimension) for each in layer.slopes]
+    rows = [scale.column], _padded(layer.parents, value=-1), _padded(effects, value=-1)
     parameters = {
-        "column": np.array(scale.column),
+        "rows": np.concatenate(rows).astype(int),
         "link": np.array([scale.centre, scale.width, scale.exponent, origin]),
-        "a": _in_rows(layer.a, effects, dimension, 1.0),
-        "b": _in_rows(layer.b, effects, dimension),
-        "terms": np.array([_in_rows(m, effects, dimension) for m in (*layer.intercepts, bend)]),
-        "parents": _padded(layer.parents),
-        "slopes": np.concatenate(slopes),
+        "terms": np.array([_column(layer.a, 1), *map(_column, (layer.b, *layer.intercepts, bend))]),
+        "slopes": np.concatenate(_padded(_padded(layer.slopes, 1), 2).mT),
     }
     if layer.basis is not None:
-        parameters |= {
-            "effects": _padded(effects),
-            "basis": _in_rows(_padded(layer.basis).T, effects, dimension),
-            "centre": _in_rows(layer.centre, effects, dimension),
-            "others": _in_rows(np.zeros(len(effects)), effects, dimension, 1.0),
-        }
+        parameters |= {"basis": _padded(_padded(layer.basis.T), 1), "centre": _column(layer.centre)}
     return Layer(_hierarchical, parameters, scale.link)
 
 
@@ -117,99 +132,99 @@ _LOG_OF_SCALE: dict[str, Callable[[Any, Any, Any], Any]] = {
 
 
 def _hierarchical(link: str, p: dict[str, Any], z: Any) -> tuple[Any, Any]:
-    centre, width, exponent, origin = p["link"]
-    root = jnp.exp(exponent / 2 * (_LOG_OF_SCALE[link](z[p["column"]], centre, width) - origin))
-    w, (m0, m1, m2) = root**2, p["terms"]
-    by_parents = (p["slopes"] @ _rows(z, p["parents"])).reshape(2, *z.shape)
-    precision = p["a"] + p["b"] * w
-    sd = jnp.sqrt(variance := 1 / precision)
-    u = (m0 + by_parents[0] + w * (m1 + by_parents[1]) + root * m2) * variance + sd * z
-    if "basis" in p:
-        u = p["others"] * z + p["centre"] + p["basis"] @ _rows(u, p["effects"])
-    return u, -jnp.log(precision).sum(axis=0) / 2
+    (centre, width, exponent, origin), (a, b, m0, m1, m2) = p["link"], p["terms"]
+    given, own = z[: -len(a)], z[-len(a) :]
+    root = jnp.exp(exponent / 2 * (_LOG_OF_SCALE[link](given[0], centre, width) - origin))
+    w, by_parents = root**2, (p["slopes"] @ given[1:]).reshape(2, *own.shape)
+    sd = jax.lax.rsqrt(precision := a + b * w)
+    u = ((m0 + by_parents[0] + w * (m1 + by_parents[1]) + root * m2) * sd + own) * sd
+    x = p["centre"] + p["basis"] @ u if "basis" in p else u
+    return jnp.concatenate([given, x]), -jnp.log(precision).sum(axis=0) / 2
 
 
-def _rows(z: Any, rows: Any) -> Any:
-    return z.at[rows].get(mode="clip")
-
-
-def _of_conditional(layer: Conditional, dimension: int) -> Layer:
+def _of_conditional(layer: Conditional) -> Layer:
     parameters = {
-        "scales": layer.scales,
-        "effects": layer.effects,
+        "rows": np.append(layer.scales, layer.effects),
         "centre": layer.centre[:, None],
         "width": layer.width[:, None],
-        "coefficients": layer.coefficients.T,
+        "coefficients": layer.coefficients.T.copy(),
     }
     return Layer(_conditional, parameters, int(layer.powers.max()))
 
 
 def _conditional(degree: int, p: dict[str, Any], z: Any) -> tuple[Any, Any]:
-    t, r = jnp.tanh((_rows(z, p["scales"]) - p["centre"]) / p["width"]), len(p["effects"])
-    powers = jnp.stack([t**power for power in range(degree + 1)], axis=1)
-    terms = powers[0]
-    for each in powers[1:]:
-        terms = (terms[:, None] * each).reshape(-1, z.shape[1])
-    kept = np.indices([degree + 1] * len(t)).sum(axis=0).ravel() <= degree
-    values = p["coefficients"] @ terms[np.flatnonzero(kept)]
-    mean, log_sd, lower = values[:r], values[r : 2 * r], values[2 * r :].reshape(r, r, -1)
-    noise = jnp.exp(log_sd) * _rows(z, p["effects"])
-    x = z.at[p["effects"]].set(mean + noise + (lower * noise).sum(axis=1), unique_indices=True)
-    return x, log_sd.sum(axis=0)
+    scales, own = jnp.split(z, [len(p["centre"])])
+    t, r = jnp.tanh((scales - p["centre"]) / p["width"]), len(own)
+    every = itertools.product(range(degree + 1), repeat=len(t))
+    terms = _monomials(t, np.array([each for each in every if sum(each) <= degree]), degree)
+    mean, log_sd, lower = jnp.split(p["coefficients"] @ terms, [r, 2 * r])
+    noise = jnp.exp(log_sd) * own
+    x = mean + noise + (lower.reshape(r, r, -1) * noise).sum(axis=1)
+    return jnp.concatenate([scales, x]), log_sd.sum(axis=0)
 
 
-def _of_marginal(layer: Marginal, dimension: int) -> Layer:
-    # The padding is beyond the last row, and has powers of 1.
-    columns = np.append(layer.columns, dimension + np.arange(2 * len(layer.columns) + _SHORTEST))
+def _monomials(t: Any, powers: Array, degree: int) -> Any:
+    """Products `(terms, lanes)`, built up by selection, which is quicker than a general power."""
+    factors = jnp.ones((*powers.shape, t.shape[1]))
+    for power in range(degree):
+        factors *= jnp.where(powers[..., None] > power, t, 1)
+    return functools.reduce(jnp.multiply, jnp.unstack(factors, axis=1))
+
+
+def _of_marginal(layer: Marginal) -> Layer:
     table = np.array([layer.centre, layer.scale, layer.below, layer.above])
-    table = _padded(table, 1, constant_values=1)
-    return Layer(_marginal, {"columns": columns[: table.shape[1]], "table": table[..., None]})
+    rows = _padded(layer.columns, value=-1, least=32)
+    return Layer(_marginal, {"rows": rows, "table": _padded(table, 1, 1, least=32)[..., None]})
 
 
 def _marginal(_: None, p: dict[str, Any], z: Any) -> tuple[Any, Any]:
     centre, scale, below, above = p["table"]
-    v = (_rows(z, p["columns"]) - centre) / scale
+    v = (z - centre) / scale
     power, sign = jnp.where(v < 0, below, above), jnp.where(v < 0, -1.0, 1.0)
     size = jnp.log1p(power * sign * v) / power
-    x = centre + sign * scale * jnp.expm1(size)
-    x = z.at[p["columns"]].set(x, mode="drop", unique_indices=True)
-    return x, ((1 - power) * size).sum(axis=0)
+    return centre + sign * scale * jnp.expm1(size), ((1 - power) * size).sum(axis=0)
 
 
-def _of_quantile(layer: QuantileMap, dimension: int) -> Layer:
-    knots = np.maximum(np.arange(len(layer.bends)) - 1, 0)
-    pieces = np.array([layer.z[knots], layer.x[knots], layer.log_slopes[knots], layer.bends])
-    breaks = _padded(np.append(layer.z, np.inf), constant_values=np.inf)
-    parameters = {"column": np.array(layer.column), "breaks": breaks, "pieces": _padded(pieces.T)}
-    return Layer(_quantile, parameters)
+def _in_pieces(rows: Any, breaks: Array, pieces: Array) -> dict[str, Array]:
+    """The parameters of a function of the first row that has a formula for each piece."""
+    return {
+        "rows": np.array(rows),
+        "breaks": _padded(np.append(breaks, np.inf), value=np.inf, least=512)[:, None],
+        "pieces": _padded(pieces, least=512),
+    }
 
 
 def _piece_at(p: dict[str, Any], h: Any) -> Any:
     """The row of `pieces` for each point, as columns."""
-    return _rows(p["pieces"], (p["breaks"][:, None] < h).sum(axis=0)).T
+    return p["pieces"].at[(p["breaks"] < h).sum(axis=0)].get(mode="clip").T
+
+
+def _of_quantile(layer: QuantileMap) -> Layer:
+    knots = np.maximum(np.arange(len(layer.bends)) - 1, 0)
+    pieces = np.array([layer.z[knots], layer.x[knots], layer.log_slopes[knots], layer.bends])
+    return Layer(_quantile, _in_pieces([layer.column], layer.z, pieces.T))
 
 
 def _quantile(_: None, p: dict[str, Any], z: Any) -> tuple[Any, Any]:
-    knot, image, log_slope, bend = _piece_at(p, h := z[p["column"]])
+    knot, image, log_slope, bend = _piece_at(p, h := z[0])
     rise = jnp.where(bend == 0, h - knot, jnp.expm1(bend * (h - knot)) / jnp.where(bend, bend, 1))
-    return z.at[p["column"]].set(image + jnp.exp(log_slope) * rise), log_slope + bend * (h - knot)
+    return (image + jnp.exp(log_slope) * rise)[None], log_slope + bend * (h - knot)
 
 
-def _of_following(layer: Following, dimension: int) -> Layer:
+def _of_following(layer: Following) -> Layer:
     slopes = np.diff(layer.means, axis=0) / np.diff(layer.levels)[:, None]
     intercepts = layer.means[:-1] - slopes * layer.levels[:-1, None]
-    pieces = np.hstack([_in_rows(e.T, layer.followers, dimension).T for e in (intercepts, slopes)])
-    breaks = _padded(np.append(layer.levels[1:-1], np.inf), constant_values=np.inf)
-    parameters = {"column": np.array(layer.column), "breaks": breaks, "pieces": _padded(pieces)}
-    return Layer(_following, parameters)
+    rows = [layer.column, *_padded(layer.followers, value=-1)]
+    pieces = np.hstack([_padded(intercepts, 1), _padded(slopes, 1)])
+    return Layer(_following, _in_pieces(rows, layer.levels[1:-1], pieces))
 
 
 def _following(_: None, p: dict[str, Any], z: Any) -> tuple[Any, Any]:
-    intercepts, slopes = _piece_at(p, h := z[p["column"]]).reshape(2, *z.shape)
-    return z + intercepts + slopes * h, 0.0
+    intercepts, slopes = jnp.split(_piece_at(p, z[0]), 2)
+    return jnp.concatenate([z[:1], z[1:] + intercepts + slopes * z[0]]), 0.0
 
 
-_CONVERSIONS: dict[type, Callable[[Any, int], Layer]] = {
+_CONVERSIONS: dict[type, Callable[[Any], Layer]] = {
     Linear: _of_linear,
     Hierarchical: _of_hierarchical,
     Conditional: _of_conditional,

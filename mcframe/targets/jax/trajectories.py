@@ -19,7 +19,7 @@ from mcframe.transforms.transform import Transform
 
 # Rough costs, in microseconds. They decide when to compile, which the clock must not.
 _STEP, _LAYER, _NUMBER = 80, 60, 0.004  # of a step in NumPy; of a layer; of a number in either
-_COMPILING, _COMPILING_A_LAYER = 700_000, 250_000
+_COMPILING, _COMPILING_A_LAYER = 1_000_000, 300_000
 _MODEL_NUMBER = 0.0005  # of a number that the compiled model reads
 _SMALL_SHARE = 0.1  # of a step's cost, which is not worth saving
 
@@ -134,12 +134,14 @@ def _steps(
     sizes, steps, limit = table[:, -3], table[0, -2], table[0, -1]
     moved = functools.partial(stretch, parameters[-1])
 
-    def mapped(z: Any) -> tuple[Any, Any]:
-        total = jnp.zeros(z.shape[1])
+    def gradient_at(z: Any) -> Any:
+        pull_backs = []
         for layer, own in reversed(list(zip(layers[:-1], parameters, strict=False))):
-            z, log_jacobian = layer.forward(layer.fixed, own, z)
-            total += log_jacobian
-        return z, total
+            z, pull_back = layer.applied(own, z)
+            pull_backs.append(pull_back)
+        # Without these, XLA would compute the map again inside each of the model's operations.
+        gradient = lax.optimization_barrier(gradients(lax.optimization_barrier(z)))
+        return functools.reduce(lambda g, back: back(g), reversed(pull_backs), gradient)
 
     def leap(x: Any, momentum: Any, fastest: Any, impulse: Any) -> tuple[Any, Any, Any]:
         momentum = momentum + jax.linear_transpose(moved, x)(impulse)[0]
@@ -149,9 +151,7 @@ def _steps(
 
     def step(carry: Any) -> Any:
         taken, x, momentum, fastest = carry
-        (u, total), pull_back = jax.vjp(mapped, x)
-        (gradient,) = pull_back((gradients(u), jnp.ones_like(total)))
-        return taken + 1, *leap(x, momentum, fastest, sizes * gradient)
+        return taken + 1, *leap(x, momentum, fastest, sizes * gradient_at(x))
 
     def goes_on(carry: Any) -> Any:
         return (carry[0] < steps) & (carry[3] < limit).any()
