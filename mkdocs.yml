@@ -43,6 +43,7 @@ nav:
       - limits.md
   - Models and results:
       - targets.md
+      - numpy.md
       - jax.md
       - diagnostics.md
       - plots-and-export.md
@@ -78,6 +79,8 @@ nav:
       - benchmarks/core.md
       - benchmarks/default.md
       - benchmarks/hierarchical.md
+      - benchmarks/numpy.md
+      - benchmarks/everyday.md
       - benchmarks/evidence.md
       - benchmarks/scaling.md
       - benchmarks/trust.md

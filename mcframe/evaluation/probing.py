@@ -9,7 +9,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -86,7 +86,7 @@ class Unheard:
     def __enter__(self) -> None:
         self._before = _THREAD.quiet, _THREAD.probing, _THREAD.has_worked
         _THREAD.quiet, _THREAD.probing, _THREAD.has_worked = self._inside
-        self._filters: Any = warnings.filters
+        self._filters = cast("list[Any]", warnings.filters)
         self._filters.insert(0, _IGNORE)
         self._floats.__enter__()
 

@@ -11,6 +11,7 @@ from mcframe.evaluation.views import as_view
 jax = pytest.importorskip("jax")
 jnp = jax.numpy
 batches = pytest.importorskip("mcframe.targets.jax.batches")
+compiling = pytest.importorskip("mcframe.targets.jax.compiling")
 snapshot = pytest.importorskip("mcframe.targets.jax.snapshot")
 
 CENTRE = np.array([1 + 1e-12, -2.0])  # single precision cannot hold the first
@@ -130,7 +131,7 @@ def test_a_point_has_the_same_bits_in_any_batch_and_on_any_thread(monkeypatch):
     target = mc.JaxDensity(lambda b: -jnp.logaddexp(0, design @ b).sum(), mc.Real(7))
     x = np.random.default_rng(1).normal(size=(700, 7))
     whole = target.gradient(x)
-    monkeypatch.setattr("mcframe.targets.jax.batches._WORTH_A_THREAD", 1e-12)
+    monkeypatch.setattr("mcframe.targets.jax.threads._WORTH_A_THREAD", 1e-12)
     for rows in (slice(3, 4), slice(5, 18), slice(1, 700)):
         np.testing.assert_array_equal(target.gradient(x[rows]), whole[rows])
 
@@ -138,7 +139,9 @@ def test_a_point_has_the_same_bits_in_any_batch_and_on_any_thread(monkeypatch):
 def test_each_run_sees_the_current_data_and_compiles_only_if_they_changed(monkeypatch):
     data, compiled = {"y": np.ones(4), "shift": 0.0}, []
     monkeypatch.setattr(
-        batches, "_compile", lambda *a, real=batches._compile: compiled.append(a) or real(*a)
+        compiling,
+        "compiled",
+        lambda *a, real=compiling.compiled, **k: compiled.append(a) or real(*a, **k),
     )
     inner = mc.JaxDensity(lambda m: -jnp.sum((data["y"] + data["shift"] - m) ** 2), mc.Real())
     wrapped = mc.Density(inner.log_density, inner.space, vectorized=True)
@@ -221,9 +224,9 @@ def test_this_jax_takes_the_quick_paths():
     """Each has a fallback that is right but slower, so nothing else would show their loss."""
     assert snapshot._jaxprs_are_readable()
     with jax.enable_x64(True):
-        jax.jit(jnp.sin).lower(np.ones(2)).compile(batches._OPTIONS)
+        jax.jit(jnp.sin).lower(np.ones(2)).compile(compiling._OPTIONS | compiling._HASTY)
     if jax.default_backend() == "cpu":
-        assert batches._device() is not jax.local_devices()[0]
+        assert compiling.device() is not jax.local_devices()[0]
 
 
 def test_public_functions_alone_give_the_same_values(monkeypatch):
@@ -237,8 +240,8 @@ def test_public_functions_alone_give_the_same_values(monkeypatch):
     monkeypatch.setattr(snapshot, "_jaxprs_are_readable", snapshot._jaxprs_are_readable.__wrapped__)
     monkeypatch.setattr(batches, "across_lanes", gone)
     monkeypatch.setattr("jaxlib.xla_client.make_cpu_client", gone)
-    monkeypatch.setattr(batches, "_device", batches._device.__wrapped__)
-    monkeypatch.setattr(batches, "_OPTIONS", {"xla_no_such_option": ""})
+    monkeypatch.setattr(compiling, "device", compiling.device.__wrapped__)
+    monkeypatch.setattr(compiling, "_OPTIONS", {"xla_no_such_option": ""})
     for _ in range(2):
         data += 1
         trace = (

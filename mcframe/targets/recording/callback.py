@@ -27,9 +27,7 @@ def called_back(ufunc: Any) -> Callable[..., Any]:
         found = (above - below) / (2 * step)
         return np.where(np.isfinite(found), found, 0.0)
 
-    @jax.custom_jvp
-    def function(*operands: Any) -> Any:
-        return _on_host(ufunc, operands)
+    function: Any = jax.custom_jvp(lambda *operands: _on_host(ufunc, operands))
 
     def with_change(operands: Any, changes: Any) -> tuple[Any, Any]:
         result = function(*operands)
@@ -41,7 +39,7 @@ def called_back(ufunc: Any) -> Callable[..., Any]:
         return result, sum(terms, jnp.zeros_like(result))
 
     function.defjvp(with_change, symbolic_zeros=True)
-    return function
+    return function  # type: ignore[no-any-return]
 
 
 def _on_host(function: Callable[..., Any], operands: Any) -> Any:

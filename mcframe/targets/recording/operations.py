@@ -89,7 +89,6 @@ _UFUNCS: dict[str, _Function] = {
     "log1p": _log1p,
     "xlogy": lambda x, y: _times_log(x, _log(y)),
     "xlog1py": lambda x, y: _times_log(x, _log1p(y)),
-    "wofz": getattr(special, "wofz", None),
     "psi": special.digamma,
     "loggamma": special.gammaln,
     "rgamma": lambda x: 1 / special.gamma(x),

@@ -23,7 +23,7 @@ class Selection(ArrayStandIn):
         self.value = whole.value[mask.value]
 
     @property
-    def codes(self) -> Any:  # type: ignore[override]
+    def codes(self) -> Any:
         return self.whole.codes[self.mask.pinned()]
 
     @property

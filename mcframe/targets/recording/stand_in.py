@@ -91,11 +91,11 @@ class StandIn:
         return calls.call_method(self, "__getitem__", index)
 
     def __round__(self, digits: int | None = None) -> Any:
-        rounded = np.round(self, digits or 0)  # type: ignore[call-overload]
+        rounded = np.round(self, digits or 0)
         return rounded.astype(int) if digits is None else rounded
 
     def __divmod__(self, other: Any) -> tuple[Any, Any]:
-        return self // other, self % other  # type: ignore[operator]
+        return self // other, self % other
 
     def __copy__(self, memo: Any = None) -> Any:
         return self.copy()
@@ -114,7 +114,7 @@ class StandIn:
         return self.value
 
     def __bool__(self) -> bool:
-        truth: Any = self if self.value.dtype.kind == "b" else self != 0
+        truth: Any = self if self.value.dtype.kind == "b" else np.not_equal(self, 0)
         return bool(truth.pinned() if isinstance(truth, StandIn) else truth)
 
     def __index__(self) -> int:
@@ -193,10 +193,10 @@ class Column(ArrayStandIn):
         return np.clip(self, lower, upper)
 
     def std(self, ddof: int = 1) -> Any:
-        return np.nanstd(self.values, ddof=ddof)  # type: ignore[call-overload]
+        return np.nanstd(self.values, ddof=ddof)
 
     def var(self, ddof: int = 1) -> Any:
-        return np.nanvar(self.values, ddof=ddof)  # type: ignore[call-overload]
+        return np.nanvar(self.values, ddof=ddof)
 
 
 def stand_in(value: Any, codes: Any = None) -> Any:

@@ -150,7 +150,7 @@ class Tape:
     def site(self) -> Site:
         """The calls that are under way. Sorted by their places, sites are in a loop's own order."""
         frame: Any = sys._getframe(1)  # noqa: SLF001
-        frames, key = [], []
+        frames, key = [], list[int]()
         while frame is not self._root and frame is not None:
             frames.append(frame)
             key += id(frame.f_code), frame.f_lasti
