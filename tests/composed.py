@@ -95,9 +95,9 @@ def judged(*, right, warned):
     return [["silent", "warned"], ["right", "false alarm"]][right][warned]
 
 
-def verdict(problem, *, gradient, until=None, budget=BUDGET, **options):
+def verdict(problem, *, gradient, until=None, budget=BUDGET, autodiff=True, **options):
     """One of `VERDICTS`, for the default sampler."""
-    sampler = mc.Sampler(target_of(problem, gradient, budget))
+    sampler = mc.Sampler(target_of(problem, gradient, budget), autodiff=autodiff)
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         try:

@@ -10,7 +10,7 @@ from tests import hierarchical
 
 
 def horseshoe():
-    """Piironen and Vehtari's regularised horseshoe: 80 rows, 50 predictors, four of which matter."""
+    """Piironen and Vehtari's regularised horseshoe: four of the 50 predictors matter."""
     rng = np.random.RandomState(0)
     x = rng.normal(size=(80, 50))
     x[:, 1] = 0.8 * x[:, 0] + 0.6 * x[:, 1]

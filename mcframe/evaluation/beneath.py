@@ -7,31 +7,40 @@ from mcframe.core.types import Points
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.mapped_view import Mapped
 from mcframe.evaluation.tally import Tally
-from mcframe.evaluation.views import TargetView, View
+from mcframe.evaluation.views import View
 from mcframe.transforms.linear import Linear
 
 _AHEAD = 100  # trajectories that a run can be expected to take, at the least, once it is tuned
 
 
-def tally_of(view: View) -> Tally:
-    """Where the view's evaluations are counted; an unlimited tally if they are not."""
+def _evaluator_of(view: View) -> Evaluator | None:
     while isinstance(view, Mapped):
         view = view.inner
-    evaluator = getattr(view, "evaluator", None)
+    return getattr(view, "evaluator", None)
+
+
+def _in_own_coordinates(view: View, x: Points) -> Points:
+    while isinstance(view, Mapped):
+        view, x = view.inner, view.outward(x)[0]
+    return x
+
+
+def tally_of(view: View) -> Tally:
+    """Where the view's evaluations are counted; an unlimited tally if they are not."""
+    evaluator = _evaluator_of(view)
     return Tally() if evaluator is None else evaluator.tally
 
 
-def _evaluator_and_points(view: View, x: Points) -> tuple[Evaluator | None, Points]:
-    while isinstance(view, Mapped):
-        view, x = view.inner, view.outward(x)[0]
-    return view.evaluator if isinstance(view, TargetView) else None, x
+def may_obtain_gradient(view: View) -> bool:
+    """Whether the view is of a whole, continuous target whose function has yet to be recorded."""
+    evaluator = _evaluator_of(view)
+    return bool(evaluator and evaluator.may_record and evaluator.space.continuous and view.whole)
 
 
 def obtain_gradient(view: View, position: Points) -> bool:
-    """Whether a whole, continuous target has a gradient, once it has been recorded if it may be."""
-    evaluator, x = _evaluator_and_points(view, position)
-    if view.whole and evaluator and evaluator.space.continuous:
-        evaluator.obtain_gradient(x)
+    """Whether the view has a gradient, once its function has been recorded here if it may be."""
+    if may_obtain_gradient(view) and (evaluator := _evaluator_of(view)):
+        evaluator.record(_in_own_coordinates(view, position))
     return view.has_gradient
 
 
@@ -39,9 +48,11 @@ def require_gradient(view: View, position: Points, kernel: str) -> None:
     """Refuse a view that can have no gradient, with the reason if the run has found one."""
     if view.has_gradient:
         return
-    (evaluator, x), reason = _evaluator_and_points(view, position), ""
-    if evaluator:
-        if evaluator.obtain_gradient(x) and view.has_gradient:
+    reason = ""
+    if evaluator := _evaluator_of(view):
+        if evaluator.may_record:
+            evaluator.record(_in_own_coordinates(view, position))
+        if view.has_gradient:
             return
         evaluator.require_sound_gradient()
         reason = evaluator.tally.autodiff

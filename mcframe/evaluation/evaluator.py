@@ -63,13 +63,13 @@ class Evaluator:
         return bool(self.capabilities.has_gradient) and not self.tally.gradient_dropped
 
     @property
-    def expects_gradient(self) -> bool:
-        """Whether chains should have one from the start, if `obtain_gradient` can get it."""
-        return self.has_gradient
+    def may_record(self) -> bool:
+        """Whether `record` may yet give it a gradient."""
+        return False
 
-    def obtain_gradient(self, x: Points) -> bool:
-        """`has_gradient`, after any attempt to get one about the points `x`."""
-        return self.has_gradient
+    def record(self, x: Points) -> None:
+        """Try to get a gradient, from a record of the function at one of the points `x`."""
+        raise NotImplementedError
 
     @property
     def trajectories(self) -> Any:

@@ -121,7 +121,7 @@ class Mapped(View):
         return result
 
     def compiled_parts(self) -> tuple[Any, tuple[Transform, ...]]:
-        """The evaluator, if it takes unconstrained coordinates, and the layers that lead to those."""
+        """The evaluator, if it takes unconstrained coordinates, and the layers beyond them."""
         base = self._base
         is_flat = getattr(base, "is_unconstrained", False) and base.space == Real(
             self.space.dimension

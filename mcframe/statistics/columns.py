@@ -40,7 +40,7 @@ def free_names(trace: Trace) -> list[str]:
 
 
 def _of_blocks(statistic: Callable[[Array], Array], values: Array) -> list[Array]:
-    """The statistic of each block. Sorting lets go of Python's lock, so threads share a long job."""
+    """The statistic of each block. Sorting lets go of Python's lock, so threads can share it."""
     blocks, threads = blocks_of(values), min(_MOST_THREADS, os.cpu_count() or 1)
     if values.size < _WORTH_THREADS or math.prod(values.shape[:2]) > _BLOCK:
         return [statistic(block) for block in blocks]

@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     from mcframe.targets.recording.substitute import Substitute
 
 
-def _as_original(target: Any) -> Target:
-    target = as_target(target.target if isinstance(target, Compiled) else target)
+def _as_original(given: Any) -> Target:
+    target = as_target(given.target if isinstance(given, Compiled) else given)
     if isinstance(target, JaxDensity):
         raise InputError(f"A {type(target).__name__} is compiled already. Use it as it is.")
     if not capabilities_of(target).has_density:

@@ -32,7 +32,7 @@ class Conditional(Transform):
     coefficients: Array
 
     def forward(self, z: Array) -> Image:
-        t, terms, mean, log_sd, lower = self._conditional(z)
+        t, mean, log_sd, lower = self._conditional(z)
         sd, x = np.exp(log_sd), z.copy()
         noise = sd * z[:, self.effects]
         x[:, self.effects] = mean + noise + np.einsum("nij,nj->ni", lower, noise)
@@ -43,32 +43,31 @@ class Conditional(Transform):
             result[:, self.effects] = by_noise * sd
             by_lower = (by_mean[:, :, None] * noise[:, None]).reshape(len(z), -1)
             by_terms = np.hstack([by_mean, by_noise * noise + 1, by_lower]) @ self.coefficients.T
-            by_t = np.einsum("ns,ksn->nk", by_terms, (self._derivatives @ terms.T))
+            lowered = monomials(t, self._lowered).reshape(len(z), *self.powers.T.shape)
+            by_t = np.vecdot(by_terms[:, None], self.powers.T * lowered)
             result[:, self.scales] += by_t * (1 - t * t) / self.width
             return result
 
         return x, log_sd.sum(axis=1), pull_back
 
     def inverse(self, x: Array) -> Array:
-        _, _, mean, log_sd, lower = self._conditional(x)
+        _, mean, log_sd, lower = self._conditional(x)
         noise, z = x[:, self.effects] - mean, x.copy()
         for row in range(1, len(self.effects)):
             noise[:, row] -= np.vecdot(lower[:, row, :row], noise[:, :row])
         z[:, self.effects] = noise * np.exp(-log_sd)
         return z
 
-    def _conditional(self, x: Array) -> tuple[Array, Array, Array, Array, Array]:
+    def _conditional(self, x: Array) -> tuple[Array, Array, Array, Array]:
         t, r = np.tanh((x[:, self.scales] - self.centre) / self.width), len(self.effects)
-        values = (terms := monomials(t, self.powers)) @ self.coefficients
-        lower = values[:, 2 * r :].reshape(len(x), r, r)
-        return t, terms, values[:, :r], values[:, r : 2 * r], lower
+        values = monomials(t, self.powers) @ self.coefficients
+        return t, values[:, :r], values[:, r : 2 * r], values[:, 2 * r :].reshape(len(x), r, r)
 
     @cached_property
-    def _derivatives(self) -> Array:
-        """`(scales, terms, terms)`: each term's derivative in each scale, as a sum of the terms."""
-        lowered = self.powers - np.eye(len(self.scales), dtype=int)[:, None]
-        matches = (lowered[:, :, None] == self.powers).all(axis=3)
-        return np.asarray(matches * self.powers.T[:, :, None], float)
+    def _lowered(self) -> Array:
+        """The powers in the terms' derivatives, for each scale in turn."""
+        ones = np.eye(len(self.scales), dtype=int)
+        return np.concatenate([np.maximum(self.powers - each, 0) for each in ones])
 
 
 def monomials(t: Array, powers: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A first fit of five everyday NumPyro models, beside NumPyro and nutpie, with compiling counted."""
+"""A first fit of five everyday models, beside NumPyro and nutpie, with compiling counted."""
 
 import json
 import os
@@ -111,7 +111,7 @@ def main():
 PAGE = """\
 # A first fit
 
-Seconds from the call to the result on five NumPyro models of everyday kinds, with compiling counted.
+Seconds from the call to the result on five NumPyro models of everyday kinds, compiling counted.
 Each run has a new process, in which the libraries are already imported. In brackets, how many times
 as long as mcframe a peer takes: under 1 is a loss for mcframe. The ESS is the smallest bulk ESS.
 {times}
@@ -120,7 +120,7 @@ as long as mcframe a peer takes: under 1 is a loss for mcframe. The ESS is the s
 - **nutpie** runs 2 chains of its default length on NumPyro's compiled gradient, which it calls
   through Python. It has one seed.
 
-The peers run for a fixed length, so they often give more effective draws than were asked of mcframe.
+The peers run for a fixed length, so they often give more effective draws than mcframe does.
 The models are in `tests/everyday.py`.
 
 Versions: {versions}."""

@@ -65,7 +65,7 @@ def in_a_new_process(way, name):
 
 
 def emcee_seconds(name):
-    """Scaled to the goal; None if the walkers have not crossed the posterior often enough to tell."""
+    """Scaled to the goal; None if the walkers have too few effective draws to tell."""
     import emcee
 
     target, rng = one_point(name)[0], np.random.default_rng(0)
@@ -94,7 +94,7 @@ def emcee_seconds(name):
 
 
 def compiling():
-    """For each function that can be recorded: the seconds to a value and a gradient, and the error."""
+    """For each function that is recorded: the seconds to a value and a gradient, and its error."""
     found = {}
     for name, make in emcee_style.CASES.items():
         function, start = make()
@@ -149,24 +149,24 @@ def main():
 PAGE = """\
 # NumPy functions of one point
 
-Seconds from the call to the result of a bare `Sampler(target).run()`, which is an ESS of 4,000, with
-recording and compiling counted. Each run has one seed and a new process, in which JAX is already
-imported. The miss is the largest error in a mean or an sd, in reference sds. The last three columns
-are other ways to the same result; in brackets, how many times as long they take.
+Seconds from the call to the result of a bare `Sampler(target).run()`, which is an ESS of 4,000,
+with recording and compiling counted. Each run has one seed and a new process, in which JAX is
+already imported. The miss is the largest error in a mean or an sd, in reference sds. The last three
+columns are other ways to the same result; in brackets, how many times as long they take.
 {times}
-- The first five models are those of [the hierarchical benchmark](hierarchical.md), and the other six
-  those of [the default sampler's](default.md), called on one point at a time.
-- **emcee** calls the same function for up to {patience} s, and its time is scaled to an ESS of 4,000.
-  Its walkers start from the posterior or its Gaussian fit, and it is charged for no burn-in. "No
-  result" means under three effective draws for each walker. Where it sticks in a funnel, its ESS is
-  too high.
+- The first five models are those of [the hierarchical benchmark](hierarchical.md), and the other
+  six those of [the default sampler's](default.md), called on one point at a time.
+- **emcee** calls the same function for up to {patience} s, and its time is scaled to an ESS of
+  4,000. Its walkers start from the posterior or its Gaussian fit, and it is charged for no burn-in.
+  "No result" means under three effective draws for each walker. Where it sticks in a funnel, its
+  ESS is too high.
 
 ## What can be recorded
 
 `tests/emcee_style.py` has {count} model-written functions in the style of emcee's users, {loops} of
-them with a Python loop over time. `Compiled` takes {compiled}, and refuses {refused}. The time to a first
-value and gradient has a median of {typical:.1f} s, and is at most {longest:.1f} s. The largest relative
-error in a value is {error:.0e}.
+them with a Python loop over time. `Compiled` takes {compiled}, and refuses {refused}.
+The time to a first value and gradient has a median of {typical:.1f} s, and is at most
+{longest:.1f} s. The largest relative error in a value is {error:.0e}.
 
 Versions: {versions}."""
 

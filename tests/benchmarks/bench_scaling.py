@@ -24,7 +24,7 @@ def abc(d):
 
 # Each makes a sampler for a dimension, and has its usual draws.
 JOBS = {
-    "default, no gradient": (lambda d: mc.Sampler(Skewed(d)), 500),
+    "default, no gradient": (lambda d: mc.Sampler(Skewed(d), autodiff=False), 500),
     "default, with a gradient": (lambda d: mc.Sampler(SkewedWithGradient(d)), 500),
     "`SmcSampler`": (lambda d: mc.SmcSampler(posterior(d)), 4000),
     "`ImportanceSampler`": (lambda d: mc.ImportanceSampler(posterior(d)), 20_000),

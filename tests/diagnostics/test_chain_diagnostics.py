@@ -75,7 +75,7 @@ def test_nested_rhat_judges_many_short_chains():
     assert "do not divide" in nested.evaluate(mc.Trace(x[:1023])).message
 
 
-def test_the_automatic_rhat_forgives_short_chains_their_shortness_and_nothing_else():
+def test_the_automatic_rhat_forgives_many_chains_their_number_and_nothing_else():
     def passes(x, kind="auto"):
         return mc.RHat(kind=kind).evaluate(mc.Trace(x)).ok
 
@@ -86,7 +86,17 @@ def test_the_automatic_rhat_forgives_short_chains_their_shortness_and_nothing_el
     # Four superchains alone would dilute one stray chain until it passed.
     assert not any(passes(x + 3 * first * x.std()) for x in runs)
     assert not any(passes(x + np.linspace(0, 1, 60) * x.std()) for x in runs)
-    assert not passes(autoregressive(0, 0.9, (32, 400)))
+    slow = autoregressive(0, 0.9, (32, 400))
+    assert passes(slow)
+    assert not passes(slow + 3 * first * slow.std())
+
+
+def test_the_automatic_rhat_allows_for_the_worst_of_many_coordinates():
+    rng = np.random.default_rng(0)
+    runs = rng.normal(size=(10, 16, 50, 300))
+    assert all(mc.RHat(kind="auto").evaluate(mc.Trace(x)).ok for x in runs)
+    runs[..., 7] += np.linspace(0, 1.2, 50)
+    assert not any(mc.RHat(kind="auto").evaluate(mc.Trace(x)).ok for x in runs)
 
 
 def test_geweke_sees_a_slow_start_and_seldom_cries_wolf():

@@ -69,7 +69,7 @@ def test_divergences_are_counted_and_a_converging_run_warns_of_them():
 @pytest.mark.parametrize("kernel", ["hamiltonian", "langevin"])
 def test_a_target_with_no_gradient_is_refused(kernel):
     with pytest.raises(mc.InputError, match="needs the target's gradient"):
-        mc.Sampler(hard.Banana(), kernel).run(10)
+        mc.Sampler(hard.Banana(), kernel, autodiff=False).run(10)
 
 
 @pytest.mark.parametrize("options", [{"step_size": 0}, {"steps": 0}, {"acceptance": 1.0}])

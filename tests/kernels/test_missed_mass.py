@@ -39,7 +39,9 @@ def alone(block, *, gradient):
 def test_a_block_is_right_beside_others(parts, normals, gradient, until):
     chosen = [getattr(blocks, name)() for name in parts.split()]
     problem = composed.compose([*chosen, blocks.normals(normals)], np.random.default_rng(0))
-    assert composed.verdict(problem, gradient=gradient, until=until, rng=0) == "right"
+    assert (
+        composed.verdict(problem, gradient=gradient, until=until, rng=0, autodiff=False) == "right"
+    )
 
 
 def test_without_the_check_of_the_tails_a_long_neck_is_missed():
@@ -49,7 +51,8 @@ def test_without_the_check_of_the_tails_a_long_neck_is_missed():
     ]
     target = alone(block, gradient=False)
     without, checked = (
-        mc.Sampler(target, mc.Staged(each, search=1)).run(300, rng=0)["x"][..., 0] < -6
+        mc.Sampler(target, mc.Staged(each, search=1), autodiff=False).run(300, rng=0)["x"][..., 0]
+        < -6
         for each in (unchecked, stages)
     )
     v = np.linspace(-40, 8, 20_001)
@@ -64,7 +67,10 @@ def test_without_the_check_of_the_tails_a_long_neck_is_missed():
 @pytest.mark.parametrize("gradient", [False, True])
 def test_the_check_measures_a_scales_sd_without_the_chains(gradient):
     block = blocks.long_neck()
-    runs = [mc.Sampler(alone(block, gradient=gradient)).run(10, rng=seed) for seed in range(8)]
+    runs = [
+        mc.Sampler(alone(block, gradient=gradient), autodiff=False).run(10, rng=seed)
+        for seed in range(8)
+    ]
     assert all(trace.info["tails"] == "checked" for trace in runs)
     errors = np.log([trace.info["measured_sd"]["x[0]"] / block.sd for trace in runs])
     # Without the neck, the error would be -1.1.
@@ -75,7 +81,7 @@ def test_the_check_measures_a_scales_sd_without_the_chains(gradient):
 def test_a_prior_of_one_over_tau_is_called_improper(gradient):
     block = blocks.centred("improper", blocks.spread(20, 1.65), lambda v: (0 * v, 0 * v))
     with pytest.warns(mc.ConvergenceWarning) as heard:
-        mc.Sampler(alone(block, gradient=gradient)).run(max_draws=50, rng=0)
+        mc.Sampler(alone(block, gradient=gradient), autodiff=False).run(max_draws=50, rng=0)
     assert any("x[0] does not fall off as it falls" in str(each.message) for each in heard)
 
 
@@ -108,7 +114,11 @@ def test_a_mirror_mode_beside_320_other_parameters():
 
 
 def test_where_it_cannot_afford_to_look_it_says_so_and_the_chains_keep_their_modes():
-    trace = mc.Sampler(batched(mirrored, mc.Real(321)), chains=16).burn_in(4).run(8, rng=1)
+    trace = (
+        mc.Sampler(batched(mirrored, mc.Real(321)), chains=16, autodiff=False)
+        .burn_in(4)
+        .run(8, rng=1)
+    )
     assert trace.info["search"] == "did not look"
     assert not mc.RHat().evaluate(mc.Trace(trace["x"][..., 0])).ok
     assert set(np.sign(trace["x"][:, -1, 0])) == {-1, 1}

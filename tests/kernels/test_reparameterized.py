@@ -78,7 +78,7 @@ RANDOM_WALK = [np.tri(20)]
     ids=["groups", "bounded scale", "crossed", "correlated", "no gradient"],
 )
 def test_the_default_reaches_down_the_neck(target):
-    trace = mc.Sampler(target).run(rng=1)
+    trace = mc.Sampler(target, autodiff=False).run(rng=1)
     assert list(trace.info["scales"]) == list(range(target.group.max() + 1))
     assert_near(moments_of_log_tau(trace), target.log_tau())
     assert trace.evaluations + trace.info.get("gradients", 0) < 150_000
@@ -109,7 +109,7 @@ def test_it_keeps_detailed_balance_once_tuned():
 
 @pytest.mark.parametrize("target", [hard.Funnel(), hard.FunnelWithGradient()], ids=type)
 def test_neals_funnel(target):
-    trace = mc.Sampler(target).run(rng=4)
+    trace = mc.Sampler(target, autodiff=False).run(rng=4)
     assert np.abs(hard.scores(target, trace)).max() < 4.5
     assert trace.evaluations < 300_000
 
@@ -126,9 +126,10 @@ def test_the_textbook_models_in_their_centred_form(name):
     assert trace.info["gradients"] < 100_000
 
 
-def test_a_gaussian_process_with_no_gradient():
+@pytest.mark.parametrize("autodiff", [False, True])
+def test_a_gaussian_process_with_no_gradient(autodiff):
     model = GpPoisson()
-    trace = mc.Sampler(model).run(rng=6)
+    trace = mc.Sampler(model, autodiff=autodiff).run(rng=6)
     assert list(trace.info["scales"]) == [0, 1]
     assert worst_miss(model, trace.points()) < 0.1
     assert trace.evaluations < 10**6

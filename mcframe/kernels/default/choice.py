@@ -21,11 +21,18 @@ def kernel_for(space: Space, goal: float | None = None, *, has_gradient: bool = 
     require_memory(256 * size, f"Chains of {size:,} coordinates", "Sample a smaller model.")
     if not space.continuous:
         return discrete_kernel(space)
+    return Staged(
+        default_stages(), search=1, chains=chains_to_run(size, goal, has_gradient=has_gradient)
+    )
+
+
+def chains_to_run(dimension: int, goal: float | None, *, has_gradient: bool) -> int:
+    """How many the default kernel runs on a continuous space."""
     if goal is None:
-        return Staged(default_stages(), search=1, chains=_CHAINS_FOR_A_COUNT)
+        return _CHAINS_FOR_A_COUNT
     # About √goal chains, so that each has as many effective draws as there are chains. More share
     # the cost of a step; fewer need less burn-in, and make R-hat easier to meet.
     chains = _FEWEST_CHAINS * int(np.clip(round(np.sqrt(goal) / _FEWEST_CHAINS), 1, 4))
-    if has_gradient:
-        chains = SCHEDULE.chains if goal <= _SMALL_GOAL else min(chains, chains_for(size))
-    return Staged(default_stages(), search=1, chains=chains)
+    if not has_gradient:
+        return chains
+    return SCHEDULE.chains if goal <= _SMALL_GOAL else min(chains, chains_for(dimension))

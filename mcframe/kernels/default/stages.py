@@ -42,7 +42,7 @@ from mcframe.adaptation.tails.scale_tails import ScaleTails
 from mcframe.adaptation.trajectory_length import TrajectoryLength
 from mcframe.core.state import Window
 from mcframe.core.types import Array
-from mcframe.evaluation.beneath import obtain_gradient
+from mcframe.evaluation.beneath import may_obtain_gradient, obtain_gradient
 from mcframe.evaluation.views import View
 from mcframe.kernels.block_steps import BlockSteps
 from mcframe.kernels.default.across_modes import AcrossModes
@@ -112,8 +112,7 @@ class HamiltonianStage(Stage):
             return tuning is None and view.has_gradient
         if not view.has_gradient:
             # Block steps would cost more than it does to record the function and compile it.
-            is_worth_it = _does_badly(tuning, window, _by_blocks(view))
-            return is_worth_it and obtain_gradient(view, window.position[:, -1])
+            return may_obtain_gradient(view) and _does_badly(tuning, window, _by_blocks(view))
         if window.elapsed:
             return _does_badly(tuning, window, _CLOSE_FIT / 2)
         # With no top to the density, as in a funnel, the curvature that the fit began with is moot.
@@ -122,6 +121,8 @@ class HamiltonianStage(Stage):
 
     def begin(self, rng: Generator, view: View, tuning: Tuning, window: Window) -> Tuning | None:
         if view.space.dimension <= _FITTED_UP_TO and _is_walled(view, window.position[:, -1]):
+            return None
+        if not obtain_gradient(view, window.position[:, -1]):
             return None
         return super().begin(rng, view, tuning, window)
 

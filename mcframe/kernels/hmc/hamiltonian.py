@@ -63,7 +63,7 @@ class SharedLength(GradientKernel):
             rows = np.flatnonzero(retried)
             start = state.position[rows], state.gradient[rows], momentum[rows], sizes[rows]
             finer, returns = integrator.retry(view.select(rows), *start, steps)
-            end = _End(*(points.put(old, rows, new) for old, new in zip(end, finer, strict=True)))
+            end = end.put(rows, finer)
             diverging = end.diverged_from(energy)
             log_ratio = end.fall_from(energy)
             log_ratio[rows[~returns]] = -np.inf
@@ -130,6 +130,9 @@ class _End(NamedTuple):
     momentum: Array
     energy: Array
 
+    def put(self, rows: Array, others: "_End") -> "_End":
+        return _End(*(points.put(old, rows, new) for old, new in zip(self, others, strict=True)))
+
     def fall_from(self, energy: Array) -> Array:
         return np.asarray(np.fmax(energy - self.energy, -np.inf))
 
@@ -147,25 +150,8 @@ class _Integrator(NamedTuple):
     def follow(
         self, view: View, x: Array, gradient: Array, momentum: Array, sizes: Array, steps: int
     ) -> _End:
-        start, limit = (x, gradient, momentum, sizes), self.dynamics.speed_limit
-        if self.compiled is None or steps == 1:
-            x, momentum, lost = self._in_numpy(view, *start, steps)
-        else:
-            x, momentum, speeds = self.compiled(*start, steps=steps, limit=limit)
-            lost = ~(speeds < limit)
-            # Where an automatic gradient is NaN, only the view can put differences in its place.
-            if len(rows := np.flatnonzero(np.isnan(speeds))):
-                own = (each[rows] for each in start)
-                x[rows], momentum[rows], lost[rows] = self._in_numpy(view.select(rows), *own, steps)
-        log_density, gradient = view.log_density_and_gradient(x)
-        momentum = momentum + sizes / 2 * self.dynamics.mass.pull(gradient)
-        energy = np.where(lost, np.inf, np.vecdot(momentum, momentum) / 2 - log_density)
-        return _End(x, log_density, gradient, momentum, energy)
-
-    def _in_numpy(
-        self, view: View, x: Array, gradient: Array, momentum: Array, sizes: Array, steps: int
-    ) -> tuple[Array, Array, Array]:
-        """The last point, the momentum half a step before it, and which chains were stopped."""
+        if self.compiled is not None and steps > 1:
+            return self._at_once(view, (x, gradient, momentum, sizes), steps)
         mass, limit, lost = self.dynamics.mass, self.dynamics.speed_limit, np.zeros(len(x), bool)
         for step in range(steps):
             momentum = momentum + (sizes if step else sizes / 2) * mass.pull(gradient)
@@ -177,7 +163,29 @@ class _Integrator(NamedTuple):
             x = x + mass.stretch(sizes * momentum)
             if step < steps - 1:
                 gradient = view.gradient(x)
-        return x, momentum, lost
+        return self._end(x, momentum, sizes, lost, *view.log_density_and_gradient(x))
+
+    def _at_once(self, view: View, start: tuple[Array, Array, Array, Array], steps: int) -> _End:
+        assert self.compiled is not None
+        limit = self.dynamics.speed_limit
+        x, momentum, speeds = self.compiled(*start, steps=steps, limit=limit)
+        end = self._end(x, momentum, start[3], ~(speeds < limit), *view.log_density_and_gradient(x))
+        # Where an automatic gradient is NaN, only the view can put differences in its place.
+        if not len(rows := np.flatnonzero(np.isnan(speeds) & (end.log_density > -np.inf))):
+            return end
+        x, gradient, momentum, sizes = (each[rows] for each in start)
+        in_numpy = self._replace(compiled=None)
+        return end.put(
+            rows, in_numpy.follow(view.select(rows), x, gradient, momentum, sizes, steps)
+        )
+
+    def _end(
+        self, x: Array, momentum: Array, sizes: Array, lost: Array, height: Array, gradient: Array
+    ) -> _End:
+        """The last half step."""
+        momentum = momentum + sizes / 2 * self.dynamics.mass.pull(gradient)
+        energy = np.where(lost, np.inf, np.vecdot(momentum, momentum) / 2 - height)
+        return _End(x, height, gradient, momentum, energy)
 
     def retry(
         self, view: View, x: Array, gradient: Array, momentum: Array, sizes: Array, steps: int

@@ -16,6 +16,11 @@ class GradientState(State):
     gradient: Array = attrs.field(kw_only=True)
 
 
+def _above_zero(step_size: float) -> float:
+    """On an improper target no step is short enough, and tuning would shorten it to nothing."""
+    return max(step_size, 1e-300)
+
+
 @attrs.frozen(eq=False)
 class Dynamics:
     """All that burn-in tunes about a trajectory.
@@ -30,7 +35,7 @@ class Dynamics:
         retries: Whether a divergent trajectory is tried again, which early in burn-in is a waste.
     """
 
-    step_size: float
+    step_size: float = attrs.field(converter=_above_zero)
     mass: Linear
     length: float = 1.5
     most_steps: int | None = None

@@ -74,19 +74,15 @@ class Driver(Generic[Carry]):
         with self._shield.installed():
             yield
 
-    def run(self, init: Any, make_rule: Callable[[], StoppingRule]) -> Verdict:
-        """Begin, and go on until the rule or a limit ends the run. A limit drops the last unit."""
-        rule = None
-        try:
-            self.begin(init)
-            return self.follow(rule := make_rule())
-        except OutOfTime:
-            limit = f"max_seconds={self.deadline.seconds:g}"
-        except LimitReached:
-            limit = f"max_evaluations={self.context.tally.limit:,}"
-        finally:
-            self.deadline.lift()
+    def stop_at(self, reached: LimitReached, rule: StoppingRule | None) -> Verdict:
+        """The verdict on a run that a limit has ended, without its last unit of work."""
+        self.deadline.lift()
         self.stopped = True
+        limit = (
+            f"max_seconds={self.deadline.seconds:g}"
+            if isinstance(reached, OutOfTime)
+            else f"max_evaluations={self.context.tally.limit:,}"
+        )
         count = self.engine.count(self.carry) if self.begun else 0
         return verdict_at_limit(limit, rule, self.trace(), count)
 

@@ -19,7 +19,7 @@ from mcframe.core.types import Seed
 from mcframe.diagnostics.run_warnings import keeping_warnings
 from mcframe.evaluation.current_run import begin_run
 from mcframe.evaluation.rounding import coarseness
-from mcframe.evaluation.tally import RECORDED, Tally
+from mcframe.evaluation.tally import RECORDED, LimitReached, Tally
 from mcframe.inputs.memory import explaining_memory_errors
 from mcframe.inputs.validation import as_count, as_generator, as_positive
 from mcframe.plugins.registry import resolve
@@ -34,7 +34,6 @@ from mcframe.samplers.loop.driver import Driver
 from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.samplers.loop.stopped_short import estimate_so_far, finding_so_far
 from mcframe.samplers.loop.stopping import (
-    StoppingRule,
     Verdict,
     estimate,
     evaluate,
@@ -156,16 +155,20 @@ class Pipeline(ABC):
                     f"{type(self).__name__} runs no chains, so has no use for init. Leave it out."
                 )
             self._check_names(driver, diagnostics)
-
-            def make_rule() -> StoppingRule:
-                size, stored = driver.bytes_per_draw(), store is not None
-                return rule_for(driver.engine, size, diagnostics, draws, max_draws, stored=stored)
-
+            rule, stored = None, store is not None
             remedy = "Use fewer draws, chains or dimensions, or pass store=."
             with explaining_memory_errors(remedy), driver.opened(), _rescuing(driver):
                 # Wild proposals overflow as a matter of course. A NaN that results is counted.
                 with np.errstate(all="ignore"):
-                    verdict = driver.run(init, make_rule)
+                    try:
+                        driver.begin(init)
+                        engine, size = driver.engine, driver.bytes_per_draw()
+                        rule = rule_for(engine, size, diagnostics, draws, max_draws, stored=stored)
+                        verdict = driver.follow(rule)
+                    except LimitReached as reached:
+                        verdict = driver.stop_at(reached, rule)
+                    finally:
+                        deadline.lift()
                 return self._conclude(driver, verdict)
 
     def _settings(self) -> dict[str, Any]:

@@ -156,7 +156,7 @@ def _next_goal(failure: Finding, count: int, spent: float, *, is_short: bool) ->
     """Where the rule should hold; but with a look as the share of patience `spent` reaches 1."""
     progress = failure.progress
     growth = _MARGIN / progress if progress and progress > 0 else _BLIND_GROWTH
-    if is_short:
+    if is_short and growth < _HOPELESS:
         growth = min(growth, _SHORT_GROWTH)
     if 0 < spent < 1:
         growth = min(growth, _MARGIN / spent)
@@ -202,7 +202,7 @@ def rule_for(
 
 
 def _is_implied(safeguard: Diagnostic, diagnostics: tuple[Diagnostic, ...]) -> bool:
-    """Whether it would be a waste to compute it, as the rule has a rank R-hat at least as strict."""
+    """Whether it is an R-hat, and the rule has one of the ranks that is at least as strict."""
     return isinstance(safeguard, RHat) and any(
         type(each) is RHat and each.kind in ("rank", "auto") and each.maximum <= safeguard.maximum
         for each in diagnostics

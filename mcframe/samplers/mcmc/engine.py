@@ -106,8 +106,8 @@ class ChainEngine(Engine[Chains]):
         start = starting_points(rng, self.evaluator, init, self._chains, default)
         probe_target(self.evaluator, start)
         with self.evaluator.recording() as call_log:
-            if self._trial and self.evaluator.expects_gradient:
-                self.evaluator.obtain_gradient(start)
+            if self._trial and (fewer := self._trial.begin(start)) and fewer < default:
+                start = starting_points(rng, self.evaluator, init, self._chains, fewer)
             carry = self.burn_in.begin(rng, start)
             if self._trial and self._trial.fails(self.positions(carry)):
                 carry = self.burn_in.begin(rng, start)

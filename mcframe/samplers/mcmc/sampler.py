@@ -148,14 +148,14 @@ class Sampler(Pipeline):
         goal = context.goal if is_default else None
         return ChainEngine(
             evaluator,
-            kernel or kernel_for(space, goal, has_gradient=evaluator.expects_gradient),
+            kernel or kernel_for(space, goal, has_gradient=evaluator.has_gradient),
             phases,
             chains=context.earlier.shape[0] if context.earlier else self.chains,
             thin=self._thin,
             omitted=self._omitted,
             goal=goal,
             has_rule=context.has_rule,
-            trial=GradientTrial(evaluator) if is_default and is_recorded else None,
+            trial=GradientTrial(evaluator, goal) if is_default and is_recorded else None,
         )
 
     def _evaluator(self, context: Context) -> Evaluator:

@@ -24,7 +24,7 @@ class SharedAmongThreads:
     def apply(
         self, function: Callable[[Array], Array], rows: Array, lanes: int, repeats: int = 1
     ) -> Array:
-        """`function` of `rows`, which are cut at multiples of `lanes`. Each costs `repeats` units."""
+        """`function` of `rows`, cut at multiples of `lanes`. Each row costs `repeats` units."""
 
         def timed(some: Array) -> Array:
             began, result = time.perf_counter(), function(some)

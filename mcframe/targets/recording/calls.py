@@ -203,7 +203,7 @@ def as_one_operation(
     places, count = tuple(operands), len(args)
 
     def applied(to: Any, *arrays: Any) -> Any:
-        whole = settings | dict(zip(places, arrays, strict=True))
+        whole: dict[Any, Any] = settings | dict(zip(places, arrays, strict=True))
         positional = [whole.pop(index) for index in range(count)]
         return to(*positional, **whole)
 

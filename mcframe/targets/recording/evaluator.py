@@ -24,13 +24,11 @@ from mcframe.targets.jax_space import has_jax_map
 if TYPE_CHECKING:
     from mcframe.targets.recording.record import Record, Values
 
-# Above this dimension even a normal target costs more without a gradient than it does to compile.
-_AT_ONCE = 40
 _HARMLESS = 0.01  # a difference in the log density, with which a path serves beyond its bounds
 
 
 class RecordingEvaluator(Evaluator):
-    """Has no gradient until `obtain_gradient` is called. What it learns is kept in its tally."""
+    """Has no gradient until `record` is called. What it learns is kept in its tally."""
 
     def __init__(self, target: Target, tally: Tally, spread: Spread) -> None:
         super().__init__(target, tally, spread)
@@ -46,27 +44,28 @@ class RecordingEvaluator(Evaluator):
         return self.tally.autodiff == RECORDED and not self.tally.gradient_dropped
 
     @property
-    def expects_gradient(self) -> bool:
-        return self.space.continuous and self.space.dimension > _AT_ONCE
+    def may_record(self) -> bool:
+        return not self.tally.autodiff
 
-    def obtain_gradient(self, x: Points) -> bool:
-        tally = self.tally
-        if not tally.autodiff:
-            try:
-                tally.autodiff = self._first_record(x) if _has_jax() else WITHOUT_JAX
-            except Exception as error:  # Whatever went wrong, the run can do without.
-                tally.autodiff = f"The record could not be compiled: {error!r:.200}"
-        return self.has_gradient
+    def record(self, x: Points) -> None:
+        with self.tally.probing():
+            values = self.log_density(x)
+        if not len(rows := np.flatnonzero(values > ABSURD)):
+            return
+        try:
+            outcome = (
+                self._first_record(points.take(x, rows), values[rows])
+                if _has_jax()
+                else WITHOUT_JAX
+            )
+        except Exception as error:  # Whatever went wrong, the run can do without.
+            outcome = f"The record could not be compiled: {error!r:.200}"
+        self.tally.autodiff = outcome
 
-    def _first_record(self, x: Points) -> str:
+    def _first_record(self, x: Points, values: Array) -> str:
         """Record the function at the best of these points, and say how that went."""
         from mcframe.targets.recording.record import NoRecordError, disagreeing, mismatch
 
-        with self.tally.probing():
-            values = self.log_density(x)
-        if not len(possible := np.flatnonzero(values > ABSURD)):
-            return ""
-        x, values = points.take(x, possible), values[possible]
         self.tally.recorded_at = (as_columns(self.space, points.take(x, [values.argmax()])),)
         try:
             record = self._record

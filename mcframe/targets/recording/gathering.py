@@ -20,7 +20,7 @@ class Results:
         self._arrays: list[Any] = []
 
     def nodes_of(self, codes: Array) -> tuple[Array, Array]:
-        """The node of each code, which is -1 for a constant, and its place in that node's result."""
+        """The node of each code, which is -1 for a constant, and its place in the node's result."""
         nodes = self._firsts.searchsorted(codes, side="right") - 1
         return nodes, codes - self._firsts[nodes]
 
@@ -51,7 +51,7 @@ class Results:
 
 
 def picked(arrays: Sequence[Any], places: Array) -> Any:
-    """The elements at `places` of these arrays laid end to end, by slices where that is possible."""
+    """The elements at `places` of these arrays laid end to end, as a slice if possible."""
     if len(arrays) == 1 and arrays[0].size == places.size and _step_of(places) == 1:
         return jnp.reshape(arrays[0], places.shape)
     flat = jnp.concatenate([jnp.ravel(each) for each in arrays])

@@ -55,7 +55,7 @@ class Graph:
                 uses[index] += 1
         # For each sum of numbers, by its code: its signed terms, and the sites of its additions.
         chains: dict[int, tuple[list[tuple[int, Operand]], set[int]]] = {}
-        ends = {}
+        ends: dict[int, int] = {}
         for index, node in self.nodes.items():
             signs = _SIGNS.get(node.operation.key)  # type: ignore[call-overload]
             if not signs or node.shape or node.dtype != float or len(self.sources[index]) == 0:
@@ -86,7 +86,7 @@ class Graph:
         return list(groups.values())
 
     def stages(self) -> list[tuple[list[int], bool]]:
-        """Sets of nodes in an order in which they can be computed, and whether each is a recurrence."""
+        """Sets of nodes in the order to compute them, and whether each is a recurrence."""
         groups = self.grouped(self.nodes, _likeness)
         group_of = {index: number for number, group in enumerate(groups) for index in group}
         edges = {(group_of[i], group_of[j]) for j, each in self.sources.items() for i in each}

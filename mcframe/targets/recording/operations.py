@@ -127,6 +127,7 @@ _SOUND_IN_JAX = [
     "i0e",
     "i1",
     "i1e",
+    "wofz",
 ]
 
 # `WHERE` discards values that may be anything. `CHOOSE` is for rules that see to that themselves.
@@ -144,7 +145,7 @@ def of_ufunc(ufunc: Any) -> Operation | None:
     name, kind = ufunc.__name__, Kind.GENERAL if ufunc.signature else Kind.ELEMENTWISE
     function = _UFUNCS.get(name) or getattr(jnp, name, None)
     if function is None and kind is Kind.ELEMENTWISE:
-        function = namesake(ufunc) if name in _SOUND_IN_JAX else called_back(ufunc)
+        function = (name in _SOUND_IN_JAX and namesake(ufunc)) or called_back(ufunc)
     return Operation(ufunc, function, kind) if function and ufunc.nout == 1 else None
 
 
@@ -152,7 +153,7 @@ def of_ufunc(ufunc: Any) -> Operation | None:
 def fixed_power(exponent: float) -> Operation:
     """A small whole or half power, which is several times quicker than a general one."""
     whole = int(2 * exponent) // (2 if exponent == int(exponent) else 1)
-    base = (lambda x: x) if exponent == int(exponent) else _UFUNCS["sqrt"]
+    base: _Function = (lambda x: x) if exponent == int(exponent) else _UFUNCS["sqrt"]
     return Operation(("power", exponent), lambda x: base(x) ** whole, Kind.ELEMENTWISE)
 
 

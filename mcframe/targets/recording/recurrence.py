@@ -115,7 +115,7 @@ class Recurrence:
         return len(self._by_step) - 1
 
     def _reader(self, number: int, operands: Sequence[Operand]) -> Callable[[Any, Any], Any]:
-        """The function of the slots' memories and a step's rows that gives one operand of a slot."""
+        """A function of the slots' memories and a step's rows, which gives one operand."""
         steps = self._slots[number].steps
         # A step that skips the slot takes the operand of the next one that does not.
         turns = np.minimum(steps.searchsorted(np.arange(self._length)), len(steps) - 1)
@@ -149,7 +149,7 @@ class Recurrence:
     def _recaller(
         self, number: int, whole: Operand, inner: Array, turns: Array
     ) -> Callable[[Any, Any], Any]:
-        """The function that gives an operand's elements from the memories, where they are `inner`."""
+        """A function that gives an operand's `inner` elements from the slots' memories."""
         nodes, within = self._results.nodes_of(whole.codes)
         sources, places, end, used = self._slot_of[nodes], np.full(inner.shape, -1), 0, []
         for source in np.unique(sources[inner]):

@@ -145,12 +145,23 @@ def _forwarding(name: str) -> Callable[..., Any]:
     return method
 
 
+class _ProxyClass(type):
+    """Lets `type(proxy)` do as the original's class does."""
+
+    def __getattr__(cls, name: str) -> Any:
+        if name.startswith("__") and name != "__dataclass_fields__":
+            raise AttributeError(name)
+        return calls.shadow_of(getattr(vars(cls)["kind_"], name))
+
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        return calls.shadow_of(vars(cls)["kind_"])(*args, **kwargs)
+
+
 def _proxy_class(kind: type) -> type:
     """A subclass of `Proxy` with just those special methods that `kind` has."""
     own = {name for base in kind.__mro__ for name, each in vars(base).items() if each is not None}
-    members: dict[str, Any] = {name: _forwarding(name) for name in own & _FORWARDED}
-    members |= {name: getattr(kind, name) for name in own & {"__dataclass_fields__"}}
-    return type(kind.__name__, (Proxy,), {"__slots__": (), **members})
+    members = {name: _forwarding(name) for name in own & _FORWARDED}
+    return _ProxyClass(kind.__name__, (Proxy,), {"__slots__": (), "kind_": kind, **members})
 
 
 class _Globals(dict[str, Any]):

@@ -52,7 +52,7 @@ _LEAVES_NUMPY = (
 class StandIn:
     """A real `value`, and the `codes` that say where on the tape it comes from.
 
-    It passes `isinstance` as its value would. Code that must tell the two apart asks for this class.
+    It passes `isinstance` as its value would. To tell the two apart, ask for this class.
     """
 
     __slots__ = "codes", "value"
@@ -103,7 +103,7 @@ class StandIn:
     __deepcopy__ = __copy__
 
     def pinned(self) -> Any:
-        """The value, for whole numbers and truth values. The tape then holds only where it is so."""
+        """The value, if it is whole or a truth. The tape then holds only where it is the same."""
         if (tape := current_tape()) is not None and self.varies:
             if self.value.dtype.kind not in "biu":
                 raise UnrecordableError(_LEAVES_NUMPY)

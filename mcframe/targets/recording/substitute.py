@@ -56,7 +56,7 @@ class Substitute:
         return found.likelihood, found.derived
 
     def with_gradient(self, x: Points) -> tuple[Array, Derived, Array]:
-        """The values with the gradient beside them, the derived values, and where the record holds."""
+        """The values and the gradient, the derived values, and where the record holds."""
         found = self._completed(x, "with_gradient", x, 1 + width_of(self._space))
         return found.table, found.derived, found.holds
 
@@ -67,7 +67,7 @@ class Substitute:
 
     def with_unconstrained_gradient(self, u: Array) -> tuple[Array, Array, Derived]:
         """As `Capabilities` asks."""
-        found = self._record and self._record.with_unconstrained_gradient(u)
+        found = self._record.with_unconstrained_gradient(u) if self._record else None
         if not (found and found.holds.all()):
             x, log_jacobian = self._space.constrain(u)
             found = self._completed(x, "with_unconstrained_gradient", u, 1 + u.shape[1], found)

@@ -38,7 +38,7 @@ def trial_value(message: Message, level: Any) -> Any:
 
 
 def _any_value(message: Message, level: Any) -> Any:
-    """A traced value of the right shape. A true one would have each constant of its map compiled."""
+    """A traced value of the right shape. A true one would have its map compiled op by op."""
     dtype = int if message["fn"].support.is_discrete else float
     return jax.lax.broadcast(level.astype(dtype), shape_of(message))
 

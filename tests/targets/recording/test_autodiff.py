@@ -53,7 +53,7 @@ def test_a_kernel_that_needs_a_gradient_gets_one_even_in_a_gibbs_block():
         return -0.5 * np.sum((p["x"] - np.array([0.0, 1, 2])[p["k"]]) ** 2)
 
     target = mc.Density(density, mc.Named(k=mc.Integer(0, 2), x=mc.Real(2)))
-    kernel = mc.Gibbs(x=mc.Hamiltonian(), k=mc.MetropolisHastings(mc.IntegerWalk()))
+    kernel = mc.Gibbs({"x": mc.Hamiltonian(), "k": mc.MetropolisHastings(mc.IntegerWalk())})
     trace = mc.Sampler(target, kernel).run(300, rng=0)
     assert trace.info["autodiff"] == "recorded"
     assert is_near(mc.Mean("x").estimate(trace), 1)

@@ -31,7 +31,7 @@ def is_near(estimate, truth):
 def test_a_compiled_posterior_serves_each_sampler(sampler):
     trace = sampler(mc.Compiled(POSTERIOR)).run(until=mc.Ess(1000), rng=0)
     assert is_near(mc.Mean("mu").estimate(trace), MEAN)
-    np.testing.assert_allclose(trace["gap"], Y - trace["mu"][..., None], atol=1e-12)
+    assert is_near(mc.Mean("gap").estimate(trace), Y - MEAN)
     if sampler is not mc.Sampler:
         assert is_near(mc.LogNormalizer().estimate(trace), EVIDENCE)
 

@@ -54,7 +54,9 @@ class _Curve:
 
     def __init__(self, name: str, x: Any, y: Any, *args: Any, **kwargs: Any) -> None:
         kind = getattr(importlib.import_module("scipy.interpolate"), name)
-        self._through = lambda values: kind(calls.plain(x), values, *calls.plain(args), **kwargs)
+        self._through: Callable[[Any], Any] = lambda values: kind(
+            calls.plain(x), values, *calls.plain(args), **kwargs
+        )
         self._x, self._y, kwargs = x, y, calls.plain(kwargs)
         self._is_broken_line = name == "interp1d" and not args and kwargs.get("kind") in _LINES
 

@@ -181,7 +181,7 @@ def _at(ufunc: Any, array: Any, index: Any, terms: Any = None) -> None:
     if ufunc not in (np.add, np.subtract):
         raise UnrecordableError(f"{ufunc.__name__}.at has no counterpart in JAX")
     places = stand_in(np.arange(array.size).reshape(array.shape))[index]
-    operands = [np.ravel(array), *map(calls.as_stand_in, (places, terms))]
+    operands: list[Any] = [np.ravel(array), *map(calls.as_stand_in, (places, terms))]
     operands[2] = operands[2] if ufunc is np.add else calls.as_stand_in(-operands[2])
     result = operands[0].value.copy()
     np.add.at(result, *calls.plain(operands[1:]))

@@ -1,4 +1,4 @@
-"""Functions that only move, copy or join elements. Applied to the codes, they say where each went."""
+"""Functions that only move, copy or join elements, and so can be applied to the codes too."""
 
 import functools
 import importlib
@@ -59,7 +59,8 @@ def _nested(function: Callable[[Any], Any], data: Any) -> Any:
 def _moving(home: str, name: str, data: Any) -> Callable[..., Any]:
     def record(*args: Any, **kwargs: Any) -> Any:
         if name in ("array", "asarray", "asanyarray") and len(args) == 2:
-            args, kwargs = args[:1], kwargs | {"dtype": args[1]}
+            kwargs["dtype"] = args[1]
+            args = args[:1]
         return moved(getattr(importlib.import_module(home), name), data, *args, **kwargs)
 
     return record

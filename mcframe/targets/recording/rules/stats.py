@@ -56,7 +56,7 @@ _FORMULAS: dict[str, Callable[..., Any]] = {
 
 
 def _choose(condition: Any, chosen: Any, other: Any) -> Any:
-    """`np.where`, for two branches that are both finite or both constant where they are not used."""
+    """`np.where`, for branches that are finite or constant wherever they are not used."""
     if not calls.varies(condition) and np.all(calls.plain(condition)):
         shape = np.broadcast_shapes(*map(np.shape, calls.plain((condition, chosen, other))))
         if shape == np.shape(calls.plain(chosen)):
