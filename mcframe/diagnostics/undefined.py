@@ -75,6 +75,7 @@ def _cause(draws: Array) -> str:
                 "ParallelTempering or other starts."
             )
         return (
-            "no chain ever moves. Try smaller steps or another kernel, or leave the variable out."
+            "no chain ever moves. Check that the target is proper, try smaller steps or another "
+            "kernel, or leave the variable out."
         )
     return f"{draws.shape[0]} chains of {draws.shape[1]} draws are too few. Run more, or longer."

@@ -156,7 +156,7 @@ def _next_goal(failure: Finding, count: int, spent: float, *, is_short: bool) ->
     """Where the rule should hold; but with a look as the share of patience `spent` reaches 1."""
     progress = failure.progress
     growth = _MARGIN / progress if progress and progress > 0 else _BLIND_GROWTH
-    if is_short and growth < _HOPELESS:
+    if is_short and progress and growth < _HOPELESS:
         growth = min(growth, _SHORT_GROWTH)
     if 0 < spent < 1:
         growth = min(growth, _MARGIN / spent)

@@ -87,7 +87,7 @@ def call(function: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         return _of_ufunc(function, args, **kwargs)
     if counterpart := operations.namesake(function):
         return as_one_operation(function, counterpart, args, kwargs)
-    if inspect.isfunction(code := inspect.unwrap(function)) and not isinstance(function, type):
+    if inspect.isfunction(code := inspect.unwrap(function, stop=inspect.isfunction)):
         return _THREAD.shadows.function(code)(*args, **kwargs)
     if isinstance(function, type) and inspect.isfunction(function.__init__):  # type: ignore[misc]
         return _THREAD.shadows.constructed(function, args, kwargs)
@@ -168,7 +168,7 @@ def elementwise(operation: Operation, function: Any, args: Sequence[Any]) -> Any
 
 
 def _is_column(thing: Any) -> bool:
-    return type(thing) is stand_ins.Column or type(thing).__name__ == "Series"
+    return isinstance(thing, stand_ins.Column) or type(thing).__name__ == "Series"
 
 
 def _of_ufunc(

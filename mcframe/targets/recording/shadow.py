@@ -203,7 +203,7 @@ class Shadows:
             is_plain = kind in (np.ndarray, np.memmap) and thing.dtype.kind in "biufc"
             return stand_in(np.array(thing)) if is_plain else self._proxy(thing)
         if issubclass(kind, tuple):
-            return tuple.__new__(kind, map(self.of, thing)) if _is_rebuilt(kind) else thing
+            return tuple.__new__(self.of(kind), map(self.of, thing)) if _is_rebuilt(kind) else thing
         if issubclass(kind, list | dict | set | collections.deque):
             return self._container(thing)
         if kind is types.MethodType:
@@ -212,12 +212,13 @@ class Shadows:
             return kind(self.of(thing.func), *self.of(thing.args), **self.of(thing.keywords))
         if kind is types.FunctionType and not (_is_library(thing) or _is_standard(thing)):
             return self.function(thing)
+        if isinstance(thing, type) and _is_rebuilt(thing) and not _is_library(thing):
+            return self._named_tuple(thing)
         if _is_left_alone(thing):
             return thing
-        # A cache or a compiler that wraps a function of the user's adds nothing to its meaning.
-        wrapped = inspect.getattr_static(thing, "__wrapped__", None)
-        if kind is not types.FunctionType and inspect.isfunction(wrapped) and callable(thing):
-            return self._proxy(thing) if _is_library(wrapped) else self.of(wrapped)
+        # A cache, or Numba, adds nothing to the meaning of the function that it wraps.
+        if _package_of(kind) in ("functools", "numba") and hasattr(thing, "__wrapped__"):
+            return self.of(thing.__wrapped__)
         return self._proxy(thing)
 
     def _container(self, thing: Any) -> Any:
@@ -226,6 +227,17 @@ class Shadows:
             for key, each in thing.items() if isinstance(thing, dict) else enumerate(thing):
                 shadow[key] = self.of(each)
         return shadow
+
+    def _named_tuple(self, kind: Any) -> type:
+        """A subclass whose methods are shadows. Unlike a proxy, its objects are still tuples."""
+        subclass = self._remember(kind, type(kind.__name__, (kind,), {"__slots__": ()}))
+        self._remember(subclass, subclass)
+        for name, member in inspect.getmembers_static(kind):
+            if isinstance(member, property):
+                setattr(subclass, name, property(self.of(member.fget)))
+            elif inspect.isfunction(member):
+                setattr(subclass, name, self.of(member))
+        return subclass  # type: ignore[no-any-return]
 
     def _proxy(self, thing: Any) -> Any:
         if (kind := type(thing)) not in self._classes:
@@ -295,7 +307,7 @@ class _Parent:
 
 
 def _is_rebuilt(kind: type) -> bool:
-    return kind is tuple or hasattr(kind, "_fields")
+    return kind is tuple or (issubclass(kind, tuple) and hasattr(kind, "_fields"))
 
 
 def _is_left_alone(thing: Any) -> bool:

@@ -104,7 +104,7 @@ def test_a_function_that_is_impossible_at_the_usual_starts_is_recorded_later():
 
 def test_what_cannot_be_recorded_is_refused_with_its_line():
     def function(theta):
-        return -integrate.quad(lambda t: t * theta[0] ** 2, 0, 1)[0]
+        return -integrate.odeint(lambda y, t: theta[0] ** 2, 0, [0, 1])[1, 0]
 
     with pytest.raises(mc.InputError, match=r"line \d+ of .*test_compiled.py \(`return -integrate"):
         mc.Compiled(mc.Density(function, mc.Real(1)))

@@ -5,12 +5,13 @@ import functools
 import math
 import threading
 from math import log
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import interpolate, linalg, signal, sparse, special, stats
+from scipy import integrate, interpolate, linalg, signal, sparse, special, stats
 
 import mcframe as mc
 from tests import emcee_style
@@ -150,10 +151,28 @@ def test_the_root_of_a_number_that_underflows_has_a_gradient():
 
 
 SPLINE, LINE = interpolate.CubicSpline(TIMES, DATA), interpolate.interp1d(TIMES, DATA, "cubic")
+
+
+class Pair(NamedTuple):
+    a: float
+    b: float
+
+    @property
+    def length(self):
+        return math.hypot(*self)
+
+
+GRID = interpolate.RegularGridInterpolator((TIMES, TIMES[:3] * 9), DESIGN)
 SPARSE = sparse.csr_array(np.where(DESIGN > 0, DESIGN, 0))
 LIBRARY = {
     "splines": lambda v: SPLINE(v).sum() + LINE(v[0]) + interpolate.CubicSpline([0, 1, 3], v)(2.0),
     "filter": lambda v: signal.lfilter([1, v[1]], [1, -v[0]], DATA) @ DATA,
+    "grid": lambda v: GRID(v[:2])[0] + interpolate.BSpline([0, 0, 1, 2, 2], v, 1)(TIMES[:9]).sum(),
+    "quad": lambda v: integrate.quad(lambda t, a: math.exp(-a * t * v[1]), 0, v[2], args=v[0])[0],
+    "vectorize": lambda v: np.vectorize(lambda y: y * v[0] if y > 0 else math.exp(v[1]))(
+        DATA
+    ).sum(),
+    "tuple": lambda v: Pair(*v[:2]).length,
     "sparse": lambda v: np.sum(np.tanh(SPARSE @ v)),
     "cholesky": lambda v: linalg.cho_solve(linalg.cho_factor(np.eye(3) + np.outer(v, v)), v).sum(),
     "bessel": lambda v: special.kv(v[0], v[1]) + special.betainc(v[1], v[2], v[0]),
@@ -181,6 +200,12 @@ def test_a_function_of_scipy(name):
 def test_pandas_columns_with_missing_values():
     frame = pytest.importorskip("pandas").DataFrame({"x": TIMES, "y": np.append(np.nan, DATA[1:])})
     check(lambda v: -((frame["y"] - v[0] - v[1] * frame.x) ** 2).sum() + (v[2] * frame.x).values[3])
+
+
+def test_a_series_of_parameters_is_looked_up_by_label():
+    pd = pytest.importorskip("pandas")
+    groups = pd.Series(list("cabbca"))
+    check(lambda v: (groups.map(s := pd.Series(v, list("abc"))) * DATA[:6]).sum() * s["b"])
 
 
 class Base:

@@ -1,4 +1,4 @@
-"""SciPy's interpolation, quadrature on a grid, and filters.
+"""SciPy's interpolation, quadrature, and filters.
 
 Most are linear in their data. Their matrix is found by applying them to the identity, so that every
 option keeps its meaning.
@@ -6,6 +6,8 @@ option keeps its meaning.
 
 import functools
 import importlib
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +19,7 @@ from mcframe.targets.recording.rules.table import rule
 from mcframe.targets.recording.stand_in import stand_in
 from mcframe.targets.recording.tape import UnrecordableError
 
+_GAUSS = np.polynomial.legendre.leggauss(32)
 _LONGEST = 3000  # data, whose matrix takes 72 MB
 
 
@@ -70,7 +73,13 @@ class _Curve:
 
 
 _LINES = None, "linear"
-for _name in ["interp1d", "CubicSpline", "make_interp_spline", "InterpolatedUnivariateSpline"]:
+for _name in [
+    "interp1d",
+    "CubicSpline",
+    "make_interp_spline",
+    "InterpolatedUnivariateSpline",
+    "BSpline",
+]:
     rule("scipy.interpolate", _name)(functools.partial(_Curve, _name))
 
 
@@ -126,6 +135,57 @@ def _interpolated(curve: Any, at: Any) -> Any:
         return _broken_line(curve, curve.x, curve.y, at)
     same = make_interp_spline(curve.x, curve.y, spline.k)
     return _with_ends(curve, curve.x, at, _spline(same, at))
+
+
+@rule("scipy.interpolate", "RegularGridInterpolator.__call__")
+def _on_a_grid(grid: Any, xi: Any) -> Any:
+    grid = calls.plain(grid)
+    if grid.method != "linear" or not (
+        grid.bounds_error or grid.fill_value is None or np.isnan(grid.fill_value)
+    ):
+        raise UnrecordableError("only linear interpolation on a grid is known, with no fill value")
+    at = (
+        apply(np.broadcast_arrays, *xi)
+        if type(xi) is tuple
+        else np.moveaxis(np.atleast_2d(calls.as_stand_in(xi)), -1, 0)
+    )
+    table, corners, total = stand_in(np.array(grid.values)), [], 0.0
+    for axis, x in zip(map(stand_in, map(np.array, grid.grid)), at, strict=True):
+        i = _piece(axis, x)
+        share = (x - axis[i]) / (axis[i + 1] - axis[i])
+        if grid.bounds_error or grid.fill_value is not None:
+            share = apply(np.where, (share < 0) | (share > 1), np.nan, share)
+        corners.append([(i, 1 - share), (i + 1, share)])
+    for corner in itertools.product(*corners):
+        places, shares = zip(*corner, strict=True)
+        weight = calls.as_stand_in(math.prod(shares))
+        total = total + table[places] * weight.reshape(
+            weight.shape + (1,) * (table.ndim - len(places))
+        )
+    return total
+
+
+@rule("scipy.integrate", "quad", always=True)
+def _integral(func: Any, a: Any, b: Any, args: Any = (), **options: Any) -> Any:
+    """A fixed rule for SciPy's adaptive one. Where it falls short, the record fails its check."""
+    args = args if type(args) is tuple else (args,)
+    is_finite = np.isfinite(calls.plain([a, b])).all()
+    inside = (a + b) / 2 if is_finite else np.clip(0.5, *calls.plain([a + 0.5, b - 0.5]))
+    if not calls.varies([a, b, func(inside, *args)]):
+        return (
+            NotImplemented
+            if calls.varies(args)
+            else calls.really(_scipy_quad(), (func, a, b, args), options)
+        )
+    if not is_finite or options.keys() - {"epsabs", "epsrel", "limit"}:
+        raise UnrecordableError("quad is known only between finite limits, and with no weight")
+    nodes, weights = _GAUSS
+    heights = [func(a + (b - a) * ((1 + each) / 2), *args) for each in nodes]
+    return (b - a) * apply(np.dot, heights, weights / 2), 0.0
+
+
+def _scipy_quad() -> Any:
+    return importlib.import_module("scipy.integrate").quad
 
 
 @rule("scipy.signal", "lfilter")

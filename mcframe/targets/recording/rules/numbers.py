@@ -88,3 +88,15 @@ def _extreme(name: str) -> Callable[..., Any]:
 
 for _name in "min", "max":
     rule("builtins", _name, always=True)(_extreme(_name))
+
+
+@rule("numpy.lib", "vectorize.__call__", always=True)
+def _for_each(vectorized: Any, *args: Any, **kwargs: Any) -> Any:
+    if vectorized.signature or vectorized.excluded:
+        return NotImplemented
+    arrays = apply(np.broadcast_arrays, *map(calls.as_stand_in, (*args, *kwargs.values())))
+    results = [
+        vectorized.pyfunc(*row[: len(args)], **dict(zip(kwargs, row[len(args) :], strict=True)))
+        for row in zip(*map(np.ravel, arrays), strict=True)
+    ]
+    return apply(np.array, results).reshape(arrays[0].shape)
