@@ -1,5 +1,7 @@
 """Divergent trajectories."""
 
+import math
+
 import attrs
 import numpy as np
 
@@ -56,4 +58,4 @@ class Divergences(Diagnostic):
 
 def usual_divergences(trace: Trace) -> Divergences:
     """The check that `run`, `summary` and `diagnose` all use: one step in 1,000 may diverge."""
-    return Divergences(_USUAL_SHARE * trace.shape[0] * trace.shape[1])
+    return Divergences(math.ceil(_USUAL_SHARE * trace.shape[0] * trace.shape[1]))

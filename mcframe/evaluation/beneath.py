@@ -90,6 +90,8 @@ def compiled_steps(
     if (forgone := tally.forgone.get(leapfrog.form, 0.0)) < leapfrog.compiling_cost:
         saving = (steps - 1) * leapfrog.saving(chains, view.space.dimension)
         pays = forgone + saving * (_AHEAD if is_tuned else 1) >= leapfrog.compiling_cost
+        if pays and leapfrog.is_slight(chains, view.space.dimension):
+            return None
         total = leapfrog.compiling_cost if pays else forgone + saving
         tally.forgone = {**tally.forgone, leapfrog.form: float(total)}
         if not pays:

@@ -74,7 +74,8 @@ def without_funnels(
     """
     prober = Prober(rng, view, plain.x, plain.gradients, needed)
     sample, cost = _standardised(prober, plain, prober.funnels(), settled=settled)
-    if not settled:
+    # Where a crowd of scales stays as it is, steps stay short however a few of them are mended.
+    if not settled or (prober.crowd and plain.x.shape[1] > _CONDITIONAL_UP_TO):
         return sample, cost
     # A conditional layer does the work of inexact layers, but only an exact one reaches a neck.
     exact = plain.through(*itertools.takewhile(is_exact, sample.layers))

@@ -73,7 +73,7 @@ class ScaleMarginal:
 
     def sd(self) -> float:
         """That of the variable itself, in its own units; NaN if this does not tell it."""
-        if self.variable is None or self.endless or not self.complete:
+        if self.variable is None or self.endless or not self.complete or len(self.levels) < 2:
             return np.nan
         (_, space, index), (grid, masses) = self.variable, self.table
         with np.errstate(all="ignore"):
@@ -95,7 +95,12 @@ class ScaleMarginal:
                 "it is followed, so the target is improper or nearly so. Give it a proper prior: "
                 "for a scale, a half-normal rather than 1/scale or a flat one."
             ]
-        if trace is None or self.variable is None or self.variable[0] not in trace:
+        if (
+            trace is None
+            or self.variable is None
+            or self.variable[0] not in trace
+            or len(self.levels) < 2
+        ):
             return []
         name, space, index = self.variable
         kept = trace[name][:, :: 1 + trace.shape[1] // 1000]

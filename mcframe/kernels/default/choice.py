@@ -12,7 +12,7 @@ from mcframe.spaces import Space
 
 _CHAINS_FOR_A_COUNT = 64
 _FEWEST_CHAINS = 32  # whose first window can show a fit's faults
-_SMALL_GOAL = 1000  # which the fewest chains that can tune HMC reach in little more than 50 draws
+SMALL_GOAL = 1000  # which the fewest chains that can tune HMC reach in little more than 50 draws
 
 
 def kernel_for(space: Space, goal: float | None = None, *, has_gradient: bool = False) -> Kernel:
@@ -35,4 +35,4 @@ def chains_to_run(dimension: int, goal: float | None, *, has_gradient: bool) -> 
     chains = _FEWEST_CHAINS * int(np.clip(round(np.sqrt(goal) / _FEWEST_CHAINS), 1, 4))
     if not has_gradient:
         return chains
-    return SCHEDULE.chains if goal <= _SMALL_GOAL else min(chains, chains_for(dimension))
+    return SCHEDULE.chains if goal <= SMALL_GOAL else min(chains, chains_for(dimension))

@@ -14,7 +14,7 @@ from mcframe.core import points
 from mcframe.core.state import State
 from mcframe.core.target import Target
 from mcframe.core.types import Array
-from mcframe.evaluation.beneath import CompiledSteps, compiled_steps
+from mcframe.evaluation.beneath import CompiledSteps, compiled_steps, tally_of
 from mcframe.evaluation.views import View
 from mcframe.inputs.validation import counting_from, positive
 from mcframe.kernels.hmc.gradient_kernel import SCHEDULE, GradientKernel
@@ -24,6 +24,7 @@ from mcframe.kernels.metropolis_hastings import accept
 CHAINS = 64
 _MOST_STEPS = 1024  # leapfrog steps in a trajectory
 _FINER = 4  # how many times shorter the steps are, when a trajectory is tried again
+_HURLED = 200  # a gain in squared momentum that no trajectory among the mass could make
 _SHORTENED = 0.1  # the share of trajectories with much shorter steps, to leave a tight corner
 
 
@@ -55,7 +56,10 @@ class SharedLength(GradientKernel):
         momentum = rng.standard_normal(state.position.shape)
         compiled = compiled_steps(view, dynamics.mass, n, mean, is_tuned=not dynamics.most_steps)
         integrator = _Integrator(dynamics, compiled)
+        nans = (tally := tally_of(view)).nans, tally.first_nan
         end = integrator.follow(view, state.position, state.gradient, momentum, sizes, steps)
+        if tally.nans > nans[0] and end.was_hurled(momentum)[end.log_density == -np.inf].all():
+            tally.nans, tally.first_nan = nans  # These say nothing of where the mass is.
         energy = np.vecdot(momentum, momentum) / 2 - state.log_density
         chance, diverging = end.fall_from(energy), end.diverged_from(energy)
         log_ratio, retried = chance, diverging & dynamics.retries
@@ -122,16 +126,25 @@ class Hamiltonian(SharedLength):
 
 
 class _End(NamedTuple):
-    """Where trajectories end. The energy is infinite for one that was stopped."""
+    """Where trajectories end. The energy is infinite for one that was stopped.
+
+    Attributes:
+        speed: The squared momentum on the way to the last point; infinite if it was stopped.
+    """
 
     position: Array
     log_density: Array
     gradient: Array
     momentum: Array
     energy: Array
+    speed: Array
 
     def put(self, rows: Array, others: "_End") -> "_End":
         return _End(*(points.put(old, rows, new) for old, new in zip(self, others, strict=True)))
+
+    def was_hurled(self, momentum: Array) -> Array:
+        """Which trajectories that began with `momentum` had left the dynamics before they ended."""
+        return np.asarray(self.speed > np.vecdot(momentum, momentum) + _HURLED)
 
     def fall_from(self, energy: Array) -> Array:
         return np.asarray(np.fmax(energy - self.energy, -np.inf))
@@ -183,9 +196,10 @@ class _Integrator(NamedTuple):
         self, x: Array, momentum: Array, sizes: Array, lost: Array, height: Array, gradient: Array
     ) -> _End:
         """The last half step."""
+        speed = np.where(lost, np.inf, np.vecdot(momentum, momentum))
         momentum = momentum + sizes / 2 * self.dynamics.mass.pull(gradient)
         energy = np.where(lost, np.inf, np.vecdot(momentum, momentum) / 2 - height)
-        return _End(x, height, gradient, momentum, energy)
+        return _End(x, height, gradient, momentum, energy, speed)
 
     def retry(
         self, view: View, x: Array, gradient: Array, momentum: Array, sizes: Array, steps: int

@@ -13,8 +13,9 @@ from mcframe.core.types import Seed
 from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.current_run import begin_run
 from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.one_program import OneProgramEvaluator
 from mcframe.inputs.validation import as_count, as_generator, unknown_name
-from mcframe.kernels.default.choice import kernel_for
+from mcframe.kernels.default.choice import SMALL_GOAL, kernel_for
 from mcframe.plugins.registry import resolve
 from mcframe.runtime.progress import ProgressBar
 from mcframe.samplers.loop.engine import Context
@@ -163,4 +164,7 @@ class Sampler(Pipeline):
         is_numpy = not isinstance(self.target, JaxDensity | Compiled)
         if self.autodiff and is_numpy and offered.has_density and not offered.has_gradient:
             return RecordingEvaluator(self.target, context.tally, context.spread)
+        is_short = self.kernel is None and context.goal and context.goal <= SMALL_GOAL
+        if is_short and not is_numpy:
+            return OneProgramEvaluator(self.target, context.tally, context.spread)
         return context.evaluator(self.target)

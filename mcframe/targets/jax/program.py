@@ -49,14 +49,18 @@ class CompiledDensity:
         arguments = [jax.ShapeDtypeStruct(p.shape, p.dtype) for p in self._variables.values()]
         self._function, shapes, digest = snapshot_of(traced, arguments)
         self._derived = dict(zip(names, shapes[1:], strict=True))
+        self._flat_row = functools.partial(self._unconstrained_row)
         self.digest = *self._derived, digest
 
     @functools.cached_property
     def differentiable(self) -> bool:
         """Whether JAX can take the gradient."""
+        # JAX keeps this trace, for the program that a run is likeliest to want.
+        flat = self._flat_row, self._space.dimension
+        row, width = flat if self.has_map else (self._sloped_row, self._width)
         try:
             with jax.enable_x64(True):
-                jax.eval_shape(self._sloped_row, jax.ShapeDtypeStruct((self._width,), np.float64))
+                jax.make_jaxpr(row)(jax.ShapeDtypeStruct((width,), np.float64))
         except Exception:  # JAX has no one kind of error for a missing derivative.
             return False
         return any(part.continuous for part in self._variables.values())
@@ -84,12 +88,12 @@ class CompiledDensity:
 
     @functools.cached_property
     def _unconstrained(self) -> Batched:
-        return Batched(self._unconstrained_row, self._space.dimension)
+        return Batched(self._flat_row, self._space.dimension)
 
     @functools.cached_property
     def trajectories(self) -> Trajectories:
         """Leapfrog steps in unconstrained coordinates, if it `has_map`."""
-        return Trajectories(lambda u: self._unconstrained_parts(u)[1], self._space.dimension)
+        return Trajectories(self._flat_row, self._space.dimension)
 
     def _rows(self, x: Points) -> Array:
         if (rows := as_columns(self._space, x)).shape[1] != self._width:
@@ -115,17 +119,14 @@ class CompiledDensity:
         return _joined(value, [gradient, *derived])
 
     def _unconstrained_row(self, u: Any) -> Any:
-        value, *arrays = self._unconstrained_parts(u)
-        return _joined(value, arrays)
-
-    def _unconstrained_parts(self, u: Any) -> list[Any]:
         def density(u: Any) -> tuple[Any, Any]:
             x, log_jacobian, inside = maps.constrain(self._space, u)
             value, derived = self._at(x)
             return value + log_jacobian, (inside, derived)
 
         (value, (inside, derived)), gradient = jax.value_and_grad(density, has_aux=True)(u)
-        return [jnp.where(inside, value, -np.inf), jnp.where(inside, gradient, np.nan), *derived]
+        gradient = jnp.where(inside, gradient, np.nan)
+        return _joined(jnp.where(inside, value, -np.inf), [gradient, *derived])
 
     def _split(self, table: Array, first: int) -> tuple[Array, Derived]:
         if not self._derived:

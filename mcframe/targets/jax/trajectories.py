@@ -28,11 +28,12 @@ class Trajectories:
     """Compiles leapfrog steps for one model: once for each form of the map, and not for each map.
 
     Args:
-        gradient: The gradient at one point in unconstrained coordinates, as a JAX function.
+        row: A JAX function of one point in unconstrained coordinates, which gives a vector: the
+            value, the gradient, and anything else.
     """
 
-    def __init__(self, gradient: Callable[[Any], Any], dimension: int) -> None:
-        self._gradient, self._dimension = gradient, dimension
+    def __init__(self, row: Callable[[Any], Any], dimension: int) -> None:
+        self._row, self._dimension = row, dimension
         self._programs: dict[str, Any] = {}
         self._latest: tuple[tuple[Transform, ...], Leapfrog | None] = (), None
 
@@ -48,9 +49,9 @@ class Trajectories:
 
     @functools.cached_property
     def record(self) -> Any:
-        """The jaxpr of the gradient."""
+        """The jaxpr of the row."""
         with jax.enable_x64(True):
-            return jax.make_jaxpr(self._gradient)(jax.ShapeDtypeStruct((self._dimension,), float))
+            return jax.make_jaxpr(self._row)(jax.ShapeDtypeStruct((self._dimension,), float))
 
     @functools.cached_property
     def lanes(self) -> int:
@@ -68,14 +69,14 @@ class Trajectories:
             table = jax.ShapeDtypeStruct((self.lanes, 3 * self._dimension + 3), float)
             parameters = [each.parameters for each in layers]
 
-            def compiled(gradients: Callable[[Any], Any]) -> Any:
-                steps = functools.partial(_steps, gradients, layers)
+            def compiled(rows: Callable[[Any], Any]) -> Any:
+                steps = functools.partial(_steps, rows, layers)
                 return compiling.compiled(steps, table, parameters)
 
             try:
                 self._programs[form] = compiled(functools.partial(across_lanes, self.record))
             except Exception:  # JAX may change the form of a jaxpr. A real fault recurs here.
-                self._programs[form] = compiled(jax.vmap(self._gradient, 1, 1))
+                self._programs[form] = compiled(jax.vmap(self._row, 1, 1))
         return self._programs[form]
 
 
@@ -94,9 +95,12 @@ class Leapfrog:
         self._threads = SharedAmongThreads()
 
     def saving(self, chains: int, dimension: int) -> float:
-        """What one step of these chains costs in NumPy around the model, unless that is slight."""
-        own = _STEP + len(self._layers) * (_LAYER + _NUMBER * chains * dimension)
-        return own if own > _SMALL_SHARE * chains * self._owner.model_cost else 0.0
+        """What one step of these chains costs in NumPy, around the model."""
+        return _STEP + len(self._layers) * (_LAYER + _NUMBER * chains * dimension)
+
+    def is_slight(self, chains: int, dimension: int) -> bool:
+        """Whether that is little beside the model, which is then better left on any workers."""
+        return self.saving(chains, dimension) < _SMALL_SHARE * chains * self._owner.model_cost
 
     @functools.cached_property
     def _program(self) -> Callable[[Array], Array]:
@@ -127,9 +131,7 @@ class Leapfrog:
         return ends[:, :d], ends[:, d:-1], ends[:, -1]
 
 
-def _steps(
-    gradients: Callable[[Any], Any], layers: Sequence[Layer], table: Any, parameters: Any
-) -> Any:
+def _steps(rows: Callable[[Any], Any], layers: Sequence[Layer], table: Any, parameters: Any) -> Any:
     x, gradient, momentum = jnp.split(table[:, :-3].T, 3)
     sizes, steps, limit = table[:, -3], table[0, -2], table[0, -1]
     moved = functools.partial(stretch, parameters[-1])
@@ -140,7 +142,7 @@ def _steps(
             z, pull_back = layer.applied(own, z)
             pull_backs.append(pull_back)
         # Without these, XLA would compute the map again inside each of the model's operations.
-        gradient = lax.optimization_barrier(gradients(lax.optimization_barrier(z)))
+        gradient = lax.optimization_barrier(rows(lax.optimization_barrier(z))[1 : 1 + len(z)])
         return functools.reduce(lambda g, back: back(g), reversed(pull_backs), gradient)
 
     def leap(x: Any, momentum: Any, fastest: Any, impulse: Any) -> tuple[Any, Any, Any]:

@@ -65,7 +65,8 @@ class Replay:
         widened = kind is Kind.TOTAL or (kind is Kind.ELEMENTWISE and node.dtype.kind in "fc")
         is_condition = node.operation.function is jnp.where
 
-        def applied(*operands: Any) -> Any:
+        def applied(*arrays: Any) -> Any:
+            operands = map(jnp.asarray, arrays)
             given = [
                 each.astype(np.result_type(each.dtype, node.dtype))
                 if widened and not (is_condition and place == 0)
@@ -91,7 +92,7 @@ class Replay:
         function = self._function_of(first)
         if len(nodes) == 1:
             return function(*operands)
-        return jax.vmap(function, axes, axis_size=len(nodes))(*operands)
+        return jax.vmap(function, axes, axis_size=len(nodes))(*map(jnp.asarray, operands))
 
     def _end_to_end(self, first: int, nodes: Sequence[Node], results: Results) -> Any:
         """The results of elementwise nodes or totals of different sizes, on their joined arrays."""
