@@ -19,6 +19,8 @@ from mcframe.core.types import Array
 from mcframe.statistics import covariance_factors as roots
 from mcframe.transforms.transform import Image, Transform
 
+_PLAIN_POWERS = np.array([0.5, 0, 1])
+
 
 def _saturating(h: Array, centre: float, width: float) -> tuple[Array, Array]:
     value = np.tanh((h - centre) / width)
@@ -90,51 +92,63 @@ class Hierarchical(Transform):
     centre: Array | float = 0.0
 
     def forward(self, z: Array) -> Image:
-        effects, parents, column, basis = (
-            self._effects,
-            self._parents,
-            self.scale.column,
-            self.basis,
-        )
-        w, slope, variance, m1, bent, mean = self._conditional(z)
-        sd = np.sqrt(variance)
-        noise, x = sd * z[:, effects], z.copy()
-        u = mean + noise
+        effects, basis = self._effects, self.basis
+        weight, slope, given, variance, mean = self._conditional(z)
+        sd, x = np.sqrt(variance), z.copy()
+        u = mean + sd * z[:, effects]
         x[:, effects] = u if basis is None else self.centre + u @ basis
 
         def pull_back(gradient: Array) -> Array:
             by_u = gradient[:, effects] if basis is None else gradient[:, effects] @ basis.T
-            by_m0, result = by_u * variance, gradient.copy()
+            by_total, result = by_u * variance, gradient.copy()
             result[:, effects] = by_u * sd
-            if len(self.parents):
-                by_parents = by_m0 @ self.slopes.mT
-                result[:, parents] += by_parents[0] + w * by_parents[1]
-            by_w = np.vecdot(by_m0, m1) - (by_m0 * (u + mean) + variance) @ self._half_b
-            by_log_w = (
-                by_w * w[:, 0] if bent is None else by_w * w[:, 0] + np.vecdot(by_m0, bent) / 2
+            by_given, count = by_total @ self._coefficients.T, len(self.parents)
+            result[:, self._parents] += (
+                by_given[:, :count] + weight * by_given[:, count : 2 * count]
             )
-            result[:, column] += slope * by_log_w
+            by_precision = (by_total * (u + mean) + variance) @ self._half_b
+            by_log_w = (by_given * given) @ self._powers - weight[:, 0] * by_precision
+            result[:, self.scale.column] += slope * by_log_w
             return result
 
         return x, np.log(sd) @ self._ones + self._log_determinant, pull_back
 
     def inverse(self, x: Array) -> Array:
-        _, _, variance, _, _, mean = self._conditional(x)
+        *_, variance, mean = self._conditional(x)
         u, z = x[:, self.effects], x.copy()
-        u = u if self.basis is None else (u - self.centre) @ roots.invert(self.basis.T).T
+        u = u if self.basis is None else (u - self.centre) @ self._inverse_basis
         z[:, self.effects] = (u - mean) / np.sqrt(variance)
         return z
 
-    def _conditional(self, x: Array) -> tuple[Array, Any, Array, Array, Array | None, Array]:
-        """w, the slope of its log, the effects' variance, m₁, √w m₂, and their mean."""
+    def _conditional(self, x: Array) -> tuple[Array, Any, Array, Array, Array]:
+        """w, the slope of its log, the terms that the means are linear in, the variance, the mean.
+
+        The terms are the parents, w times those, √w, 1 and w. Two products then do the work.
+        """
         w, slope = self.scale.weight(x[:, self.scale.column])
-        w = w[:, None]
-        variance = 1 / (self.a + self.b * w)
-        m = self.intercepts[:, None] + x[:, self._parents] @ self.slopes
-        total, bent = m[0] + w * m[1], None
-        if self.bend is not None:
-            total += (bent := np.sqrt(w) * self.bend)
-        return w, slope, variance, m[1], bent, total * variance
+        w, parents = w[:, None], x[:, self._parents]
+        given = np.concatenate([parents, w * parents, w**_PLAIN_POWERS], axis=1)
+        variance = 1 / (given[:, -2:] @ self._precisions)
+        return w, slope, given, variance, (given @ self._coefficients) * variance
+
+    @cached_property
+    def _coefficients(self) -> Array:
+        bend = np.zeros(len(self.a)) if self.bend is None else self.bend
+        return np.vstack([*self.slopes, bend, self.intercepts])
+
+    @cached_property
+    def _powers(self) -> Array:
+        """That of w in each term."""
+        return np.append(np.repeat([0, 1], len(self.parents)), _PLAIN_POWERS)
+
+    @cached_property
+    def _precisions(self) -> Array:
+        return np.array([self.a, self.b])
+
+    @cached_property
+    def _inverse_basis(self) -> Array:
+        assert self.basis is not None
+        return roots.invert(self.basis.T).T
 
     @cached_property
     def _effects(self) -> Array | slice:

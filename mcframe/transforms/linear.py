@@ -47,12 +47,16 @@ class Linear(Transform):
 
     def stretch(self, z: Array) -> Array:
         """Rz for each row z."""
+        if self._only_shifts:
+            return z
         if self._dense is not None:
             return np.asarray(z @ self._dense)
         return np.asarray(self._along_axes(z, self.stretches) * self.scales)
 
     def pull(self, gradient: Array) -> Array:
         """Rᵀg for each row g."""
+        if self._only_shifts:
+            return gradient
         if self._dense is not None:
             return np.asarray(gradient @ self._dense.T)
         return self._along_axes(gradient * self.scales, self.stretches)
@@ -65,6 +69,10 @@ class Linear(Transform):
 
     def _along_axes(self, z: Array, factors: Array) -> Array:
         return z if self.axes is None else z + (z @ self.axes.T * (factors - 1)) @ self.axes
+
+    @cached_property
+    def _only_shifts(self) -> bool:
+        return self.axes is None and bool(np.all(self.scales == 1))
 
     @cached_property
     def _dense(self) -> Array | None:

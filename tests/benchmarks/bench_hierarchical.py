@@ -31,7 +31,6 @@ from tests.benchmarks.measure import table, timed, versions
 GOAL, CORES, NUMPYRO_WARM_UP = 4000, jax.device_count(), 500
 SMALL = 200  # dimensions, below which there is time for several seeds and mass matrices
 DRAWS = {"schools": 5000, "seeds": 5000, "rats": 3000, "radon": 2000, "lsat": 1000, "traffic": 400}
-OWN_GOAL = {"traffic": 1000}
 # The data pin down each effect of `rats`, and the other two are non-centred as written.
 NON_CENTRED = ("schools", "seeds", "radon")
 
@@ -68,15 +67,13 @@ def run_mcframe(name, model):
     target.gradient(view.outward(origin)[0])  # in case burn-in tempers
 
     def run(seed):
-        until = mc.Ess(OWN_GOAL.get(name, GOAL))
+        until = mc.Ess(GOAL)
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as heard:
             seconds, trace = timed(mc.Sampler(target).run, until=until, rng=seed)
         warned.extend(each for each in heard if each.category is mc.ConvergenceWarning)
         gradients = trace.info["gradients"]
-        # Only a run that was cut short is scaled: the others pay for overshooting the goal.
-        fixed = gradients - trace.stats["n_steps"].sum() if name in OWN_GOAL else gradients
         diverging = trace.stats.get("diverging", 0)
-        return judged(name, model, seconds, dict(trace.draws), diverging, gradients, fixed)
+        return judged(name, model, seconds, dict(trace.draws), diverging, gradients, gradients)
 
     return over_seeds(model, run), compiling, len(warned)
 
@@ -196,7 +193,7 @@ Compiling is shown apart, and not counted. Each figure is the median of 3 seeds,
 `traffic` have one.
 {times}
 - **mcframe** gets a `JaxDensity` and no setting. Its time includes burn-in and the checks of
-  `until=Ess(4000)`. On `traffic` it stops at 1,000, and is scaled as the peers are.
+  `until=Ess(4000)`, and any compiling of whole trajectories during the run. It is not scaled.
 - **nutpie** (by Numba) and **NumPyro** (500 warm-up steps) run {cores} chains at once on the same
   form. Each has the quicker of two mass matrices: diagonal or low-rank for nutpie on the first
   four models, diagonal or dense for NumPyro on the first two. Elsewhere it is diagonal.

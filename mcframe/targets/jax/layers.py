@@ -88,11 +88,10 @@ def _of_linear(layer: Linear) -> Layer:
     if size <= _DENSE_UP_TO and (layer.axes is not None or np.any(layer.scales != 1)):
         return Layer(_linear, parameters | {"root": layer.stretch(np.eye(size)).T.copy()})
     if layer.axes is not None:
-        axes = _padded(layer.axes, least=16)
-        parameters |= {
-            "axes": axes,
-            "back": (axes.T * _padded(layer.stretches - 1, least=16)).copy(),
-        }
+        # Each axis is costly, so they are padded only to a multiple of eight.
+        spare = np.zeros((-len(layer.axes) % 8, size))
+        back = np.vstack([layer.axes * (layer.stretches[:, None] - 1), spare]).T.copy()
+        parameters |= {"axes": np.vstack([layer.axes, spare]), "back": back}
     return Layer(_linear, parameters | {"scales": layer.scales[:, None]})
 
 
