@@ -108,27 +108,10 @@ _UFUNCS: dict[str, _Function] = {
 }
 
 # Those of SciPy's special functions that JAX has to full precision, with every derivative.
-_SOUND_IN_JAX = [
-    "gammaln",
-    "gamma",
-    "gammasgn",
-    "erf",
-    "erfc",
-    "erfinv",
-    "ndtr",
-    "log_ndtr",
-    "ndtri",
-    "expit",
-    "logit",
-    "entr",
-    "rel_entr",
-    "kl_div",
-    "i0",
-    "i0e",
-    "i1",
-    "i1e",
-    "wofz",
-]
+_SOUND_IN_JAX = {
+    *("gammaln", "gamma", "gammasgn", "erf", "erfc", "erfinv", "ndtr", "log_ndtr", "ndtri", "wofz"),
+    *("expit", "logit", "entr", "rel_entr", "kl_div", "i0", "i0e", "i1", "i1e"),
+}
 
 # `WHERE` discards values that may be anything. `CHOOSE` is for rules that see to that themselves.
 WHERE = Operation("where", jnp.where, Kind.ELEMENTWISE)

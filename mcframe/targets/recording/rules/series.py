@@ -14,6 +14,8 @@ class _Labelled(Column):
 
     __slots__ = ("places",)
 
+    places: Any
+
     def __getitem__(self, label: Any) -> Any:
         return self.at_places(self.places[calls.plain(label)])
 
