@@ -10,8 +10,6 @@ from mcframe.evaluation.tally import Tally
 from mcframe.evaluation.views import View
 from mcframe.transforms.linear import Linear
 
-_AHEAD = 100  # trajectories that a run can be expected to take, at the least, once it is tuned
-
 
 def _evaluator_of(view: View) -> Evaluator | None:
     while isinstance(view, Mapped):
@@ -89,7 +87,7 @@ def compiled_steps(
     tally = evaluator.tally
     if (forgone := tally.forgone.get(leapfrog.form, 0.0)) < leapfrog.compiling_cost:
         saving = (steps - 1) * leapfrog.saving(chains, view.space.dimension)
-        pays = forgone + saving * (_AHEAD if is_tuned else 1) >= leapfrog.compiling_cost
+        pays = forgone + saving * (tally.steps_ahead if is_tuned else 1) >= leapfrog.compiling_cost
         if pays and leapfrog.is_slight(chains, view.space.dimension):
             return None
         total = leapfrog.compiling_cost if pays else forgone + saving

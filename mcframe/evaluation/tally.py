@@ -68,6 +68,7 @@ class Tally:
     def __attrs_post_init__(self) -> None:
         # These are no fields, as they are not part of what a store saves.
         self.limit: float = math.inf
+        self.steps_ahead = 100.0  # that chains can be expected to take, once they are tuned
         self.is_probing = False
         self.awaits_density = False  # whether `derived` is still to be learned
         self.on_derived: Callable[[], None] | None = None  # called once it is

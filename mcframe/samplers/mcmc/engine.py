@@ -96,6 +96,8 @@ class ChainEngine(Engine[Chains]):
         self._model = model_info(evaluator.target)
         self.first_goal = first_look(goal, chains or self.burn_in.plan.chains)
         self.safeguards = safeguards(goal)
+        if goal:  # A draw is seldom worth more than half an independent one.
+            evaluator.tally.steps_ahead = 2 * thin * goal / (chains or self.burn_in.plan.chains)
 
     def begin(self, rng: Generator, init: Any) -> BurningIn:
         default = self.burn_in.default_chains()
