@@ -10,6 +10,8 @@ from mcframe.evaluation.tally import Tally
 from mcframe.evaluation.views import View
 from mcframe.transforms.linear import Linear
 
+_WINDOW = 25  # trajectories, for which a map of burn-in can be expected to keep its form
+
 
 def _evaluator_of(view: View) -> Evaluator | None:
     while isinstance(view, Mapped):
@@ -76,9 +78,9 @@ def compiled_steps(
 ) -> CompiledSteps | None:
     """Those for trajectories of about so many steps, if compiling them has come to pay.
 
-    It has once the steps taken in NumPy, under maps of this form, have cost what compiling does. A
-    tuned kernel counts those that are sure to follow as well. All that is judged from counts, so a
-    seed gives the same draws whatever has been compiled before.
+    It has once the steps taken in NumPy, under maps of this form, have cost what compiling does,
+    with those that are likely to follow. All that is judged from counts, so a seed gives the same
+    draws whatever has been compiled before.
     """
     evaluator, layers = view.compiled_parts() if isinstance(view, Mapped) else (None, ())
     trajectories = evaluator.trajectories if evaluator and steps > 1 else None
@@ -87,7 +89,10 @@ def compiled_steps(
     tally = evaluator.tally
     if (forgone := tally.forgone.get(leapfrog.form, 0.0)) < leapfrog.compiling_cost:
         saving = (steps - 1) * leapfrog.saving(chains, view.space.dimension)
-        pays = forgone + saving * (tally.steps_ahead if is_tuned else 1) >= leapfrog.compiling_cost
+        pays = (
+            forgone + saving * (tally.steps_ahead if is_tuned else _WINDOW)
+            >= leapfrog.compiling_cost
+        )
         if pays and leapfrog.is_slight(chains, view.space.dimension):
             return None
         total = leapfrog.compiling_cost if pays else forgone + saving

@@ -75,8 +75,12 @@ def _ratio_of_many_chains(halves: Array, discount: float) -> Array:
     centred = halves - means
     within = (centred**2).mean(axis=(-2, -1))
     rho = (centred[..., 1:] * centred[..., :-1]).mean(axis=(-2, -1)) / within
-    # A first-order autoregression understates most chains' τ, which errs on the strict side.
     time = np.maximum(1, (1 + rho) / (1 - rho) * length / (length - 1))
+    # A first-order autoregression misses a long memory, which shows between the parts of a half.
+    # A drift that all chains share is none of that, and nor is a chain that stays astray.
+    part = length // 2
+    gaps = halves[..., :part].mean(axis=-1) - halves[..., -part:].mean(axis=-1)
+    time = np.maximum(time, part * gaps.var(axis=-1, ddof=1) / (2 * within))
     excess = means.var(axis=(-2, -1), ddof=1) / (within * time / (length - 1))
     by_chance = (count - 1) * excess < chdtri(count - 1, _FALSE_ALARMS)
     sides = halves.reshape(*halves.shape[:-2], 2, count // 2, length)

@@ -20,7 +20,7 @@ _MEMORY_BUDGET = 2**30  # the most that the default max_draws may fill, without 
 _MARGIN = 1.08  # aim a little past the forecast: another look costs more than these draws
 _LEAST_GROWTH, _MOST_GROWTH, _BLIND_GROWTH = 1.1, 4.0, 2.0
 # From so few draws the worst of many coordinates gives too long a forecast, and a look is cheap.
-_FEW_DRAWS, _SHORT_GROWTH = 4000, 1.5
+_FEW_DRAWS, _SHORT_GROWTH = 10_000, 1.4
 # A run with no limit of the user's gives up once its forecast is well beyond the default one. An
 # early forecast is rough, so it must be ten times that, after a twentieth of it has been taken.
 _HOPELESS, _FAIR_TRIAL = 10, 20

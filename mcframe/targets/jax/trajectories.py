@@ -19,7 +19,7 @@ from mcframe.transforms.transform import Transform
 
 # Rough costs, in microseconds. They decide when to compile, which the clock must not.
 _STEP, _LAYER, _NUMBER = 80, 60, 0.004  # of a step in NumPy; of a layer; of a number in either
-_COMPILING, _COMPILING_A_LAYER = 1_000_000, 300_000
+_COMPILING, _COMPILING_A_LAYER = 800_000, 200_000
 _MODEL_NUMBER = 0.0005  # of a number that the compiled model reads
 _SMALL_SHARE = 0.1  # of a step's cost, which is not worth saving
 
