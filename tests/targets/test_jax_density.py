@@ -224,7 +224,7 @@ def test_this_jax_takes_the_quick_paths():
     """Each has a fallback that is right but slower, so nothing else would show their loss."""
     assert snapshot._jaxprs_are_readable()
     with jax.enable_x64(True):
-        jax.jit(jnp.sin).lower(np.ones(2)).compile(compiling._OPTIONS | compiling._HASTY)
+        jax.jit(jnp.sin).lower(np.ones(2)).compile(compiling._OPTIONS)
     if jax.default_backend() == "cpu":
         assert compiling.device() is not jax.local_devices()[0]
 

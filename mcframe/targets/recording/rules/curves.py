@@ -101,27 +101,28 @@ def _broken_line(curve: Any, x: Any, y: Any, at: Any) -> Any:
     return _with_ends(curve, x, at, y[i] + (at - x[i]) * (y[i + 1] - y[i]) / (x[i + 1] - x[i]))
 
 
-@rule("scipy.interpolate", "_PPolyBase.__call__")
-def _piecewise_polynomial(curve: Any, at: Any, nu: int = 0) -> Any:
+@rule("scipy.interpolate", "PPoly.__call__ _PPolyBase.__call__")
+def _piecewise_polynomial(curve: Any, at: Any, nu: int = 0, extrapolate: Any = None) -> Any:
     curve, at = calls.plain(curve).derivative(nu), calls.as_stand_in(at)
-    if curve.extrapolate == "periodic":
+    if (beyond := curve.extrapolate if extrapolate is None else extrapolate) == "periodic":
         at = curve.x[0] + (at - curve.x[0]) % (curve.x[-1] - curve.x[0])
     i = _piece(curve.x, at)
     offset = at - stand_in(curve.x)[i]
     values = functools.reduce(lambda sum_, row: sum_ * offset + stand_in(row)[i], curve.c, 0.0)
     inside = (at >= curve.x[0]) & (at <= curve.x[-1])
-    return values if curve.extrapolate else apply(np.where, inside, values, np.nan)
+    return values if beyond else apply(np.where, inside, values, np.nan)
 
 
 @rule("scipy.interpolate", "BSpline.__call__ UnivariateSpline.__call__")
 def _spline(curve: Any, at: Any, nu: int = 0) -> Any:
-    from scipy.interpolate import PPoly
+    from scipy.interpolate import BSpline, PPoly
 
     curve = calls.plain(curve)
-    pieces = PPoly.from_spline(getattr(curve, "_eval_args", curve))
-    kept = np.flatnonzero(np.diff(pieces.x))  # The ends are repeated knots.
-    breaks = pieces.x[[*kept, kept[-1] + 1]]
-    return _piecewise_polynomial(PPoly(pieces.c[:, kept], breaks, pieces.extrapolate), at, nu)
+    curve = BSpline(*curve._eval_args) if hasattr(curve, "_eval_args") else curve  # noqa: SLF001
+    breaks = np.unique(curve.t[curve.k : len(curve.t) - curve.k])
+    # These are Taylor's coefficients. `PPoly.from_spline` crashes above the fifth degree.
+    rows = [curve(breaks[:-1], order) / math.factorial(order) for order in range(curve.k, -1, -1)]
+    return _piecewise_polynomial(PPoly(rows, breaks, curve.extrapolate), at, nu)
 
 
 @rule("scipy.interpolate", "_Interpolator1D.__call__")
