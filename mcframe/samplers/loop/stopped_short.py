@@ -5,13 +5,15 @@ so that the user still gets the trace.
 """
 
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from mcframe.core.errors import Error
 from mcframe.core.results import Diagnostic, Estimate, Estimator, Finding
 from mcframe.core.trace import Trace
 from mcframe.samplers.loop.stopping import StoppingRule, Verdict, estimate, evaluate
 
-_NO_DRAWS = "The run was stopped before it had any draws."
+_Result = TypeVar("_Result")
 
 
 def verdict_at_limit(limit: str, rule: StoppingRule | None, trace: Trace, count: int) -> Verdict:
@@ -42,21 +44,24 @@ def verdict_at_limit(limit: str, rule: StoppingRule | None, trace: Trace, count:
 
 def finding_so_far(diagnostic: Diagnostic, trace: Trace) -> Finding:
     """The diagnostic's finding, or an undefined one that says why it was skipped."""
-    try:
-        if 0 not in trace.shape:
-            return evaluate(diagnostic, trace)
-        reason = _NO_DRAWS
-    except Error as error:
-        reason = str(error)
-    return Finding(type(diagnostic).__name__, math.nan, "undefined", f"It was skipped. {reason}")
+    found = _or_why_skipped(evaluate, diagnostic, trace)
+    if isinstance(found, str):
+        return Finding(type(diagnostic).__name__, math.nan, "undefined", found)
+    return found
 
 
 def estimate_so_far(estimator: Estimator, trace: Trace) -> Estimate:
     """The estimator's estimate, or NaN with a warning that says why it was skipped."""
+    found = _or_why_skipped(estimate, estimator, trace)
+    return Estimate(math.nan, math.nan, warnings=[found]) if isinstance(found, str) else found
+
+
+def _or_why_skipped(
+    compute: Callable[[Any, Trace], _Result], component: Any, trace: Trace
+) -> _Result | str:
+    if 0 in trace.shape:
+        return "It was skipped. The run was stopped before it had any draws."
     try:
-        if 0 not in trace.shape:
-            return estimate(estimator, trace)
-        reason = _NO_DRAWS
+        return compute(component, trace)
     except Error as error:
-        reason = str(error)
-    return Estimate(math.nan, math.nan, warnings=[f"It was skipped. {reason}"])
+        return f"It was skipped. {error}"

@@ -108,11 +108,10 @@ def really(function: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     """The shadow of the result of calling `function` on the values, with nothing noted."""
     result = function(*plain(args), **plain(kwargs))
     if type(result) is np.ndarray and result.dtype.kind in "biufc" and current_tape():
-        given = (*args, *_outputs(kwargs))
-        same = [each for each in given if isinstance(each, stand_ins.StandIn)]
-        return next(
-            (each for each in same if each.value is result), stand_ins.stand_in(result.copy())
-        )
+        for each in (*args, *_outputs(kwargs)):
+            if isinstance(each, stand_ins.StandIn) and each.value is result:
+                return each
+        return stand_ins.stand_in(result.copy())
     return shadow_of(result)
 
 

@@ -96,7 +96,7 @@ class Record:
         return _read(*self.program.with_unconstrained_gradient(u))
 
     def _density(self, point: Any) -> tuple[Any, dict[str, Any]]:
-        named = point if isinstance(point, dict) else {points.UNNAMED: point}
+        named = points.by_name(point)
         variables = [named[name] for name in variables_of(self._target.space)]
         if len(self._paths) == 1:
             return self._along(self._paths[0], variables)

@@ -21,12 +21,13 @@ _MOST_OPERATIONS = 1000  # after loops are rolled up; more take a minute to comp
 class Replay:
     """Computes `wanted` from new values of a tape's parameters, which are its first nodes.
 
-    Attributes:
+    Args:
+        tape: That of one call.
         wanted: Arrays as they were read when the recorded call ended.
     """
 
     def __init__(self, tape: Tape, wanted: Sequence[Operand]) -> None:
-        self._tape, self.wanted = tape, wanted
+        self._tape, self._wanted = tape, wanted
         self._graph = graph = Graph(tape, wanted)
         self._discardable = graph.discardable()
         self._stages: list[tuple[list[int], list[Slot]]] = []
@@ -54,7 +55,7 @@ class Replay:
                 is_even = len(set(map(exact_likeness, nodes))) == 1
                 compute = self._at_once if is_even else self._end_to_end
                 results.keep_in_turn(indices, nodes, compute(indices[0], nodes, results))
-        return [results.read(each) for each in self.wanted]
+        return [results.read(each) for each in self._wanted]
 
     def _function_of(self, index: int, *, summed: bool = True) -> Callable[..., Any]:
         """A node's operation, with the dtypes that NumPy gave it."""

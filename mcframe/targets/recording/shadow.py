@@ -109,14 +109,12 @@ class Proxy:
             self.__dict__[name] = value
 
     def __copy__(self, memo: Any = None) -> "Proxy":
-        twin = self.shadows_.of(copy.copy(self.original_) if memo is None else self._deep_twin())
+        duplicate = copy.copy if memo is None else copy.deepcopy
+        twin = self.shadows_.of(duplicate(self.original_))
         twin.__dict__.update(self.__dict__ if memo is None else copy.deepcopy(self.__dict__, memo))
         return twin  # type: ignore[no-any-return]
 
     __deepcopy__ = __copy__
-
-    def _deep_twin(self) -> Any:
-        return copy.deepcopy(self.original_)
 
 
 class _Module(Proxy):
@@ -301,9 +299,6 @@ class _Parent:
         parent, shadows = object.__getattribute__(self, "parts")
         member = getattr(parent, name)
         return shadows.of(member) if inspect.ismethod(member) else member
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        object.__setattr__(self, name, value)
 
 
 def _is_rebuilt(kind: type) -> bool:
