@@ -34,7 +34,7 @@ from mcframe.core.errors import (
     SamplingError,
 )
 from mcframe.core.kernel import Kernel, Proposal
-from mcframe.core.results import Diagnostic, Estimate, Estimator, Finding
+from mcframe.core.results import Diagnostic, Estimate, Estimator, Finding, StreamingEstimator
 from mcframe.core.state import State, Window
 from mcframe.core.target import Distribution, Target
 from mcframe.core.trace import Trace
@@ -50,11 +50,13 @@ from mcframe.diagnostics.standard_error import StandardError
 from mcframe.distributions.adaptive_rejection import AdaptiveRejection
 from mcframe.distributions.box_muller import BoxMuller
 from mcframe.distributions.empirical import Empirical
+from mcframe.distributions.gaussian_copula import GaussianCopula
 from mcframe.distributions.inverse_cdf import InverseCdf
 from mcframe.distributions.rejection import Rejection
 from mcframe.distributions.truncated import Truncated
 from mcframe.distributions.uniform_on import UniformOn
 from mcframe.estimators.control_variates import ControlVariates
+from mcframe.estimators.function_of_means import FunctionOfMeans
 from mcframe.estimators.hdi import Hdi
 from mcframe.estimators.log_normalizer import LogNormalizer
 from mcframe.estimators.mean import Mean
@@ -64,6 +66,7 @@ from mcframe.estimators.quantile import Quantile
 from mcframe.estimators.rao_blackwell import RaoBlackwell
 from mcframe.estimators.reweighting import chi_square, pareto_smooth, resample
 from mcframe.estimators.running import running
+from mcframe.estimators.variance import Variance
 from mcframe.evaluation.views import View
 from mcframe.kernels.block_steps import BlockSteps
 from mcframe.kernels.composite.cycle import Cycle
@@ -166,6 +169,8 @@ __all__ = [
     "Estimator",
     "Finding",
     "Fixed",
+    "FunctionOfMeans",
+    "GaussianCopula",
     "GeometricCooling",
     "Geweke",
     "Gibbs",
@@ -231,6 +236,7 @@ __all__ = [
     "StandardError",
     "State",
     "StepSize",
+    "StreamingEstimator",
     "Stretch",
     "Target",
     "Trace",
@@ -240,6 +246,7 @@ __all__ = [
     "Tuning",
     "UniformOn",
     "UniformWalk",
+    "Variance",
     "View",
     "WalkCovariance",
     "Window",

@@ -12,6 +12,7 @@ def mcframe_targets() -> dict[str, type[mc.Target]]:
         "jax-density": mc.JaxDensity,
         "inverse-cdf": mc.InverseCdf,
         "empirical": mc.Empirical,
+        "gaussian-copula": mc.GaussianCopula,
         "box-muller": mc.BoxMuller,
         "uniform-on": mc.UniformOn,
         "truncated": mc.Truncated,
@@ -57,6 +58,8 @@ def mcframe_kernels() -> dict[str, type[mc.Kernel]]:
 def mcframe_estimators() -> dict[str, type[mc.Estimator]]:
     return {
         "mean": mc.Mean,
+        "variance": mc.Variance,
+        "function-of-means": mc.FunctionOfMeans,
         "hdi": mc.Hdi,
         "quantile": mc.Quantile,
         "probability": mc.Probability,

@@ -12,6 +12,7 @@ from mcframe.core.trace import Trace
 from mcframe.inputs.validation import one_of
 
 Z95 = 1.959963984540054
+NEW_ROWS = "new_rows"  # in the info of a streamed block
 
 
 def format_with_error(value: float, error: float) -> str:
@@ -120,6 +121,31 @@ class Estimator(ABC):
     @abstractmethod
     def estimate(self, trace: Trace) -> Estimate:
         """The estimate, with its error bar."""
+
+
+class StreamingEstimator(Estimator):
+    """An estimator that can take the draws a block at a time, as `sampler.stream()` requires.
+
+    A subclass writes `accumulate` and `conclude`, and may hand both on to a built-in estimator.
+    """
+
+    @abstractmethod
+    def accumulate(self, totals: Any, block: Trace) -> Any:
+        """New totals, which also cover `block`. The old ones must be left as they are.
+
+        Args:
+            totals: What this method last returned, or at first None. For a store to keep them,
+                they must be made of arrays, numbers, text, tuples and dicts.
+            block: The next draws. They lengthen the rows of the earlier blocks, unless
+                `block.info["new_rows"]` says that they are further replicates.
+        """
+
+    @abstractmethod
+    def conclude(self, totals: Any) -> Estimate:
+        """The estimate from the blocks so far."""
+
+    def estimate(self, trace: Trace) -> Estimate:
+        return self.conclude(self.accumulate(None, trace))
 
 
 class Diagnostic(ABC):

@@ -2,6 +2,8 @@
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import attrs
@@ -16,6 +18,12 @@ from mcframe.inputs.validation import one_of, unknown_name
 if TYPE_CHECKING:
     from mcframe.core.kernel import Kernel
     from mcframe.core.results import Estimate, Finding
+
+
+STREAMED = "streamed"  # in the info of a trace that kept no draws: the shape that they had
+
+_Lookup = Callable[[Any], Array | None]
+_known_values: ContextVar[tuple[Any, _Lookup]] = ContextVar("known", default=(None, lambda f: None))
 
 
 class UnknownNameError(InputError, KeyError):
@@ -96,11 +104,12 @@ class Trace:
             whatever holds within one.
         normalized: Whether the weights have expectation 1, so need not be divided by their sum.
         stats: What each step reported, each `(chains, draws, ...)`.
-        derived: What the density returned beside its value (emcee's blobs), from the call that
-            was accepted: floats `(chains, draws, ...)`. Their names work wherever a variable's do.
+        derived: What `derive` gave for each draw, and what the density returned beside its value
+            (emcee's blobs): floats `(chains, draws, ...)`. Their names serve as a variable's do.
         estimates: The results of `.estimate(...)`, by name.
         findings: The results of `until` and `.check(...)`.
-        evaluations: The points at which the density was computed, burn-in included.
+        evaluations: The points at which the density was computed, burn-in included, and the draws
+            that `derive` was applied to.
         info: What the sampler chose and counted, as numbers, text and arrays.
         fixed: The variables, or coordinates such as `"z[3]"`, that the model holds at one value.
             Diagnostics skip them.
@@ -230,6 +239,9 @@ class Trace:
             return self[self.names[0]]
         if isinstance(f, str):
             return self[f]
+        draws, values_of = _known_values.get()
+        if draws is self._draws and (known := values_of(f)) is not None:
+            return known
         values = values_on_draws(f, self.points())
         return values.reshape(*self.shape, *values.shape[1:])
 
@@ -252,6 +264,16 @@ def sources_of(trace: Trace) -> Sources:
     given, log_weights = trace._draws, trace._log_weights  # noqa: SLF001
     own = draws if points.is_named(given) else draws[points.UNNAMED]
     return Sources(own, log_weights, trace.stats.sources, trace.derived.sources)
+
+
+@contextmanager
+def knowing_values(trace: Trace, values_of: _Lookup) -> Iterator[None]:
+    """Inside, `evaluate` on these very draws first asks `values_of` for a function's values."""
+    token = _known_values.set((trace._draws, values_of))  # noqa: SLF001
+    try:
+        yield
+    finally:
+        _known_values.reset(token)
 
 
 def map_draws(function: Callable[[Any], Any], trace: Trace, **changes: Any) -> Trace:

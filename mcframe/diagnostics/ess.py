@@ -58,14 +58,21 @@ class Ess(Diagnostic):
         if (log_weights := trace.log_weights) is not None and not np.any(log_weights > -np.inf):
             return undefined(name, "No draw has any weight. Use a proposal that covers the target.")
         labels, values = per_column(trace, lambda block: effective_size(block, trace, self.kind))
-        if (finding := finding_if_undefined(name, trace, labels, values)) is not None:
-            return finding
-        worst = int(np.argmin(values))
-        value = float(values[worst])
-        ok = value >= self.minimum
-        message = f"The smallest is {value:,.0f}, for {labels[worst]}"
-        message += "." if ok else f", and {self.minimum:,.0f} are needed. {_advice(trace, value)}"
-        return Finding(name, value, "ok" if ok else "fail", message, progress=value / self.minimum)
+        return ess_finding(name, self.minimum, trace, labels, values)
+
+
+def ess_finding(
+    name: str, minimum: float, trace: Trace, labels: list[str], values: Array
+) -> Finding:
+    """The verdict on the ESS of each free coordinate."""
+    if (finding := finding_if_undefined(name, trace, labels, values)) is not None:
+        return finding
+    worst = int(np.argmin(values))
+    value = float(values[worst])
+    ok = value >= minimum
+    message = f"The smallest is {value:,.0f}, for {labels[worst]}"
+    message += "." if ok else f", and {minimum:,.0f} are needed. {_advice(trace, value)}"
+    return Finding(name, value, "ok" if ok else "fail", message, progress=value / minimum)
 
 
 def _advice(trace: Trace, ess: float) -> str:

@@ -66,19 +66,7 @@ class RHat(Diagnostic):
         if not trace.shape[0]:
             return undefined(name, "There are no chains.")
         labels, values = per_column(trace, self._statistic(trace))
-        if (finding := finding_if_undefined(name, trace, labels, values)) is not None:
-            return finding
-        worst = int(np.argmax(values))
-        value = float(values[worst])
-        message = f"The largest is {value:.4f}, for {labels[worst]}"
-        if value <= self.maximum:
-            return Finding(name, value, "ok", message + ".")
-        message += (
-            f", above {self.maximum:g}, so the chains disagree. Run longer. If it stays high, the "
-            "target may be improper, or have separate modes that need ParallelTempering."
-        )
-        # At equilibrium R-hat - 1 falls as one over the number of draws.
-        return Finding(name, value, "fail", message, progress=(self.maximum - 1) / (value - 1))
+        return rhat_finding(name, self.maximum, trace, labels, values)
 
     def _statistic(self, trace: Trace) -> Callable[[Array], Array]:
         if self.kind == "auto":
@@ -89,3 +77,22 @@ class RHat(Diagnostic):
         divisors = [each for each in range(2, math.isqrt(chains) + 1) if chains % each == 0]
         groups = self.superchains or max(divisors, default=chains)
         return functools.partial(rhat_nested, superchains=groups)
+
+
+def rhat_finding(
+    name: str, maximum: float, trace: Trace, labels: list[str], values: Array
+) -> Finding:
+    """The verdict on the R-hat of each free coordinate."""
+    if (finding := finding_if_undefined(name, trace, labels, values)) is not None:
+        return finding
+    worst = int(np.argmax(values))
+    value = float(values[worst])
+    message = f"The largest is {value:.4f}, for {labels[worst]}"
+    if value <= maximum:
+        return Finding(name, value, "ok", message + ".")
+    message += (
+        f", above {maximum:g}, so the chains disagree. Run longer. If it stays high, the "
+        "target may be improper, or have separate modes that need ParallelTempering."
+    )
+    # At equilibrium R-hat - 1 falls as one over the number of draws.
+    return Finding(name, value, "fail", message, progress=(maximum - 1) / (value - 1))

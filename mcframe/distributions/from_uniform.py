@@ -2,6 +2,7 @@
 
 import functools
 import math
+from abc import abstractmethod
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -21,6 +22,21 @@ from mcframe.targets.scipy.adapter import Circular, Normal, Stable, Univariate
 
 _BELOW_ONE = 1 - 2.0**-53
 _MOST_STEPS = 2**18  # in the table of a discrete distribution, over all its coordinates
+
+
+class CorrelatedScores(Distribution):
+    """A distribution that is `independent` but for a correlation between its normal scores.
+
+    Attributes:
+        root: The matrix by which independent normal numbers become those scores.
+    """
+
+    independent: Product
+    root: Array
+
+    @abstractmethod
+    def laid_out(self, x: Points) -> Points:
+        """Points of `independent` as points of this distribution."""
 
 
 def map_uniforms(distribution: Distribution, u: Array) -> Points:
@@ -58,9 +74,10 @@ def map_normals(distribution: Distribution, z: Array) -> Points:
     that has a more precise way into its upper tail uses that.
     """
     if isinstance(distribution, Product):
-        factors = distribution.factors
-        shares = np.split(z, np.cumsum([f.uniforms for f in factors.values()])[:-1], axis=1)
+        factors, shares = distribution.factors, _shares(distribution, z)
         return dict(zip(factors, map(map_normals, factors.values(), shares), strict=True))
+    if isinstance(distribution, CorrelatedScores):
+        return distribution.laid_out(map_normals(distribution.independent, z @ distribution.root.T))
     if isinstance(distribution, BoxMuller):
         return z[:, 0]
     if isinstance(distribution, Normal):
@@ -71,6 +88,8 @@ def map_normals(distribution: Distribution, z: Array) -> Points:
     if isinstance(distribution, Univariate) and distribution.space.continuous:
         _, inverse_cdf, _, inverse_survival = tail_functions(distribution)
         z = z.reshape(len(z), *distribution.space.shape)
+        if (family := distribution.family) and family.name == "norm":
+            return family.loc + family.scale * z
         tail = np.maximum(ndtr(-np.abs(z)), 1e-300)
         return np.where(z > 0, inverse_survival(tail), inverse_cdf(tail))
     if isinstance(distribution, Univariate) and (table := _steps(distribution)):
@@ -79,6 +98,19 @@ def map_normals(distribution: Distribution, z: Array) -> Points:
         shape, dtype = distribution.space.shape, distribution.space.dtype
         return (lowest + counts.reshape(len(z), *shape)).astype(dtype)
     return map_uniforms(distribution, ndtr(z))
+
+
+def _shares(product: Product, z: Array) -> list[Array]:
+    """The columns that each factor takes."""
+    return np.split(z, np.cumsum([f.uniforms for f in product.factors.values()])[:-1], axis=1)
+
+
+def marginal_scores(distribution: Distribution, z: Array) -> Array:
+    """The normal scores that `map_normals` turns into each entry: z, unless they are correlated."""
+    if isinstance(distribution, Product):
+        factors = distribution.factors.values()
+        return np.hstack(list(map(marginal_scores, factors, _shares(distribution, z))))
+    return z @ distribution.root.T if isinstance(distribution, CorrelatedScores) else z
 
 
 @functools.lru_cache(maxsize=64)
@@ -103,7 +135,9 @@ def _steps(distribution: Univariate) -> tuple[Array, Array] | None:
 
 
 def normal_reach(distribution: Distribution) -> tuple[Array, Array]:
-    """For each normal number, the range in which `map_normals` is precise."""
+    """For each of the `marginal_scores`, the range in which `map_normals` is precise."""
+    if isinstance(distribution, CorrelatedScores):
+        distribution = distribution.independent
     if isinstance(distribution, Product):
         low, high = zip(*map(normal_reach, distribution.factors.values()), strict=True)
         return np.concatenate(low), np.concatenate(high)

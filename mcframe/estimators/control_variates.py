@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import stdtrit
 
 from mcframe.core.errors import InputError
-from mcframe.core.results import Estimate, Estimator
+from mcframe.core.results import Estimate, StreamingEstimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Quantity
-from mcframe.estimators import average
+from mcframe.estimators import average, batch_means
 from mcframe.estimators.tails import coverage_warnings
 from mcframe.inputs.labels import is_series, positions_of
 from mcframe.inputs.validation import quantity
@@ -38,7 +38,7 @@ def _as_means(means: Any, owner: Any) -> tuple[float, ...]:
 
 
 @attrs.frozen
-class ControlVariates(Estimator):
+class ControlVariates(StreamingEstimator):
     """E[f] as the mean of f - β·(c - E[c]), with β fitted by least squares.
 
     Fitting β on the same draws leaves a bias of order 1 / n. The error is that of the mean
@@ -59,8 +59,19 @@ class ControlVariates(Estimator):
 
     def estimate(self, trace: Trace) -> Estimate:
         average.require_draws(trace)
+        return self._regression(trace.evaluate(self.f), self._deviations(trace), trace)
+
+    def accumulate(self, totals: Any, block: Trace) -> Any:
+        controls = self._deviations(block).reshape(*block.shape, -1)
+        return batch_means.added(totals, block, {"f": block.evaluate(self.f), "c": controls})
+
+    def conclude(self, totals: Any) -> Estimate:
+        batches = batch_means.trace_of(totals)
+        found = self._regression(batches["f"], batches["c"].reshape(-1, len(self.means)), batches)
+        return batch_means.in_draws(found, totals, "f")
+
+    def _regression(self, values: Array, controls: Array, trace: Trace) -> Estimate:
         size, count = trace.shape[0] * trace.shape[1], len(self.means)
-        values, controls = trace.evaluate(self.f), self._deviations(trace)
         if size < count + 2:
             raise InputError(
                 f"{size} draws are too few to fit {count} controls. Take at least {count + 2}."

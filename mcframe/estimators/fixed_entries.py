@@ -11,10 +11,11 @@ from mcframe.core.types import Array, Quantity
 from mcframe.estimators.average import shaped_estimate
 
 
-def _fixed_entries(trace: Trace, f: Quantity, shape: tuple[int, ...]) -> Array:
+def fixed_entries(trace: Trace, f: Quantity, shape: tuple[int, ...]) -> Array:
     """Which entries of `f`, whose values have this shape, the model fixes: flat booleans."""
     name = trace.names[0] if f is None else f
-    if not (trace.fixed and isinstance(name, str)):
+    # With normalised weights, even a constant's mean is an estimate: that of their total.
+    if trace.normalized or not (trace.fixed and isinstance(name, str)):
         return np.zeros(shape, bool).ravel()
     fixed = {each.replace(" ", "") for each in trace.fixed}
     every = [label.replace(" ", "") for label in labels(name, shape)]
@@ -24,7 +25,7 @@ def _fixed_entries(trace: Trace, f: Quantity, shape: tuple[int, ...]) -> Array:
 def estimate_free_entries(
     estimate: Callable[[Array, Trace], Estimate],
     trace: Trace,
-    f: Quantity,
+    f: Quantity | Array,
     values: Array,
     leading: tuple[int, ...] = (),
 ) -> Estimate:
@@ -32,9 +33,9 @@ def estimate_free_entries(
 
     An estimator would warn that a fixed entry never varies, so it is not shown those. `values` are
     those of `f` on the trace. The result's shape is `leading`, followed by that of one value.
+    For a trace of batch means, `f` is what `fixed_entries` gave on the draws.
     """
-    # With normalised weights, even a constant's mean is an estimate: that of their total.
-    fixed = _fixed_entries(trace, f, values.shape[2:]) & (not trace.normalized)
+    fixed = f if isinstance(f, np.ndarray) else fixed_entries(trace, f, values.shape[2:])
     if not fixed.any():
         return estimate(values, trace)
     flat = values.reshape(*values.shape[:2], -1)

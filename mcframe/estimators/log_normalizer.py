@@ -1,13 +1,15 @@
 """Normalising constants."""
 
 import math
+from typing import Any
 
 import attrs
 import numpy as np
 
 from mcframe.core.errors import InputError
-from mcframe.core.results import Estimate, Estimator
+from mcframe.core.results import Estimate, StreamingEstimator
 from mcframe.core.trace import Trace
+from mcframe.estimators import batch_means
 from mcframe.estimators.average import average_block, average_warnings, critical_value
 from mcframe.estimators.tails import weight_warnings
 from mcframe.estimators.weights import largest_log_weight, require_weights
@@ -17,7 +19,7 @@ _LOOSE = 0.3  # the relative error of Z beyond which that of log Z is no longer 
 
 
 @attrs.frozen
-class LogNormalizer(Estimator):
+class LogNormalizer(StreamingEstimator):
     """log Z, the log of the integral of the target's density: the log of the mean weight.
 
     The mean weight is unbiased for Z. Its relative error is given as the error of log Z. For a
@@ -52,3 +54,11 @@ class LogNormalizer(Estimator):
             )
         reach = float(critical_value(mean.freedom)[0]) * error
         return Estimate(value, error, kish(weights), (value - reach, value + reach), warnings)
+
+    def accumulate(self, totals: Any, block: Trace) -> Any:
+        require_weights(block, "LogNormalizer")
+        return batch_means.added(totals, block, {"ones": np.ones(block.shape)})
+
+    def conclude(self, totals: Any) -> Estimate:
+        found = self.estimate(batch_means.trace_of(totals))
+        return attrs.evolve(found, ess=batch_means.equal_draws(totals))

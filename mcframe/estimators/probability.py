@@ -1,13 +1,17 @@
 """Probabilities of events."""
 
+from collections.abc import Callable
+from typing import Any
+
 import attrs
 import numpy as np
 from scipy.special import betaincinv
 
 from mcframe.core.errors import InputError
-from mcframe.core.results import Z95, Estimate, Estimator
+from mcframe.core.results import Z95, Estimate, StreamingEstimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Quantity
+from mcframe.estimators import batch_means
 from mcframe.estimators.average import (
     average,
     average_block,
@@ -26,7 +30,7 @@ _FEW_HITS = 10
 
 
 @attrs.frozen
-class Probability(Estimator):
+class Probability(StreamingEstimator):
     """The probability of an event.
 
     On chains and independent draws of equal weight, the interval is Jeffreys' for a proportion of
@@ -42,30 +46,77 @@ class Probability(Estimator):
 
     def estimate(self, trace: Trace) -> Estimate:
         require_draws(trace)
+        found = proportion(self._hits(trace), trace)
+        return with_doubts(found, coverage_warnings(self.event, trace))
+
+    def accumulate(self, totals: Any, block: Trace) -> Any:
+        return added_hits(totals, block, self._hits(block))
+
+    def conclude(self, totals: Any) -> Estimate:
+        batches = batch_means.trace_of(totals)
+        found = streamed_proportion(totals, batches)
+        return with_doubts(found, coverage_warnings(self.event, batches))
+
+    def _hits(self, trace: Trace) -> Array:
         hits = trace.evaluate(self.event)
         if hits.dtype != bool and not np.all((hits == 0) | (hits == 1)):
             raise InputError(
                 "Probability's event must give true or false for each point, as in "
                 'lambda p: p["mu"] > 0. For the mean of other values, use mc.Mean.'
             )
-        return with_doubts(proportion(hits, trace), coverage_warnings(self.event, trace))
+        return hits
 
 
 def proportion(hits: Array, trace: Trace) -> Estimate:
     """The probability of the events whose indicators are `hits`, `(chains, draws, ...)`."""
-    mean = average(hits, trace, bounded=True)
+    mean, size = average(hits, trace, bounded=True), hits.shape[0] * hits.shape[1]
+    return _as_proportion(mean, *_counts(hits, trace), size, trace, lambda: _effective_draws(trace))
+
+
+def added_hits(totals: Any, block: Trace, hits: Array) -> batch_means.Totals:
+    """Totals for `streamed_proportion`, with the indicators of one more block."""
+    seen, possible = _counts(hits, block)
+    if totals:
+        seen, possible = seen + totals["seen"], possible + totals["possible"]
+    after = batch_means.added(totals, block, {"f": hits.astype(bool, copy=False)})
+    return after | {"seen": seen, "possible": possible}
+
+
+def streamed_proportion(totals: batch_means.Totals, batches: Trace) -> Estimate:
+    """`proportion` from the totals of a stream, and their trace."""
+    mean = batch_means.of_mean(average(batches["f"], batches, bounded=True), totals, "f")
+    # Of chains that never saw the event, nothing says how soon they would have.
+    draws = batches.shape[0] if batches.dependence == "chain" else batch_means.equal_draws(totals)
+    counts = totals["seen"], totals["possible"], totals["draws"]
+    return _as_proportion(mean, *counts, batches, lambda: draws)
+
+
+def _counts(hits: Array, trace: Trace) -> tuple[Array, int]:
+    """How often each event was seen among the draws that have weight, and how many do."""
+    columns = hits.reshape(hits.shape[0] * hits.shape[1], -1).astype(bool, copy=False)
+    if (log_weights := trace.log_weights) is not None:
+        columns = columns[log_weights.ravel() > -np.inf]
+    if columns.shape[1] == 1:  # NumPy counts a whole array many times more quickly.
+        return np.array([np.count_nonzero(columns)]), len(columns)
+    return np.count_nonzero(columns, axis=0), len(columns)
+
+
+def _as_proportion(
+    mean: Estimate,
+    seen: Array,
+    possible: int,
+    size: int,
+    trace: Trace,
+    effective_draws: Callable[[], float],
+) -> Estimate:
+    """The `mean` of indicators over `size` draws, with what their `_counts` add to it."""
     value, error, ess, low, high = (
         np.array(each, ndmin=1).ravel()
         for each in (mean.value, mean.error, mean.ess, *mean.interval)
     )
     warnings, log_weights = list(mean.warnings), trace.log_weights
-    columns = hits.reshape(-1, len(value)).astype(bool, copy=False)
-    if log_weights is not None:
-        columns = columns[log_weights.ravel() > -np.inf]
-    size = hits.shape[0] * hits.shape[1]
-    seen = np.count_nonzero(columns, axis=0)
     never = seen == 0
-    always = (seen == len(columns)) & (log_weights is None or not trace.normalized)
+    always = (seen == possible) & (log_weights is None or not trace.normalized)
     if log_weights is None and trace.dependence != "replicates":
         low, high = betaincinv(value * ess + 0.5, (1 - value) * ess + 0.5, [[0.025], [0.975]])
     elif log_weights is None and (tied := ~never & ~always & (error < 0.5 / size)).any():
@@ -80,7 +131,7 @@ def proportion(hits: Array, trace: Trace) -> Estimate:
             "unreliable. Take more draws, or use RareEventSampler."
         )
     if (never | always).any():
-        draws = _effective_draws(trace)
+        draws = effective_draws()
         bound = min(1.0, -np.expm1(-_UNSEEN / draws) + _missing_mass(trace))
         value[always] = 1
         low[never], high[never], low[always], high[always] = 0, bound, 1 - bound, 1
@@ -94,7 +145,7 @@ def proportion(hits: Array, trace: Trace) -> Estimate:
         warnings = ["The probability is too small for a float. Only its logarithm can be held."]
     # An unbiased estimate from weights can exceed 1, and its interval must still hold it.
     interval = np.clip([low, high], 0, np.maximum(value, 1))
-    return shaped_estimate(hits.shape[2:], (value, error, ess, *interval), warnings)
+    return shaped_estimate(np.shape(mean.value), (value, error, ess, *interval), warnings)
 
 
 def _effective_draws(trace: Trace) -> float:

@@ -125,6 +125,8 @@ def coverage_warnings(f: Quantity, trace: Trace) -> list[str]:
     if not (trace.normalized and UNCOVERED in trace.info):
         return []
     outside = Trace(points.map_points(lambda x: np.asarray(x)[None], trace.info[UNCOVERED]))
+    if isinstance(f, str) and f.partition("[")[0] not in outside and f not in outside:
+        return [uncovered_warning(trace)]  # A derived value is not known there.
     with np.errstate(all="ignore"):
         return [uncovered_warning(trace)] if outside.evaluate(f).any() else []
 

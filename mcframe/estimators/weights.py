@@ -3,7 +3,7 @@
 import numpy as np
 
 from mcframe.core.errors import InputError, SamplingError
-from mcframe.core.trace import Trace, as_trace
+from mcframe.core.trace import STREAMED, Trace, as_trace
 from mcframe.core.types import Array
 
 # These are keys of `trace.info`. Smoothing and resampling hide a heavy tail without curing it, so
@@ -54,6 +54,11 @@ def weights_of(trace: Trace) -> Array | None:
 def require_trace(trace: Trace, user: str) -> None:
     """Refuse anything but a trace that holds draws."""
     if 0 in as_trace(trace, user).shape:
+        if STREAMED in trace.info:
+            raise InputError(
+                f"{user} needs draws, and a streamed run keeps none. Its results are in "
+                "trace.estimates: ask for them before the run, with .estimate(...)."
+            )
         raise InputError("This trace holds no draws, so nothing can be estimated from it.")
 
 

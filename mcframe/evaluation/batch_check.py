@@ -16,53 +16,78 @@ from mcframe.core.errors import InputError, warn
 from mcframe.core.types import Array, Points
 from mcframe.evaluation.batching import LARGEST_BATCH, InBatches
 from mcframe.evaluation.return_values import as_array
+from mcframe.evaluation.tally import OutOfEvaluations
 
 _ADVICE = (
     "It is given all n points as one batch, (n, *shape). The batch form of x / x.sum() is "
     "x / x.sum(axis=1, keepdims=True), and that of x[0] is x[:, 0]. For a function f of one array, "
     "pass lambda batch: np.array([f(x) for x in batch]); or have the density return the value."
 )
+ONE_POINT_WARNING = (
+    "The function's value at a point depends on the other points, as if it were written for one, "
+    "so the result is likely to be wrong."
+)
+SEPARATE, MIXED, RANDOM = "separate", "mixed", "random"
 _TRIED = 5  # points
-_EXTREMES = 32  # rows at either end of the values
+_EXTREMES = 2  # rows at either end of the values
+_NEGLIGIBLE = 0.01  # of the values' spread, as when a solver's steps are chosen for a whole batch
 _ROUNDING = 1e-4  # of the values' size, which single precision stays well within
 
 
 def values_on_draws(function: Callable[[Points], Any], x: Points) -> Array:
     """`values_on_batch` for all the draws of a trace, in bounded batches where that is the same.
 
-    A function may be meant to see all draws together, as `lambda x: x - x.mean()` is. So it is
-    cut only if it gives the same values to its highest and its lowest rows, each taken alone.
+    A function may be meant to see all draws together, as `lambda x: x - x.mean()` is.
     """
     if points.count(x) > LARGEST_BATCH:
-        bounded = InBatches(functools.partial(_checked, function))
+        bounded = InBatches(functools.partial(checked_values, function))
         with contextlib.suppress(IndexError, TypeError, ValueError):  # It is about to recur.
             first = bounded(points.take(x, slice(LARGEST_BATCH)))
-            order = np.argsort(points.sum_per_point(first.astype(float)))
-            ends = order[:_EXTREMES], order[-_EXTREMES:]
-            alone = (bounded(points.read_only(points.take(x, rows))) for rows in ends)
-            if all(map(_same, alone, (first[rows] for rows in ends))):
+            if dependence_of_rows(bounded, x, first) != MIXED:
                 return np.concatenate([first, bounded(points.take(x, slice(LARGEST_BATCH, None)))])
     return values_on_batch(function, x)
 
 
+def dependence_of_rows(function: Callable[[Points], Array], x: Points, values: Array) -> str:
+    """Whether a function, which gave `values` for the first of `x`, keeps the rows `SEPARATE`.
+
+    It does if it gives the same to its highest and its lowest rows, each taken alone. If not, it
+    is `RANDOM` or else the rows are `MIXED`. Where a limit allows no test, it is believed.
+    """
+    values = np.array(values[:LARGEST_BATCH], dtype=float)
+    with np.errstate(all="ignore"), contextlib.suppress(OutOfEvaluations):
+        finite = np.where(np.isfinite(values), values, 0)
+        order, slack = np.argsort(points.sum_per_point(finite)), _NEGLIGIBLE * _spread(finite)
+
+        def repeats(rows: Any, expected: Array) -> bool:
+            found = function(points.read_only(points.take(x, rows)))
+            is_close = functools.partial(np.allclose, rtol=_ROUNDING, atol=slack, equal_nan=True)
+            return found.shape == expected.shape and is_close(found, expected)
+
+        for rows in order[:_EXTREMES], order[-_EXTREMES:]:
+            if not repeats(rows, values[rows]):
+                alone = function(points.read_only(points.take(x, rows)))
+                # Values that are seldom anything but 0 show their randomness only over many rows.
+                is_fixed = repeats(rows, alone) and repeats(slice(len(values)), values)
+                return MIXED if is_fixed else RANDOM
+    return SEPARATE
+
+
+def _spread(values: Array) -> Array:
+    """The interquartile range of each column, which no outlier sets."""
+    return np.asarray(np.subtract(*np.quantile(values, [0.75, 0.25], axis=0)))
+
+
 def values_on_batch(function: Callable[[Points], Any], x: Points) -> Array:
     """`function(x)`, a row for each point, with a warning if it was written for one point."""
-    values = _checked(function, x)
+    values = checked_values(function, x)
     if len(values) > 1 and _is_of_one_point(function, x, values):
-        warn(
-            "The function's value at a point depends on the other points, as if it were written "
-            f"for one, so the result is likely to be wrong. {_ADVICE}",
-            UserWarning,
-        )
+        warn(f"{ONE_POINT_WARNING} {_ADVICE}", UserWarning)
     return values
 
 
-def _same(found: Array, expected: Array) -> bool:
-    """Whether they are equal, but for the rounding of another size of batch."""
-    return found.shape == expected.shape and np.allclose(found, expected, _ROUNDING, 0, True)
-
-
-def _checked(function: Callable[[Points], Any], x: Points) -> Array:
+def checked_values(function: Callable[[Points], Any], x: Points) -> Array:
+    """`function(x)`, as a new array with a row for each point."""
     n = points.count(x)
     try:
         result = function(x)

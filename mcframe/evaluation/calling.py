@@ -33,17 +33,29 @@ BOUNDS_ADVICE = (
 )
 
 
-def call_on_batch(function: Callable[[Points], Any], x: Points, advice: str = "") -> Any:
+def call_on_batch(
+    function: Callable[[Points], Any], x: Points, advice: str = "", batch_advice: str = BATCH_ADVICE
+) -> Any:
     """`function(x)` on read-only arrays. Its exception gets a note with the point."""
-    with _NotingPoint(function, x, advice) as batch:
+    with _NotingPoint(function, x, advice, batch_advice) as batch:
         return function(batch)
 
 
 class _NotingPoint:
     """A context for `call_on_batch`'s work, which adds no frame to the user's traceback."""
 
-    def __init__(self, function: Callable[[Points], Any], x: Points, advice: str) -> None:
-        self._function, self._x, self._advice = function, points.read_only(x), advice
+    def __init__(
+        self,
+        function: Callable[[Points], Any],
+        x: Points,
+        advice: str,
+        batch_advice: str = BATCH_ADVICE,
+    ) -> None:
+        self._function, self._x, self._advice = (
+            function,
+            points.read_only(x),
+            (advice, batch_advice),
+        )
 
     def __enter__(self) -> Points:
         return self._x
@@ -53,10 +65,12 @@ class _NotingPoint:
             return
         noted = any(note.startswith(POINT_NOTE) for note in getattr(error, "__notes__", ()))
         if not (noted or isinstance(error, InputError | SamplingError)):
-            error.add_note(_locate(self._function, self._x, error, self._advice))
+            error.add_note(_locate(self._function, self._x, error, *self._advice))
 
 
-def _locate(function: Callable[[Points], Any], x: Points, error: Exception, usual: str) -> str:
+def _locate(
+    function: Callable[[Points], Any], x: Points, error: Exception, usual: str, for_batches: str
+) -> str:
     """Find, by halving the batch, a point at which `function` raises."""
 
     def raises(batch: Points) -> bool:
@@ -72,7 +86,7 @@ def _locate(function: Callable[[Points], Any], x: Points, error: Exception, usua
             return ". A batch cannot be written to: begin the function with x = x.copy()."
         if not isinstance(error, IndexError | TypeError | ValueError) or raises(points.take(x, 0)):
             return usual and f". {usual}"
-        return f". The function works on a bare point. {BATCH_ADVICE}"
+        return f". The function works on a bare point. {for_batches}"
 
     shape = points.layout(x)
     while (n := points.count(x)) > 1:

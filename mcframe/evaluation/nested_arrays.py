@@ -31,6 +31,8 @@ def arrays_in(nest: Any) -> list[Array]:
 
 def rows_of(nest: Any, start: int, end: int) -> Any:
     """The rows from `start` up to `end` of every array of `nest`."""
+    if type(nest) is tuple and len(nest) == 1 and type(nest[0]) is np.ndarray:
+        return (nest[0][start:end],)  # This case is on the path of every cheap function.
     return map_arrays(lambda array: array[start:end], nest)
 
 
@@ -39,6 +41,8 @@ def join_pieces(pieces: list[Any]) -> Any:
     first = pieces[0]
     if len(pieces) == 1:
         return first
+    if type(first) is np.ndarray:
+        return np.concatenate(pieces)
     if isinstance(first, tuple) and [type(each) for each in first] == [np.ndarray, dict]:
         return concatenated(pieces)  # A piece of impossible points has no derived values.
     return map_arrays(lambda *arrays: np.concatenate(arrays), *pieces)

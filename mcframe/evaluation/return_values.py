@@ -100,14 +100,19 @@ def values_and_derived(result: Any, shape: tuple[int, ...], owner: str) -> tuple
         raise InputError(f"{source} returned shape {values.shape} for {n} points. {BATCH_ADVICE}")
     if not extras or not (values > -np.inf).any():
         return values, {}
-    derived = {name: _with_rows(_as_derived(name, each), n) for name, each in extras.items()}
+    return values, derived_of_batch(extras, n, source)
+
+
+def derived_of_batch(named: Mapping[str, Any], n: int, source: str, advice: str = "") -> Derived:
+    """What `source` returned by name for `n` points, as new arrays."""
+    derived = {name: _with_rows(_as_derived(name, each), n) for name, each in named.items()}
     for name, array in derived.items():
         if array.shape[:1] != (n,):
             raise InputError(
                 f"{source} returned {name!r} with shape {array.shape} for {n} points. A derived "
-                "value must have a row for each point."
+                f"value must have a row for each point. {advice}".rstrip()
             )
-    return values, derived
+    return derived
 
 
 def _is_per_point(result: Any, n: int) -> bool:

@@ -35,6 +35,7 @@ class Tally:
         failed_probes: The points, of those met while `probing`, at which a function failed.
         has_worked: Whether a probe has had a finite value from the density.
         derived: The shape of each derived value that the density has returned.
+        outputs: The same for the functions that were given to `derive`.
         stand_ins: The absurd numbers, such as -1e100, by which it is seen to mean -inf.
         levels: Its highest values, for as long as all have been large and coarsely rounded.
         anchored: Whether the user said where to start, so that probes stay within reason of that.
@@ -55,6 +56,7 @@ class Tally:
     failed_probes: int = 0
     has_worked: bool = False
     derived: dict[str, tuple[int, ...]] = attrs.field(factory=dict)
+    outputs: dict[str, tuple[int, ...]] = attrs.field(factory=dict)
     stand_ins: tuple[float, ...] = ()
     levels: tuple[float, ...] | None = ()
     anchored: bool = False
@@ -68,6 +70,7 @@ class Tally:
     def __attrs_post_init__(self) -> None:
         # These are no fields, as they are not part of what a store saves.
         self.limit: float = math.inf
+        self.per_draw = 0  # the evaluations that a draw costs once it has been made
         self.steps_ahead = 100.0  # that chains can be expected to take, once they are tuned
         self.is_probing = False
         self.awaits_density = False  # whether `derived` is still to be learned
@@ -89,8 +92,9 @@ class Tally:
         self.evaluations += n
 
     def affordable(self, n: int, cost: float = 1) -> int:
-        """`n`, cut to as many as are left at `cost` evaluations each, but at least 1."""
-        return max(1, int(min(n, self.left / cost)))
+        """`n`, cut to as many draws as are left at `cost` evaluations each, but at least 1."""
+        cost += self.per_draw
+        return max(1, int(min(n, self.left / cost))) if cost else n
 
     def until_share(self, share: float) -> float:
         """The evaluations that are left until this share of the limit has been spent."""

@@ -68,6 +68,12 @@ def function(owner: Any, field: Any, value: Any) -> None:
         raise InputError(f"{_title(owner, field)} must be a function, not {value!r}.")
 
 
+def flag(owner: Any, field: Any, value: Any) -> None:
+    """Validate an option that is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{_title(owner, field)} must be True or False, not {value!r:.80}.")
+
+
 def quantity(owner: Any, field: Any, value: Any) -> None:
     """Validate what an estimator is applied to: a variable's name, a function or None."""
     if not (value is None or isinstance(value, str) or callable(value)):

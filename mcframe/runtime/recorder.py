@@ -29,12 +29,14 @@ class Draws:
         stats: What was reported with each draw, by name.
         log_weights: `(rows, draws)`, or None for equal weights.
         derived: What the user's function returned beside its value, by name.
+        omitted: Variables that the trace is not to keep, but that `derive` is given.
     """
 
     draws: Points
     stats: Mapping[str, Array] = attrs.field(factory=dict)
     log_weights: Array | None = None
     derived: Mapping[str, Array] = attrs.field(factory=dict, kw_only=True)
+    omitted: Mapping[str, Array] = attrs.field(factory=dict, kw_only=True)
 
     @classmethod
     def empty(cls, space: Space, chains: int = 1) -> "Draws":

@@ -11,7 +11,7 @@ from numpy.random import Generator
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
 from mcframe.distributions.coverage import checked_draws
-from mcframe.distributions.from_uniform import map_normals, normal_reach
+from mcframe.distributions.from_uniform import map_normals, marginal_scores, normal_reach
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.mapped_view import Mapped
 from mcframe.evaluation.views import TargetView
@@ -78,6 +78,7 @@ class NormalScores(Coordinates):
         return map_normals(self._distribution, z)
 
     def imprecise(self, z: Array) -> Array:
+        z = marginal_scores(self._distribution, z)
         return np.asarray(((z < self._reach[0]) | (z > self._reach[1])).any(axis=1))
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
+from mcframe.core.errors import InputError
 from mcframe.core.points import by_name, labels
 from mcframe.core.trace import Trace, sources_of
 from mcframe.core.types import Array, Quantity
@@ -40,6 +41,15 @@ def ends_of(trace: Trace, f: Quantity) -> tuple[Any, Any] | None:
     entry = known.index(name.replace(" ", ""))
     low, high = (np.broadcast_to(end, shape).flat[entry] for end in angles[variable])
     return low, high
+
+
+def refuse_angle(trace: Trace, f: Quantity, user: str) -> None:
+    """Raise an `InputError` if `f` names an angle, whose plain moments depend on its cut."""
+    if ends_of(trace, f) is not None:
+        raise InputError(
+            f"{user} cannot take the angle {f or trace.names[0]!r}, as the result would depend on "
+            "where its circle is cut. Pass functions that give its sine and cosine."
+        )
 
 
 class Circle(NamedTuple):

@@ -23,7 +23,7 @@ from mcframe.evaluation.views import TargetView, View
 from mcframe.inputs.memory import explaining_memory_errors, require_memory
 from mcframe.inputs.validation import as_generator, unknown_name
 from mcframe.mode_search import Mode, find_modes
-from mcframe.samplers.loop.pipeline import warn_of_nans
+from mcframe.samplers.loop.conclusion import warn_of_nans
 from mcframe.samplers.mcmc.starts import starting_points
 from mcframe.spaces.variables import variables_of
 from mcframe.statistics import covariance_factors as roots

@@ -30,6 +30,7 @@ _SLOW_CALL, _LONG_UNIT = 0.001, 0.1  # seconds, from which a call's result is wo
 _PIECE_SECONDS = 1.0  # the work that Ctrl-C may lose, where a batch can be cut
 _JOURNAL_CALLS, _JOURNAL_BYTES = 20_000, 2**25
 _FUNCTION = "function"  # the name of a score or a simulator; a target's methods have their own
+_DERIVE = "derive"
 
 
 class Calls:
@@ -149,6 +150,8 @@ class Calls:
         be compared: "density", "function", or "" for nothing.
         """
         samples = {name: each for name, each in saved["samples"].items() if each}
+        derived = {name: samples.pop(name) for name in list(samples) if name.startswith(_DERIVE)}
+        self.verify({"samples": derived})
         if functions := {k: each for k, each in samples.items() if k.startswith(_FUNCTION)}:
             self.verify({"samples": functions})
             return _FUNCTION

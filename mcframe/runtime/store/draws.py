@@ -103,16 +103,18 @@ class StoreRecorder:
         listed = [[*key, entry_for(each)] for key, each in self.arrays.items()]
         return {"named": self._named, "chunk": self._chunk, "ahead": self._ahead, "arrays": listed}
 
-    def restore(self, commit: Commit, length: int | None = None) -> None:
-        """Resume from what `save` gave, or from only its first `length` draws if that is given."""
+    def restore(self, commit: Commit, shape: tuple[int, int] | None = None) -> None:
+        """Resume from what `save` gave, or from only the draws of a trace of this `shape`."""
         saved = commit.manifest["resume"]["recorded"]
         self._named, self._chunk = saved["named"], saved["chunk"]
-        self._ahead = saved["ahead"] if length is None else 0
+        self._ahead = saved["ahead"] if shape is None else 0
         for group, name, entry in saved["arrays"]:
             found = commit.array(entry)
+            # Another release may have grown the same sampler's trace along the other axis.
+            self.axis = self.axis if self.arrays else found.axis
             if (found.axis, found.chunk_length()) != (self.axis, self._chunk):
                 raise ValueError(f"{found.path} is cut into other chunks")
-            found = found if length is None else found.head(length)
+            found = found if shape is None else found.head(shape[self.axis])
             self._length = self._written = found.shape[self.axis]
             self._copy_into((group, name), found, found)
 

@@ -22,6 +22,7 @@ from mcframe.runtime.workers.pools import Parcel, Pool
 
 _PIECE_SECONDS = 0.2  # the least work for which an extra piece is worth its message
 _MOST_PIECES = 8  # for each worker
+_GENERATORS = b"numpy.random._pickle", b"Random"  # as a pickle names those of NumPy and Python
 
 
 class Workers:
@@ -36,12 +37,7 @@ class Workers:
         """`function`, with the rows of its batches shared among the workers."""
         if self._pool is None:
             return function
-        owner, method = function, None
-        # The methods of one target travel as one parcel.
-        if inspect.ismethod(function):
-            name = getattr(function, "__name__", "")
-            if getattr(function.__self__, name, None) == function:
-                owner, method = function.__self__, name  # type: ignore[assignment]
+        owner, method = _owner_and_method(function)
         target = getattr(owner, "target", None)
         if self._forks and isinstance(target, Target) and not capabilities_of(target).survives_fork:
             raise InputError(
@@ -52,6 +48,17 @@ class Workers:
         parcel = self._parcels.setdefault(id(owner), Parcel(owner))
         return _Shared(self._pool, parcel, method, function)
 
+    def are_used(self) -> bool:
+        """Whether functions run anywhere but in the caller."""
+        return self._pool is not None
+
+    def copies_generator(self, function: Callable[..., Any]) -> bool:
+        """Whether the workers of a function that was spread each get a copy of a generator."""
+        if self._pool is None or isinstance(self._pool, pools.Threads):
+            return False
+        payload = self._parcels[id(_owner_and_method(function)[0])].payload
+        return any(name in payload for name in _GENERATORS)
+
     def size(self) -> int:
         """How many pieces are worked on at once."""
         return 1 if self._pool is None else self._pool.size()
@@ -60,6 +67,15 @@ class Workers:
         """Stop the run's own workers."""
         if self._pool is not None:
             self._pool.close()
+
+
+def _owner_and_method(function: Callable[..., Any]) -> tuple[Any, str | None]:
+    """What is sent, since the methods of one target travel as one parcel."""
+    if inspect.ismethod(function):
+        name = getattr(function, "__name__", "")
+        if getattr(function.__self__, name, None) == function:
+            return function.__self__, name
+    return function, None
 
 
 def _pool(workers: int | None, executor: Any) -> Pool | None:

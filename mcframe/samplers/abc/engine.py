@@ -42,7 +42,7 @@ class AbcEngine(Engine[Progress]):
         self._asked, self._earlier = sampler, context.earlier
         self.sampler = sampler = _following(sampler, context.earlier)
         self.space = sampler.prior.space
-        self.tally = context.tally
+        self.tally, self.moves_draws = context.tally, bool(sampler.adjust)
         self.simulator, self._examples = build_simulator(sampler, self.tally.limit)
         summarizer = self.simulator.summarizer
         self.observed = summarizer.observed

@@ -19,6 +19,7 @@ from mcframe.evaluation.capabilities import capabilities_of, fixed_by
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.tally import OutOfEvaluations
 from mcframe.evaluation.target_checks import probe_target
+from mcframe.inputs.validation import flag
 from mcframe.plugins.registry import resolve
 from mcframe.runtime.recorder import Draws
 from mcframe.samplers.independent.direct import as_drawable
@@ -49,11 +50,6 @@ def _as_proposal(proposal: Any) -> Distribution | None:
     return None if proposal is None else as_drawable(proposal)
 
 
-def _flag(owner: Any, field: Any, value: Any) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"ImportanceSampler's {field.name} must be True or False, not {value!r}.")
-
-
 @attrs.frozen(eq=False)
 class ImportanceSampler(Pipeline):
     """Draws of a proposal q, weighted by w = p / q so that they stand for the target p.
@@ -74,9 +70,9 @@ class ImportanceSampler(Pipeline):
     target: Target = attrs.field(converter=_as_target)
     proposal: Distribution | None = attrs.field(default=None, converter=_as_proposal)
     self_normalize: bool | None = attrs.field(
-        default=None, kw_only=True, validator=attrs.validators.optional(_flag)
+        default=None, kw_only=True, validator=attrs.validators.optional(flag)
     )
-    smooth: bool = attrs.field(default=False, kw_only=True, validator=_flag)
+    smooth: bool = attrs.field(default=False, kw_only=True, validator=flag)
 
     def __attrs_post_init__(self) -> None:
         if self.proposal is not None:
@@ -90,7 +86,7 @@ class ImportanceSampler(Pipeline):
             )
 
     def make_engine(self, context: Context) -> Engine[Any]:
-        return _Importance(self, context.evaluator(self.target))
+        return _Importance(self, context)
 
 
 @attrs.frozen(eq=False)
@@ -109,8 +105,10 @@ _LOG_Q = ""  # the stream's name for the proposal's log density, which no variab
 
 
 class _Importance(Engine[_Carry]):
-    def __init__(self, sampler: ImportanceSampler, evaluator: Evaluator) -> None:
-        self.sampler, self.evaluator, self.space = sampler, evaluator, evaluator.space
+    def __init__(self, sampler: ImportanceSampler, context: Context) -> None:
+        self.sampler, self.evaluator = sampler, context.evaluator(sampler.target)
+        self.space, self.context = self.evaluator.space, context
+        self.streams = not sampler.smooth
         self.model = model_info(sampler.target)
         self.proposal_normalized = sampler.proposal is None or sampler.proposal.normalized
         self.marked = bool(sampler.target.normalized and self.proposal_normalized)
@@ -141,7 +139,7 @@ class _Importance(Engine[_Carry]):
             return {**points.by_name(x), _LOG_Q: log_q}
 
         most = min(goal - carry.stream.count, batch_for(self.sampler.target))
-        most = self.evaluator.tally.affordable(most)
+        most = self.evaluator.tally.affordable(self.context.block_size(carry.stream.count, most))
         stream, drawn = carry.stream.take(rng, draw, self.space, most)
         x = batch_of(self.space, drawn)
         with self.evaluator.recording() as call_log:

@@ -14,8 +14,9 @@ from mcframe.core.types import Points
 from mcframe.distributions.accepting import entries
 from mcframe.runtime.recorder import Draws
 from mcframe.spaces import Space
+from mcframe.spaces.variables import cast
 
-_FIRST_BATCH, _LARGEST_BATCH, _MOST_NUMBERS = 64, 2**15, 2**18
+_FIRST_BATCH, _LARGEST_BATCH, _MOST_NUMBERS = 64, 2**17, 2**18
 
 
 @attrs.frozen(eq=False)
@@ -29,21 +30,30 @@ class Stream:
         self, rng: Generator, draw: Callable[[Generator, int], Points], space: Space, most: int
     ) -> tuple["Stream", Points]:
         """At least one draw and at most `most`, with the stream after them."""
-        fit = _MOST_NUMBERS / entries(space)
-        largest = int(max(1, min(_FIRST_BATCH, _FIRST_BATCH * fit), min(_LARGEST_BATCH, fit)))
         x = self.spare
         if x is None:
-            x = draw(rng, min(max(self.count, _FIRST_BATCH), largest))
+            x = draw(rng, min(max(self.count, _FIRST_BATCH), largest_batch(space)))
         if (n := points.count(x)) <= most:
             return Stream(self.count + n), x
         rest = points.take(x, slice(most, None))
         return Stream(self.count + most, rest), points.take(x, slice(most))
 
 
+def largest_batch(space: Space) -> int:
+    """The most draws that are made at once."""
+    fit = _MOST_NUMBERS / entries(space)
+    return int(max(1, min(_FIRST_BATCH, _FIRST_BATCH * fit), min(_LARGEST_BATCH, fit)))
+
+
+def in_own_dtypes(space: Space, x: Points) -> Points:
+    """`x` in the space's dtypes, so that a first batch of whole numbers does not round the rest."""
+    return cast(space, x) if space.continuous else x
+
+
 def batch_for(target: Target) -> int:
     """How many points to evaluate at once: a likelihood may hold its data once for each."""
     if isinstance(target, Distribution):
-        return _LARGEST_BATCH
+        return 2**15
     return 4096 if getattr(target, "vectorized", True) else 256
 
 

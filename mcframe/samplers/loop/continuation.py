@@ -47,11 +47,13 @@ class Handover:
     positions: Points | None
 
     @classmethod
-    def of(cls, stored: Trace, release: str, positions: Points | None) -> "Handover":
-        """The handover of a stored trace."""
-        rows, length = stored.shape
+    def of(
+        cls, stored: Trace, shape: tuple[int, int], release: str, positions: Points | None
+    ) -> "Handover":
+        """The handover of a stored trace, which may be a sample of draws of this `shape`."""
+        rows, length = shape
         count = length if stored.dependence == "chain" else rows * length
-        earlier = Earlier(count, stored.shape, dict(stored.info))
+        earlier = Earlier(count, shape, dict(stored.info))
         return cls(earlier, release, _method(stored), tuple(stored.stats), positions)
 
 
@@ -75,6 +77,7 @@ class Continuation(Engine[Continued]):
         self.space, self.axis = engine.space, engine.axis
         self.first_goal, self.most_draws = engine.first_goal, engine.most_draws
         self.most_evaluations, self.extra_bytes = engine.most_evaluations, engine.extra_bytes
+        self.most_growth = engine.most_growth
         self.safeguards, self._earlier = engine.safeguards, handover.earlier.count
 
     def begin(self, rng: Generator, init: Any) -> Continued:

@@ -14,7 +14,7 @@ from mcframe.core.target import Target
 from mcframe.core.trace import Trace
 from mcframe.core.types import Points
 from mcframe.diagnostics.ess import Ess
-from mcframe.evaluation.batching import InBatches
+from mcframe.evaluation.batching import LARGEST_BATCH, InBatches
 from mcframe.evaluation.evaluator import Evaluator, Spread, in_process
 from mcframe.evaluation.tally import Tally
 from mcframe.evaluation.views import TargetView, View
@@ -23,6 +23,8 @@ from mcframe.spaces import Space
 from mcframe.targets.conversion import as_target
 
 Carry = TypeVar("Carry")
+
+_FIRST_BLOCK, _FIRST_TIMED = 64, 8  # draws
 
 
 @attrs.frozen(eq=False)
@@ -58,6 +60,8 @@ class Context:
         tally: Where calls of the user's functions are counted.
         spread: Wraps each costly function of the user's, once, so that workers can share it.
         earlier: The draws that this engine's will follow, if there are any.
+        is_streamed: Whether the draws are not kept, so that a unit of work must be small too.
+        is_timed: Whether the run has a `max_seconds`.
     """
 
     tally: Tally = attrs.field(factory=Tally)
@@ -66,6 +70,8 @@ class Context:
     earlier: Earlier | None = None
     goal: float | None = None
     has_rule: bool = False
+    is_streamed: bool = False
+    is_timed: bool = False
 
     @property
     def evaluations_left(self) -> float:
@@ -99,6 +105,18 @@ class Context:
         """What lies beneath `view`."""
         return Evaluator(target, self.tally, self.spread)
 
+    def block_size(self, count: int, wanted: int) -> int:
+        """How many of the `wanted` draws to hand over next, after `count`.
+
+        If each is then given to a costly function, they must fit the run's limits, and a block
+        that a limit or Ctrl-C breaks off should be a modest share of the work.
+        """
+        if not self.tally.per_draw:
+            return wanted
+        modest = max(min(max(_FIRST_BLOCK, count), LARGEST_BATCH), count // 8)
+        modest = min(modest, max(_FIRST_TIMED, count // 4)) if self.is_timed else modest
+        return self.tally.affordable(min(wanted, modest), 0)
+
     def at_limit(self, count: int, step: int) -> bool:
         """Whether there are draws, and `step` more would pass the user's limit."""
         count += self.earlier.count if self.earlier else 0
@@ -125,7 +143,13 @@ class Engine(ABC, Generic[Carry]):
         most_draws: The default `max_draws`, if memory allows.
         most_evaluations: That default is lowered to the draws that this many evaluations and
             gradients would buy.
+        most_growth: The largest factor on the draws from one try of a stopping rule to the next.
         extra_bytes: The memory that a draw's weight and stats take.
+        streams: Whether `trace` computes no result from the draws, so that they need not be kept.
+            In a streamed run, it and `warnings` get an evenly thinned sample of them.
+        moves_draws: Whether `trace` changes the draws, which `derive` must then wait for.
+        counts_estimators: Whether it calls nothing costly itself, so that the functions of the
+            run's estimators are what `evaluations` counts.
     """
 
     space: Space
@@ -136,7 +160,9 @@ class Engine(ABC, Generic[Carry]):
     first_goal = 4096
     most_draws = 10**7
     most_evaluations = math.inf
+    most_growth: float = 4
     extra_bytes = 9
+    streams = moves_draws = counts_estimators = False
 
     @abstractmethod
     def begin(self, rng: Generator, init: Any) -> Carry:

@@ -21,6 +21,7 @@ from mcframe.evaluation.nested_arrays import arrays_in
 from mcframe.evaluation.tally import CHOICES, OutOfEvaluations, Tally
 from mcframe.runtime.recorder import Draws, Recorder
 from mcframe.runtime.store import generators
+from mcframe.runtime.store.arrays import StoredArray
 from mcframe.runtime.store.calls import Calls, sample_of
 from mcframe.runtime.store.checkpoint import CarryPacker, CarryUnpacker
 from mcframe.runtime.store.folder import versions
@@ -135,7 +136,7 @@ class Replay:
             carry = flushed[0]
         if fresh := again.read():
             new, chains = fresh.arrays(), engine.positions(carry) is not None
-            pairs = ((np.asarray(a.head(length)), new[k]) for k, a in arrays.items() if k in new)  # type: ignore[attr-defined]
+            pairs = ((_head(a, new[k].shape), new[k]) for k, a in arrays.items() if k in new)
             _require_same_law(pairs, chains=chains)
 
     def _watch(
@@ -156,6 +157,13 @@ class Replay:
         if block is not None:
             seen += [np.array(array[:4, :8]) for array in arrays_in(block.draws)]
         return carry, block, arrays_in(tuple(seen))
+
+
+def _head(array: Any, shape: tuple[int, ...]) -> Array:
+    """As much of an array, which may be in a store, as a shape has along the axis that grows."""
+    if isinstance(array, StoredArray):
+        array = array.head(min(array.shape[array.axis], shape[array.axis]))
+    return np.asarray(array)
 
 
 def _require_same_law(pairs: Iterable[tuple[Array, Array]], *, chains: bool = False) -> None:

@@ -1,6 +1,7 @@
 """When a run stops, and when it next looks."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -13,18 +14,23 @@ from mcframe.diagnostics.ess import USUAL_GOAL, Ess
 from mcframe.diagnostics.rhat import RHat
 from mcframe.inputs.memory import format_bytes, require_memory, total_memory
 from mcframe.samplers.loop.engine import Engine
+from mcframe.samplers.loop.streamed_checks import is_streamable
 from mcframe.spaces.variables import variables_of
 from mcframe.statistics.chains import LONG
 
+FIRST_LOOK = "first_look"  # in a trace's info: the draws before which no rule should end the run
 _MEMORY_BUDGET = 2**30  # the most that the default max_draws may fill, without a store
 _MARGIN = 1.08  # aim a little past the forecast: another look costs more than these draws
-_LEAST_GROWTH, _MOST_GROWTH, _BLIND_GROWTH = 1.1, 4.0, 2.0
+_STREAMED_DRAWS = 100  # times the default max_draws, where no memory bounds them
+_LEAST_GROWTH, _BLIND_GROWTH = 1.1, 2.0
 # From so few draws the worst of many coordinates gives too long a forecast, and a look is cheap.
 _FEW_DRAWS, _SHORT_GROWTH = 10_000, 1.4
 # A run with no limit of the user's gives up once its forecast is well beyond the default one. An
 # early forecast is rough, so it must be ten times that, after a twentieth of it has been taken.
 _HOPELESS, _FAIR_TRIAL = 10, 20
 _PATIENCE = 900_000  # evaluations, after which the forecast of chains is taken at its word
+
+Judge = Callable[[Diagnostic, Trace], Finding]
 
 
 def evaluate(diagnostic: Diagnostic, trace: Trace) -> Finding:
@@ -80,6 +86,7 @@ class StoppingRule:
         remark: Explains a `last` that is less than the user's `max_draws`.
         safeguards: The engine's own diagnostics, whose findings show only if they fail.
         early: Whether `first` is a guess, made before burn-in, that the draws will be independent.
+        most_growth: The largest factor on the draws from one look to the next.
     """
 
     diagnostics: tuple[Diagnostic, ...]
@@ -89,9 +96,12 @@ class StoppingRule:
     remark: str = ""
     safeguards: tuple[Diagnostic, ...] = ()
     early: bool = False
+    most_growth: float = Engine.most_growth
 
-    def look(self, trace: Trace, count: int, affordable: int, *, exhausted: bool) -> Verdict:
-        """Judge a run of `count` draws. The other arguments are the engine's word on its budget."""
+    def look(
+        self, judge: Judge, trace: Trace, count: int, affordable: int, *, exhausted: bool
+    ) -> Verdict:
+        """Judge a run of `count` draws. The last arguments are the engine's word on its budget."""
         for diagnostic in self.diagnostics:
             if objection := objection_of(diagnostic, trace):
                 raise InputError(f"This stopping rule could never hold. {objection}")
@@ -101,7 +111,7 @@ class StoppingRule:
         findings, shortfall = [], ""
         spent = trace.evaluations / _PATIENCE if self.thrifty and trace.dependence == "chain" else 0
         for index, diagnostic in enumerate((*self.diagnostics, *self.safeguards)):
-            finding = evaluate(diagnostic, trace)
+            finding = judge(diagnostic, trace)
             if not finding.ok or index < len(self.diagnostics):
                 findings.append(finding)
             if not (finding.ok or shortfall):
@@ -113,16 +123,18 @@ class StoppingRule:
         if shortfall or not failures:
             return Verdict(tuple(findings), None, shortfall)
         is_short = trace.dependence == "chain" and math.prod(trace.shape) < _FEW_DRAWS
-        goal = _next_goal(failures[0], count, spent, is_short=is_short)
-        return Verdict(tuple(findings), min(last, goal))
+        growth = min(self.most_growth, _growth(failures[0], spent, is_short=is_short))
+        return Verdict(tuple(findings), min(last, math.ceil(count * growth)))
 
     def _due(self, trace: Trace) -> int:
-        """When chains are worth a first look, now that they have shown how they move.
+        """When the draws are worth a first look, now that the run has shown how it makes them.
 
         A rejected step adds nothing. And a target that took long to learn has parts that a few
         draws of each chain would miss, unless each draw is a whole trajectory.
         """
-        if trace.dependence != "chain" or self.first >= LONG:
+        if trace.dependence != "chain":
+            return int(trace.info.get(FIRST_LOOK, 0))
+        if self.first >= LONG:
             return 0
         moving = float(np.mean(trace.stats.get("accepted", 1)))
         learning = trace.info.get("burn_in", 0) * (1 / 2 if "n_steps" in trace.stats else 2)
@@ -152,15 +164,15 @@ class StoppingRule:
         return ""
 
 
-def _next_goal(failure: Finding, count: int, spent: float, *, is_short: bool) -> int:
-    """Where the rule should hold; but with a look as the share of patience `spent` reaches 1."""
+def _growth(failure: Finding, spent: float, *, is_short: bool) -> float:
+    """To where the rule should hold; but with a look as the share of patience `spent` reaches 1."""
     progress = failure.progress
     growth = _MARGIN / progress if progress and progress > 0 else _BLIND_GROWTH
     if is_short and progress and growth < _HOPELESS:
         growth = min(growth, _SHORT_GROWTH)
     if 0 < spent < 1:
         growth = min(growth, _MARGIN / spent)
-    return math.ceil(count * min(max(growth, _LEAST_GROWTH), _MOST_GROWTH))
+    return max(growth, _LEAST_GROWTH)
 
 
 def rule_for(
@@ -172,33 +184,49 @@ def rule_for(
     *,
     stored: bool,
 ) -> StoppingRule:
-    """The rule that `run`'s arguments ask for, within what memory allows at `size` bytes a draw."""
-    least = draws or 1
+    """The rule that `run`'s arguments ask for, within what memory allows at `size` bytes a draw.
+
+    A size of 0 is that of a streamed run.
+    """
+    least, thrifty, remark = draws or 1, max_draws is None, ""
+    safeguards = tuple(each for each in engine.safeguards if not _is_implied(each, diagnostics))
+    if not size:
+        last = max(least, max_draws or _STREAMED_DRAWS * engine.most_draws)
+        safeguards = tuple(filter(is_streamable, safeguards))
+    elif diagnostics or not stored:
+        last, remark = _within_memory(engine, size, least, max_draws, stored=stored)
+    if not diagnostics:
+        return StoppingRule((), least, least)
+    first = min(draws or engine.first_goal, last)
+    return StoppingRule(
+        diagnostics, first, last, thrifty, remark, safeguards, not draws, engine.most_growth
+    )
+
+
+def _within_memory(
+    engine: Engine[Any], size: int, least: int, max_draws: int | None, *, stored: bool
+) -> tuple[int, str]:
+    """The most draws to take, and why they are fewer than `max_draws` if they are."""
     if stored:
         # Diagnostics read a store one variable at a time, and nothing else reads it at all.
         parts = variables_of(engine.space).values()
         sizes = [math.prod(part.shape) * np.dtype(part.dtype).itemsize for part in parts]
         size = math.ceil(size * max(sizes) / sum(sizes))
-    if diagnostics or not stored:
-        remedy = "or leave out until" if stored else "or keep them on disk with store="
-        require_memory(size * least, f"{least:,} draws", f"Take fewer draws, thin them, {remedy}.")
-    if not diagnostics:
-        return StoppingRule((), least, least)
-    thrifty = max_draws is None
+    remedy = "or leave out until" if stored else "or keep them on disk with store="
+    remedy += ". If only estimates are wanted, .stream() keeps no draws" * engine.streams
+    require_memory(size * least, f"{least:,} draws", f"Take fewer draws, thin them, {remedy}.")
     if max_draws is None:
         budget = total_memory() // 4 if stored else min(_MEMORY_BUDGET, total_memory() // 4)
         max_draws = min(engine.most_draws, budget // size)
     # A generous max_draws is only a limit, so it is cut to what fits rather than refused.
-    last, remark = max(least, min(max_draws, int(0.3 * total_memory()) // size)), ""
-    if last < max_draws:
-        remark = (
-            f" max_draws={max_draws:,} was cut to {last:,} to fit in memory: those draws would "
-            f"take {format_bytes(size * max_draws)}, of this machine's "
-            f"{format_bytes(total_memory())}. Thin them{'' if stored else ', or pass store='}."
-        )
-    first = min(draws or engine.first_goal, last)
-    safeguards = tuple(each for each in engine.safeguards if not _is_implied(each, diagnostics))
-    return StoppingRule(diagnostics, first, last, thrifty, remark, safeguards, not draws)
+    last = max(least, min(max_draws, int(0.3 * total_memory()) // size))
+    if last >= max_draws:
+        return last, ""
+    return last, (
+        f" max_draws={max_draws:,} was cut to {last:,} to fit in memory: those draws would "
+        f"take {format_bytes(size * max_draws)}, of this machine's "
+        f"{format_bytes(total_memory())}. Thin them{'' if stored else ', or pass store='}."
+    )
 
 
 def _is_implied(safeguard: Diagnostic, diagnostics: tuple[Diagnostic, ...]) -> bool:

@@ -33,6 +33,7 @@ from mcframe.runtime.store.packing import Packer, Unpacker
 from mcframe.runtime.store.program import ProgramObjects
 from mcframe.runtime.store.traces import pack_trace, trace_in
 from mcframe.runtime.workers import Workers
+from mcframe.samplers.loop.analysis import Analysis
 from mcframe.samplers.loop.continuation import Continuation, Handover
 from mcframe.samplers.loop.driver import Driver
 from mcframe.samplers.loop.engine import Carry, Context, Engine
@@ -81,11 +82,12 @@ class StoredDriver(Driver[Any]):
         bar: ProgressBar,
         max_evaluations: int | None,
         deadline: Deadline,
+        analysis: Analysis,
         request: Request,
     ) -> None:
         self._due = math.inf
         self._calls = Calls(workers, self._commit_if_due, deadline)
-        super().__init__(build, self._calls.spread, rng, bar, max_evaluations, deadline)
+        super().__init__(build, self._calls.spread, rng, bar, max_evaluations, deadline, analysis)
         self._build, self._request, self._workers = build, request, workers
         self._replay = self._replay_of(self.engine)
         self._default_until = self.engine.until
@@ -224,18 +226,18 @@ class StoredDriver(Driver[Any]):
             return carry, draws
         return self.engine.advance(rng, carry, goal)
 
-    def _end_unit(self, carry: Any, draws: Draws | None) -> None:
+    def _end_unit(self, carry: Any, completed: Any) -> None:
         with self._shield:
-            self._keep(carry, draws)
+            self._keep(carry, completed)
             self._mark()
             self._calls.forget_unit()
             self._unsaved = True
         self._commit_if_due()
 
-    def _keep(self, carry: Any, draws: Draws | None) -> None:
+    def _keep(self, carry: Any, completed: Any) -> None:
         # If this breaks off, the draws and the carry are out of step, and must not be committed.
         self._torn = True
-        super()._keep(carry, draws)
+        super()._keep(carry, completed)
         self._torn = False
 
     def _mark(self) -> None:
@@ -252,12 +254,14 @@ class StoredDriver(Driver[Any]):
     def _commit(self, finished: Trace | None) -> None:
         self._writer.require_access()
         carry = self.carry if self.begun else None
+        analysis, stream = self.analysis, self.analysis.stream
         counts = dict(zip(_COUNTS, self._counts, strict=True))
         trace = finished or Draws.empty(self.engine.space).to_trace()
         if finished is None and carry is not None:
             # Readers get the draws that the carry still holds, but the run goes on unflushed.
-            flushed, tail = self.engine.flush(carry)
-            trace = self._trace_of(flushed, self.recorder.read(tail), counts["evaluations"])
+            flushed, tail = (carry, None) if analysis.takes_blocks else self.engine.flush(carry)
+            recorded = self.recorder.read(tail) if stream is None else stream.sample()
+            trace = analysis.shown(self._trace_of(flushed, recorded, counts["evaluations"]))
         data = bytearray()
         # A run that a limit stopped has its estimates and warnings, but is still to be finished.
         content = {
@@ -285,6 +289,8 @@ class StoredDriver(Driver[Any]):
             "handover": CarryPacker(data, ProgramObjects({})).pack(self._handover),
             "carry": CarryPacker(data, self._replay.program).pack(carry, "the run's state"),
         }
+        if stream is not None:
+            saved["stream"] = CarryPacker(data, ProgramObjects({})).pack(stream.state, "totals")
         saved["code"] = None if evidence else _seal(saved)
         self._writer.commit(content, data, self.recorder.arrays.values())
 
@@ -294,12 +300,18 @@ class StoredDriver(Driver[Any]):
         self._identity.adopt(saved["identity"], plain["position"], other_release=not own)
         self._rule, self.goal = StoredRule.of(last.manifest), int(saved["goal"])
         self._finished = last.manifest["finished"]
+        self.analysis.lose_count()
+        if self.analysis.stream is not None:
+            state = CarryUnpacker(data, ProgramObjects({})).unpack(saved["stream"])
+            self.analysis.stream.restore(state, trace_in(last))
         carry = (
             self._restore(last, data, plain, init) if own else self._take_over(last, plain, init)
         )
         if (target := self._target()) and capabilities_of(target).has_density:
             evaluator = Evaluator(target, spread=self._workers.spread)
-            verify_draws(evaluator, self.recorder.arrays, int(plain["tally"]["evaluations"]))
+            others = {("derived", name) for name in plain["tally"].get("outputs", ())}
+            arrays = {key: each for key, each in self.recorder.arrays.items() if key not in others}
+            verify_draws(evaluator, arrays, int(plain["tally"]["evaluations"]))
         with self._shield:
             if self._request.seeded:
                 generators.move(self.rng, plain["position"])
@@ -319,7 +331,7 @@ class StoredDriver(Driver[Any]):
         """The stored carry, once the program has been seen to do what it did."""
         saved = last.manifest["resume"]
         if handover := CarryUnpacker(data, ProgramObjects({})).unpack(saved["handover"]):
-            self._continue(handover, trace_in(last), init)
+            self._continue(handover, self._stored_trace(last), init)
         carry = CarryUnpacker(data, self._replay.program).unpack(saved["carry"])
         self.recorder.restore(last)
         self._calls.verify(plain["calls"])
@@ -335,25 +347,38 @@ class StoredDriver(Driver[Any]):
         stored, positions = Draws.empty(self.engine.space).to_trace(), plain.get("positions")
         settings, ends = self._request.settings, None
         release = str(last.manifest["versions"]["mcframe"])
+        stream, first = self.analysis.stream, None
+        if stream is not None and stream.state:
+            stored, first = self._stored_trace(last), stream.first_draws()
         # With nothing recorded, a trace is at most a preview of the draws.
-        if (
+        elif (
             last.manifest["resume"]["recorded"]["arrays"]
             and 0 not in (found := trace_in(last)).shape
         ):
-            self.recorder.restore(last, found.shape[self.engine.axis])
-            stored, ends = found, self.recorder.last()
+            self.recorder.restore(last, found.shape)
+            stored, ends, first = found, self.recorder.last(), self.recorder.read()
             if positions is None and found.dependence == "chain" and not settings.get("omitted"):
                 positions = points.take(ends.draws, (slice(None), 0))
         compared = self._calls.verify_across_releases(plain["calls"], self._target())
         for record in plain["rehearsed"][:1]:
             if compared == "function":
                 self._replay.verify_first_points(record)
-            elif not compared and self._identity.same_init and (recorded := self.recorder.read()):
-                self._replay.verify_first_draws(record, recorded, init)
-        self._continue(Handover.of(stored, release, positions), stored, init, ends)
+            elif not compared and self._identity.same_init and first:
+                self._replay.verify_first_draws(record, first, init)
+        shape = (stream or stored).shape
+        self._continue(Handover.of(stored, shape, release, positions), stored, init, ends)
         self._evidence = {name: plain[name] for name in ("calls", "rehearsed")}
         self._inherited = stored if self._finished else None
         return self.engine.begin(self.rng, init)
+
+    def _stored_trace(self, last: folder.Commit) -> Trace:
+        """The trace in the store; for a streamed run, with its sample for draws."""
+        found, stream = trace_in(last), self.analysis.stream
+        if stream is None or (sample := stream.sample()) is None:
+            return found
+        return attrs.evolve(
+            found, draws=sample.draws, stats=sample.stats, log_weights=sample.log_weights
+        )
 
     def _continue(
         self, handover: Handover, stored: Trace, init: Any, last: Draws | None = None

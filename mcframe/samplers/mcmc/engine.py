@@ -68,7 +68,7 @@ Carry = TypeVar("Carry", bound=Chains)
 class ChainEngine(Engine[Chains]):
     """Runs the phases, and then keeps every `thin`-th step."""
 
-    takes_init = True
+    takes_init = streams = True
     until = Ess(4000), RHat(1.01)
     most_draws = 100_000
     most_evaluations = 3e7  # With long trajectories, time runs out well before memory does.
@@ -89,7 +89,7 @@ class ChainEngine(Engine[Chains]):
         self._trial = trial
         self.evaluator = evaluator
         self.burn_in = BurnInLoop(evaluator, kernel, phases)
-        self.space = _without(evaluator.space, omitted)
+        self.space, self._omitted = _without(evaluator.space, omitted), omitted
         self._view = self.burn_in.view()
         self._chains = chains
         self._thin, self._has_rule = thin, has_rule
@@ -169,8 +169,10 @@ class ChainEngine(Engine[Chains]):
         log_density = stats.pop("log_density").ravel() - log_jacobian
         if self._view.has_density:
             stats["log_density"] = log_density.reshape(shape)
-        draws = points.map_points(lambda a: a.reshape(*shape, *a.shape[1:]), cast(self.space, x))
-        block = Draws(draws, stats, derived=carry.buffer.read_derived(carry.filled))
+        whole = points.map_points(lambda a: a.reshape(*shape, *a.shape[1:]), cast(space, x))
+        omitted = {name: whole.pop(name) for name in sorted(self._omitted)}
+        derived = carry.buffer.read_derived(carry.filled)
+        block = Draws(whole, stats, derived=derived, omitted=omitted)
         return attrs.evolve(carry, buffer=None, filled=0), block
 
     def positions(self, carry: Chains) -> Points:

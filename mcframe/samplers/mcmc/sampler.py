@@ -18,8 +18,9 @@ from mcframe.inputs.validation import as_count, as_generator, unknown_name
 from mcframe.kernels.default.choice import SMALL_GOAL, kernel_for
 from mcframe.plugins.registry import resolve
 from mcframe.runtime.progress import ProgressBar
+from mcframe.samplers.loop.conclusion import warn_of_nans
 from mcframe.samplers.loop.engine import Context
-from mcframe.samplers.loop.pipeline import Pipeline, warn_of_nans
+from mcframe.samplers.loop.pipeline import Pipeline
 from mcframe.samplers.mcmc.engine import ChainEngine
 from mcframe.samplers.mcmc.gradient_trial import GradientTrial
 from mcframe.samplers.mcmc.maximum import BestSeen, Maximum
@@ -155,7 +156,7 @@ class Sampler(Pipeline):
             thin=self._thin,
             omitted=self._omitted,
             goal=goal,
-            has_rule=context.has_rule,
+            has_rule=context.has_rule or context.is_streamed,
             trial=GradientTrial(evaluator, goal) if is_default and is_recorded else None,
         )
 

@@ -21,6 +21,8 @@ from mcframe.samplers.rare_event.gaussians import (
     fit_gaussians,
     floored,
     gaussians,
+    growth,
+    sparse,
 )
 from mcframe.samplers.rare_event.histograms import Histograms
 from mcframe.samplers.rare_event.score import ScoreFunction
@@ -35,6 +37,7 @@ _MOST_STAGES, _MOST_STALLS = 60, 4
 # For the parts that `_proposal` lists, of which three may be narrower than the standard normal.
 _LEAST_SHARES = np.array([0.2, 0.02, 0.06, 0.02, 0.08, 0.04, 0.02])
 _BOLD_SHARES = np.array([0.55, 0.03, 0.19, 0.03, 0.12, 0.05, 0.03])
+_POINTS_PER_DIMENSION, _SPARSE_SHARES = 2, np.array([0.85, 0.15])
 _NARROW = [1, 3, 6]
 _HUGE_WEIGHT = 2000  # times the probability: one such draw would move a usual run's estimate 10%
 _MISSED_SHARE, _MOST_REPAIRS = 0.02, 2
@@ -75,7 +78,7 @@ def weighted_draws(
     return z, proposal.log_weights(z, inputs.log_density(z))
 
 
-def _defensive(parts: tuple[StudentMixture | Histograms, ...], shares: Array) -> DefensiveMixture:
+def defensive(parts: tuple[StudentMixture | Histograms, ...], shares: Array) -> DefensiveMixture:
     """The distribution itself in its fixed share, and the `parts` in proportion to `shares`."""
     return DefensiveMixture(parts, np.append((1 - _PLAIN) * shares / shares.sum(), _PLAIN))
 
@@ -100,8 +103,8 @@ def ascend(
     now = attrs.evolve(now, stages=now.stages + 1)
     if threshold is None:
         # The score is flat here, so look further out.
-        last = now.proposal or _defensive((centred(np.ones(inputs.dimension)),), np.ones(1))
-        parts = tuple(part.widened(_growth(inputs.dimension)) for part in last.parts)
+        last = now.proposal or defensive((centred(np.ones(inputs.dimension)),), np.ones(1))
+        parts = tuple(part.widened(growth(inputs.dimension)) for part in last.parts)
         wider = DefensiveMixture(parts, last.shares)
         return _judged(attrs.evolve(now, proposal=wider, stalls=now.stalls + 1))
     narrow = _narrow_parts_lead(now.proposal, z[scores >= threshold])
@@ -129,13 +132,11 @@ def ascend(
     )
 
 
-def _growth(dimension: int) -> float:
-    """A factor on a Gaussian's scale, about as large as still overlaps with it."""
-    return math.sqrt(1 + 4 / math.sqrt(dimension))
-
-
 def _works(weights: Array) -> bool:
-    return kish(weights) >= _FEWEST_EFFECTIVE and not ruling_shape(weights) > 0.5
+    return (
+        kish(weights) >= min(_FEWEST_EFFECTIVE, len(weights) / 8)
+        and not ruling_shape(weights) > 0.5
+    )
 
 
 def _judged(now: CrossEntropySearch) -> CrossEntropySearch:
@@ -161,6 +162,9 @@ def _proposal(rng: Generator, z: Array, weights: Array, *, bold: bool) -> Defens
     flatter = flattened(np.log(weights + np.finfo(float).tiny), len(weights) / 2)
     weights = np.minimum(flatter, np.sort(flatter)[-1 - math.isqrt(len(flatter)) // 2])
     weights = weights / weights.sum()
+    if len(z) < _POINTS_PER_DIMENSION * z.shape[1]:  # Any fuller fit would be mostly noise.
+        simple = sparse(z, weights)
+        return defensive((simple, floored(simple)), _SPARSE_SHARES)
     many, one = fit_gaussians(rng, z, weights), along_own_axes(z, weights)
     many = many.changed(weights=many.weights + 1 / many.size)
     squares = weights @ z**2
@@ -170,17 +174,25 @@ def _proposal(rng: Generator, z: Array, weights: Array, *, bold: bool) -> Defens
         floored(one),
         one,
         floored(centred((squares + squares.mean()) / 2)),
-        floored(one).widened(_growth(one.dimension)),
+        floored(one).widened(growth(one.dimension)),
         Histograms.of(z, weights),
     )
     if bold:
-        return _defensive(parts, _BOLD_SHARES)
+        return defensive(parts, _BOLD_SHARES)
+    merits = fitted_shares(parts, z, weights)
+    return defensive(parts, _LEAST_SHARES + (1 - _LEAST_SHARES.sum()) * merits)
+
+
+def fitted_shares(
+    parts: tuple[StudentMixture | Histograms, ...], z: Array, weights: Array
+) -> Array:
+    """The shares in which the parts fit weighted points, by a few steps from equal ones."""
     terms = np.array([part.log_density(z) for part in parts])
     merits = np.full(len(parts), 1 / len(parts))
     for _ in range(3):
         weighted = terms + np.log(merits + 1e-300)[:, None]
         merits = np.exp(weighted - log_sum(weighted)) @ weights
-    return _defensive(parts, _LEAST_SHARES + (1 - _LEAST_SHARES.sum()) * merits / merits.sum())
+    return np.asarray(merits / merits.sum())
 
 
 def reviewed(
@@ -203,7 +215,7 @@ def reviewed(
     centres = witnesses[rng.choice(np.flatnonzero(missed), 128)]
     patch = gaussians(np.ones(128), centres, np.ones_like(centres))
     shares = np.append(0.6 * now.proposal.shares[:-1] / (1 - _PLAIN), 0.4)
-    proposal = _defensive((*now.proposal.parts, patch), shares)
+    proposal = defensive((*now.proposal.parts, patch), shares)
     # A threshold just short of the level has the next stage refit, and not accept.
     short = math.nextafter(now.threshold, -math.inf)
     return attrs.evolve(

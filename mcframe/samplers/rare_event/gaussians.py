@@ -1,5 +1,7 @@
 """Gaussian mixtures for a region of the standard normal's tail, which may have many parts."""
 
+import math
+
 import numpy as np
 from numpy.random import Generator
 
@@ -22,6 +24,11 @@ def centred(variances: Array) -> StudentMixture:
     return gaussians(np.ones(1), np.zeros((1, len(variances))), np.sqrt(variances)[None])
 
 
+def growth(dimension: int) -> float:
+    """A factor on a Gaussian's scale, about as large as still overlaps with it."""
+    return math.sqrt(1 + 4 / math.sqrt(dimension))
+
+
 def floored(fit: StudentMixture) -> StudentMixture:
     """The fit, made no narrower than the standard normal, whose tails would get huge weights."""
     # The columns of a dense root are along its axes.
@@ -42,6 +49,21 @@ def along_own_axes(z: Array, weights: Array) -> StudentMixture:
     if usual.any():
         variances[usual] = variances[usual].mean()
     return gaussians(np.ones(1), mean[None], (axes * np.sqrt(variances))[None])
+
+
+def shrunk(mean: Array, dimension: int, effective: float) -> Array:
+    """A mean of so many standard normal draws, less what noise would give (James and Stein)."""
+    return mean * max(0, 1 - dimension / (effective * float(mean @ mean) + 1e-300))
+
+
+def sparse(z: Array, weights: Array) -> StudentMixture:
+    """One round Gaussian, moved only as far as the mean stands out from the noise."""
+    dimension, mean = z.shape[1], np.average(z, axis=0, weights=weights)
+    # The largest of d standard normals is seldom above √(2 log d) (Donoho and Johnstone 1994).
+    is_clear = mean**2 * kish(weights) > 2 * math.log(dimension + 1)
+    centre = np.where(is_clear, mean, shrunk(mean * ~is_clear, dimension, kish(weights)))
+    variance = np.average((z - centre) ** 2, axis=0, weights=weights).mean()
+    return gaussians(np.ones(1), centre[None], np.full((1, dimension), math.sqrt(variance)))
 
 
 def _seeds(rng: Generator, z: Array, weights: Array, size: int) -> Array:

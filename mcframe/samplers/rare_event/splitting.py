@@ -45,6 +45,11 @@ class SubsetPilot:
     outcome: str = "searching"
 
 
+def sweep_size(pilot: SubsetPilot) -> int:
+    """The draws that take a set of replicates past all the thresholds, at about a score each."""
+    return (len(pilot.thresholds) + 1) * REPLICATES * PARTICLES
+
+
 def first_particles(
     rng: Generator, inputs: Coordinates, score: ScoreFunction, rows: int, n: int
 ) -> ScoredParticles:

@@ -47,7 +47,9 @@ class Univariate(_Adapter):
     """A frozen univariate distribution. Array parameters give independent coordinates."""
 
     def draw(self, rng: Generator, n: int) -> Array:
-        draws = self.source.rvs(size=(n, *self.space.shape), random_state=rng)
+        size = (n, *self.space.shape)
+        if (draws := self.family.draws(rng, size) if self.family else None) is None:
+            draws = self.source.rvs(size=size, random_state=rng)
         return np.asarray(draws, dtype=self.space.dtype)
 
     def log_density(self, x: Array) -> Array:

@@ -26,6 +26,8 @@ _SCORES: dict[str, Callable[..., Any]] = {
     "loguniform": lambda z, a, b: -1 / z,
     "vonmises": lambda z, kappa: -kappa * np.sin(z),
 }
+# The generator's methods for the families that cost so little to draw that SciPy's checks show.
+_QUICK_DRAWS = {"norm": "standard_normal", "uniform": "random", "expon": "standard_exponential"}
 
 
 @attrs.frozen(eq=False)
@@ -59,6 +61,17 @@ class Family:
     def name(self) -> str | None:
         """SciPy's name for it; None for a user's subclass, whatever that is called."""
         return self.dist.name if type(self.dist).__module__.startswith("scipy.") else None
+
+    def draws(self, rng: Any, size: tuple[int, ...]) -> Array | None:
+        """`rvs(size)`, to the bit. None unless there is a quicker way."""
+        if self.name not in _QUICK_DRAWS or not isinstance(rng, np.random.Generator):
+            return None
+        x: Array = getattr(rng, _QUICK_DRAWS[self.name])(size)
+        if (self.scale != 1).any():
+            x *= self.scale
+        if self.loc.any():
+            x += self.loc
+        return x
 
     def log_terms(self, x: Array) -> Array | None:
         """`logpdf(x)`, to the bit. None unless all of `x` is strictly inside the support."""
