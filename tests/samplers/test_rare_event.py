@@ -82,9 +82,9 @@ def test_estimates_are_unbiased_and_their_errors_honest(distribution, level, met
 def test_subset_simulation_takes_over_from_a_failed_ascent(monkeypatch):
     monkeypatch.setattr(cross_entropy, "_MOST_STAGES", 1)
     normals = stats.multivariate_normal(np.zeros(5))
-    trace = mc.RareEventSampler(normals, lambda x: np.vecdot(x, x), 25).run(1000, rng=0)
+    trace = mc.RareEventSampler(normals, lambda x: -np.vecdot(x, x), -0.1).run(1000, rng=0)
     assert trace.info["method"] == "subset simulation"
-    assert_near(trace.estimates["probability"], stats.chi2(5).sf(25))
+    assert_near(trace.estimates["probability"], stats.chi2(5).cdf(0.1))
     assert_near(mc.Probability(lambda x: x[:, 0] > 1).estimate(trace), NORMAL.sf(1))
 
 
@@ -135,7 +135,7 @@ def test_bad_input_is_refused():
     with pytest.raises(mc.InputError, match="finite number"):
         mc.RareEventSampler(NORMAL, itself, np.nan)
     with pytest.raises(mc.InputError, match="a number for each"):
-        mc.RareEventSampler(NORMALS, itself, 3).run()
+        mc.RareEventSampler(NORMALS, np.transpose, 3).run()
     with pytest.raises(mc.InputError, match="cannot steer"):
         mc.RareEventSampler(stats.multinomial(5, [0.5, 0.5]), lambda x: x[:, 0], 5).run()
     with pytest.warns(mc.DensityWarning, match="NaN"):

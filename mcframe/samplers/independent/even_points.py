@@ -20,6 +20,7 @@ from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.spaces.flat_tables import width_of
 
 _SOBOL_DIMENSIONS = 21201  # as many as SciPy has direction numbers for
+_CHECKS = 16  # evaluations, that are kept back for the checks of the user's function
 SCRAMBLES = "scrambles"  # in the info of a trace whose rows can be lengthened
 
 
@@ -50,6 +51,12 @@ def _next_points(kind: str, sequence: Any, n: int) -> Array:
 def _power_of_two(most: float) -> int:
     """The largest that is at most `most`, or 1."""
     return 1 << max(1, int(most)).bit_length() - 1
+
+
+def _most(context: Context) -> int:
+    """The draws that the run's limits allow."""
+    tally, most = context.tally, context.max_draws or 2**62
+    return max(1, int(min(most, tally.left - _CHECKS))) if tally.per_draw else most
 
 
 @attrs.frozen
@@ -101,9 +108,7 @@ class AddedRows(Engine[_Rows]):
         return recorded.to_trace(dependence="replicates", fixed=fixed, info=info)
 
     def _row_length(self, goal: int) -> int:
-        most = self.context.tally.affordable(self.context.max_draws or 2**62, 0)
-        # One row is spared, for the checks of the user's function.
-        longest = max(1, most // (self.replicates + (self.context.tally.limit < math.inf)))
+        longest = max(1, _most(self.context) // self.replicates)
         if self.context.is_streamed:
             longest = min(longest, largest_batch(self.space))
         return min(math.ceil(goal / self.replicates), longest)
@@ -129,24 +134,26 @@ class SobolRows(Engine[_Sequences]):
 
     def __init__(self, distribution: Distribution, replicates: int, context: Context) -> None:
         self.distribution, self.space, self.context = distribution, distribution.space, context
-        self.rows, self.stored = context.earlier.shape if context.earlier else (replicates, 0)
+        self.replicates, self.stored = (
+            replicates,
+            context.earlier.shape[1] if context.earlier else 0,
+        )
         self._sequences: list[Any] = []  # a cache, since skipping ahead takes as long as drawing
 
     def begin(self, rng: Generator, init: Any) -> _Sequences:
-        _require_possible(self.distribution, "sobol", self.rows)
-        if earlier := self.context.earlier:
-            return _Sequences(tuple(map(int, earlier.info[SCRAMBLES])), self.stored)
-        return _Sequences(tuple(int(rng.integers(2**63)) for _ in range(self.rows)))
+        _require_possible(self.distribution, "sobol", self.replicates)
+        earlier = self.context.earlier
+        return _Sequences(tuple(map(int, earlier.info[SCRAMBLES])) if earlier else (), self.stored)
 
     def advance(self, rng: Generator, carry: _Sequences, goal: int) -> tuple[_Sequences, Draws]:
-        length, rows, context = carry.length, self.rows, self.context
+        context, length = self.context, carry.length
         if length:
-            end = 2 * _power_of_two(length)
+            rows, end = len(carry.seeds), 2 * _power_of_two(length)
             # Part of a doubling would spoil the balance of the points.
             context.tally.require((end - length) * rows * context.tally.per_draw)
         else:
-            longest = context.tally.affordable(context.max_draws or 2**62, 0) // rows
-            end = min(_power_of_two(2 * math.ceil(goal / rows) - 1), _power_of_two(longest))
+            rows, end = self._first_shape(goal)
+            carry = _Sequences(tuple(int(rng.integers(2**63)) for _ in range(rows)))
         most = context.block_size(length * rows, largest_batch(self.space))
         n = min(end - length, _power_of_two(most / rows))
         u = np.concatenate([_next_points("sobol", each, n) for each in self._at(carry)])
@@ -155,22 +162,31 @@ class SobolRows(Engine[_Sequences]):
 
     def count(self, carry: _Sequences) -> int:
         balanced = _power_of_two(carry.length) if carry.length else 0
-        return self.rows * max(0, balanced - self.stored)
+        return len(carry.seeds) * max(0, balanced - self.stored)
 
     def exhausted(self, carry: _Sequences) -> bool:
-        is_balanced = carry.length.bit_count() == 1
-        return is_balanced and self.context.at_limit(self.count(carry), self.rows * carry.length)
+        is_balanced, size = carry.length.bit_count() == 1, len(carry.seeds) * carry.length
+        return is_balanced and self.context.at_limit(self.count(carry), size)
 
     def status(self, carry: _Sequences, goal: int) -> tuple[str, int, int]:
-        return "sampling", min(self.rows * (carry.length - self.stored), goal), goal
+        return "sampling", min(len(carry.seeds) * (carry.length - self.stored), goal), goal
 
     def trace(self, carry: _Sequences, recorded: Draws) -> Trace:
-        info = {"points": "sobol", "replicates": self.rows, "draws": self.rows * carry.length}
+        rows = len(carry.seeds)
+        info = {"points": "sobol", "replicates": rows, "draws": rows * carry.length}
         return recorded.to_trace(
             dependence="replicates",
             fixed=fixed_by(self.distribution),
             info=info | {SCRAMBLES: np.array(carry.seeds)},
         )
+
+    def _first_shape(self, goal: int) -> tuple[int, int]:
+        """The rows and their length: more and shorter ones, where a limit forbids rounding up."""
+        length, most = _power_of_two(2 * math.ceil(goal / self.replicates) - 1), _most(self.context)
+        if self.replicates * length <= most:
+            return self.replicates, length
+        length = _power_of_two(most / self.replicates)
+        return max(self.replicates, min(math.ceil(goal / length), most // length)), length
 
     def _at(self, carry: _Sequences) -> list[Any]:
         """The sequences, each about to give its next point."""

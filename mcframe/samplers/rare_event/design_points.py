@@ -1,9 +1,8 @@
 """The search for every design point of a rare event.
 
 Each way to fail is first followed from the origin. That finds what the score shows there, which
-need not be what matters. So draws that are several times too wide serve as witnesses. In any
-dimension, a few in a hundred of them fall beyond a plane that is as near as the nearest known. One
-that fails beyond none of the known tangent planes starts a search of its own.
+need not be what matters. So any witness that fails beyond none of the known tangent planes starts a
+search of its own.
 """
 
 import contextlib
@@ -18,13 +17,15 @@ from mcframe.evaluation.tally import OutOfEvaluations
 from mcframe.samplers.prior_coordinates import Coordinates
 from mcframe.samplers.rare_event.limit_surface import SAME, Descent, LimitSurface, length, slopes_at
 from mcframe.samplers.rare_event.score import ScoreFunction
+from mcframe.samplers.rare_event.witnesses import Witnesses
 
 _ROUNDS = 3  # of witnesses, each scaled to the nearest design point by then
 _REACHES = 1.2, 2.4  # the distance of that point, in standard deviations of a witness
 _BLIND_WIDTHS = 1.5, 4.0  # those standard deviations, in a first round that has no design point
+_NARROW_WIDTHS = 0.3, 0.9  # and where the origin itself fails
 # A witness is explained if a plane's Gaussian weighs it at most e to this times a point on it.
-_EXPLAINED = 2.5
-MATTERS = 0.02  # the share of the probability from which a design point does
+_EXPLAINED = 1.5
+_MATTERS = 0.02  # the share of the probability from which a design point does
 PATIENCE = 4  # searches in a row that find nothing that matters, which end a round
 _NEARLY = 0.5  # standard deviations
 _NEGLIGIBLE = 1e-6  # the share below which the slopes at the origin are not followed up
@@ -61,27 +62,39 @@ class DesignSearch:
     Attributes:
         feet: The nearest points `(m, d)` of all the tangent planes.
         origin: Each way's excess and slopes there, and `queue` those still to be followed.
-        witnesses: Those that fail and are unexplained, with the way of each in `failing`.
-        wide_draws: How many there have been, in `rounds`.
-        history: For each search from a witness, the new design point that it gave, if any.
+        followed: The rows of the `witnesses` from which a search has started.
+        history: For each of those, the new design point that it gave, if any.
     """
 
     feet: Array
-    witnesses: Array
-    failing: Array
+    witnesses: Witnesses
     points: tuple[DesignPoint, ...] = ()
     origin: tuple[Array, Array] | None = None
     queue: tuple[int, ...] = ()
     rounds: int = 0
-    wide_draws: int = 0
+    followed: tuple[int, ...] = ()
     history: tuple[DesignPoint | None, ...] = ()
     fruitless: int = 0
     is_done: bool = False
 
     @classmethod
-    def fresh(cls, dimension: int) -> "DesignSearch":
+    def fresh(cls, dimension: int, ways: int) -> "DesignSearch":
         """Before any work."""
-        return cls(np.empty((0, dimension)), np.empty((0, dimension)), np.empty(0, int))
+        return cls(np.empty((0, dimension)), Witnesses.none(dimension, ways))
+
+    @property
+    def reachable(self) -> Array:
+        """The ways from which the origin is safe. The others have no design point.
+
+        Such an event can still be rare, as in many dimensions nearly all mass is far from there.
+        """
+        return np.zeros(1, bool) if self.origin is None else self.origin[0] < 0
+
+    def unexplained(self) -> Array:
+        """The rows of the witnesses that are still to be followed."""
+        is_open = np.asarray((self.witnesses.fails & self.reachable).any(axis=1))
+        is_open[list(self.followed)] = False
+        return np.flatnonzero(is_open & (_shortfalls(self.witnesses.z, self.feet) > _EXPLAINED))
 
     @property
     def has_settled(self) -> bool:
@@ -107,7 +120,7 @@ def explore(
     if now.queue:
         with tally.within(spare):
             return _follow_slopes(rng, now, inputs, score)
-    if len(now.witnesses) and now.fruitless < PATIENCE and spare > 2 * inputs.dimension + 10:
+    if now.fruitless < PATIENCE and spare > 2 * inputs.dimension + 10 and len(now.unexplained()):
         with contextlib.suppress(OutOfEvaluations), tally.within(spare):
             return _follow_witness(rng, now, inputs, score)
         return attrs.evolve(now, fruitless=PATIENCE)
@@ -119,10 +132,8 @@ def explore(
 
 def _from_origin(now: DesignSearch, inputs: Coordinates, score: ScoreFunction) -> DesignSearch:
     excess, slopes = slopes_at(score, inputs, np.zeros(inputs.dimension))
-    if (excess >= 0).any():  # Most of the mass lies far from the origin, and so may the surface.
-        return attrs.evolve(now, is_done=True)
     distances = -excess / np.linalg.norm(slopes, axis=1)
-    queue = tuple(int(way) for way in np.argsort(distances) if distances[way] < np.inf)
+    queue = tuple(int(way) for way in np.argsort(distances) if 0 < distances[way] < np.inf)
     return attrs.evolve(now, origin=(excess, slopes), queue=queue)
 
 
@@ -131,8 +142,9 @@ def _follow_slopes(
 ) -> DesignSearch:
     """Search from the origin. The linear guess stands in where the evaluations do not last."""
     assert now.origin is not None
-    way, now = now.queue[0], attrs.evolve(now, queue=now.queue[1:])
+    way = now.queue[0]
     excess, slopes = (each[way] for each in now.origin)
+    now = attrs.evolve(now, queue=now.queue[1:])
     surface, guess = LimitSurface(rng, score, inputs, way), -excess * slopes / (slopes @ slopes)
     if log_ndtr(-length(guess) / 2) < now.log_probability + np.log(_NEGLIGIBLE):
         return now
@@ -157,22 +169,25 @@ def _kept_back(now: DesignSearch, inputs: Coordinates) -> int:
 def _with_witnesses(
     rng: Generator, now: DesignSearch, inputs: Coordinates, score: ScoreFunction, n: int
 ) -> DesignSearch:
-    if now.has_settled:
+    witnesses = now.witnesses
+    if not now.rounds and not now.reachable.all():
+        least, most = _NARROW_WIDTHS
+    elif now.has_settled:
         nearest = min(length(each.z) for each in now.points if each.is_settled)
         least, most = np.maximum(1, nearest / np.array(_REACHES))
+        if now.rounds == 1 and inputs.dimension > 2:
+            spare = int(np.clip(score.tally.left - 2 * n, 0, 1.5 * n))
+            witnesses = witnesses.with_axes(inputs, score, nearest, spare)
     else:
         least, most = np.multiply(_BLIND_WIDTHS, 1 if now.history else 1.5**now.rounds)
-    z = np.geomspace(least, most, n)[:, None] * rng.standard_normal((n, inputs.dimension))
-    rows, ways = np.nonzero(score.probe(inputs.points(z)) >= 0)
-    after = attrs.evolve(
+    witnesses = witnesses.with_draws(rng, inputs, score, np.geomspace(least, most, n))
+    return attrs.evolve(
         now,
-        witnesses=np.vstack([now.witnesses, z[rows]]),
-        failing=np.append(now.failing, ways),
+        witnesses=witnesses,
         rounds=now.rounds + 1,
-        wide_draws=now.wide_draws + n,
         fruitless=0,
+        is_done=not now.reachable.any(),
     )
-    return _without_explained(after)
 
 
 def _shortfalls(z: Array, feet: Array) -> Array:
@@ -180,27 +195,21 @@ def _shortfalls(z: Array, feet: Array) -> Array:
     return np.asarray((np.vecdot(feet, feet) - z @ feet.T).min(axis=1, initial=np.inf))
 
 
-def _without_explained(now: DesignSearch) -> DesignSearch:
-    left = _shortfalls(now.witnesses, now.feet) > _EXPLAINED
-    return attrs.evolve(now, witnesses=now.witnesses[left], failing=now.failing[left])
-
-
 def _follow_witness(
     rng: Generator, now: DesignSearch, inputs: Coordinates, score: ScoreFunction
 ) -> DesignSearch:
     """Search from the nearest witness or, every other time, from the least explained."""
-    ranks = np.vecdot(now.witnesses, now.witnesses)
+    candidates = now.witnesses.z[rows := now.unexplained()]
+    ranks = np.vecdot(candidates, candidates)
     if len(now.history) % 2 and len(now.feet):
-        ranks = -_shortfalls(now.witnesses, now.feet)
-    row = int(np.argmin(ranks))
-    z, way = now.witnesses[row], int(now.failing[row])
+        ranks = -_shortfalls(candidates, now.feet)
+    row = int(rows[np.argmin(ranks)])
+    z, way = now.witnesses.z[row], int(np.argmax(now.witnesses.fails[row] & now.reachable))
     surface = LimitSurface(rng, score, inputs, way)
     found = surface.descend(surface.crossing(0 * z, z), lambda y: _twin(now, y) is not None)
-    others = (now.witnesses != z).any(axis=1)
-    after = attrs.evolve(now, witnesses=now.witnesses[others], failing=now.failing[others])
-    after = _without_explained(_with(after, found, way))
+    after = _with(attrs.evolve(now, followed=(*now.followed, row)), found, way)
     new = after.points[-1] if len(after.points) > len(now.points) else None
-    matters = new is not None and new.log_probability > now.log_probability + np.log(MATTERS)
+    matters = new is not None and new.log_probability > now.log_probability + np.log(_MATTERS)
     # A score of steps, too many to follow by signs, is better left to the cross-entropy method.
     is_done = not (after.has_settled or (now.origin is not None and now.origin[1].any()))
     fruitless = 0 if matters else now.fruitless + 1

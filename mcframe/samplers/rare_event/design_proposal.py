@@ -29,9 +29,10 @@ _PRIOR_DRAWS = 5  # that the half-space's own mass and shape are worth
 _NARROWEST = 0.5  # standard deviation
 _NARROWING = 0.6  # of the variance along the normal, where a half-space's mass is in a thin layer
 _DENSE_NUMBERS = 2**22  # in the Gaussians' matrices; beyond it they stay round
-# For the parts: as fitted, no narrower than the standard normal, wider, and about the origin.
+# For the parts: as fitted; no narrower than the standard normal; a wider guard, which stays at the
+# design points whatever the draws say; and one Gaussian about the origin.
 _FIRST_SHARES = np.array([0.3, 0.42, 0.23, 0.05])
-_LEAST_SHARES = np.array([0.05, 0.18, 0.15, 0.02])
+_LEAST_SHARES = np.array([0.05, 0.15, 0.18, 0.05])
 
 
 @attrs.frozen(eq=False)
@@ -71,7 +72,8 @@ def first_proposal(found: tuple[DesignPoint, ...]) -> DesignProposal:
     # The half-space may be far off a curved region's mass, so the small ones get more.
     fit = _fitted(anchors, np.sqrt(masses), *none, np.empty((len(anchors), 0)))
     radius = masses @ [length(each.z) for each in anchors]
-    parts = _parts(fit, 1 + radius**2 / dimension)
+    guard = floored(fit).widened(math.sqrt(growth(dimension)))
+    parts = _parts(fit, guard, 1 + radius**2 / dimension)
     return DesignProposal(anchors, masses, defensive(parts, _FIRST_SHARES), *none)
 
 
@@ -101,15 +103,15 @@ def refined(
     doubt = _PRIOR_DRAWS * len(now.anchors)
     masses = (effective * members @ weights + doubt * prior) / (effective + doubt)
     fit = _fitted(now.anchors, masses**0.8, z, weights, members)
-    parts = _parts(fit, float(weights @ np.vecdot(z, z)) / z.shape[1])
+    parts = _parts(fit, now.proposal.parts[2], float(weights @ np.vecdot(z, z)) / z.shape[1])
     shares = _LEAST_SHARES + (1 - _LEAST_SHARES.sum()) * fitted_shares(parts, z, weights)
     return attrs.evolve(now, masses=masses, proposal=defensive(parts, shares))
 
 
-def _parts(fit: StudentMixture, mean_square: float) -> tuple[StudentMixture, ...]:
-    broad, dimension = floored(fit), fit.dimension
-    about_origin = centred(np.full(dimension, max(1, mean_square)))
-    return fit, broad, broad.widened(math.sqrt(growth(dimension))), about_origin
+def _parts(
+    fit: StudentMixture, guard: StudentMixture, mean_square: float
+) -> tuple[StudentMixture, ...]:
+    return fit, floored(fit), guard, centred(np.full(fit.dimension, max(1, mean_square)))
 
 
 def _fitted(

@@ -10,7 +10,7 @@ from mcframe.core import points
 from mcframe.core.types import Array
 from mcframe.samplers.importance_proposals import DefensiveMixture
 from mcframe.samplers.prior_coordinates import Coordinates
-from mcframe.samplers.rare_event.design_points import MATTERS, DesignSearch
+from mcframe.samplers.rare_event.design_points import PATIENCE, DesignSearch
 from mcframe.samplers.rare_event.design_proposal import DesignProposal
 from mcframe.samplers.rare_event.limit_surface import length
 from mcframe.spaces import Space
@@ -18,8 +18,8 @@ from mcframe.spaces.flat_tables import as_columns, from_columns
 
 _REPORTED = 1e-3  # the least share of the probability
 _FEWEST_WITNESSES = 75  # which miss a second region as likely as the first one time in fifty
-_LATEST = 2  # searches, which must have found nothing that matters if witnesses are left
-_HUGE_WEIGHT = 200  # times the probability, for a point in a region that counts as missed
+_UNSEEN = 0.005  # the share of the probability that may seem to lie where the proposal does not
+_HUGE_WEIGHT = 100  # times the probability, for a point in a region that counts as missed
 _WIDTH = 0.5  # of the central differences of the map to the inputs, some of which may be integers
 
 
@@ -56,7 +56,7 @@ def _input_shares(z: Array, inputs: Coordinates, space: Space) -> Array:
 def doubts(
     search: DesignSearch,
     proposal: DefensiveMixture,
-    broad: DefensiveMixture,
+    broad: DefensiveMixture | None,
     log_probability: float,
     inputs: Coordinates,
 ) -> list[str]:
@@ -65,21 +65,29 @@ def doubts(
     Args:
         search: The finished search.
         proposal: That of the last stage.
-        broad: The parts of it that owe nothing to any one design point.
+        broad: The parts of it that owe nothing to any one design point; None if it does not rest
+            on design points.
         log_probability: A rough estimate.
         inputs: The coordinates.
     """
 
     def misses(mixture: DefensiveMixture, foot: Array) -> bool:
         """Whether the half-space beyond `foot` matters, and the mixture would seldom draw there."""
-        if log_ndtr(-length(foot)) < log_probability + math.log(MATTERS):
+        if log_ndtr(-length(foot)) < log_probability + math.log(_UNSEEN):
             return False
         return _log_weight(foot, mixture, inputs) > log_probability + math.log(_HUGE_WEIGHT)
 
-    latest = search.history[-_LATEST:]
-    if search.wide_draws < _FEWEST_WITNESSES or (len(search.witnesses) and not latest):
+    witnesses, latest = search.witnesses, search.history[-PATIENCE:]
+    log_weights = proposal.log_weights(witnesses.z, inputs.log_density(witnesses.z))
+    unseen = witnesses.log_mass(log_weights > log_probability + math.log(_HUGE_WEIGHT))
+    are_left = len(search.unexplained()) > 0
+    if unseen > log_probability + math.log(_UNSEEN):
+        cause = "Some inputs were seen to fail where the proposal seldom draws"
+    elif broad is None:
+        return []
+    elif witnesses.draws < _FEWEST_WITNESSES or (are_left and not latest):
         cause = "The check for other ways to fail was skipped or cut short"
-    elif len(search.witnesses) and any(each and misses(broad, each.z) for each in latest):
+    elif are_left and any(each and misses(broad, each.z) for each in latest):
         cause = "New ways to fail were still being found when the search ended"
     elif any(misses(proposal, each.bound) for each in search.points if not each.is_settled):
         cause = "Another way to fail was seen, and could not be followed to its likeliest inputs"

@@ -25,7 +25,6 @@ from mcframe.samplers.loop.stopping import FIRST_LOOK
 from mcframe.samplers.prior_coordinates import Coordinates, NormalScores, scaled_by_quartiles
 from mcframe.samplers.rare_event import design_report, search, splitting
 from mcframe.samplers.rare_event.cross_entropy import CrossEntropySearch, weighted_draws
-from mcframe.samplers.rare_event.design_points import DesignSearch
 from mcframe.samplers.rare_event.probability import USUAL_ERROR, EventProbability, WithinBudget
 from mcframe.samplers.rare_event.score import PlainScore, ScoreFunction
 from mcframe.samplers.rare_event.search import CLIMBED, DESIGNED, PLAIN, SEARCHING, SPLIT, Search
@@ -168,8 +167,7 @@ class RareEngine(Engine[RareRun]):
         if earlier := self.context.earlier:
             needs_steps |= earlier.info["method"] == SPLIT
         climb = CrossEntropySearch(outcome="failed" if needs_steps else "searching")
-        designs = None if scaled or needs_steps else DesignSearch.fresh(self.distribution.uniforms)
-        return RareRun(Search(scaled, climb, designs))
+        return RareRun(Search(scaled, climb))
 
     def _searched(self, found: Search, inputs: Coordinates) -> RareRun:
         if found.climb.imprecise and self.can_scale:

@@ -55,9 +55,10 @@ class PlainScore:
             values = values[None] if n == 1 and not values.ndim else values
         else:
             rows = for_each_point(self.function, x, read=_of_one_point)
-            if len({np.shape(blank if each is None else each) for each in rows}) > 1:
+            rows = [blank if each is None else each for each in rows]
+            if len(set(map(np.shape, rows))) > 1:
                 raise InputError("The score must return as many numbers at every point.")
-            values = np.array([blank if each is None else each for each in rows])
+            values = np.array(rows)
         if values.shape[:1] != (n,) or values.ndim > 2 or not _are_numbers(values):
             raise InputError(
                 f"The score returned {values.dtype} of shape {values.shape} for a batch of {n} "

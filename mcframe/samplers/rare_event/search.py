@@ -40,8 +40,8 @@ _FIRST_DRAWS, _WITNESSES, _STAGE = (0.01, 8, 200), (0.1, 0, 3000), (0.07, 0, 100
 _DESIGN_SHARE, _SEARCH_SHARE = 0.45, 0.62  # by which the design points, and all searching, end
 _MOST_FOR_DESIGN, _SHORTEST_CLIMB = 15_000, 4000  # evaluations
 _COMMON = 0.25  # the share of the first draws in the event, from which plain draws will do
-_STAGES = 6  # the most that refine the proposal
-_GOOD_YIELD, _POOR_YIELD = 0.15, 0.02  # effective hits for each draw
+_STAGES = 4  # the most that refine the proposal
+_GOOD_YIELD, _POOR_YIELD = 0.12, 0.02  # effective hits for each draw
 _SMALLEST_STAGE, _FEWEST_HITS = 40, 5
 
 
@@ -97,7 +97,7 @@ def advance(rng: Generator, now: Search, inputs: Coordinates, score: ScoreFuncti
         with contextlib.suppress(OutOfEvaluations), tally.within(2 * n):
             return attrs.evolve(now, design=refined(rng, now.design, inputs, score, n))
         return attrs.evolve(now, design=attrs.evolve(now.design, stages=_STAGES))
-    if tally.limit < PLENTY and not now.climb.stages and _works(now.design, inputs):
+    if tally.limit < PLENTY and not now.climb.stages and _works(now, inputs):
         designed = _settled(now, inputs, score, DESIGNED)
         if not designed.doubts or tally.until_share(_SEARCH_SHARE) < _SHORTEST_CLIMB:
             return designed
@@ -110,7 +110,7 @@ def advance(rng: Generator, now: Search, inputs: Coordinates, score: ScoreFuncti
         return _settled(now, inputs, score, CLIMBED)
     if now.climb.outcome != "failed" or now.pilot.outcome == "searching":
         return now
-    if _works(now.design, inputs):
+    if _works(now, inputs):
         return _settled(now, inputs, score, DESIGNED)
     if now.pilot.outcome == "found" and splitting.sweep_size(now.pilot) > tally.left:
         return _settled(attrs.evolve(now, cut_short=True), inputs, score, CLIMBED)
@@ -122,9 +122,12 @@ def _first_draws(rng: Generator, now: Search, inputs: Coordinates, score: ScoreF
     scores = score(inputs.points(z[points.all_per_point(np.isfinite(z))]))
     now = attrs.evolve(now, ways=Ways.of(scores))
     hits = (score.excesses(points.rows(scores)) >= 0).any(axis=1)
-    if now.climb.outcome == "searching" and hits.mean() >= _COMMON and hits.sum() >= 5:
-        return attrs.evolve(now, designs=None, method=CLIMBED)
-    return now
+    if now.climb.outcome != "searching":
+        return now
+    if hits.mean() >= _COMMON and hits.sum() >= _FEWEST_HITS:
+        return attrs.evolve(now, method=CLIMBED)
+    designs = DesignSearch.fresh(inputs.dimension, points.rows(scores).shape[1])
+    return attrs.evolve(now, designs=designs if inputs.standard else None)
 
 
 def _next_stage(design: DesignProposal, tally: Tally) -> int:
@@ -135,8 +138,9 @@ def _next_stage(design: DesignProposal, tally: Tally) -> int:
     return 0 if is_done or n < _SMALLEST_STAGE else n
 
 
-def _works(design: DesignProposal | None, inputs: Coordinates) -> bool:
-    if design is None:
+def _works(now: Search, inputs: Coordinates) -> bool:
+    """Whether the proposal on the design points could serve alone."""
+    if (design := now.design) is None or now.designs is None or not now.designs.reachable.all():
         return False
     centres = np.array([each.z for each in design.anchors])
     if design.masses @ inputs.imprecise(centres * (1 + 0.1)) > 0.01:
@@ -168,25 +172,30 @@ def _settled(now: Search, inputs: Coordinates, score: ScoreFunction, method: str
     proposal = broad = climb.proposal if method == CLIMBED else None
     doubts = _doubts(now, inputs, score)
     if design is not None and len(design.hits) and method == CLIMBED:
-        proposal = _blended(design, climb, inputs)
+        proposal = _blended(design, climb)
     if design is not None and method == DESIGNED:
         proposal = design.proposal
-    if design and now.designs and proposal and _works(design, inputs):
-        broad = broad or DefensiveMixture(proposal.parts[-1:], proposal.shares[-2:])
+    if now.designs and proposal and not (doubts and not _works(now, inputs)):
         reached = climb.log_probability if climb.threshold == score.level else -math.inf
-        log_probability = max(design.log_probability, reached)
+        log_probability = max(design.log_probability if design else -math.inf, reached)
+        broad = broad or DefensiveMixture(proposal.parts[-1:], proposal.shares[-2:])
+        broad = broad if _works(now, inputs) else None
         doubts += design_report.doubts(now.designs, proposal, broad, log_probability, inputs)
     return attrs.evolve(now, proposal=proposal, doubts=tuple(doubts))
 
 
-def _blended(
-    design: DesignProposal, climb: CrossEntropySearch, inputs: Coordinates
-) -> DefensiveMixture:
+def _blended(design: DesignProposal, climb: CrossEntropySearch) -> DefensiveMixture:
     if climb.proposal is None:
         return design.proposal
-    share = 0.5 if _works(design, inputs) or climb.outcome != "confirmed" else 0.1
+    share = 0.5 if design.yields >= _POOR_YIELD or climb.outcome != "confirmed" else 0.1
     shares = share * design.proposal.shares[:-1], (1 - share) * climb.proposal.shares[:-1]
     return defensive((*design.proposal.parts, *climb.proposal.parts), np.concatenate(shares))
+
+
+def _exceeds(design: DesignProposal, pilot: SubsetPilot) -> bool:
+    """Whether the design points hold more than the pilot's last level, which has all the event."""
+    excess = design.log_probability - pilot.log_probability
+    return len(design.hits) >= _FEWEST_HITS and excess > math.log(2)
 
 
 def _doubts(now: Search, inputs: Coordinates, score: ScoreFunction) -> list[str]:
@@ -204,7 +213,12 @@ def _doubts(now: Search, inputs: Coordinates, score: ScoreFunction) -> list[str]
             "The event lies so far into the tail that from_uniform cannot resolve it, so the "
             "probability may be biased. Give the distribution a log_density, or use SciPy's."
         )
-    if now.cut_short and not _works(now.design, inputs):
+    elif now.method == SPLIT and now.design and _exceeds(now.design, now.pilot):
+        found.append(
+            "The design points show a way to fail that subset simulation does not reach, so the "
+            "probability is too low. Have the score return a column for each way to fail."
+        )
+    if now.cut_short and not _works(now, inputs):
         found.append(
             "The search for the event was cut short to stay within max_evaluations, and the "
             "check of its proposal was skipped. Parts of the event may have been missed, and "
