@@ -124,6 +124,7 @@ from mcframe.targets.compiled import Compiled
 from mcframe.targets.density import Density
 from mcframe.targets.jax_density import JaxDensity
 from mcframe.targets.jax_space import JaxSpace
+from mcframe.targets.noisy_posterior import NoisyPosterior
 from mcframe.targets.observed_model import ObservedModel
 from mcframe.targets.posterior import Posterior
 from mcframe.transforms.transform import Transform
@@ -196,6 +197,7 @@ __all__ = [
     "Named",
     "NestedSampler",
     "NoUTurn",
+    "NoisyPosterior",
     "ObservedModel",
     "Ordered",
     "OwnTuning",

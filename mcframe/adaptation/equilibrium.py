@@ -53,6 +53,14 @@ class Equilibrium(Adapter):
         )
 
 
+@attrs.frozen
+class Arrival(Adapter):
+    """Prolongs burn-in while most chains still climb or move. It does not wait for stragglers."""
+
+    def adapt(self, rng: Generator, view: View, tuning: Tuning, window: Window) -> Tuning:
+        return tuning.changed(unsettled=not has_settled(window))
+
+
 # The start is forgotten to within e⁻²⁰ after this many autocorrelation times.
 FORGETTING = Equilibrium(autocorrelation_times=20)
 

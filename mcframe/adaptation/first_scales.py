@@ -44,6 +44,16 @@ def first_scales(view: View, position: Array) -> Array:
     return 10.0**powers
 
 
+def scales_of_starts(position: Array) -> Array:
+    """A guess for a noisy density, whose differences say nothing: the spread of the chains.
+
+    Where they share one value, its size is all that is known, and 1 stands in for a size of 0.
+    """
+    spread = np.ptp(np.quantile(position, [0.25, 0.75], axis=0), axis=0)
+    size = np.abs(position).max(axis=0)
+    return np.where(spread > 0, spread, np.where(size > 0, size / 10, 1.0))
+
+
 def _threshold(is_felt: Callable[[Array, Array], Array], columns: Array) -> Array:
     """The power at which `is_felt` turns true, by doubling then bisection; 0 if near or none."""
     edge = np.full(len(columns), float(_TRUSTED))

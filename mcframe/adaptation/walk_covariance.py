@@ -11,11 +11,13 @@ from mcframe.adaptation.adapter import (
     parameters_of,
     with_parameters,
 )
-from mcframe.adaptation.first_scales import first_scales
+from mcframe.adaptation.first_scales import first_scales, scales_of_starts
+from mcframe.adaptation.noise_ceiling import acceptance_ceiling
 from mcframe.adaptation.step_size import walk_factor
 from mcframe.adaptation.stuck_chains import kept_chains
 from mcframe.core.state import Window
 from mcframe.core.types import Array
+from mcframe.evaluation.beneath import is_noisy
 from mcframe.evaluation.views import View
 from mcframe.proposals.walk_shape import WalkShape
 from mcframe.statistics import covariance_factors as roots
@@ -30,7 +32,8 @@ class WalkCovariance(Adapter):
 
     Args:
         acceptance: The rate to tune for. By default the best for a Gaussian, which falls from 0.44
-            in one dimension to 0.234 in many (Gelman, Roberts and Gilks 1996).
+            in one dimension to 0.234 in many (Gelman, Roberts and Gilks 1996). For a
+            `NoisyPosterior` it is a share of the rate that the noise allows.
         tolerance: A larger change than this in the log of a step's size prolongs burn-in.
         fewest_moves: The accepted moves from which a window shows a shape.
     """
@@ -43,21 +46,24 @@ class WalkCovariance(Adapter):
         dimension = window.position.shape[2]
         walk = current_parameters(self, tuning, dimension, WalkShape)
         if parameters_of(tuning.kernel) is None:
-            scales = first_scales(view, window.position[:, -1])
+            last = window.position[:, -1]
+            scales = scales_of_starts(last) if is_noisy(view) else first_scales(view, last)
             if np.any(scales != 1):
                 return tuning.changed(
                     kernel=with_parameters(tuning.kernel, WalkShape(walk.factor * scales))
                 )
-        tuned, change = self.fitted(walk, window)
+        tuned, change = self.fitted(walk, window, acceptance_ceiling(view, window))
         kernel = with_parameters(tuning.kernel, tuned)
         return tuning.changed(kernel=kernel, unsettled=change > self.tolerance)
 
-    def fitted(self, walk: WalkShape, window: Window) -> tuple[WalkShape, float]:
+    def fitted(
+        self, walk: WalkShape, window: Window, ceiling: float = 1.0
+    ) -> tuple[WalkShape, float]:
         """The walk that a window calls for, and the largest change in the log of a step's size."""
         kept = kept_chains(window, rescue=True)
         accepted, dimension = window.stats["accepted"][kept], len(walk.factor)
         shape = self._reshaping(walk.factor, window.position[kept], accepted)
-        size = walk_factor(accepted, self.acceptance or 0.234 + 0.21 / dimension)
+        size = walk_factor(accepted, ceiling * (self.acceptance or 0.234 + 0.21 / dimension))
         factor = size * walk.factor @ shape
         # On an improper target, tuning would grow the steps until they overflow.
         if not np.all(((sd := roots.marginal_sd(factor)) > 0) & (sd < np.inf)):

@@ -115,5 +115,5 @@ class Rejection(ExactTarget):
         x = checked_draws(np.random.default_rng(0), self.envelope, 64)
         with np.errstate(all="ignore"):
             if (inside := self.space.contains(x)).any():
-                probe_target(evaluator, points.take(x, inside))
+                probe_target(evaluator, points.take(x, inside), needs_exact="")
             return uncovered(evaluator, self.envelope)

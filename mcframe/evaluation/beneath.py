@@ -31,6 +31,12 @@ def tally_of(view: View) -> Tally:
     return Tally() if evaluator is None else evaluator.tally
 
 
+def is_noisy(view: View) -> bool:
+    """Whether the view's values are estimates, as those of a `NoisyPosterior` are."""
+    evaluator = _evaluator_of(view)
+    return bool(evaluator and evaluator.is_noisy)
+
+
 def may_obtain_gradient(view: View) -> bool:
     """Whether the view is of a whole, continuous target whose function has yet to be recorded."""
     evaluator = _evaluator_of(view)

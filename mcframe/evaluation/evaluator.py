@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from mcframe.core import points
 from mcframe.core.errors import InputError, SamplingError
@@ -38,7 +39,10 @@ class Evaluator:
         is_joint: Whether the value and the gradient come from one call.
         is_unconstrained: Whether they can also be had in unconstrained coordinates from one call.
         fills_gaps: Whether finite differences stand in for an automatic gradient where it is NaN.
+        is_noisy: Whether each value is declared to be a fresh estimate: see `NoisyEvaluator`.
     """
+
+    is_noisy = False
 
     def __init__(
         self, target: Target, tally: Tally | None = None, spread: Spread = in_process
@@ -76,6 +80,9 @@ class Evaluator:
         """What compiles whole trajectories, if the target is one that JAX computes."""
         offer = getattr(self.capabilities.unconstrained_value_and_gradient, "trajectories", None)
         return offer and offer()
+
+    def draw_from(self, rng: Generator) -> None:
+        """Take the random numbers of any estimates from the run's generator, `rng`."""
 
     def require_sound_gradient(self) -> None:
         """For what cannot go on without the gradient: say why it was dropped, if it was."""

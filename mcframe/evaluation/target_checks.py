@@ -16,6 +16,7 @@ from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.mapped_view import Mapped, unconstrained
 from mcframe.evaluation.return_values import BATCH_ADVICE
 from mcframe.evaluation.rounding import rounding_advice, single_step
+from mcframe.evaluation.undeclared_noise import describe_noise, may_be_noisy, refuse_noise
 from mcframe.evaluation.views import TargetView
 from mcframe.spaces import Interval, Positive, Real, Space
 from mcframe.spaces.variables import variables_of
@@ -50,16 +51,46 @@ def _precision(values: Array) -> _Precision:
         return _SINGLE if np.array_equal(values, values.astype(np.float32)) else _DOUBLE
 
 
-def probe_target(evaluator: Evaluator, start: Points) -> None:
-    """Raise an `InputError` if the density mixes a batch's rows, or the user's gradient is wrong.
+def probe_target(
+    evaluator: Evaluator, start: Points, *, needs_exact: str = "this method needs an exact density"
+) -> None:
+    """Raise an `InputError` if the density is noisy or mixes rows, or the user's gradient is wrong.
 
     A wrong gradient that a library made is dropped instead: see `Tally.gradient_dropped`.
+
+    Args:
+        evaluator: Of the target.
+        start: Points at which its density is positive.
+        needs_exact: Why the method is not right for a noisy density, or "" if it is.
     """
+    if evaluator.is_noisy or not evaluator.capabilities.has_density:
+        return
+    # A test that compares two calls fails on any noise, so the cause need only be sought then.
+    try:
+        _probe_functions(evaluator, start)
+    except InputError:
+        if not (found := noise_near(evaluator, start)):
+            raise
+    else:
+        is_compared = not capabilities_of(evaluator.target).independent_rows
+        found = noise_near(evaluator, start) if needs_exact and not is_compared else ""
+    if needs_exact:
+        refuse_noise(found, needs_exact)
+
+
+def noise_near(evaluator: Evaluator, start: Points) -> str:
+    """How two calls differ at a few points about `start`, or "" if they agree."""
+    if not may_be_noisy(evaluator):
+        return ""
+    return describe_noise(evaluator, _near(np.random.default_rng(0), evaluator.space, start))
+
+
+def _probe_functions(evaluator: Evaluator, start: Points) -> None:
     target = evaluator.target
     wants_rows = not capabilities_of(target).independent_rows
     wants_gradient = capabilities_of(target).has_gradient and target.space.continuous
     is_users = not type(target).__mcframe_capabilities__.__module__.startswith("mcframe.")
-    if not capabilities_of(target).has_density or not (wants_rows or wants_gradient or is_users):
+    if not (wants_rows or wants_gradient or is_users):
         return
     # A generator of its own leaves the run's draws the same with and without these tests.
     x = _near(np.random.default_rng(0), target.space, start)
@@ -108,7 +139,8 @@ def probe_rounding(evaluator: Evaluator, x: Points, height: float) -> str | None
     The evaluator sees for itself where the whole of it is.
     """
     space = evaluator.space
-    if not (space.continuous and evaluator.capabilities.has_density) or evaluator.tally.levels:
+    is_exact = evaluator.capabilities.has_density and not evaluator.is_noisy
+    if not (space.continuous and is_exact) or evaluator.tally.levels:
         return None
     with evaluator.tally.probing():
         step = single_step(

@@ -1,6 +1,7 @@
 """Checks of arguments, as functions and as attrs validators."""
 
 import difflib
+import inspect
 import math
 import numbers
 from collections.abc import Callable, Iterable
@@ -66,6 +67,24 @@ def function(owner: Any, field: Any, value: Any) -> None:
     """Validate a callable."""
     if not callable(value):
         raise InputError(f"{_title(owner, field)} must be a function, not {value!r}.")
+
+
+def takes(*names: str) -> Validator:
+    """A validator for a function that can be called with these arguments, in this order."""
+
+    def validate(owner: Any, field: Any, value: Any) -> None:
+        try:
+            signature = inspect.signature(value)
+        except (TypeError, ValueError):  # Some compiled functions do not show theirs.
+            return
+        try:
+            signature.bind(*names)
+        except TypeError:
+            raise InputError(
+                f"{_title(owner, field)} must take ({', '.join(names)}), not {signature}."
+            ) from None
+
+    return validate
 
 
 def quantity(owner: Any, field: Any, value: Any) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mcframe.adaptation.angle_cuts import scanned
+from mcframe.adaptation.first_scales import scales_of_starts
 from mcframe.core import points
 from mcframe.core.errors import SamplingError
 from mcframe.core.types import Array, Points
@@ -40,11 +41,12 @@ class Fitting:
     """The proposal to try next, and the best so far with its share of effective draws.
 
     They are in the unconstrained coordinates of `space`, whose angles are cut where the run chose.
-    With `cut_short`, `max_evaluations` has allowed no further round.
+    With `cut_short`, `max_evaluations` has allowed no further round. A noisy density has no
+    `search`.
     """
 
     space: Space
-    search: Search
+    search: Search | None
     trial: StudentMixture
     best: StudentMixture
     efficiency: float = 0.0
@@ -69,6 +71,10 @@ def start_fitting(rng: Generator, evaluator: Evaluator) -> Fitting:
     starts = find_starts(rng, evaluator, evaluator.target, 64)
     probe_target(evaluator, starts)
     view = _flat(evaluator, space := scanned(TargetView(evaluator), starts))
+    if evaluator.is_noisy:  # No search can climb it, so the rounds close in from the starts.
+        u = view.inward(starts)
+        wide = StudentMixture.of([1], [np.median(u, axis=0)], [scales_of_starts(u)], _FIRST_FREEDOM)
+        return Fitting(space, None, wide, wide)
     return Fitting.at_modes(space, search_modes(rng, view, view.inward(starts), effort=_EFFORT))
 
 
@@ -82,10 +88,11 @@ def improve(rng: Generator, now: Fitting, evaluator: Evaluator) -> Fitting:
         return attrs.evolve(now, cut_short=True)
     u = fit.draw(rng, n)
     log_p = np.concatenate([view.log_density(u[i : i + step]) for i in range(0, n, step)])
-    search = revise(rng, view, now.search, u, log_p)
-    if search.modes is not now.search.modes:
-        return Fitting.at_modes(now.space, search)
-    now = attrs.evolve(now, search=search)
+    if now.search:
+        search = revise(rng, view, now.search, u, log_p)
+        if search.modes is not now.search.modes:
+            return Fitting.at_modes(now.space, search)
+        now = attrs.evolve(now, search=search)
     log_weights = np.fmax(log_p - fit.log_density(u), -np.inf)
     if log_weights.max() == -np.inf:
         if now.rounds + 1 >= _MOST_ROUNDS and not now.efficiency:
@@ -118,6 +125,7 @@ def improve(rng: Generator, now: Fitting, evaluator: Evaluator) -> Fitting:
 
 def followed_up(now: Fitting, evaluator: Evaluator, x: Points, log_p: Array) -> Search:
     """The search, revised by kept draws and their log densities in the space's own coordinates."""
+    assert now.search is not None
     view = _flat(evaluator, now.space)
     u = view.inward(x)
     # A generator of its own leaves the run's draws as they are.

@@ -32,9 +32,12 @@ from mcframe.samplers.independent.fitted_proposal import (
 from mcframe.samplers.independent.stream import Stream, batch_for, in_rows
 from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.samplers.loop.pipeline import Pipeline
+from mcframe.samplers.mcmc.noise_checks import NO_SEARCH
 from mcframe.spaces.variables import batch_of
 from mcframe.statistics.resampling import kish
 from mcframe.targets.conversion import as_target
+from mcframe.targets.noisy_evaluator import NoisyEvaluator
+from mcframe.targets.noisy_posterior import NoisyPosterior
 from mcframe.targets.observed_model import model_info
 
 _PATIENCE = 10**6  # draws without any weight, after which a run gives up
@@ -90,6 +93,8 @@ class ImportanceSampler(Pipeline):
             )
 
     def make_engine(self, context: Context) -> Engine[Any]:
+        if isinstance(self.target, NoisyPosterior):
+            return _Importance(self, NoisyEvaluator(self.target, context.tally, context.spread))
         return _Importance(self, context.evaluator(self.target))
 
 
@@ -118,14 +123,17 @@ class _Importance(Engine[_Carry]):
         self.unbiased = self.marked if chosen is None else not chosen
 
     def begin(self, rng: Generator, init: Any) -> _Carry:
+        self.evaluator.draw_from(rng)
         proposal = self.sampler.proposal
         if proposal is None:
             return _Carry(Stream(), start_fitting(rng, self.evaluator))
         # A generator of its own leaves the run's draws the same with and without these tests.
         x = checked_draws(np.random.default_rng(0), proposal, 64)
-        for evaluator in (self.evaluator, Evaluator(proposal)):
+        # A weight may be an unbiased estimate, but what it is divided by may not.
+        exact = "a proposal needs an exact density"
+        for evaluator, needs_exact in ((self.evaluator, ""), (Evaluator(proposal), exact)):
             if (inside := evaluator.space.contains(x)).any():
-                probe_target(evaluator, points.take(x, inside))
+                probe_target(evaluator, points.take(x, inside), needs_exact=needs_exact)
         try:
             with self.evaluator.tally.within(self.evaluator.tally.left / 2):
                 return _Carry(Stream(), uncovered=uncovered(self.evaluator, proposal))
@@ -133,6 +141,7 @@ class _Importance(Engine[_Carry]):
             return _Carry(Stream(), unchecked=True)
 
     def advance(self, rng: Generator, carry: _Carry, goal: int) -> tuple[_Carry, Draws | None]:
+        self.evaluator.draw_from(rng)
         if carry.fitting and not carry.fitting.done:
             return attrs.evolve(carry, fitting=improve(rng, carry.fitting, self.evaluator)), None
 
@@ -151,7 +160,7 @@ class _Importance(Engine[_Carry]):
             raise self._no_weight(stream.count, x)
         block = in_rows(Draws(x, log_weights=log_weights, derived=call_log.at(x)))
         top = log_weights.argmax(axis=0, keepdims=True)
-        if carry.fitting and log_weights[top] > -np.inf:
+        if carry.fitting and carry.fitting.search and log_weights[top] > -np.inf:
             log_p, known = log_weights[top] + drawn[_LOG_Q][top], carry.fitting.search
             search = followed_up(carry.fitting, self.evaluator, points.take(x, top), log_p)
             fitting = attrs.evolve(carry.fitting, search=search)
@@ -175,7 +184,7 @@ class _Importance(Engine[_Carry]):
             info[UNCOVERED] = carry.uncovered
         if carry.fitting:
             info |= {"fit_rounds": carry.fitting.rounds, "components": carry.fitting.best.size}
-            info |= carry.fitting.search.info()
+            info |= carry.fitting.search.info() if carry.fitting.search else NO_SEARCH
         trace = recorded.to_trace(
             dependence="independent",
             normalized=self.unbiased,
@@ -188,7 +197,7 @@ class _Importance(Engine[_Carry]):
         log_weights = trace.log_weights
         if log_weights is None or not carry.weighed:
             raise self._no_weight(self.count(carry), trace.points())
-        found = carry.fitting.search.warnings() if carry.fitting else []
+        found = carry.fitting.search.warnings() if carry.fitting and carry.fitting.search else []
         if carry.late:
             found.append(
                 "A draw has led to a mode that the proposal was not fitted to, so its mass rests "

@@ -24,13 +24,14 @@ from mcframe.estimators.weights import RAW_SHAPE, THIN_TAIL, UNCOVERED
 from mcframe.evaluation.capabilities import fixed_by
 from mcframe.evaluation.derived_values import CallLog, DerivedHistory
 from mcframe.evaluation.evaluator import Evaluator
-from mcframe.evaluation.target_checks import probe_rounding, probe_target
+from mcframe.evaluation.target_checks import probe_rounding
 from mcframe.inputs.memory import require_memory
 from mcframe.runtime.recorder import Draws
 from mcframe.samplers.loop.engine import Engine
 from mcframe.samplers.mcmc.burn_in import BurningIn, BurnInLoop, annealing_report, checked
 from mcframe.samplers.mcmc.first_check import first_look, safeguards
 from mcframe.samplers.mcmc.gradient_trial import GradientTrial
+from mcframe.samplers.mcmc.noise_checks import NoiseChecks, noise_warnings
 from mcframe.samplers.mcmc.phases import Phase
 from mcframe.samplers.mcmc.starts import starting_points
 from mcframe.samplers.mcmc.step_buffer import StepBuffer, step_bytes
@@ -91,6 +92,7 @@ class ChainEngine(Engine[Chains]):
         self.burn_in = BurnInLoop(evaluator, kernel, phases)
         self.space = _without(evaluator.space, omitted)
         self._view = self.burn_in.view()
+        self._noise = NoiseChecks(evaluator, self.burn_in.kernel, self._view)
         self._chains = chains
         self._thin, self._has_rule = thin, has_rule
         self._model = model_info(evaluator.target)
@@ -100,13 +102,14 @@ class ChainEngine(Engine[Chains]):
             evaluator.tally.steps_ahead = 2 * thin * goal / (chains or self.burn_in.plan.chains)
 
     def begin(self, rng: Generator, init: Any) -> BurningIn:
+        self.evaluator.draw_from(rng)
         default = self.burn_in.default_chains()
         chains = self._chains or default
         require_memory(
             64 * chains * self.evaluator.space.dimension, f"{chains:,} chains", "Run fewer."
         )
         start = starting_points(rng, self.evaluator, init, self._chains, default)
-        probe_target(self.evaluator, start)
+        self._noise.at_start(start)
         with self.evaluator.recording() as call_log:
             if self._trial and (fewer := self._trial.begin(start)) and fewer < default:
                 start = starting_points(rng, self.evaluator, init, self._chains, fewer)
@@ -116,6 +119,7 @@ class ChainEngine(Engine[Chains]):
         return self._with_derived(carry, None, call_log)
 
     def advance(self, rng: Generator, carry: Chains, goal: int) -> tuple[Chains, Draws | None]:
+        self.evaluator.draw_from(rng)
         if isinstance(carry, BurningIn):
             advance = self._freeze if self.burn_in.finished(carry) else self.burn_in.advance
             with self.evaluator.recording() as call_log:
@@ -190,7 +194,7 @@ class ChainEngine(Engine[Chains]):
         return recorded.to_trace(info=info | self._model, fixed=fixed, kernel=kernel)
 
     def warnings(self, carry: Chains, trace: Trace) -> list[str]:
-        found = report_of(carry.kernel, trace).warnings
+        found = report_of(carry.kernel, trace).warnings + noise_warnings(trace)
         if trace.info.get(_CUT_SHORT) and trace.info.get("tails") == "not checked":
             found = list(dict.fromkeys([*found, TAILS_SKIPPED]))
         if not self._has_rule:  # These need all the draws, and a summary judges them afresh.
@@ -226,6 +230,7 @@ class ChainEngine(Engine[Chains]):
     def _freeze(self, rng: Generator, carry: BurningIn) -> Sampling:
         state, info = self.burn_in.at_temperature(rng, carry, 1.0), self.info(carry)
         x = self._view.outward(state.position)[0]
+        info |= self._noise.after_burn_in(rng, x)
         height, kernel = float(state.log_density.max()), carry.kernel
         self.evaluator.tally.rounding = probe_rounding(self.evaluator, x, height) or ""
         return Sampling(

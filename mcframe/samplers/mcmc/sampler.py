@@ -16,6 +16,7 @@ from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.one_program import OneProgramEvaluator
 from mcframe.inputs.validation import as_count, as_generator, unknown_name
 from mcframe.kernels.default.choice import SMALL_GOAL, kernel_for
+from mcframe.kernels.pseudo_marginal.default import noisy_kernel
 from mcframe.plugins.registry import resolve
 from mcframe.runtime.progress import ProgressBar
 from mcframe.samplers.loop.engine import Context
@@ -30,6 +31,8 @@ from mcframe.spaces.variables import variables_of
 from mcframe.targets.compiled import Compiled
 from mcframe.targets.conversion import SpaceOnly, as_target
 from mcframe.targets.jax_density import JaxDensity
+from mcframe.targets.noisy_evaluator import NoisyEvaluator
+from mcframe.targets.noisy_posterior import NoisyPosterior
 from mcframe.targets.recording.evaluator import RecordingEvaluator
 
 _DEFAULT_ANNEALING = Anneal(GeometricCooling(10, 1e-6), 4000)
@@ -147,6 +150,8 @@ class Sampler(Pipeline):
         is_recorded = isinstance(evaluator, RecordingEvaluator) or isinstance(self.target, Compiled)
         # Only the default on a continuous space can reach a goal in a few steps, so is sized to it.
         goal = context.goal if is_default else None
+        if kernel is None and evaluator.is_noisy:
+            kernel = noisy_kernel(space)
         return ChainEngine(
             evaluator,
             kernel or kernel_for(space, goal, has_gradient=evaluator.has_gradient),
@@ -160,6 +165,8 @@ class Sampler(Pipeline):
         )
 
     def _evaluator(self, context: Context) -> Evaluator:
+        if isinstance(self.target, NoisyPosterior):
+            return NoisyEvaluator(self.target, context.tally, context.spread)
         offered = capabilities_of(self.target)
         is_numpy = not isinstance(self.target, JaxDensity | Compiled)
         if self.autodiff and is_numpy and offered.has_density and not offered.has_gradient:

@@ -42,6 +42,11 @@ def starting_points(
     x = _given(evaluator.space, init, chains, default)
     _refuse(x, ~evaluator.space.contains(x), repr(evaluator.space))
     x = cast(evaluator.space, x)
+    if evaluator.is_noisy:  # An estimate of 0 does not show that a point is impossible.
+        with evaluator.tally.probing():
+            impossible = evaluator.log_parts(x)[0] == -np.inf
+        _refuse(x, impossible, "the support of the prior")
+        return x
     # The probe learns what a good point's warnings are. Where it fails, the user must hear why.
     with evaluator.tally.probing():
         possible = _possible(evaluator, x)

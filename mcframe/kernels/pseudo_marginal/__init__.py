@@ -1,0 +1,1 @@
+"""Kernels for a density that can only be estimated: the default, and which others are right."""
