@@ -39,6 +39,7 @@ from mcframe.samplers.loop.engine import Carry, Context, Engine
 from mcframe.samplers.loop.replay_check import Replay
 from mcframe.samplers.loop.stopping import StoppingRule, Verdict
 from mcframe.samplers.loop.stored_rule import StoredRule
+from mcframe.targets.noisy_posterior import NoisyPosterior
 from mcframe.targets.observed_model import for_storing
 
 INTERVAL = 2.0  # seconds between commits, while they are cheap
@@ -297,7 +298,8 @@ class StoredDriver(Driver[Any]):
         carry = (
             self._restore(last, data, plain, init) if own else self._take_over(last, plain, init)
         )
-        if (target := self._target()) and capabilities_of(target).has_density:
+        is_exact = not isinstance(target := self._target(), NoisyPosterior)
+        if target and is_exact and capabilities_of(target).has_density:
             evaluator = Evaluator(target, spread=self._workers.spread)
             verify_draws(evaluator, self.recorder.arrays, int(plain["tally"]["evaluations"]))
         with self._shield:
