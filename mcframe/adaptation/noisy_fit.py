@@ -66,7 +66,7 @@ class NoisyFit(Adapter):
 
         def resized(step: float, move: int) -> float:
             accepted = window.stats["accepted"][window.stats["move"] == move]
-            return step * walk_factor(accepted, goal, least=0.3, most=2)
+            return float(step * walk_factor(accepted, goal, least=0.3, most=2))
 
         tuned = PseudoMarginalMoves(
             fit,

@@ -32,9 +32,9 @@ from mcframe.samplers.independent.fitted_proposal import (
 from mcframe.samplers.independent.stream import Stream, batch_for, in_rows
 from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.samplers.loop.pipeline import Pipeline
-from mcframe.samplers.mcmc.noise_checks import NO_SEARCH
+from mcframe.samplers.noise_level import NO_SEARCH, examine_noise
 from mcframe.spaces.variables import batch_of
-from mcframe.statistics.resampling import kish
+from mcframe.statistics.resampling import kish, systematic
 from mcframe.targets.conversion import as_target
 from mcframe.targets.noisy_evaluator import NoisyEvaluator
 from mcframe.targets.noisy_posterior import NoisyPosterior
@@ -42,6 +42,7 @@ from mcframe.targets.observed_model import model_info
 
 _PATIENCE = 10**6  # draws without any weight, after which a run gives up
 _ENOUGH = 2**17  # draws, to show that a density is not normalised
+_EXAMINED = 32  # effective draws in a batch, about which the noise of a density is then examined
 
 
 def _as_target(target: Any) -> Target:
@@ -108,6 +109,7 @@ class _Carry:
     weighed: bool = False
     late: bool = False  # whether a kept draw has led to a new mode
     unchecked: bool = False  # whether max_evaluations left no room to look for uncovered mass
+    noise: tuple[float, tuple[str, ...]] | None = None  # from `examine_noise`
 
 
 _LOG_Q = ""  # the stream's name for the proposal's log density, which no variable can have
@@ -166,6 +168,11 @@ class _Importance(Engine[_Carry]):
             fitting = attrs.evolve(carry.fitting, search=search)
             late = carry.late or search.modes is not known.modes
             carry = attrs.evolve(carry, fitting=fitting, late=late)
+        if carry.noise is None and isinstance(self.evaluator, NoisyEvaluator):
+            weights = np.exp(log_weights - log_weights.max())
+            if kish(weights) >= _EXAMINED:
+                typical = points.take(x, systematic(rng, weights, _EXAMINED))
+                carry = attrs.evolve(carry, noise=examine_noise(rng, self.evaluator, typical))
         return attrs.evolve(carry, stream=stream, weighed=weighed), block
 
     def count(self, carry: _Carry) -> int:
@@ -182,6 +189,8 @@ class _Importance(Engine[_Carry]):
         }
         if carry.uncovered is not None:
             info[UNCOVERED] = carry.uncovered
+        if self.evaluator.is_noisy:
+            info["noise"] = carry.noise[0] if carry.noise else "not examined"
         if carry.fitting:
             info |= {"fit_rounds": carry.fitting.rounds, "components": carry.fitting.best.size}
             info |= carry.fitting.search.info() if carry.fitting.search else NO_SEARCH
@@ -198,6 +207,7 @@ class _Importance(Engine[_Carry]):
         if log_weights is None or not carry.weighed:
             raise self._no_weight(self.count(carry), trace.points())
         found = carry.fitting.search.warnings() if carry.fitting and carry.fitting.search else []
+        found += carry.noise[1] if carry.noise else ()
         if carry.late:
             found.append(
                 "A draw has led to a mode that the proposal was not fitted to, so its mass rests "

@@ -20,17 +20,13 @@ from mcframe.kernels.pseudo_marginal.suitability import (
     objection_by_trial,
     objection_to,
 )
-from mcframe.samplers.mcmc.noise_level import hidden_mass, noise_among
+from mcframe.samplers.noise_level import NO_SEARCH, REMEDY, examine_noise
 from mcframe.targets.noisy_evaluator import NoisyEvaluator
 
-NO_SEARCH = {"search": "not made: the density is noisy"}  # for a trace's info
 _NOISE, _FAULTS = "noise", "noise_faults"  # in a trace's info
 _COMPARED = 4  # chains, at which an exact density is computed twice more after burn-in
 _LARGE = 2.0  # an sd of the log estimate, at which chains are 20 times slower than at 1
 _LONG_STAY, _SHORTEST_STAY = 0.1, 30  # a share of a chain's draws, and a number of them
-_REMEDY = (
-    "Average more simulations or particles in each estimate, until its log has an sd of about 1."
-)
 
 
 @attrs.frozen(eq=False)
@@ -70,21 +66,9 @@ class NoiseChecks:
                 some = points.take(x, slice(_COMPARED))
                 refuse_noise(describe_noise(evaluator, some, at_the_mass=True), objection)
             return {}
-        noise, level = noise_among(rng, evaluator, x)
-        faults = []
-        if place := hidden_mass(rng, evaluator, x, noise, level):
-            faults.append(
-                f"The estimate of the likelihood is far noisier beside the chains than among them: "
-                f"{place}. Chains seldom enter such a region, and stick if they do, so its mass "
-                f"may be missed. {_REMEDY}"
-            )
-        if noise == 0 and evaluator.ignores_generator(points.take(x, slice(1))):
-            faults.append(
-                "The log_likelihood of this NoisyPosterior ignores rng and repeats itself. If it "
-                "seeds a generator of its own, the result is wrong: draw from rng instead. If it "
-                "is exact, use mc.Posterior."
-            )
-        return {**NO_SEARCH, _NOISE: noise} | ({_FAULTS: tuple(faults)} if faults else {})
+        noise, faults = examine_noise(rng, evaluator, x)
+        info = {**NO_SEARCH, "tails": "not checked: the density is noisy", _NOISE: noise}
+        return info | ({_FAULTS: faults} if faults else {})
 
     def _trial(self, x: Points) -> str:
         return objection_by_trial(self.kernel, self.view, points.read_only(self.view.inward(x)))
@@ -99,19 +83,18 @@ def noise_warnings(trace: Trace) -> list[str]:
     if np.isneginf(levels).any():
         found.append(
             "Some chains had found no estimate of the likelihood above 0 by the end of burn-in, so "
-            f"their draws are not of the posterior. Give another init. {_REMEDY}"
+            f"their draws are not of the posterior. Give another init. {REMEDY}"
         )
     elif noise > _LARGE:
         # A change of coordinates may change the last bits of an estimate that is kept.
         moved = ~np.isclose(levels[:, 1:], levels[:, :-1], rtol=1e-12, atol=1e-12)
-        stay = int(
-            np.diff(np.flatnonzero(np.pad(moved, ((0, 0), (1, 1)), constant_values=1))).max()
-        )
+        ends = np.flatnonzero(np.pad(moved, ((0, 0), (1, 1)), constant_values=True))
+        stay = int(np.diff(ends).max())
         if stay >= max(_SHORTEST_STAY / trace.info["thin"], _LONG_STAY * trace.shape[1]):
             found.append(
                 f"The estimate of the likelihood is too noisy: its log has an sd of {noise:.2g}, "
                 f"and a chain stuck at one lucky estimate for {stay:,} of its {trace.shape[1]:,} "
-                f"draws, so the error bars may be too small. {_REMEDY} That takes about "
+                f"draws, so the error bars may be too small. {REMEDY} That takes about "
                 f"{noise**2:.0f} times as many."
             )
     return found
