@@ -52,5 +52,5 @@ $(VENV)/.dev: pyproject.toml $(PLUGINS:%=%/pyproject.toml) | $(BIN)/python
 	touch $@
 
 $(PEERS)/.peers: pyproject.toml tests/benchmarks/requirements.txt | $(PEERS)/bin/python
-	$(PEERS)/bin/python -m pip install -q -e ".[all]" -e plugins/mcframe-numpyro -r tests/benchmarks/requirements.txt
+	$(PEERS)/bin/python -m pip install -q -e ".[all]" -e plugins/mcframe-numpyro -e plugins/mcframe-particles -r tests/benchmarks/requirements.txt
 	touch $@

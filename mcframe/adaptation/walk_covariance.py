@@ -52,14 +52,17 @@ class WalkCovariance(Adapter):
                 return tuning.changed(
                     kernel=with_parameters(tuning.kernel, WalkShape(walk.factor * scales))
                 )
-        tuned, change = self.fitted(walk, window, acceptance_ceiling(view, window))
+        tuned, change = self.fitted(walk, window, ceiling=acceptance_ceiling(view, window))
         kernel = with_parameters(tuning.kernel, tuned)
         return tuning.changed(kernel=kernel, unsettled=change > self.tolerance)
 
     def fitted(
-        self, walk: WalkShape, window: Window, ceiling: float = 1.0
+        self, walk: WalkShape, window: Window, *, ceiling: float = 1.0
     ) -> tuple[WalkShape, float]:
-        """The walk that a window calls for, and the largest change in the log of a step's size."""
+        """The walk that a window calls for, and the largest change in the log of a step's size.
+
+        `ceiling` is the acceptance rate of a step of no length, which is below 1 if there is noise.
+        """
         kept = kept_chains(window, rescue=True)
         accepted, dimension = window.stats["accepted"][kept], len(walk.factor)
         shape = self._reshaping(walk.factor, window.position[kept], accepted)
