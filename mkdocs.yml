@@ -59,6 +59,7 @@ nav:
       - importance-sampling.md
       - smc.md
       - nested-sampling.md
+      - noisy-likelihoods.md
       - abc.md
       - variational.md
       - graphical-models.md
@@ -90,6 +91,7 @@ nav:
       - benchmarks/finite.md
       - benchmarks/graphical.md
       - benchmarks/abc.md
+      - benchmarks/particles.md
       - benchmarks/long_runs.md
   - Reference:
       - reference/index.md
