@@ -23,5 +23,5 @@ def rows_of(batch: Batch, rows: Any) -> Batch:
 
 
 def count(batch: Batch) -> int:
-    """The number of points. A model with no parameters has one."""
-    return len(next(iter(batch.values()), [0]) if isinstance(batch, Mapping) else batch)
+    """The number of points."""
+    return len(next(iter(batch.values()), ()) if isinstance(batch, Mapping) else batch)

@@ -119,15 +119,16 @@ class ParticleFilter:
             )
         return self._model.log_likelihood(rng, _checked(p), self.particles)
 
-    def filter(self, p: Any, *, vectorized: bool = False, rng: Any = None) -> Filtered:
+    def filter(self, p: Any = None, *, vectorized: bool = False, rng: Any = None) -> Filtered:
         """The filtered means and the likelihood at the parameters `p`, with their errors.
 
         Args:
-            p: One point: a dict of values by name, or an array.
+            p: One point: a dict of values by name, or an array. None if there are no parameters.
             vectorized: Whether `p` is a batch of points instead.
             rng: A seed or a generator.
         """
         generator, model = np.random.default_rng(rng), self._model
+        p = 0.0 if p is None else p
         batch = _checked(p if vectorized else for_each_array(lambda array: array[None], p))
         points = [rows_of(batch, [row]) for row in range(count(batch))]
         particles = self.particles or _FOR_MEANS
@@ -160,7 +161,7 @@ def _checked(batch: Batch) -> Batch:
         return array
 
     arrays = for_each_array(as_numbers, batch)
-    if len(lengths) > 1 or 0 in lengths:
+    if len(lengths) != 1 or 0 in lengths:
         raise mc.InputError(
             f"The parameters must be numbers, and in a batch each must have a row for every point, "
             f"not {batch!r:.120}. Give NoisyPosterior vectorized=True."

@@ -105,7 +105,15 @@ def test_a_filter_that_loses_every_particle_does_not_disturb_the_others():
         model.filter({"q": 2.0}, rng=1)
 
 
+def test_a_model_may_have_no_parameters():
+    model = tracking(transition=lambda rng, p, x, t: transition(rng, {"q": np.array(0.7)}, x, t))
+    found = model.filter(rng=1)
+    assert abs(found.log_likelihood - kalman(0.7)[0]) < 4 * found.log_likelihood_error
+
+
 def test_an_outlier_is_named():
+    with pytest.warns(mc.ConvergenceWarning, match="With 16,384 particles"):
+        tracking([30.0]).tuned({"q": stats.expon()})
     with pytest.warns(mc.ConvergenceWarning, match="At t = 2 the weight rests on"):
         tracking([0, 0, 30.0], particles=500).filter({"q": 0.2}, rng=1)
 
