@@ -34,23 +34,27 @@ class NoisyFit(Adapter):
 
     Args:
         acceptance: That share.
-        least_share: Of each move, so that chains can leave a place where the fit is poor.
-        most_freedom: The lightest tails that the fit may have.
+        least_shares: Of each move. The walk's is the largest, as it alone leads chains into a tail
+            that the fit has missed, and out again.
+        freedom_per_dimension: Caps the fit's degrees of freedom. Heavy tails lead chains to mass
+            that it has missed, and on a Gaussian such a cap costs the same in any dimension.
         most_components: Of the mixture.
-        draws_per_dimension: Burn-in goes on until a window holds so many effective draws.
+        draws_per_dimension: Burn-in goes on until a window holds so many effective draws for each
+            dimension, times the square of the number of components. A target that needs many is
+            curved, and chains are slow to find the ends of its curves.
     """
 
     acceptance: float = 0.35
-    least_share: float = 0.05
-    most_freedom: float = 20
+    least_shares: tuple[float, float, float] = (0.05, 0.05, 0.2)
+    freedom_per_dimension: float = 3
     most_components: int = 8
-    draws_per_dimension: float = 50
+    draws_per_dimension: float = 20
 
     def begin(self, rng: Generator, view: View, tuning: Tuning, window: Window) -> Tuning:
         x = window.position[kept_chains(window, rescue=True)]
         spread = x.std(axis=(0, 1))
         spread = np.where((spread > 0) & (spread < np.inf), spread, 1.0)
-        first = StudentMixture.of([1], [x.mean(axis=(0, 1))], [spread], self.most_freedom)
+        first = StudentMixture.of([1], [x.mean(axis=(0, 1))], [spread], self._freedom(len(spread)))
         step = 2.4 / np.sqrt(first.dimension)
         fit = self._refitted(first, window)[0]
         return tuning.changed(
@@ -74,7 +78,7 @@ class NoisyFit(Adapter):
             min(1.0, resized(kernel.pcn_step, CRANK_NICOLSON)),
             resized(kernel.walk_step, WALK),
         )
-        few = effective < self.draws_per_dimension * fit.dimension
+        few = effective < self.draws_per_dimension * fit.dimension * fit.size**2
         return tuning.changed(kernel=tuned, unsettled=few)
 
     def _refitted(self, fit: StudentMixture, window: Window) -> tuple[StudentMixture, float]:
@@ -85,16 +89,19 @@ class NoisyFit(Adapter):
         effective = chains * (1 + steps * float(equilibrium.efficiency(position).min()) / 2)
         x = equilibrium.spread_out(position, _MOST_POINTS)
         for _ in range(_ROUNDS):
-            fit = refit(fit, x.reshape(-1, dimension), effective, self.most_freedom)
+            fit = refit(fit, x.reshape(-1, dimension), effective, self._freedom(dimension))
         fit = grown(
             fit,
             x,
             effective,
-            self.most_freedom,
+            self._freedom(dimension),
             most_components=self.most_components,
             draws_per_component=5 * dimension,
         )
         return fit, effective
+
+    def _freedom(self, dimension: int) -> float:
+        return self.freedom_per_dimension * max(2, dimension)
 
     def _shares(self, window: Window) -> tuple[float, ...]:
         z = window.position / (window.position.std(axis=(0, 1)) + np.finfo(float).tiny)
@@ -103,4 +110,5 @@ class NoisyFit(Adapter):
         kinds = window.stats["move"][:, 1:].ravel().astype(int)
         mean = np.bincount(kinds, jumps, 3) / np.maximum(np.bincount(kinds, minlength=3), 1)
         merit = np.nan_to_num(mean) ** 2 + np.finfo(float).tiny
-        return tuple((self.least_share + (1 - 3 * self.least_share) * merit / merit.sum()).tolist())
+        least = np.array(self.least_shares)
+        return tuple((least + (1 - least.sum()) * merit / merit.sum()).tolist())

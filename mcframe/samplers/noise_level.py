@@ -72,7 +72,8 @@ def _hidden_mass(
         return ""
     suspects = points.take(beyond, rows)
     mean, variance = _moments(_repeated(evaluator, suspects, _SECOND_LOOK))
-    hidden = (variance > limit**2) & (mean + variance / 2 > level)
+    highest = variance * (1 + np.sqrt(2 / _SECOND_LOOK))  # within its standard error
+    hidden = (variance > limit**2) & (mean + highest / 2 > level)
     if np.count_nonzero(hidden) < _FEWEST_HIDDEN:
         return ""
     row = int(np.argmax(hidden))

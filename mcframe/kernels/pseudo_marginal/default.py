@@ -29,10 +29,12 @@ from mcframe.spaces.variables import variables_of
 # The walk only has to arrive: its size need not settle, and chains that lag can jump later.
 _WALK = WalkCovariance(tolerance=1.0)
 _CLIMBING = BurnInSchedule(shortest=40, longest=1000, growth=1.25, settling=10, chains=32)
+# A prolonged stage must outlast its next window, or that would be the last whatever it showed.
 _FITTING = BurnInSchedule(
     shortest=140,
     longest=1500,
-    growth=1.5,
+    growth=2,
+    settling=20,
     first_window=20,
     window_share=0.5,
     longest_window=400,
