@@ -33,13 +33,17 @@ from mcframe.samplers.independent.fitted_proposal import (
 from mcframe.samplers.independent.stream import Stream, batch_for, in_rows
 from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.samplers.loop.pipeline import Pipeline
+from mcframe.samplers.noise_level import NO_SEARCH, examine_noise
 from mcframe.spaces.variables import batch_of
-from mcframe.statistics.resampling import kish
+from mcframe.statistics.resampling import kish, systematic
 from mcframe.targets.conversion import as_target
+from mcframe.targets.noisy_evaluator import NoisyEvaluator
+from mcframe.targets.noisy_posterior import NoisyPosterior
 from mcframe.targets.observed_model import model_info
 
 _PATIENCE = 10**6  # draws without any weight, after which a run gives up
 _ENOUGH = 2**17  # draws, to show that a density is not normalised
+_EXAMINED = 32  # effective draws in a batch, about which the noise of a density is then examined
 
 
 def _as_target(target: Any) -> Target:
@@ -86,7 +90,10 @@ class ImportanceSampler(Pipeline):
             )
 
     def make_engine(self, context: Context) -> Engine[Any]:
-        return _Importance(self, context)
+        if isinstance(self.target, NoisyPosterior):
+            noisy = NoisyEvaluator(self.target, context.tally, context.spread)
+            return _Importance(self, noisy, context)
+        return _Importance(self, context.evaluator(self.target), context)
 
 
 @attrs.frozen(eq=False)
@@ -99,15 +106,16 @@ class _Carry:
     weighed: bool = False
     late: bool = False  # whether a kept draw has led to a new mode
     unchecked: bool = False  # whether max_evaluations left no room to look for uncovered mass
+    noise: tuple[float, tuple[str, ...]] | None = None  # from `examine_noise`
 
 
 _LOG_Q = ""  # the stream's name for the proposal's log density, which no variable can have
 
 
 class _Importance(Engine[_Carry]):
-    def __init__(self, sampler: ImportanceSampler, context: Context) -> None:
-        self.sampler, self.evaluator = sampler, context.evaluator(sampler.target)
-        self.space, self.context = self.evaluator.space, context
+    def __init__(self, sampler: ImportanceSampler, evaluator: Evaluator, context: Context) -> None:
+        self.sampler, self.evaluator = sampler, evaluator
+        self.space, self.context = evaluator.space, context
         self.streams = not sampler.smooth
         self.model = model_info(sampler.target)
         self.proposal_normalized = sampler.proposal is None or sampler.proposal.normalized
@@ -116,14 +124,17 @@ class _Importance(Engine[_Carry]):
         self.unbiased = self.marked if chosen is None else not chosen
 
     def begin(self, rng: Generator, init: Any) -> _Carry:
+        self.evaluator.draw_from(rng)
         proposal = self.sampler.proposal
         if proposal is None:
             return _Carry(Stream(), start_fitting(rng, self.evaluator))
         # A generator of its own leaves the run's draws the same with and without these tests.
         x = checked_draws(np.random.default_rng(0), proposal, 64)
-        for evaluator in (self.evaluator, Evaluator(proposal)):
+        # A weight may be an unbiased estimate, but what it is divided by may not.
+        exact = "a proposal needs an exact density"
+        for evaluator, needs_exact in ((self.evaluator, ""), (Evaluator(proposal), exact)):
             if (inside := evaluator.space.contains(x)).any():
-                probe_target(evaluator, points.take(x, inside))
+                probe_target(evaluator, points.take(x, inside), needs_exact=needs_exact)
         try:
             with self.evaluator.tally.within(self.evaluator.tally.left / 2):
                 return _Carry(Stream(), uncovered=uncovered(self.evaluator, proposal))
@@ -131,6 +142,7 @@ class _Importance(Engine[_Carry]):
             return _Carry(Stream(), unchecked=True)
 
     def advance(self, rng: Generator, carry: _Carry, goal: int) -> tuple[_Carry, Draws | None]:
+        self.evaluator.draw_from(rng)
         if carry.fitting and not carry.fitting.done:
             return attrs.evolve(carry, fitting=improve(rng, carry.fitting, self.evaluator)), None
 
@@ -149,12 +161,17 @@ class _Importance(Engine[_Carry]):
             raise self._no_weight(stream.count, x)
         block = in_rows(Draws(x, log_weights=log_weights, derived=call_log.at(x)))
         top = log_weights.argmax(axis=0, keepdims=True)
-        if carry.fitting and log_weights[top] > -np.inf:
+        if carry.fitting and carry.fitting.search and log_weights[top] > -np.inf:
             log_p, known = log_weights[top] + drawn[_LOG_Q][top], carry.fitting.search
             search = followed_up(carry.fitting, self.evaluator, points.take(x, top), log_p)
             fitting = attrs.evolve(carry.fitting, search=search)
             late = carry.late or search.modes is not known.modes
             carry = attrs.evolve(carry, fitting=fitting, late=late)
+        if carry.noise is None and isinstance(self.evaluator, NoisyEvaluator):
+            weights = np.exp(log_weights - log_weights.max())
+            if kish(weights) >= _EXAMINED:
+                typical = points.take(x, systematic(rng, weights, _EXAMINED))
+                carry = attrs.evolve(carry, noise=examine_noise(rng, self.evaluator, typical))
         return attrs.evolve(carry, stream=stream, weighed=weighed), block
 
     def count(self, carry: _Carry) -> int:
@@ -171,9 +188,11 @@ class _Importance(Engine[_Carry]):
         }
         if carry.uncovered is not None:
             info[UNCOVERED] = carry.uncovered
+        if self.evaluator.is_noisy:
+            info["noise"] = carry.noise[0] if carry.noise else "not examined"
         if carry.fitting:
             info |= {"fit_rounds": carry.fitting.rounds, "components": carry.fitting.best.size}
-            info |= carry.fitting.search.info()
+            info |= carry.fitting.search.info() if carry.fitting.search else NO_SEARCH
         trace = recorded.to_trace(
             dependence="independent",
             normalized=self.unbiased,
@@ -186,7 +205,8 @@ class _Importance(Engine[_Carry]):
         log_weights = trace.log_weights
         if log_weights is None or not carry.weighed:
             raise self._no_weight(self.count(carry), trace.points())
-        found = carry.fitting.search.warnings() if carry.fitting else []
+        found = carry.fitting.search.warnings() if carry.fitting and carry.fitting.search else []
+        found += carry.noise[1] if carry.noise else ()
         if carry.late:
             found.append(
                 "A draw has led to a mode that the proposal was not fitted to, so its mass rests "

@@ -40,6 +40,7 @@ from mcframe.samplers.loop.engine import Carry, Context, Engine
 from mcframe.samplers.loop.replay_check import Replay
 from mcframe.samplers.loop.stopping import StoppingRule, Verdict
 from mcframe.samplers.loop.stored_rule import StoredRule
+from mcframe.targets.noisy_posterior import NoisyPosterior
 from mcframe.targets.observed_model import for_storing
 
 INTERVAL = 2.0  # seconds between commits, while they are cheap
@@ -307,7 +308,8 @@ class StoredDriver(Driver[Any]):
         carry = (
             self._restore(last, data, plain, init) if own else self._take_over(last, plain, init)
         )
-        if (target := self._target()) and capabilities_of(target).has_density:
+        is_exact = not isinstance(target := self._target(), NoisyPosterior)
+        if target and is_exact and capabilities_of(target).has_density:
             evaluator = Evaluator(target, spread=self._workers.spread)
             others = {("derived", name) for name in plain["tally"].get("outputs", ())}
             arrays = {key: each for key, each in self.recorder.arrays.items() if key not in others}
