@@ -51,6 +51,7 @@ from mcframe.distributions.adaptive_rejection import AdaptiveRejection
 from mcframe.distributions.box_muller import BoxMuller
 from mcframe.distributions.empirical import Empirical
 from mcframe.distributions.inverse_cdf import InverseCdf
+from mcframe.distributions.prior_transform import PriorTransform
 from mcframe.distributions.rejection import Rejection
 from mcframe.distributions.truncated import Truncated
 from mcframe.distributions.uniform_on import UniformOn
@@ -207,6 +208,7 @@ __all__ = [
     "PluginWarning",
     "Positive",
     "Posterior",
+    "PriorTransform",
     "Probability",
     "Proposal",
     "Quantile",

@@ -14,6 +14,7 @@ def mcframe_targets() -> dict[str, type[mc.Target]]:
         "empirical": mc.Empirical,
         "box-muller": mc.BoxMuller,
         "uniform-on": mc.UniformOn,
+        "prior-transform": mc.PriorTransform,
         "truncated": mc.Truncated,
         "rejection": mc.Rejection,
         "adaptive-rejection": mc.AdaptiveRejection,

@@ -63,7 +63,8 @@ class Distribution(Target):
         """The log density `(n,)`. Optional."""
         raise InputError(
             f"{type(self).__name__} can be drawn from but has no density. Define log_density(x), "
-            "or use it where draws are enough, as in DirectSampler."
+            "or use it where draws are enough, as in DirectSampler. A prior that is a map from the "
+            "unit cube needs no density in NestedSampler and SmcSampler."
         )
 
     def from_uniform(self, u: Array) -> Points:

@@ -1,5 +1,6 @@
 """What the samplers that start from the prior ask of it, and of a posterior."""
 
+from collections.abc import Callable
 from typing import Any
 
 from numpy.random import Generator
@@ -8,9 +9,12 @@ from mcframe.core.errors import InputError
 from mcframe.core.target import Distribution, Target
 from mcframe.core.types import Points
 from mcframe.distributions.coverage import checked_draws
+from mcframe.distributions.from_uniform import has_uniform_map
 from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.plugins.registry import resolve
+from mcframe.samplers.loop.engine import Engine
+from mcframe.samplers.normal_scores import OnNormalScores
 from mcframe.spaces.variables import cast
 
 
@@ -22,13 +26,24 @@ def as_posterior(given: Any, sampler: str) -> Target:
             f"{sampler} goes from the prior to the posterior, so it needs the two apart: pass "
             f"mc.Posterior(prior, log_likelihood), with log_density unchanged, not {given!r:.80}."
         )
-    if not (isinstance(prior, Distribution) and capabilities_of(prior).has_density):
+    can_draw = isinstance(prior, Distribution)
+    if not (can_draw and (capabilities_of(prior).has_density or has_uniform_map(prior))):
         raise InputError(
-            f"{sampler} needs a prior with both draws and a density, and "
-            f"{type(prior).__name__} lacks one. Use a SciPy distribution, a dict of "
-            "them, or a subclass of mc.Distribution with draw and log_density."
+            f"{sampler} needs a prior with both draws and a density, or with a map from the unit "
+            f"cube, and {type(prior).__name__} has neither. Use a SciPy distribution, a dict of "
+            "them, mc.PriorTransform, or a subclass of mc.Distribution with draw and log_density."
         )
     return posterior
+
+
+def engine_for(posterior: Target, build: Callable[[Target], Engine[Any]]) -> Engine[Any]:
+    """The engine for a target that `as_posterior` has passed.
+
+    `build` is given a target whose prior has both draws and a density.
+    """
+    if capabilities_of(capabilities_of(posterior).prior).has_density:
+        return build(posterior)
+    return OnNormalScores(posterior, build)
 
 
 def prior_of(evaluator: Evaluator) -> Distribution:

@@ -81,6 +81,16 @@ class NormalScores(Coordinates):
         return np.asarray(((z < self._reach[0]) | (z > self._reach[1])).any(axis=1))
 
 
+def imprecision_warnings(share: float) -> list[str]:
+    """The warning for a posterior with this share of its mass at `imprecise` points."""
+    if share <= 0.01:
+        return []
+    return [
+        "The posterior lies so far into the prior's tail that from_uniform cannot resolve it, so "
+        "the result may be biased. Use a wider prior."
+    ]
+
+
 class MappedPrior(Coordinates):
     """The working coordinates of a map onto the distribution's space."""
 

@@ -43,7 +43,8 @@ class Posterior(Target):
     """A prior times a likelihood. The prior gives the space and the starting points.
 
     Args:
-        prior: A distribution, a SciPy distribution, a dict of those by name, or any target.
+        prior: A distribution, a SciPy distribution, a dict of those by name, or any target. One
+            with no density, such as a `PriorTransform`, serves `NestedSampler` and `SmcSampler`.
         log_likelihood: A function of one point. It is not called where the prior is zero. It may
             return `(value, {"flux": ...})` or `(value, blob, ...)`: see `Trace.derived`.
         vectorized: Whether the functions take a batch of points instead, which is much faster.
@@ -102,12 +103,13 @@ class Posterior(Target):
         return self.prior.initial(rng, n)
 
     def __mcframe_capabilities__(self) -> Capabilities:
-        given = self.log_likelihood
+        given, of_prior = self.log_likelihood, capabilities_of(self.prior)
         return Capabilities(
             prior=self.prior,
             log_likelihood=given if self.vectorized else batched_density(given),
+            has_density=of_prior.has_density,
             has_gradient=_option(self, "gradient") is not None,
-            independent_rows=not self.vectorized and capabilities_of(self.prior).independent_rows,
+            independent_rows=not self.vectorized and of_prior.independent_rows,
         )
 
     @functools.cached_property

@@ -32,6 +32,7 @@ from mcframe.samplers.nested.modes import search_further, search_pool
 from mcframe.samplers.nested.pool import EvaluatedPoints
 from mcframe.samplers.nested.proposal import Fit
 from mcframe.samplers.nested.trial import WANTED, ProposalTrial, blend_for
+from mcframe.samplers.prior_coordinates import imprecision_warnings
 
 _GOOD_ENOUGH = 0.5  # effective draws for each draw, from which a fit is not improved
 # The evaluations for refitting and for a check, as shares of those that the draws would take.
@@ -185,11 +186,7 @@ class NestedEngine(Engine[NestedRun]):
                 f"To stay within max_evaluations, the run skipped {' and '.join(carry.skipped)}. "
                 "Some mass may have been missed, and log Z be too low. Raise max_evaluations."
             )
-        if carry.imprecise > 0.01:
-            found.append(
-                "The posterior lies so far into the prior's tail that from_uniform cannot resolve "
-                "it, so the result may be biased. Use a wider prior."
-            )
+        found += imprecision_warnings(carry.imprecise)
         if carry.batch and carry.trial and carry.trial.missed:
             found.append(
                 f"Markov steps found {carry.trial.missed:.0%} of the posterior or more where the "

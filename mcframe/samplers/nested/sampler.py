@@ -6,8 +6,8 @@ import attrs
 
 from mcframe.core.target import Target
 from mcframe.inputs.validation import as_count
-from mcframe.samplers.from_prior import as_posterior
-from mcframe.samplers.loop.engine import Context
+from mcframe.samplers.from_prior import as_posterior, engine_for
+from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.samplers.loop.pipeline import Pipeline
 from mcframe.samplers.nested.engine import NestedEngine
 from mcframe.samplers.nested.model import PosteriorInCoordinates
@@ -45,6 +45,9 @@ class NestedSampler(Pipeline):
     posterior: Target = attrs.field(converter=_as_posterior)
     live_points: int | None = attrs.field(default=None, kw_only=True, converter=_as_live)
 
-    def make_engine(self, context: Context) -> NestedEngine:
-        model = PosteriorInCoordinates(context.evaluator(self.posterior))
-        return NestedEngine(model, self.live_points, has_rule=context.has_rule)
+    def make_engine(self, context: Context) -> Engine[Any]:
+        def build(posterior: Target) -> NestedEngine:
+            model = PosteriorInCoordinates(context.evaluator(posterior))
+            return NestedEngine(model, self.live_points, has_rule=context.has_rule)
+
+        return engine_for(self.posterior, build)

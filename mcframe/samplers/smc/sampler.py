@@ -1,13 +1,15 @@
 """The sequential Monte Carlo sampler."""
 
+from typing import Any
+
 import attrs
 
 from mcframe.core.kernel import Kernel
 from mcframe.core.target import Target
 from mcframe.inputs.validation import as_count
 from mcframe.kernels.default.discrete import discrete_kernel
-from mcframe.samplers.from_prior import as_posterior
-from mcframe.samplers.loop.engine import Context
+from mcframe.samplers.from_prior import as_posterior, engine_for
+from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.samplers.loop.pipeline import Pipeline
 from mcframe.samplers.mcmc.sampler import _as_kernel
 from mcframe.samplers.smc.engine import SmcEngine
@@ -51,10 +53,13 @@ class SmcSampler(Pipeline):
     particles: int | None = attrs.field(default=None, kw_only=True, converter=_as_particles)
     steps: int | None = attrs.field(default=None, kw_only=True, converter=_as_steps)
 
-    def make_engine(self, context: Context) -> SmcEngine:
-        space = self.posterior.space
-        kernel = self.kernel or (None if space.continuous else discrete_kernel(space))
-        evaluator = context.evaluator(self.posterior)
+    def make_engine(self, context: Context) -> Engine[Any]:
         # A replicate is unbiased under any plan, so those of two plans can be pooled.
         particles = context.earlier.shape[1] if context.earlier else self.particles
-        return SmcEngine(evaluator, kernel, context, particles=particles, steps=self.steps)
+
+        def build(posterior: Target) -> SmcEngine:
+            space, evaluator = posterior.space, context.evaluator(posterior)
+            kernel = self.kernel or (None if space.continuous else discrete_kernel(space))
+            return SmcEngine(evaluator, kernel, context, particles=particles, steps=self.steps)
+
+        return engine_for(self.posterior, build)
