@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import attrs
+import numpy as np
 from numpy.random import Generator
 
 from mcframe.core.errors import InputError
@@ -15,13 +17,15 @@ from mcframe.evaluation.evaluator import Evaluator
 from mcframe.plugins.registry import resolve
 from mcframe.samplers.loop.engine import Engine
 from mcframe.samplers.normal_scores import OnNormalScores
+from mcframe.samplers.prior_check import require_matching_draws
 from mcframe.spaces.variables import cast
+from mcframe.targets.split import split
 
 
 def as_posterior(given: Any, sampler: str) -> Target:
     """`given`, if it has a likelihood and a prior that can be drawn from."""
     posterior = resolve("target", given) if isinstance(given, str) else given
-    if not isinstance(posterior, Target) or (prior := capabilities_of(posterior).prior) is None:
+    if not isinstance(posterior, Target) or (prior := _prior_in(posterior)) is None:
         raise InputError(
             f"{sampler} goes from the prior to the posterior, so it needs the two apart: pass "
             f"mc.Posterior(prior, log_likelihood), with log_density unchanged, not {given!r:.80}."
@@ -36,11 +40,23 @@ def as_posterior(given: Any, sampler: str) -> Target:
     return posterior
 
 
-def engine_for(posterior: Target, build: Callable[[Target], Engine[Any]]) -> Engine[Any]:
+def _prior_in(target: Target) -> Target | None:
+    prior: Target | None = capabilities_of(target).prior
+    return parts.prior if prior is None and (parts := split(target)) else prior
+
+
+def engine_for(
+    posterior: Target, build: Callable[[Target], Engine[Any]], *, may_use_gradient: bool = False
+) -> Engine[Any]:
     """The engine for a target that `as_posterior` has passed.
 
-    `build` is given a target whose prior has both draws and a density.
+    `build` is given a target that offers a prior with both draws and a density.
     """
+    if capabilities_of(posterior).prior is None and (parts := split(posterior)):
+        posterior = attrs.evolve(parts, has_gradient=may_use_gradient)
+        if capabilities_of(parts.prior).has_density:
+            with np.errstate(all="ignore"):
+                require_matching_draws(parts.prior)
     if capabilities_of(capabilities_of(posterior).prior).has_density:
         return build(posterior)
     return OnNormalScores(posterior, build)

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from mcframe.core import points
 from mcframe.core.target import Distribution
 from mcframe.core.types import Array, Points
 from mcframe.distributions.coverage import checked_draws
@@ -15,7 +16,9 @@ from mcframe.distributions.from_uniform import map_normals, normal_reach
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.mapped_view import Mapped
 from mcframe.evaluation.views import TargetView
-from mcframe.spaces import Periodic
+from mcframe.spaces import Integer, Periodic, Real, Space
+from mcframe.spaces.dequantized import rounded, spread
+from mcframe.spaces.variables import batch_of, variables_of
 from mcframe.transforms.inversion import NO_PULL_BACK
 from mcframe.transforms.linear import Linear
 from mcframe.transforms.space_map import SpaceMap
@@ -138,14 +141,62 @@ class Sinh(Transform):
         return np.asarray(np.arcsinh(x))
 
 
+@attrs.frozen(eq=False)
+class Dequantized(Distribution):
+    """A distribution with integers, in flat real coordinates where k is spread over k ± 1/2."""
+
+    distribution: Distribution
+
+    @property
+    def space(self) -> Space:  # type: ignore[override]
+        return Real(self.distribution.space.dimension)
+
+    @property
+    def normalized(self) -> bool:  # type: ignore[override]
+        return self.distribution.normalized
+
+    def draw(self, rng: Generator, n: int) -> Array:
+        x = points.by_name(checked_draws(rng, self.distribution, n))
+        return spread(rng, variables_of(self.distribution.space), x, {})
+
+    def log_density(self, x: Array) -> Array:
+        own, log_jacobian = self.rounded(x)
+        return np.asarray(Evaluator(self.distribution).log_density(own) + log_jacobian)
+
+    def rounded(self, u: Array) -> tuple[Points, Array]:
+        """The distribution's own points, and the log Jacobian of their continuous variables."""
+        arrays, log_jacobian = rounded(variables_of(self.distribution.space), u, {})
+        return batch_of(self.distribution.space, arrays), log_jacobian
+
+
+class RoundedPrior(MappedPrior):
+    """The working coordinates of a map onto a `Dequantized` distribution."""
+
+    _distribution: Dequantized
+
+    def points(self, z: Array) -> Points:
+        return self._distribution.rounded(super().points(z))[0]
+
+
+def has_flat_coordinates(space: Space) -> bool:
+    """Whether each variable is continuous or an integer, as `scaled_by_quartiles` needs."""
+    return all(p.continuous or isinstance(p, Integer) for p in variables_of(space).values())
+
+
 def scaled_by_quartiles(distribution: Distribution) -> MappedPrior:
     """The asinh of the unconstrained coordinates, once their quartiles have standardised them."""
+    kind = MappedPrior
+    if not distribution.space.continuous:
+        kind, distribution = RoundedPrior, Dequantized(distribution)
     to_space = SpaceMap(distribution.space)
     # Its own generator makes these the same in a resumed run.
-    u = to_space.inverse(checked_draws(np.random.default_rng(0), distribution, 2000))
+    with np.errstate(all="ignore"):
+        u = to_space.inverse(checked_draws(np.random.default_rng(0), distribution, 2000))
+    if (finite := np.isfinite(u).all(axis=1)).any():  # The others have rounded onto a bound.
+        u = u[finite]
     low, centre, high = np.quantile(u, [0.25, 0.5, 0.75], axis=0)
     scale = np.where(high > low, (high - low) / 1.349, 1.0)
-    return MappedPrior(distribution, Composed((to_space, Linear(centre, scale), Sinh())))
+    return kind(distribution, Composed((to_space, Linear(centre, scale), Sinh())))
 
 
 class Joined(Coordinates):

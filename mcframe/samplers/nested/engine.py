@@ -33,6 +33,8 @@ from mcframe.samplers.nested.pool import EvaluatedPoints
 from mcframe.samplers.nested.proposal import Fit
 from mcframe.samplers.nested.trial import WANTED, ProposalTrial, blend_for
 from mcframe.samplers.prior_coordinates import imprecision_warnings
+from mcframe.targets.observed_model import model_info
+from mcframe.targets.split import unsplit
 
 _GOOD_ENOUGH = 0.5  # effective draws for each draw, from which a fit is not improved
 # The evaluations for refitting and for a check, as shares of those that the draws would take.
@@ -110,6 +112,7 @@ class NestedEngine(Engine[NestedRun]):
     def __init__(self, model: PosteriorInCoordinates, live: int | None, *, has_rule: bool) -> None:
         self._has_rule, self._tally = has_rule, model.evaluator.tally
         self.model, self._live, self.space = model, live, model.evaluator.space
+        self._described = model_info(unsplit(model.evaluator.target))
 
     def begin(self, rng: Generator, init: Any) -> NestedRun:
         live = self._live or self._default_live()
@@ -148,7 +151,7 @@ class NestedEngine(Engine[NestedRun]):
         return "sampling" if carry.batch else "fitting the proposal", carry.count, goal
 
     def trace(self, carry: NestedRun, recorded: Draws) -> Trace:
-        info: dict[str, Any] = {"live_points": carry.live}
+        info: dict[str, Any] = {"live_points": carry.live, **self._described}
         if carry.levels:
             info |= {"levels": carry.levels.stages, "markov_levels": carry.levels.markov_stages}
         if carry.search:

@@ -5,7 +5,6 @@ from functools import cached_property
 import attrs
 import numpy as np
 from numpy.random import Generator
-from scipy.special import logsumexp, softmax
 
 from mcframe.core.errors import InputError
 from mcframe.core.target import Distribution
@@ -23,14 +22,17 @@ from mcframe.samplers.prior_coordinates import (
     MappedPrior,
     NormalScores,
     Turns,
+    has_flat_coordinates,
     scaled_by_quartiles,
 )
 from mcframe.spaces import Periodic, Real, Space
 from mcframe.spaces.variables import cast, variables_of
+from mcframe.statistics.bridge import log_integral
 from mcframe.statistics.mixtures.cluster_tree import fit_cloud
 from mcframe.targets.product import Product
 
 _PRIOR_DRAWS = 4000, 200_000  # to fit a prior whose integral is unknown, and to measure that
+_SMALL_CONSTANT = 0.2  # in the log of that integral
 
 
 @attrs.frozen(eq=False)
@@ -116,14 +118,21 @@ class PosteriorInCoordinates(Mapped):
         if self.coordinates.normalized:
             return 0.0, 0.0
         # Its own generator makes this the same in a resumed run.
-        rng, (few, many) = np.random.default_rng(0), _PRIOR_DRAWS
-        fit = fit_cloud(self.coordinates.draw(rng, few), few)
-        z = fit.draw(rng, many)
-        one_turn = (np.abs(z[:, self.angles] - 0.5) < 0.5).all(axis=1)
-        log_weights = np.where(one_turn, self.coordinates.log_density(z), -np.inf)
-        log_weights = np.fmax(log_weights - fit.log_density(z), -np.inf)
-        error = np.sqrt(many) * softmax(log_weights).std()
-        return float(logsumexp(log_weights) - np.log(many)), float(error)
+        rng, (few, many), coordinates = np.random.default_rng(0), _PRIOR_DRAWS, self.coordinates
+        first = coordinates.draw(rng, few)
+        first = first[np.isfinite(first).all(axis=1)]
+        fit = fit_cloud(first, len(first))
+
+        def log_ratio(z: Array, void: float) -> Array:
+            one_turn = (np.abs(z[:, self.angles] - 0.5) <= 0.5).all(axis=1)
+            own = coordinates.log_density(z)
+            return np.where(one_turn & (own > -np.inf), own - fit.log_density(z), void)
+
+        # Neither sample has any part in the estimate where the density is 0.
+        at_fit = log_ratio(fit.draw(rng, many), -np.inf)
+        value, error = log_integral(log_ratio(coordinates.draw(rng, few), np.inf), at_fit)
+        # Most priors integrate to 1 without saying so, and a missing constant is seldom small.
+        return (0.0, 0.0) if abs(value) < 4 * error < _SMALL_CONSTANT else (value, error)
 
 
 def _coordinates(prior: Distribution, space: Space, name: str) -> Coordinates:
@@ -136,9 +145,9 @@ def _coordinates(prior: Distribution, space: Space, name: str) -> Coordinates:
         return NormalScores(prior) if standard else Joined(parts)
     if has_uniform_map(prior):
         return NormalScores(prior)
-    if not space.continuous:
+    if not has_flat_coordinates(space):
         raise InputError(
-            f"NestedSampler cannot move {name}: {space!r} is not continuous, and "
+            f"NestedSampler cannot move {name}: {space!r} is neither continuous nor integer, and "
             f"{type(prior).__name__} has no from_uniform(u). Define that, or use SmcSampler."
         )
     return scaled_by_quartiles(prior)

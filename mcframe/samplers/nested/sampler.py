@@ -36,7 +36,8 @@ class NestedSampler(Pipeline):
     `trace.estimates["log_evidence"]` is log Z, for the prior scaled to integrate to 1.
 
     Args:
-        posterior: A `Posterior`, or any target that offers a prior which can be drawn from.
+        posterior: A `Posterior`, a PyMC or NumPyro model, or any other target that offers a prior
+            which can be drawn from.
         live_points: More are slower, and less likely to miss a small mode. It is also the size of
             a batch. By default 500, or 50 for each dimension if that is more; and fewer
             where `max_evaluations` calls for it.

@@ -33,6 +33,8 @@ from mcframe.samplers.smc.population import BATCH, Particles, PriorDraws
 from mcframe.spaces import Space
 from mcframe.spaces.variables import cast
 from mcframe.statistics.resampling import kish, systematic
+from mcframe.targets.observed_model import model_info
+from mcframe.targets.split import unsplit
 
 _LARGEST_REPLICATE = 2048
 _FEW_REPLICATES = 5
@@ -100,6 +102,7 @@ class SmcEngine(Engine[SmcRun]):
         self.space, self._context = evaluator.space, context
         self._evaluator, self._particles, self._steps = evaluator, particles, steps
         self._given, self._kernel = kernel, kernel or FittedMoves()
+        self._described = model_info(unsplit(evaluator.target))
 
     def begin(self, rng: Generator, init: Any) -> SmcRun:
         size = max(self._particles or 0, BATCH)
@@ -141,7 +144,7 @@ class SmcEngine(Engine[SmcRun]):
             "mixed": np.array([stage.mixed for stage in carry.plan]),
         } | (carry.search.info() if carry.search else {})
         fixed = fixed_by(self._evaluator.target)
-        trace = recorded.to_trace(dependence="replicates", info=info, fixed=fixed)
+        trace = recorded.to_trace(dependence="replicates", info=info | self._described, fixed=fixed)
         if not carry.replicates:
             return trace
         return attrs.evolve(trace, estimates={"log_evidence": LogNormalizer().estimate(trace)})

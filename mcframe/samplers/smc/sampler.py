@@ -40,7 +40,8 @@ class SmcSampler(Pipeline):
     `trace.estimates["log_evidence"]` is log Z, and `trace.info` has the plan.
 
     Args:
-        posterior: A `Posterior`, or any target that offers a prior which can be drawn from.
+        posterior: A `Posterior`, a PyMC or NumPyro model, or any other target that offers a prior
+            which can be drawn from.
         kernel: A kernel or its name. By default, moves about a mixture that is fitted to the
             particles; on a space with integers, that space's default.
         particles: In each replicate. By default the first draws are split into 10 to 32
@@ -62,4 +63,4 @@ class SmcSampler(Pipeline):
             kernel = self.kernel or (None if space.continuous else discrete_kernel(space))
             return SmcEngine(evaluator, kernel, context, particles=particles, steps=self.steps)
 
-        return engine_for(self.posterior, build)
+        return engine_for(self.posterior, build, may_use_gradient=self.kernel is not None)

@@ -36,6 +36,13 @@ class NumpyroModel(mc.JaxDensity, mc.ObservedModel):
     def __repr__(self) -> str:
         return f"NumpyroModel({self.space!r})"
 
+    def __mcframe_split__(self) -> tuple[mc.Distribution, mc.Target]:
+        """The prior and the likelihood, for the evidence. Factors count as likelihood."""
+        from mcframe_numpyro.prior import Prior
+
+        prior = Prior(self.fn.prior_part, self.space, self.fn.prior_draws())
+        return prior, mc.JaxDensity(self.fn.likelihood_part, self.space)
+
     def observed(self) -> Mapping[str, np.ndarray]:
         return self.fn.observed()
 

@@ -12,6 +12,7 @@ from mcframe_numpyro.densities import counted, log_density, unmasked_log_density
 from mcframe_numpyro.imputation import unread_entries
 from mcframe_numpyro.masks import last_axes, unwrap
 from mcframe_numpyro.observations import observations_of
+from mcframe_numpyro.prior import PriorDraws
 from mcframe_numpyro.supports import constrain
 from mcframe_numpyro.survey import value_at
 from mcframe_numpyro.tracing import Facts, Message, Model, Site
@@ -39,19 +40,37 @@ class Sites:
             jax.eval_shape(lambda point: self(point), shapes)
 
     def __call__(self, point: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+        return self._part(("latent", "observed"), point)
+
+    def prior_part(self, point: Mapping[str, Any]) -> Any:
+        """The log density of the latent sites. It is +inf only by overflow, far out in a tail."""
+        total = self._part(("latent",), point)[0]
+        return jnp.where(total == jnp.inf, -jnp.inf, total)
+
+    def likelihood_part(self, point: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """The log density of the data plus the factors, and the derived values."""
+        return self._part(("observed",), point)
+
+    def _part(self, kinds: tuple[str, ...], point: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """The log density of the sites of these kinds, and all the derived values."""
         total, derived = 0.0, {}
         for name, site in self._at(point).items():
             facts = site.facts
-            if site.kind != "deterministic":
-                total += jnp.sum(_weighted(facts["weighted"], site.scale, site.mask))
+            if "value" in facts and facts["value"].size:
+                derived[name] = facts["value"]
+            if site.kind not in kinds:
+                continue
+            total += jnp.sum(_weighted(facts["weighted"], site.scale, site.mask))
             if name in self.variables.mapped:
                 total += jnp.sum(facts["log_jacobian"])
             if name in self._unread:
                 spare = self._unread[name] & ~(facts["counted"] & site.mask)
                 total += jnp.sum(jnp.where(spare, facts["unmasked"], 0.0))
-            if "value" in facts and facts["value"].size:
-                derived[name] = facts["value"]
         return total, derived
+
+    def prior_draws(self) -> PriorDraws:
+        """What draws from the prior, given the model's data as they are now."""
+        return PriorDraws(self._model, self.variables, set(self._unread))
 
     def observed(self) -> dict[str, np.ndarray]:
         """The data as they are now."""

@@ -40,6 +40,19 @@ def constrain(fn: Any, u: Any) -> tuple[Any, Any]:
     return _through(_transform_onto(fn.support), u)
 
 
+def free_draw(key: Any, fn: Any, x: Any) -> Any:
+    """The inverse of `constrain`. A direction's vector gets a random length."""
+    if (bounds := bounds_of(fn)) is not None:
+        low, high = bounds
+        has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
+        above, below = jnp.log(x - low), jnp.log(high - x)
+        one_side = jnp.where(has_low, above, jnp.where(has_high, below, x))
+        return jnp.where(has_low & has_high, above - below, one_side)
+    if is_sphere(fn.support):
+        return x * distributions.LogNormal(**_LENGTH).sample(key, (*x.shape[:-1], 1))
+    return _transform_onto(fn.support).inv(x)
+
+
 def box(bounds: Bounds, shape: tuple[int, ...]) -> mc.Space:
     """The space of real numbers within constant bounds."""
     low, high = (np.broadcast_to(np.asarray(each, float), shape) for each in bounds)

@@ -49,7 +49,7 @@ class Graph:
         shared = [each for each in graph_inputs(outputs) if isinstance(each, SharedVariable)]
         # A constant generator would let PyTensor replace a random number by one fixed draw.
         generators = {each: each.type() for each in shared if is_random(each)}
-        data = {each: _copy_of(each) for each in shared if each not in generators}
+        data = copies_of_data(outputs)
         self._inputs, self._generators = list(inputs), list(generators.values())
         self._outputs = clone_replace(list(outputs), data | generators)
 
@@ -65,8 +65,13 @@ class Graph:
         return _Interpreter(_rewritten(self._inputs + self._generators, self._outputs))
 
 
-def _copy_of(shared: Any) -> Any:
-    return shared.type.make_constant(shared.get_value(), shared.name)
+def copies_of_data(outputs: Sequence[Any]) -> dict[Any, Any]:
+    """For each `pm.Data` that the graphs read, a constant with its present value."""
+    return {
+        each: each.type.make_constant(each.get_value(), each.name)
+        for each in graph_inputs(outputs)
+        if isinstance(each, SharedVariable) and not is_random(each)
+    }
 
 
 def _rewritten(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:

@@ -51,6 +51,14 @@ class PymcModel(mc.JaxDensity, mc.ObservedModel):
                 x[name][~scattered] = start[~scattered]
         return x
 
+    def __mcframe_split__(self) -> tuple[mc.Distribution, mc.Target]:
+        """The prior and the likelihood, for the evidence. Potentials count as likelihood."""
+        from mcframe_pymc.prior import Prior
+
+        self.fn.prior_draws.require_proper()
+        prior = Prior(self.fn.prior_part, self.space, self.fn.prior_draws)
+        return prior, mc.JaxDensity(self.fn.likelihood_part, self.space)
+
     def observed(self) -> Mapping[str, np.ndarray]:
         return self.fn.observed
 

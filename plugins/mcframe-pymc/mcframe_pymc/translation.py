@@ -14,6 +14,7 @@ import mcframe as mc
 from mcframe_pymc.errors import blaming
 from mcframe_pymc.graphs import Graph, as_tensor, folding_constants, value_of
 from mcframe_pymc.operations import is_random
+from mcframe_pymc.prior import PriorDraws
 from mcframe_pymc.supports import is_constant, space_and_start
 
 _ROWS = 128  # points whose likelihoods are computed at once
@@ -28,6 +29,7 @@ class Translation:
         start: PyMC's initial point.
         chosen_starts: The variables that the user gave an `initval`.
         observed: The data. So `dims` and `coords` are the model's.
+        prior_draws: Draws from the prior.
     """
 
     def __init__(self, model: Any) -> None:
@@ -47,7 +49,18 @@ class Translation:
             self._translate(model, *self._choose_variables(model))
 
     def __call__(self, point: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
-        value, *derived = self._density(*(point[name] for name in self.spaces))
+        return self._with_derived(*self._density(*(point[name] for name in self.spaces)))
+
+    def prior_part(self, point: Mapping[str, Any]) -> Any:
+        """The log density of the free variables. It is +inf only by overflow, far out."""
+        total = self._parts(*(point[name] for name in self.spaces))[0]
+        return jax.numpy.where(total == np.inf, -np.inf, total)
+
+    def likelihood_part(self, point: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """The log density of the data plus the potentials, and the derived values."""
+        return self._with_derived(*self._parts(*(point[name] for name in self.spaces))[1:])
+
+    def _with_derived(self, value: Any, *derived: Any) -> tuple[Any, dict[str, Any]]:
         named = zip(self._derived, derived, strict=True)
         return value, {name: each for name, each in named if np.size(each)}
 
@@ -94,6 +107,13 @@ class Translation:
         self._derived = list(derived)
         self._density = Graph(inputs, [total, *derived.values()])
         self._pointwise = Graph(inputs, [terms[name] for name in self.observed])
+        priors = {rv.name for rv in model.free_RVs}
+        sums = [
+            pt.sum([term.sum() for name, term in terms.items() if (name in priors) == is_prior])
+            for is_prior in (True, False)
+        ]
+        self._parts = Graph(inputs, [*sums, *derived.values()])
+        self.prior_draws = PriorDraws(model, self.spaces, transforms)
         point = [jax.ShapeDtypeStruct(space.shape, space.dtype) for space in self.spaces.values()]
         try:
             jax.eval_shape(self._density, *point)
