@@ -81,30 +81,45 @@ def normal_scores(x: Array, *, folded: bool = False) -> Array:
     flat = x.reshape(-1, size)
     scores = np.empty((1 + folded, *flat.shape))
     for index, row in enumerate(flat):
-        order = _order(row)
-        ordered = row[order]
+        order, ordered = _sorted(row)
         scores[0, index][order] = _scores_in_order(ordered)
         if folded:
             # With the lower half reversed the distances are two rising runs, which merge quickly.
             order[: size // 2] = order[: size // 2][::-1].copy()
-            distances = np.abs(row[order] - (ordered[(size - 1) // 2] + ordered[size // 2]) / 2)
+            distances = np.abs(ordered - (ordered[(size - 1) // 2] + ordered[size // 2]) / 2)
+            distances[: size // 2] = distances[: size // 2][::-1].copy()
             merged = np.argsort(distances, kind="stable")
             scores[1, index][order[merged]] = _scores_in_order(distances[merged])
     return scores.reshape((2, *x.shape) if folded else x.shape)
 
 
-def _order(row: Array) -> Array:
-    """`argsort`, in half its time: a radix sort into bins leaves little for a merge sort to do."""
-    bins = ((row - row.min()) / np.ptp(row) * (2**16 - 1)).astype(np.uint16)
-    rough = np.argsort(bins, kind="stable")
-    return rough[np.argsort(row[rough], kind="stable")]
+def _sorted(row: Array) -> tuple[Array, Array]:
+    """The order of the values, and the values in that order.
+
+    NumPy sorts numbers several times faster than it finds their order. So each value's position is
+    written into its last bits, and read back after the sort.
+    """
+    last_bits = (1 << len(row).bit_length()) - 1
+    keys = np.subtract(row, row[0], dtype=float).view(np.int64)
+    keys &= ~last_bits
+    keys |= np.arange(len(row))
+    # As integers, negative floats are in reverse order, unless all but their sign is flipped.
+    keys ^= (keys >> 63) & (np.iinfo(np.int64).max ^ last_bits)
+    keys.sort()
+    ordered = row[order := keys & last_bits]
+    if np.any(ordered[1:] < ordered[:-1]):  # Some values differ only in those bits.
+        mended = np.argsort(ordered, kind="stable")
+        return order[mended], ordered[mended]
+    return order, ordered
 
 
 def _scores_in_order(ordered: Array) -> Array:
     """The normal scores of sorted values, in which ties share their mean rank."""
     size = len(ordered)
-    edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
-    twice_rank = edges[:-1] + edges[1:] - 1
     # All the columns of a trace share the table, unless it is too large to keep.
-    values = _score_table(size)[twice_rank] if size <= 2**19 else _scores_of(twice_rank, size)
-    return np.repeat(values, edges[1:] - edges[:-1])
+    table = _score_table(size) if size <= 2**19 else _score_table.__wrapped__(size)
+    ties = np.concatenate([[False], ordered[1:] == ordered[:-1], [False]])
+    first, last = np.flatnonzero(ties[1:] != ties[:-1]).reshape(-1, 2).T
+    scores = table[::2].copy()
+    scores[ties[1:] | ties[:-1]] = np.repeat(table[first + last], last - first + 1)
+    return scores

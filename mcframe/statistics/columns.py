@@ -14,6 +14,7 @@ from mcframe.core.types import Array
 from mcframe.spaces.angle_draws import unwrapped
 
 _BLOCK = 2**17  # numbers worked on at once; small enough to stay in the cache
+_GATHERED = 16 * _BLOCK
 _WORTH_THREADS, _MOST_THREADS = 4 * _BLOCK, 4
 
 
@@ -23,10 +24,12 @@ def blocks_of(values: Array) -> Iterator[Array]:
     size = math.prod(values.shape[2:])
     flat = values.reshape(chains, draws, size)
     width = max(1, _BLOCK // max(1, chains * draws))
-    for start in range(0, size, width):
-        yield np.ascontiguousarray(
-            np.moveaxis(flat[:, :, start : start + width], 2, 0), dtype=float
-        )
+    # A column's numbers lie far apart in memory, so several blocks are gathered in one pass.
+    gathered = width * max(1, _GATHERED // max(_BLOCK, chains * draws))
+    for start in range(0, size, gathered):
+        columns = np.moveaxis(flat[:, :, start : start + gathered], 2, 0)
+        columns = np.ascontiguousarray(columns, dtype=float)
+        yield from (columns[first : first + width] for first in range(0, len(columns), width))
 
 
 def columns_of(values: Array) -> Iterator[Array]:
@@ -61,12 +64,15 @@ def count_free(trace: Trace) -> int:
 def per_column(
     trace: Trace, statistic: Callable[[Array], Array], names: Iterable[str] | None = None
 ) -> tuple[list[str], Array]:
-    """The labels of the free coordinates, and a statistic of blocks `(columns, chains, draws)`."""
+    """The labels of the free coordinates, and a statistic of blocks `(columns, chains, draws)`.
+
+    `names` are of variables, derived values or single coordinates, which are taken fixed or not.
+    """
     all_labels: list[str] = []
     results: list[Array] = []
     for name in free_names(trace) if names is None else names:
         values = unwrapped(trace, name)
-        all_labels += labels_of(trace, name)
+        all_labels += labels_of(trace, name) if name in trace else [name]
         results += _of_blocks(statistic, values)
     if not results:
         return [], np.empty(0)
