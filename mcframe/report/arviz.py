@@ -18,15 +18,17 @@ from mcframe.estimators.reweighting import resample
 from mcframe.estimators.weights import require_trace
 from mcframe.inputs.extras import import_extra
 from mcframe.inputs.labels import is_frame, is_series
-from mcframe.inputs.validation import as_generator
+from mcframe.inputs.validation import as_count, as_generator
 from mcframe.report.arviz_axes import Axes
 from mcframe.targets.observed_model import (
     STORED,
     ObservedModel,
+    constants_in,
     description_in,
     model_of,
     pointwise,
 )
+from mcframe.targets.pointwise_blocks import in_blocks
 
 _SAMPLE_DIMS = ("chain", "draw")
 _STAT_NAMES = {"log_density": "lp"}
@@ -42,12 +44,13 @@ def to_arviz(
     log_likelihood: Callable[[Points], Any] | ObservedModel | bool | None = None,
     predictive: Trace | Callable[[Generator, Points], Any] | None = None,
     observed: Any = None,
+    thin: int = 1,
 ) -> Any:
     """The trace as an `InferenceData` for ArviZ 0.23, or an `xarray.DataTree` for 1.x.
 
     ArviZ knows no weights, so weighted draws are first resampled, into one chain. Derived values
     are in `posterior`, as PyMC's deterministics are. A run on an `ObservedModel` brings its own
-    `dims`, `coords`, `observed` and `log_likelihood`.
+    `dims`, `coords`, `observed` and `log_likelihood`, and any constant data.
 
     Data `y` may cover only part of an axis `school`. The model then calls their axis `school[y]`,
     and gives as its `coords` their positions along `school`, whose labels they keep. Scattered
@@ -66,19 +69,23 @@ def to_arviz(
         predictive: What `predict` gave, or the function that it takes, for `plot_ppc`.
         observed: The data. A pandas object is put in the order of the labels that its axes have
             in `coords` or in the model, and gives its own labels to axes that have none.
+        thin: Keep every `thin`-th draw of each chain. Likelihoods and predictions are computed for
+            those alone.
     """
     require_trace(trace, "to_arviz")
+    thin = as_count(thin, "to_arviz's thin", 1)
     arviz, xarray = import_extra("arviz", "arviz"), import_extra("xarray", "arviz")
     if trace.log_weights is not None and (finding := ParetoK().evaluate(trace)).status == "fail":
         warn(f"ArviZ will not see that these resampled draws cannot be trusted. {finding}")
     generator, model = as_generator(rng), description_in(trace)
     twin = copy.deepcopy(generator)
-    trace = _as_chains(trace, generator)
+    trace = _thinned(_as_chains(trace, generator), thin)
     if callable(predictive):
         predictive = predict(trace, predictive, rng=generator)
     elif predictive is not None:
         # The same weights and random numbers keep each prediction beside its draw.
         predictive = _as_chains(as_trace(predictive, "to_arviz's predictive"), twin)
+        predictive = _thinned(predictive, thin)
     stats = {_STAT_NAMES.get(k, k): trace.stats[k] for k in trace.stats if not k.startswith(STORED)}
     if "diverging" in stats:
         stats["diverging"] = stats["diverging"] > 0
@@ -92,6 +99,7 @@ def to_arviz(
     axes = axes.with_parts({name for each in data.values() for name in each})
     axes, data["observed_data"] = axes.matched(data.get("observed_data", {}))
     groups = {"posterior": {**trace.draws, **trace.derived}, "sample_stats": stats, **data}
+    groups["constant_data"] = constants_in(trace)
     datasets = {name: _dataset(xarray, axes, name, each) for name, each in groups.items() if each}
     axes.require_used(datasets)
     if arviz.__version__.startswith("0."):
@@ -110,6 +118,11 @@ def _as_chains(trace: Trace, rng: Generator) -> Trace:
     return trace
 
 
+def _thinned(trace: Trace, k: int) -> Trace:
+    # A copy lets go of the whole array, which may have been read from a store.
+    return trace if k == 1 else map_draws(lambda array: np.asarray(array)[:, ::k].copy(), trace)
+
+
 def _log_likelihood(given: Any, trace: Trace) -> Points:
     if given is False:
         return None
@@ -124,7 +137,12 @@ def _log_likelihood(given: Any, trace: Trace) -> Points:
             "to_arviz's log_likelihood must be a function from a batch of n points to "
             f"(n, observations), not {given!r:.80}."
         )
-    values = on_draws(given, trace)
+    row = map_draws(lambda array: points.merge_chains(np.asarray(array))[None], trace, stats=None)
+
+    def at(rows: slice) -> Points:
+        return points.take(on_draws(given, map_draws(lambda array: array[:, rows], row)), 0)
+
+    values = in_blocks(at, trace.shape)
     if not points.is_named(values) and values.ndim == len(_SAMPLE_DIMS):
         raise InputError(
             "to_arviz's log_likelihood gave one number for each point, and must give one for each "
@@ -154,10 +172,12 @@ def _named(groups: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
 
 
 def _dataset(xarray: Any, axes: Axes, group: str, arrays: Mapping[str, Any]) -> Any:
-    leading = () if group == "observed_data" else _SAMPLE_DIMS
+    leading = () if group in ("observed_data", "constant_data") else _SAMPLE_DIMS
     variables, labels = {}, dict[str, Array]()
     for name, values in arrays.items():
-        array = np.array(values)
+        # A likelihood that has just been computed is large, and is nobody else's.
+        is_fresh = group == "log_likelihood" and values.flags.writeable
+        array = values if is_fresh else np.array(values)
         if array.dtype.kind not in "biuf":
             raise InputError(f"The observed {name!r} must be numbers, not {values!r:.80}.")
         own = axes.of(name, array.shape[len(leading) :], group)

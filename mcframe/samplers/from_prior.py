@@ -30,8 +30,8 @@ def as_posterior(given: Any, sampler: str) -> Target:
             f"{sampler} goes from the prior to the posterior, so it needs the two apart: pass "
             f"mc.Posterior(prior, log_likelihood), with log_density unchanged, not {given!r:.80}."
         )
-    can_draw = isinstance(prior, Distribution)
-    if not (can_draw and (capabilities_of(prior).has_density or has_uniform_map(prior))):
+    has_density = capabilities_of(prior).has_density
+    if not (isinstance(prior, Distribution) and (has_density or has_uniform_map(prior))):
         raise InputError(
             f"{sampler} needs a prior with both draws and a density, or with a map from the unit "
             f"cube, and {type(prior).__name__} has neither. Use a SciPy distribution, a dict of "

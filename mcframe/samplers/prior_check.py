@@ -40,8 +40,9 @@ def require_matching_draws(prior: Distribution) -> None:
     for first in range(min(len(scores), _MOST_MOVES)):
         columns, y = slice(first, None, _MOST_MOVES), z.copy()
         y[:, columns] += rng.standard_normal(y[:, columns].shape)
-        accepted = coordinates.log_density(y) - log_density > -rng.standard_exponential(len(z))
-        change = _features(y[accepted, columns]) - _features(z[accepted, columns])
+        rise = coordinates.log_density(y) - log_density
+        accepted = rise > -rng.standard_exponential(len(z))
+        change = _changes(z[accepted, columns], y[accepted, columns], rise[accepted])
         spread = np.sqrt((change**2).sum(axis=1))
         scores[columns] = (np.abs(change.sum(axis=1)) / np.where(spread, spread, 1)).max(axis=0)
     if scores.max() > _LIMIT:
@@ -53,6 +54,11 @@ def require_matching_draws(prior: Distribution) -> None:
         )
 
 
-def _features(z: Array) -> Array:
-    """Two bounded functions of standardised coordinates, which show a shift and a wrong width."""
-    return np.array([np.tanh(z), np.exp(-(z**2))])
+def _changes(z: Array, y: Array, rise: Array) -> Array:
+    """How moves from z to y change three features, `(3, moves, coordinates)`, within bounds.
+
+    The first two show a wrong centre or width. The third is the log density, which also shows a
+    wrong dependence on other coordinates.
+    """
+    of_density = np.broadcast_to(np.tanh(rise / 2)[:, None], z.shape)
+    return np.array([np.tanh(y) - np.tanh(z), np.exp(-(y**2)) - np.exp(-(z**2)), of_density])

@@ -21,18 +21,23 @@ from mcframe.core.types import Array, Points
 from mcframe.evaluation.batching import InBatches
 from mcframe.evaluation.current_run import begin_run
 from mcframe.evaluation.evaluator import Evaluator
-from mcframe.inputs.memory import require_memory
 from mcframe.spaces.variables import variables_of
+from mcframe.targets.pointwise_blocks import in_blocks
 
 MODEL = "model"
 STORED = "log_likelihood."  # begins the name of a statistic that holds a pointwise log likelihood
 _MOST_STORED = 2**23  # such numbers: 64 MB, which are read whenever the store is opened
+_MOST_CONSTANTS = 2**20  # numbers in the `info`, which a store writes at every commit
 _COMPARED = 8  # draws, at which the density must be what it was
 _ROUNDING = 1e-6
 
 
 class ObservedModel(Target):
-    """A target that knows its data and its labels, so that `to_arviz(trace)` need not be told."""
+    """A target that knows its data and its labels, so that `to_arviz(trace)` need not be told.
+
+    A subclass may also define `__mcframe_constants__()`, which gives by name the data that it reads
+    but does not explain, such as predictors. They become ArviZ's `constant_data`.
+    """
 
     @abstractmethod
     def observed(self) -> Mapping[str, Array]:
@@ -74,7 +79,23 @@ def model_info(target: Target) -> dict[str, Any]:
         "dims": {name: tuple(axes) for name, axes in target.dims().items()},
         "coords": {axis: as_label_array(labels) for axis, labels in target.coords().items()},
     }
+    if 0 < sum(map(np.size, (constants := constants_of(target)).values())) <= _MOST_CONSTANTS:
+        described["constants"] = points.map_points(np.array, constants)
     return {MODEL: described}
+
+
+def constants_of(model: ObservedModel) -> dict[str, Array]:
+    """The data that a model reads but does not explain, such as its predictors, by name."""
+    given: Mapping[str, Any] = getattr(model, "__mcframe_constants__", dict)()
+    return {name: np.asarray(data) for name, data in given.items()}
+
+
+def constants_in(trace: Trace) -> Mapping[str, Array]:
+    """Those of the trace's model: as the trace keeps them, or else from the model itself."""
+    described = description_in(trace)
+    if "constants" not in described and isinstance(link := described.get("target"), _Link):
+        return constants_of(link.model)
+    return described.get("constants", {})  # type: ignore[no-any-return]
 
 
 def as_label_array(labels: Any) -> Array:
@@ -137,14 +158,9 @@ def pointwise(model: ObservedModel, trace: Trace) -> dict[str, Array]:
                 f"{then[0]:.8g}, so it is another model, or its data have changed. Restore them, "
                 "or pass log_likelihood=False."
             )
-    size = _size(trace, model.observed())
-    require_memory(
-        16 * size,
-        f"A pointwise log likelihood of {size:,} numbers",
-        "Take fewer draws with mc.resample(trace, n), or pass log_likelihood=False.",
-    )
-    found = InBatches(lambda batch: points.map_points(np.array, model.log_likelihood(batch)))(x)
-    return {key: each.reshape(*trace.shape, *each.shape[1:]) for key, each in found.items()}
+    likelihood = InBatches(lambda batch: points.map_points(np.array, model.log_likelihood(batch)))
+    width = sum(map(np.size, model.observed().values()))
+    return in_blocks(lambda rows: likelihood(points.take(x, rows)), trace.shape, width)  # type: ignore[no-any-return]
 
 
 def _size(trace: Trace, observed: Mapping[str, Array]) -> int:

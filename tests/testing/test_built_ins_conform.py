@@ -234,6 +234,7 @@ TARGETS = {
     ],
     "empirical": [lambda: mc.Empirical([0.5, 2.0, 7.0], [3, 1, 2])],
     "box-muller": [mc.BoxMuller],
+    "prior-transform": [lambda: mc.PriorTransform(np.cumsum, mc.Positive(3))],
     "uniform-on": [lambda: mc.UniformOn(lambda x: (x**2).sum(axis=1) < 1, [-1, -1], [1, 1])],
     "truncated": [lambda: mc.Truncated(stats.norm(), 2, np.inf)],
     "rejection": [lambda: mc.Rejection(half_normal(), stats.expon(), 0.5)],

@@ -2,8 +2,9 @@
 
 import mcframe as mc
 from mcframe_numpyro.model import NumpyroModel
+from mcframe_numpyro.sampling import sample
 
-__all__ = ["NumpyroModel"]
+__all__ = ["NumpyroModel", "sample"]
 
 
 @mc.hookimpl

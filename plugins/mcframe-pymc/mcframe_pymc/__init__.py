@@ -2,8 +2,9 @@
 
 import mcframe as mc
 from mcframe_pymc.model import PymcModel
+from mcframe_pymc.sampling import sample
 
-__all__ = ["PymcModel"]
+__all__ = ["PymcModel", "sample"]
 
 
 @mc.hookimpl

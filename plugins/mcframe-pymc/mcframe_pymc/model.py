@@ -59,6 +59,9 @@ class PymcModel(mc.JaxDensity, mc.ObservedModel):
         prior = Prior(self.fn.prior_part, self.space, self.fn.prior_draws)
         return prior, mc.JaxDensity(self.fn.likelihood_part, self.space)
 
+    def __mcframe_constants__(self) -> Mapping[str, np.ndarray]:
+        return self.fn.constants
+
     def observed(self) -> Mapping[str, np.ndarray]:
         return self.fn.observed
 

@@ -8,7 +8,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob import transformed_conditional_logp
+from pytensor.compile import SharedVariable
 from pytensor.graph import ancestors, clone_replace, graph_inputs, graph_replace
+from scipy.sparse import issparse
 
 import mcframe as mc
 from mcframe_pymc.errors import blaming
@@ -29,6 +31,8 @@ class Translation:
         start: PyMC's initial point.
         chosen_starts: The variables that the user gave an `initval`.
         observed: The data. So `dims` and `coords` are the model's.
+        derived_names: The deterministics, and the variables whose bounds depend on others.
+        constants: The value of each `pm.Data` that is not merely observed.
         prior_draws: Draws from the prior.
     """
 
@@ -46,6 +50,7 @@ class Translation:
         self.coords = {axis: each for axis, each in model.coords.items() if each is not None}
         with folding_constants(), jax.enable_x64(True):
             self.observed = {rv.name: _data(model, rv) for rv in model.observed_RVs}
+            self.constants = _constants(model)
             self._translate(model, *self._choose_variables(model))
 
     def __call__(self, point: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -61,7 +66,7 @@ class Translation:
         return self._with_derived(*self._parts(*(point[name] for name in self.spaces))[1:])
 
     def _with_derived(self, value: Any, *derived: Any) -> tuple[Any, dict[str, Any]]:
-        named = zip(self._derived, derived, strict=True)
+        named = zip(self.derived_names, derived, strict=True)
         return value, {name: each for name, each in named if np.size(each)}
 
     def log_likelihood(self, x: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -104,7 +109,7 @@ class Translation:
         derived = {each.name: _of_values(each, values, transforms) for each in named}
         inputs = [values[rv] for rv in model.free_RVs]
         total = pt.sum([term.sum() for term in terms.values()])
-        self._derived = list(derived)
+        self.derived_names = list(derived)
         self._density = Graph(inputs, [total, *derived.values()])
         self._pointwise = Graph(inputs, [terms[name] for name in self.observed])
         priors = {rv.name for rv in model.free_RVs}
@@ -179,6 +184,18 @@ def _of_values(graph: Any, values: dict[Any, Any], transforms: dict[Any, Any]) -
 
     with blaming(repr(graph.name)):
         return as_tensor(replaced(graph))
+
+
+def _constants(model: pm.Model) -> dict[str, np.ndarray]:
+    read = set(ancestors([*model.basic_RVs, *model.deterministics, *model.potentials]))
+    only_observed = set(ancestors([model.rvs_to_values[rv] for rv in model.observed_RVs])) - read
+    values = {
+        each.name: each.get_value() if isinstance(each, SharedVariable) else value_of(each)
+        for each in model.data_vars
+        if each not in only_observed
+    }
+    # ArviZ has no place for a sparse matrix.
+    return {name: each for name, each in values.items() if not issparse(each)}
 
 
 def _data(model: pm.Model, rv: Any) -> np.ndarray:
