@@ -59,6 +59,7 @@ nav:
       - importance-sampling.md
       - smc.md
       - nested-sampling.md
+      - model-comparison.md
       - abc.md
       - variational.md
       - graphical-models.md

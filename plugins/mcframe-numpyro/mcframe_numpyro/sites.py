@@ -43,9 +43,9 @@ class Sites:
         return self._part(("latent", "observed"), point)
 
     def prior_part(self, point: Mapping[str, Any]) -> Any:
-        """The log density of the latent sites. It is +inf only by overflow, far out in a tail."""
+        """The log density of the latent sites. Overflow, far out in a tail, gives -inf."""
         total = self._part(("latent",), point)[0]
-        return jnp.where(total == jnp.inf, -jnp.inf, total)
+        return jnp.where(total < jnp.inf, total, -jnp.inf)
 
     def likelihood_part(self, point: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
         """The log density of the data plus the factors, and the derived values."""

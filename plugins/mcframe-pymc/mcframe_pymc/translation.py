@@ -57,9 +57,9 @@ class Translation:
         return self._with_derived(*self._density(*(point[name] for name in self.spaces)))
 
     def prior_part(self, point: Mapping[str, Any]) -> Any:
-        """The log density of the free variables. It is +inf only by overflow, far out."""
+        """The log density of the free variables. Overflow, far out in a tail, gives -inf."""
         total = self._parts(*(point[name] for name in self.spaces))[0]
-        return jax.numpy.where(total == np.inf, -np.inf, total)
+        return jax.numpy.where(total < np.inf, total, -np.inf)
 
     def likelihood_part(self, point: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
         """The log density of the data plus the potentials, and the derived values."""
@@ -135,7 +135,9 @@ def _log_densities(
     model: pm.Model, values: dict[Any, Any], transforms: dict[Any, Any]
 ) -> dict[str, Any]:
     """The graph of each random variable's log density, given its parents."""
-    rvs, maps = model.basic_RVs, {"rvs_to_values": values, "rvs_to_transforms": transforms}
+    # In PyMC 5, `pm.sample_posterior_predictive` lists the observed variables a second time.
+    rvs = list(dict.fromkeys(model.basic_RVs))
+    maps = {"rvs_to_values": values, "rvs_to_transforms": transforms}
     try:
         terms = transformed_conditional_logp(rvs, **maps)
     except Exception:

@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
-from mcframe_pymc import sample
+from mcframe_pymc import PymcModel, sample
 
 import mcframe as mc
 
@@ -31,6 +31,12 @@ def test_a_call_written_for_pymc_gives_what_pymc_would(model):
     assert not data.sample_stats["diverging"].any()
     slope = mc.Mean().estimate(mc.Trace(data.posterior["slope"].values))
     assert abs(slope.value - X @ Y / (1 + X @ X)) < 4 * slope.error
+    # PyMC sees from the constant data that `line` must be computed again.
+    pm.set_data({"x": 100 * X}, model=model)
+    few = data.isel(draw=slice(2))
+    predicted = pm.sample_posterior_predictive(few, model=model, random_seed=1, progressbar=False)
+    assert predicted.posterior_predictive["y"].mean() > 100
+    assert list(PymcModel(model).observed()) == ["y"]
 
 
 def test_a_short_run_warns_and_starts_where_it_is_told():
