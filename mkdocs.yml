@@ -60,6 +60,7 @@ nav:
       - smc.md
       - nested-sampling.md
       - noisy-likelihoods.md
+      - model-comparison.md
       - abc.md
       - variational.md
       - graphical-models.md

@@ -6,8 +6,8 @@ import attrs
 
 from mcframe.core.target import Target
 from mcframe.inputs.validation import as_count
-from mcframe.samplers.from_prior import as_posterior
-from mcframe.samplers.loop.engine import Context
+from mcframe.samplers.from_prior import as_posterior, engine_for
+from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.samplers.loop.pipeline import Pipeline
 from mcframe.samplers.nested.engine import NestedEngine
 from mcframe.samplers.nested.model import PosteriorInCoordinates
@@ -36,7 +36,8 @@ class NestedSampler(Pipeline):
     `trace.estimates["log_evidence"]` is log Z, for the prior scaled to integrate to 1.
 
     Args:
-        posterior: A `Posterior`, or any target that offers a prior which can be drawn from.
+        posterior: A `Posterior`, a PyMC or NumPyro model, or any other target that offers a prior
+            which can be drawn from.
         live_points: More are slower, and less likely to miss a small mode. It is also the size of
             a batch. By default 500, or 50 for each dimension if that is more; and fewer
             where `max_evaluations` calls for it.
@@ -45,6 +46,9 @@ class NestedSampler(Pipeline):
     posterior: Target = attrs.field(converter=_as_posterior)
     live_points: int | None = attrs.field(default=None, kw_only=True, converter=_as_live)
 
-    def make_engine(self, context: Context) -> NestedEngine:
-        model = PosteriorInCoordinates(context.evaluator(self.posterior))
-        return NestedEngine(model, self.live_points, has_rule=context.has_rule)
+    def make_engine(self, context: Context) -> Engine[Any]:
+        def build(posterior: Target) -> NestedEngine:
+            model = PosteriorInCoordinates(context.evaluator(posterior))
+            return NestedEngine(model, self.live_points, has_rule=context.has_rule)
+
+        return engine_for(self.posterior, build)

@@ -1,13 +1,15 @@
 """The sequential Monte Carlo sampler."""
 
+from typing import Any
+
 import attrs
 
 from mcframe.core.kernel import Kernel
 from mcframe.core.target import Target
 from mcframe.inputs.validation import as_count
 from mcframe.kernels.default.discrete import discrete_kernel
-from mcframe.samplers.from_prior import as_posterior
-from mcframe.samplers.loop.engine import Context
+from mcframe.samplers.from_prior import as_posterior, engine_for
+from mcframe.samplers.loop.engine import Context, Engine
 from mcframe.samplers.loop.pipeline import Pipeline
 from mcframe.samplers.mcmc.sampler import _as_kernel
 from mcframe.samplers.smc.engine import SmcEngine
@@ -38,7 +40,8 @@ class SmcSampler(Pipeline):
     `trace.estimates["log_evidence"]` is log Z, and `trace.info` has the plan.
 
     Args:
-        posterior: A `Posterior`, or any target that offers a prior which can be drawn from.
+        posterior: A `Posterior`, a PyMC or NumPyro model, or any other target that offers a prior
+            which can be drawn from.
         kernel: A kernel or its name. By default, moves about a mixture that is fitted to the
             particles; on a space with integers, that space's default.
         particles: In each replicate. By default the first draws are split into 10 to 32
@@ -51,10 +54,13 @@ class SmcSampler(Pipeline):
     particles: int | None = attrs.field(default=None, kw_only=True, converter=_as_particles)
     steps: int | None = attrs.field(default=None, kw_only=True, converter=_as_steps)
 
-    def make_engine(self, context: Context) -> SmcEngine:
-        space = self.posterior.space
-        kernel = self.kernel or (None if space.continuous else discrete_kernel(space))
-        evaluator = context.evaluator(self.posterior)
+    def make_engine(self, context: Context) -> Engine[Any]:
         # A replicate is unbiased under any plan, so those of two plans can be pooled.
         particles = context.earlier.shape[1] if context.earlier else self.particles
-        return SmcEngine(evaluator, kernel, context, particles=particles, steps=self.steps)
+
+        def build(posterior: Target) -> SmcEngine:
+            space, evaluator = posterior.space, context.evaluator(posterior)
+            kernel = self.kernel or (None if space.continuous else discrete_kernel(space))
+            return SmcEngine(evaluator, kernel, context, particles=particles, steps=self.steps)
+
+        return engine_for(self.posterior, build, may_use_gradient=self.kernel is not None)

@@ -8,12 +8,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob import transformed_conditional_logp
+from pytensor.compile import SharedVariable
 from pytensor.graph import ancestors, clone_replace, graph_inputs, graph_replace
+from scipy.sparse import issparse
 
 import mcframe as mc
 from mcframe_pymc.errors import blaming
 from mcframe_pymc.graphs import Graph, as_tensor, folding_constants, value_of
 from mcframe_pymc.operations import is_random
+from mcframe_pymc.prior import PriorDraws
 from mcframe_pymc.supports import is_constant, space_and_start
 
 _ROWS = 128  # points whose likelihoods are computed at once
@@ -28,6 +31,9 @@ class Translation:
         start: PyMC's initial point.
         chosen_starts: The variables that the user gave an `initval`.
         observed: The data. So `dims` and `coords` are the model's.
+        derived_names: The deterministics, and the variables whose bounds depend on others.
+        constants: The value of each `pm.Data` that is not merely observed.
+        prior_draws: Draws from the prior.
     """
 
     def __init__(self, model: Any) -> None:
@@ -44,11 +50,23 @@ class Translation:
         self.coords = {axis: each for axis, each in model.coords.items() if each is not None}
         with folding_constants(), jax.enable_x64(True):
             self.observed = {rv.name: _data(model, rv) for rv in model.observed_RVs}
+            self.constants = _constants(model)
             self._translate(model, *self._choose_variables(model))
 
     def __call__(self, point: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
-        value, *derived = self._density(*(point[name] for name in self.spaces))
-        named = zip(self._derived, derived, strict=True)
+        return self._with_derived(*self._density(*(point[name] for name in self.spaces)))
+
+    def prior_part(self, point: Mapping[str, Any]) -> Any:
+        """The log density of the free variables. Overflow, far out in a tail, gives -inf."""
+        total = self._parts(*(point[name] for name in self.spaces))[0]
+        return jax.numpy.where(total < np.inf, total, -np.inf)
+
+    def likelihood_part(self, point: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """The log density of the data plus the potentials, and the derived values."""
+        return self._with_derived(*self._parts(*(point[name] for name in self.spaces))[1:])
+
+    def _with_derived(self, value: Any, *derived: Any) -> tuple[Any, dict[str, Any]]:
+        named = zip(self.derived_names, derived, strict=True)
         return value, {name: each for name, each in named if np.size(each)}
 
     def log_likelihood(self, x: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -91,9 +109,16 @@ class Translation:
         derived = {each.name: _of_values(each, values, transforms) for each in named}
         inputs = [values[rv] for rv in model.free_RVs]
         total = pt.sum([term.sum() for term in terms.values()])
-        self._derived = list(derived)
+        self.derived_names = list(derived)
         self._density = Graph(inputs, [total, *derived.values()])
         self._pointwise = Graph(inputs, [terms[name] for name in self.observed])
+        priors = {rv.name for rv in model.free_RVs}
+        sums = [
+            pt.sum([term.sum() for name, term in terms.items() if (name in priors) == is_prior])
+            for is_prior in (True, False)
+        ]
+        self._parts = Graph(inputs, [*sums, *derived.values()])
+        self.prior_draws = PriorDraws(model, self.spaces, transforms)
         point = [jax.ShapeDtypeStruct(space.shape, space.dtype) for space in self.spaces.values()]
         try:
             jax.eval_shape(self._density, *point)
@@ -110,7 +135,9 @@ def _log_densities(
     model: pm.Model, values: dict[Any, Any], transforms: dict[Any, Any]
 ) -> dict[str, Any]:
     """The graph of each random variable's log density, given its parents."""
-    rvs, maps = model.basic_RVs, {"rvs_to_values": values, "rvs_to_transforms": transforms}
+    # In PyMC 5, `pm.sample_posterior_predictive` lists the observed variables a second time.
+    rvs = list(dict.fromkeys(model.basic_RVs))
+    maps = {"rvs_to_values": values, "rvs_to_transforms": transforms}
     try:
         terms = transformed_conditional_logp(rvs, **maps)
     except Exception:
@@ -159,6 +186,18 @@ def _of_values(graph: Any, values: dict[Any, Any], transforms: dict[Any, Any]) -
 
     with blaming(repr(graph.name)):
         return as_tensor(replaced(graph))
+
+
+def _constants(model: pm.Model) -> dict[str, np.ndarray]:
+    read = set(ancestors([*model.basic_RVs, *model.deterministics, *model.potentials]))
+    only_observed = set(ancestors([model.rvs_to_values[rv] for rv in model.observed_RVs])) - read
+    values = {
+        each.name: each.get_value() if isinstance(each, SharedVariable) else value_of(each)
+        for each in model.data_vars
+        if each not in only_observed
+    }
+    # ArviZ has no place for a sparse matrix.
+    return {name: each for name, each in values.items() if not issparse(each)}
 
 
 def _data(model: pm.Model, rv: Any) -> np.ndarray:
