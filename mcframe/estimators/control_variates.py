@@ -11,7 +11,7 @@ from mcframe.core.errors import InputError
 from mcframe.core.results import Estimate, StreamingEstimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Quantity
-from mcframe.estimators import average, batch_means
+from mcframe.estimators import average, batch_means, from_batches
 from mcframe.estimators.tails import coverage_warnings
 from mcframe.inputs.labels import is_series, positions_of
 from mcframe.inputs.validation import quantity
@@ -66,9 +66,9 @@ class ControlVariates(StreamingEstimator):
         return batch_means.added(totals, block, {"f": block.evaluate(self.f), "c": controls})
 
     def conclude(self, totals: Any) -> Estimate:
-        batches = batch_means.trace_of(totals)
+        batches = from_batches.trace_of(totals)
         found = self._regression(batches["f"], batches["c"].reshape(-1, len(self.means)), batches)
-        return batch_means.in_draws(found, totals, "f")
+        return from_batches.in_draws(found, totals, "f")
 
     def _regression(self, values: Array, controls: Array, trace: Trace) -> Estimate:
         size, count = trace.shape[0] * trace.shape[1], len(self.means)

@@ -10,7 +10,7 @@ from mcframe.core.errors import InputError
 from mcframe.core.results import Estimate, StreamingEstimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Quantity
-from mcframe.estimators import batch_means
+from mcframe.estimators import batch_means, from_batches
 from mcframe.estimators.average import (
     average,
     average_block,
@@ -26,7 +26,7 @@ from mcframe.spaces.angle_draws import refuse_angle
 
 _STEP, _LEAST_STEP = 1 / 8, 1e-7  # of a central difference: in the mean's error, and in its size
 _GROUPS, _TRIALS = 32, 64  # of draws, and of their signs, in the test that g is nearly linear
-_MOST_BEND = 0.5  # the typical departure from that line, in errors
+_MOST_BEND = 0.3  # the mean departure from that line, in errors
 
 
 @attrs.frozen(init=False)
@@ -65,9 +65,9 @@ class FunctionOfMeans(StreamingEstimator):
         return batch_means.added(totals, block, self._values(block))
 
     def conclude(self, totals: Any) -> Estimate:
-        batches = batch_means.trace_of(totals)
+        batches = from_batches.trace_of(totals)
         found = _delta_method(self.g, list(batches.draws.values()), batches)
-        found = batch_means.in_draws_as_least_mean(found, totals)
+        found = from_batches.in_draws_as_least_mean(found, totals)
         return with_doubts(found, self._coverage_warnings(batches))
 
     def _values(self, trace: Trace) -> dict[str, Array]:
@@ -102,7 +102,7 @@ def _delta_method(g: Callable[..., Any], values: list[Array], trace: Trace) -> E
         moves = _chance_moves(influence_of(block, weights, trace)[1], trace)
         bends = [at(means.value + move) - value - np.tensordot(move, slopes, 1) for move in moves]
         allowed = _MOST_BEND * linear.error + 1e-12 * np.abs(value)
-        is_linear = np.all(np.quantile(np.abs(bends), 0.75, axis=0) <= allowed)
+        is_linear = np.all(np.mean(np.abs(bends), axis=0) <= allowed)
     low, high = (value + (end - linear.value) for end in linear.interval)
     warnings = linear.warnings if np.isfinite(slopes).all() else ()
     if not is_linear and not (warnings and not np.any(means.error > 0)):

@@ -9,7 +9,7 @@ import numpy as np
 from mcframe.core.errors import InputError
 from mcframe.core.results import Estimate, StreamingEstimator
 from mcframe.core.trace import Trace
-from mcframe.estimators import batch_means
+from mcframe.estimators import batch_means, from_batches
 from mcframe.estimators.average import average_block, average_warnings, critical_value
 from mcframe.estimators.tails import weight_warnings
 from mcframe.estimators.weights import largest_log_weight, require_weights
@@ -60,5 +60,5 @@ class LogNormalizer(StreamingEstimator):
         return batch_means.added(totals, block, {"ones": np.ones(block.shape)})
 
     def conclude(self, totals: Any) -> Estimate:
-        found = self.estimate(batch_means.trace_of(totals))
-        return attrs.evolve(found, ess=batch_means.equal_draws(totals))
+        found = self.estimate(from_batches.trace_of(totals))
+        return attrs.evolve(found, ess=from_batches.equal_draws(totals))

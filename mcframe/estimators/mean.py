@@ -8,7 +8,7 @@ import numpy as np
 from mcframe.core.results import Estimate, StreamingEstimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Quantity
-from mcframe.estimators import batch_means
+from mcframe.estimators import batch_means, from_batches
 from mcframe.estimators.average import average, require_draws, with_doubts
 from mcframe.estimators.fixed_entries import estimate_free_entries, fixed_entries
 from mcframe.estimators.probability import added_hits, proportion, streamed_proportion
@@ -61,15 +61,15 @@ class Mean(StreamingEstimator):
         return {key: each for key, each in after.items() if key != "seen"} | first
 
     def conclude(self, totals: Any) -> Estimate:
-        batches = batch_means.trace_of(totals)
+        batches = from_batches.trace_of(totals)
         if "ends" in totals:
             mean = _circular_mean(_circle_of_batches(batches, *totals["ends"]), batches)
-            return batch_means.in_draws_as_least_mean(mean, totals)
+            return from_batches.in_draws_as_least_mean(mean, totals)
         if "seen" in totals:
             mean = streamed_proportion(totals, batches)
         else:
             mean = estimate_free_entries(average, batches, totals.get("fixed"), batches["f"])
-            mean = batch_means.of_mean(mean, totals, "f")
+            mean = from_batches.of_mean(mean, totals, "f")
         return with_doubts(mean, coverage_warnings(self.f, batches))
 
 

@@ -11,7 +11,7 @@ from mcframe.core.errors import InputError
 from mcframe.core.results import Z95, Estimate, StreamingEstimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Quantity
-from mcframe.estimators import batch_means
+from mcframe.estimators import batch_means, from_batches
 from mcframe.estimators.average import (
     average,
     average_block,
@@ -53,7 +53,7 @@ class Probability(StreamingEstimator):
         return added_hits(totals, block, self._hits(block))
 
     def conclude(self, totals: Any) -> Estimate:
-        batches = batch_means.trace_of(totals)
+        batches = from_batches.trace_of(totals)
         found = streamed_proportion(totals, batches)
         return with_doubts(found, coverage_warnings(self.event, batches))
 
@@ -84,9 +84,9 @@ def added_hits(totals: Any, block: Trace, hits: Array) -> batch_means.Totals:
 
 def streamed_proportion(totals: batch_means.Totals, batches: Trace) -> Estimate:
     """`proportion` from the totals of a stream, and their trace."""
-    mean = batch_means.of_mean(average(batches["f"], batches, bounded=True), totals, "f")
+    mean = from_batches.of_mean(average(batches["f"], batches, bounded=True), totals, "f")
     # Of chains that never saw the event, nothing says how soon they would have.
-    draws = batches.shape[0] if batches.dependence == "chain" else batch_means.equal_draws(totals)
+    draws = batches.shape[0] if batches.dependence == "chain" else from_batches.equal_draws(totals)
     counts = totals["seen"], totals["possible"], totals["draws"]
     return _as_proportion(mean, *counts, batches, lambda: draws)
 

@@ -15,7 +15,7 @@ from mcframe.statistics.resampling import kish
 MEASURED_SD = "measured_sd"  # in `trace.info`: by label, those that `ScaleTails` found
 
 # A variance to which this many terms contribute is well estimated, whatever k is.
-_ENOUGH_TERMS = 100
+ENOUGH_TERMS = 100
 _FEW_WEIGHTS = 50
 _HEAVIEST = 10
 _CONFIRMED = 1.5  # the factor by which an sd that was measured apart may exceed the draws'
@@ -40,7 +40,7 @@ def ruling_shape(terms: Array, independent_share: float = 1.0) -> float:
             second += squares @ squares
             squares *= squares
             fourth += squares @ squares
-        if _ENOUGH_TERMS < independent_share * second**2 / fourth < np.inf:
+        if ENOUGH_TERMS < independent_share * second**2 / fourth < np.inf:
             return -math.inf
         sizes = np.abs(flat - np.median(flat))
         shape = tail_shape(sizes)
@@ -52,15 +52,20 @@ def _largest_safe_shape(trace: Trace) -> float:
     log_weights = trace.log_weights
     # If the weights keep most draws effective, their tail holds little of the mass.
     even = log_weights is not None and kish(relative_weights(log_weights)) > log_weights.size / 2
-    if even or trace.dependence == "chain":
-        return RELIABLE
-    return min(RELIABLE, 0.5 + tail_length(trace.shape[0] * trace.shape[1]) ** -0.5)
+    return safe_shape(
+        trace.shape[0] * trace.shape[1], is_lenient=even or trace.dependence == "chain"
+    )
 
 
-def heavy_value_warnings(shapes: Array, trace: Trace) -> list[str]:
+def safe_shape(draws: int, *, is_lenient: bool) -> float:
+    """`_largest_safe_shape` for so many draws."""
+    return RELIABLE if is_lenient else min(RELIABLE, 0.5 + tail_length(draws) ** -0.5)
+
+
+def heavy_value_warnings(shapes: Array, trace: Trace, limit: float | None = None) -> list[str]:
     """A warning if any of these Pareto shapes, one for each average, shows a heavy tail."""
     heavy = shapes[shapes > 0.5]
-    if not len(heavy) or heavy.max() <= _largest_safe_shape(trace):
+    if not len(heavy) or heavy.max() <= (limit or _largest_safe_shape(trace)):
         return []
     what = "values" if not is_weighted(trace) else "weighted values"
     remedy = (

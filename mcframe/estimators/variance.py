@@ -8,7 +8,7 @@ import numpy as np
 from mcframe.core.results import Estimate, StreamingEstimator
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Quantity
-from mcframe.estimators import batch_means
+from mcframe.estimators import batch_means, from_batches
 from mcframe.estimators.average import average, average_block, require_draws
 from mcframe.estimators.fixed_entries import estimate_free_entries, fixed_entries
 from mcframe.estimators.weights import weights_of
@@ -47,7 +47,7 @@ class Variance(StreamingEstimator):
         return after if totals else after | {"fixed": fixed_entries(relative, self.f, centre.shape)}
 
     def conclude(self, totals: Any) -> Estimate:
-        batches = batch_means.trace_of(totals)
+        batches = from_batches.trace_of(totals)
         deviations, squares = np.moveaxis(batches["powers"], -1, 0)
 
         def of_free(values: Array, trace: Trace) -> Estimate:
@@ -56,7 +56,7 @@ class Variance(StreamingEstimator):
             return _variance(values, trace, own)
 
         found = estimate_free_entries(of_free, batches, totals["fixed"], deviations)
-        return batch_means.in_draws_as_least_mean(found, totals)
+        return from_batches.in_draws_as_least_mean(found, totals)
 
 
 def _typical(values: Array, trace: Trace) -> Array:

@@ -67,6 +67,8 @@ def dependence_of_rows(function: Callable[[Points], Array], x: Points, values: A
         for rows in order[:_EXTREMES], order[-_EXTREMES:]:
             if not repeats(rows, values[rows]):
                 alone = function(points.read_only(points.take(x, rows)))
+                if alone.shape != values[rows].shape:
+                    return MIXED
                 # Values that are seldom anything but 0 show their randomness only over many rows.
                 is_fixed = repeats(rows, alone) and repeats(slice(len(values)), values)
                 return MIXED if is_fixed else RANDOM

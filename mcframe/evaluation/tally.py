@@ -71,6 +71,7 @@ class Tally:
         # These are no fields, as they are not part of what a store saves.
         self.limit: float = math.inf
         self.per_draw = 0  # the evaluations that a draw costs once it has been made
+        self.is_timed = False  # whether the run has a `max_seconds`
         self.steps_ahead = 100.0  # that chains can be expected to take, once they are tuned
         self.is_probing = False
         self.awaits_density = False  # whether `derived` is still to be learned

@@ -39,40 +39,40 @@ def fit_pareto(excess: Array) -> tuple[float, float]:
     return float((n * k + 5) / (n + 10)), float(-k / best * top)
 
 
-def _tail(x: Array) -> tuple[Array, float]:
+def _tail(x: Array, length: int | None = None) -> tuple[Array, float]:
     """The sorted excesses of the largest of flat `x`, and the threshold that they exceed."""
-    start = len(x) - tail_length(len(x)) - 1
+    start = len(x) - (length or tail_length(len(x))) - 1
     largest = np.sort(np.partition(x, start)[start:])
     excess = largest - largest[0]
     return excess[excess > _ROUNDING * abs(largest[0])], float(largest[0])
 
 
-def tail_shape(x: Array) -> float:
-    """The shape k of the upper tail of numbers that are 0 or more.
+def tail_shape(x: Array, length: int | None = None) -> float:
+    """The shape k of the upper tail of numbers that are 0 or more, or of so many of the largest.
 
     It is NaN for about 20 numbers or fewer. Where ties leave too few to fit, it is `inf` if those
     few hold most of the sum of squares, and otherwise `-inf`: the numbers look bounded.
     """
     x = np.ravel(x)
-    if tail_length(len(x)) < _SHORTEST_TAIL or not 0 < (top := x.max()) < np.inf:
+    if (length or tail_length(len(x))) < _SHORTEST_TAIL or not 0 < (top := x.max()) < np.inf:
         return math.nan
-    excess, _ = _tail(x)
+    excess, _ = _tail(x, length)
     if len(excess) >= _SHORTEST_TAIL:
         return fit_pareto(excess)[0]
     return math.inf if np.sum((excess / top) ** 2) > 0.5 * np.sum((x / top) ** 2) else -math.inf
 
 
-def hill_shape(x: Array) -> float:
+def hill_shape(x: Array, length: int | None = None) -> float:
     """Hill's (1975) estimate of k: the mean log ratio of the tail's values to its threshold.
 
     It is too high for light tails. But the generalised Pareto fit is misled where many numbers
     crowd just above the threshold, since a few modest ones then look huge beside those excesses,
     and this estimate is not.
     """
-    excess, threshold = _tail(np.ravel(x))
+    excess, threshold = _tail(np.ravel(x), length)
     if threshold <= 0:
         return math.inf
-    return float(np.log1p(excess / threshold).sum() / tail_length(np.size(x)))
+    return float(np.log1p(excess / threshold).sum() / (length or tail_length(np.size(x))))
 
 
 def pareto_k(log_weights: Array) -> float:

@@ -118,3 +118,17 @@ def test_bad_input_is_refused():
         mc.DirectSampler(Flat()).run(10)
     with pytest.raises(mc.InputError, match="from_uniform"):
         mc.DirectSampler(Flat(), points="sobol").run(10)
+
+
+def test_sobol_rows_lengthen_and_their_error_falls_fast(tmp_path):
+    sampler = mc.DirectSampler(stats.uniform(np.zeros(3)), points="sobol")
+    mean = mc.Mean(lambda x: np.exp(x.sum(axis=1)))
+    short = sampler.run(4096, rng=1, store=tmp_path)
+    # Further rows would need 10,000 times the draws for a hundredth of the error.
+    rule = mc.StandardError(mean, absolute=mean.estimate(short).error / 100)
+    long = sampler.run(until=rule, rng=1, store=tmp_path)
+    assert long.shape[0] == 16
+    assert long.shape[1].bit_count() == 1
+    assert long.shape[1] <= 256 * 256
+    np.testing.assert_array_equal(long["x"], sampler.run(16 * long.shape[1], rng=1)["x"])
+    assert_near(mean.estimate(long), (np.e - 1) ** 3)

@@ -198,6 +198,8 @@ ESTIMATORS = {
     "control-variates": [
         lambda a: (mc.ControlVariates(np.square, ["x"], [a]), Gamma(a), a * (a + 1))
     ],
+    "variance": [lambda a: (mc.Variance(), Gamma(a), a)],
+    "function-of-means": [lambda a: (mc.FunctionOfMeans(np.log, "x"), Gamma(a), math.log(a))],
     "log-normalizer": [lambda a: (mc.LogNormalizer(), unnormalized(a), math.lgamma(a))],
 }
 
@@ -233,6 +235,7 @@ TARGETS = {
         lambda: mc.InverseCdf(lambda u: -np.log1p(-u), log_density=np.negative, support=(0, np.inf))
     ],
     "empirical": [lambda: mc.Empirical([0.5, 2.0, 7.0], [3, 1, 2])],
+    "gaussian-copula": [lambda: mc.GaussianCopula([stats.gamma(2), stats.beta(2, 3)], 0.6)],
     "box-muller": [mc.BoxMuller],
     "prior-transform": [lambda: mc.PriorTransform(np.cumsum, mc.Positive(3))],
     "uniform-on": [lambda: mc.UniformOn(lambda x: (x**2).sum(axis=1) < 1, [-1, -1], [1, 1])],

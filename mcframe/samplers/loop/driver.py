@@ -60,6 +60,7 @@ class Driver(Generic[Carry]):
     ) -> None:
         self.context = Context(spread=spread)
         self.context.tally.limit = max_evaluations or math.inf
+        self.context.tally.is_timed = deadline.seconds is not None
         self.deadline, self.analysis = deadline, analysis
         self.engine = build(self.context)
         self.rng = rng
@@ -120,15 +121,13 @@ class Driver(Generic[Carry]):
             if not rule.diagnostics:
                 return Verdict()
             count, cost = engine.count(self.carry), tally.evaluations + tally.gradients
-            affordable = min(
-                engine.most_draws, engine.most_evaluations * max(1, count) / max(1, cost)
-            )
+            affordable = engine.most_evaluations * max(1, count) / max(1, cost)
             # The trace gets no name here: while it lives, the draws cannot grow in place.
             verdict = rule.look(
                 self.analysis.finding,
                 self.analysis.for_rule(self.trace(), rule.diagnostics),
                 count,
-                int(affordable),
+                int(min(affordable, rule.last)),
                 exhausted=engine.exhausted(self.carry),
             )
             self._remark = ", ".join(f"{each.name} {each.value:.4g}" for each in verdict.findings)

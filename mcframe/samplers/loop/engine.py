@@ -61,7 +61,6 @@ class Context:
         spread: Wraps each costly function of the user's, once, so that workers can share it.
         earlier: The draws that this engine's will follow, if there are any.
         is_streamed: Whether the draws are not kept, so that a unit of work must be small too.
-        is_timed: Whether the run has a `max_seconds`.
     """
 
     tally: Tally = attrs.field(factory=Tally)
@@ -71,7 +70,6 @@ class Context:
     goal: float | None = None
     has_rule: bool = False
     is_streamed: bool = False
-    is_timed: bool = False
 
     @property
     def evaluations_left(self) -> float:
@@ -114,7 +112,7 @@ class Context:
         if not self.tally.per_draw:
             return wanted
         modest = max(min(max(_FIRST_BLOCK, count), LARGEST_BATCH), count // 8)
-        modest = min(modest, max(_FIRST_TIMED, count // 4)) if self.is_timed else modest
+        modest = min(modest, max(_FIRST_TIMED, count // 4)) if self.tally.is_timed else modest
         return self.tally.affordable(min(wanted, modest), 0)
 
     def at_limit(self, count: int, step: int) -> bool:

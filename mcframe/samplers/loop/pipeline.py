@@ -160,7 +160,7 @@ class Pipeline(ABC):
                 is_streamed=self._is_streamed,
             )
             asked: dict[str, Any] = {"max_draws": max_draws, "goal": goal, "has_rule": has_rule}
-            asked |= {"is_streamed": self._is_streamed, "is_timed": seconds is not None}
+            asked["is_streamed"] = self._is_streamed
 
             def build(context: Context) -> Engine[Any]:
                 engine = self.make_engine(attrs.evolve(context, **asked))

@@ -63,6 +63,7 @@ class Replay:
             "goal": goal,
             "platform": _platform(),
             "choices": {name: getattr(self.tally, name) for name in CHOICES},
+            "pace": (self.tally.per_draw, self.tally.is_timed),
         }
         if self.tally.limit < math.inf:
             record["budget"] = self.tally.evaluations, self.tally.limit
@@ -83,11 +84,16 @@ class Replay:
             setattr(self.tally, name, choice)
         # The unit may have been sized to what was then left of max_evaluations.
         self.tally.evaluations, limit = record.get("budget", (0, math.inf))
+        # So may its block of draws, to the estimators and the clock that the run then had.
+        pace = self.tally.per_draw, self.tally.is_timed
+        self.tally.per_draw, self.tally.is_timed = record["pace"]
         try:
             with self.tally.within(limit - self.tally.evaluations):
                 now = self._watch(generators.rebuild(seed, position), carry, record["goal"])[2]
         except OutOfEvaluations:
             raise MismatchError("an early step now takes more evaluations than it did") from None
+        finally:
+            self.tally.per_draw, self.tally.is_timed = pace
         before = record["outcome"]
         if [each.shape for each in now] != [each.shape for each in before] or not all(
             np.allclose(new, old, rtol=1e-5, atol=0, equal_nan=True)

@@ -15,7 +15,7 @@ from mcframe.core.types import Array
 from mcframe.diagnostics.ess import Ess, ess_finding
 from mcframe.diagnostics.rhat import RHat, rhat_finding
 from mcframe.diagnostics.standard_error import StandardError
-from mcframe.estimators import batch_means
+from mcframe.estimators import from_batches
 from mcframe.estimators.mean import Mean
 from mcframe.statistics.columns import free_names
 
@@ -87,5 +87,5 @@ class OnTotals(Diagnostic):
 
     def _rhat(self, name: str) -> Array:
         totals = self.totals[name]
-        sides = [batch_means.split_rhat(totals, side) for side in totals["shapes"]]
+        sides = [from_batches.split_rhat(totals, side) for side in totals["shapes"]]
         return np.ravel(np.fmax.reduce(sides))
