@@ -5,6 +5,7 @@ localization: an improved R-hat for assessing convergence of MCMC.
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from mcframe.core.types import Array
@@ -16,6 +17,7 @@ _FEWEST_LAGS = 5
 _MANY_CHAINS = 16
 # Up to this many lags, and with many chains, one matrix product is quicker than Fourier transforms.
 _FEW_LAGS = 256
+_FIRST_LAGS = 24  # within which Geyer's sum ends, for chains that mix well
 
 
 def autocovariance(x: Array) -> Array:
@@ -39,6 +41,15 @@ def autocovariance(x: Array) -> Array:
     return result
 
 
+def _first_autocovariances(x: Array, lags: int) -> Array:
+    """The start of `autocovariance`, by one sum of products for each lag."""
+    count, length = x.shape[-2:]
+    spaced = np.zeros((*x.shape[:-1], length + lags))
+    np.subtract(x, x.mean(axis=-1, keepdims=True), out=spaced[..., :length])
+    windows = sliding_window_view(chains.pooled(spaced), count * (length + lags) - lags + 1, -1)
+    return np.asarray(np.vecdot(windows[..., :1, :], windows) / (count * length))
+
+
 def _from_chain_means(halves: Array) -> Array:
     """The ESS of many very short chains, from how much their means vary."""
     count = halves.shape[-2] // 2
@@ -51,24 +62,26 @@ def _from_chain_means(halves: Array) -> Array:
     return result
 
 
-def _geyer(x: Array) -> Array:
+def _geyer(x: Array, lags: int = _FIRST_LAGS) -> Array:
     """The ESS of split chains, by Geyer's initial monotone sequence estimator.
 
     The autocorrelations use the variance between the chains as well as that within them, so chains
-    that disagree have a small ESS.
+    that disagree have a small ESS. Only if the sum does not end within `lags` are all computed.
     """
     count, length = x.shape[-2:]
     if length < _FEWEST_LAGS:
         return _from_chain_means(x)
-    covariance = autocovariance(x)
+    covariance = _first_autocovariances(x, lags) if lags < length else autocovariance(x)
     within = covariance[..., :1] * length / (length - 1)
     total = covariance[..., :1] + x.mean(axis=-1).var(axis=-1, ddof=1, keepdims=True)
     rho = 1 - (within - covariance) / total
     rho[..., 0] = 1
-    last = max(0, (length - 3) // 2)
+    last = max(0, (covariance.shape[-1] - 3) // 2)
     even = rho[..., 0 : 2 * last + 1 : 2]
     pairs = even + rho[..., 1 : 2 * last + 2 : 2]
     ended = ~(pairs > 0)
+    if lags < length and not ended.any(axis=-1).all():
+        return _geyer(x, length)
     ended[..., last] = True
     stop = ended.argmax(axis=-1)[..., None]
     kept = np.where(np.arange(last + 1) < stop, np.minimum.accumulate(pairs, axis=-1), 0)
