@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import softmax
 
+from mcframe.adaptation.coordinates.layers import Sample, without_skew
 from mcframe.adaptation.mass_matrix import fisher_divergence, fit_linear
 from mcframe.kernels.default.across_modes import ToModes
 from mcframe.transforms.between_modes import ModeMaps
@@ -134,3 +135,16 @@ def test_the_parts_that_are_laid_over_the_first_mode_add_up_to_the_target():
         assert pull_back(slope[None])[0] == pytest.approx(expected, abs=1e-6)
         shares.append(np.exp(log_jacobian[0] + maps.log_weights[mode]) / np.linalg.det(jacobian))
     assert sum(shares) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("on_a_ridge", [False, True])
+def test_a_very_skewed_scale_is_straightened_unless_it_lies_on_a_ridge(on_a_ridge):
+    rng = np.random.default_rng(0)
+    h, noise = np.log(rng.gamma(0.15, size=4000)), rng.normal(size=(2, 4000))
+    pull = 30 * on_a_ridge
+    x = np.column_stack([h, pull * h + noise[0], noise[1]])
+    gradients = np.column_stack([0.15 - np.exp(h) + pull * noise[0], *-noise])
+    nothing = np.ones(1), np.zeros(1), np.arange(0), np.zeros((2, 1)), np.zeros((2, 0, 1))
+    layer = Hierarchical(Scale(0, "log", -2.0, 0.0, 1.0), np.array([2]), *nothing)
+    found = without_skew(Sample(x, gradients, (layer,)), x, 4000, lighten=True)
+    assert len(found.layers) == (1 if on_a_ridge else 2)

@@ -169,15 +169,14 @@ def without_skew(sample: Sample, draws: Array, effective: float, *, lighten: boo
     allowed[[column for each in sample.layers for column in scales_of(each)]] = True
     # A lightened tail softens a wall at which trajectories would diverge, but without a gradient
     # to follow, chains stick in it.
-    layer = (
-        fit_marginal(z, effective, allowed & (tension < _LOOSE), few=0 if lighten else len(tension))
-        if allowed.any()
-        else None
-    )
-    if layer is None:
-        return sample
-    trial = sample.through(layer)
-    return trial if trial.tension().sum() < tension.sum() else sample
+    few = 0 if lighten else len(tension)
+    while allowed.any() and (layer := fit_marginal(z, effective, allowed, few)):
+        eased = (trial := sample.through(layer)).tension()
+        # A scale may owe its tension to skew alone. If it keeps it, it lies on a ridge.
+        if not (ridges := allowed & (np.minimum(tension, eased) >= _LOOSE)).any():
+            return trial if eased.sum() < tension.sum() else sample
+        allowed &= ~ridges
+    return sample
 
 
 def scales_of(layer: Transform) -> list[int]:
