@@ -7,7 +7,7 @@ classes in `mcframe.transforms`.
 
 import functools
 import itertools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -62,11 +62,16 @@ class Layer(NamedTuple):
         return written(z, x), lambda g: written(g, back((read(g), jnp.ones_like(total)))[0])
 
 
-def in_jax(layer: Transform, dimension: int) -> Layer | None:
-    """None for a kind of layer that is not known here, such as a user's."""
-    convert = _CONVERSIONS.get(type(layer))
-    found = None if convert is None else convert(layer)
-    if found and "rows" in found.parameters:
+def in_jax(layers: Sequence[Transform], dimension: int) -> list[Layer] | None:
+    """None if one is of a kind that is not known here, such as a user's."""
+    if any(type(each) not in _CONVERSIONS for each in layers):
+        return None
+    return [_converted(each, dimension) for each in layers]
+
+
+def _converted(layer: Transform, dimension: int) -> Layer:
+    found = _CONVERSIONS[type(layer)](layer)
+    if "rows" in found.parameters:
         rows = found.parameters["rows"]
         found.parameters["rows"] = np.where(rows < 0, dimension + np.arange(len(rows)), rows)
     return found
@@ -74,9 +79,9 @@ def in_jax(layer: Transform, dimension: int) -> Layer | None:
 
 def _padded(array: Array, axis: int = 0, value: float = 0, least: int = 8) -> Array:
     """Lengthened to a power of two."""
-    length, widths = array.shape[axis], [(0, 0)] * array.ndim
-    widths[axis] = 0, max(least, 1 << (length - 1).bit_length()) - length
-    return np.pad(array, widths, constant_values=value)
+    shape = list(array.shape)
+    shape[axis] = max(least, 1 << (shape[axis] - 1).bit_length()) - shape[axis]
+    return np.concatenate([array, np.full(shape, value, array.dtype)], axis)
 
 
 def _column(values: Any, value: float = 0) -> Array:

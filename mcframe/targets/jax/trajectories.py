@@ -42,8 +42,8 @@ class Trajectories:
         wanted, (before, known) = (*layers, mass), self._latest
         if len(wanted) == len(before) and all(a is b for a, b in zip(wanted, before, strict=True)):
             return known
-        converted = [in_jax(each, self._dimension) for each in wanted]
-        found = None if None in converted else Leapfrog(self, converted)  # type: ignore[arg-type]
+        converted = in_jax(wanted, self._dimension)
+        found = None if converted is None else Leapfrog(self, converted)
         self._latest = wanted, found
         return found
 
