@@ -209,14 +209,15 @@ def _differences(
 def along_axes(land: Landscape, x: Array, metric: Metric, rows: Array, sizes: Array) -> Array:
     """The heights at `sizes` `(k, m)` along m axes, which are numbered point after point."""
     d, heights = land.dimension, np.empty(sizes.shape)
-    for start in range(0, len(rows), most := max(1, _NUMBERS // d)):
+    for start in range(0, len(rows), most := max(1, _NUMBERS // (d * len(sizes)))):
         some = slice(start, start + most)
         point, axis = np.divmod(rows[some], d)
         if metric.is_dense:
-            offsets = metric.root[point, :, axis]
+            moved = x[point] + sizes[:, some, None] * metric.root[point, :, axis]
         else:
-            offsets = metric.root[point] * (axis[:, None] == np.arange(d))
-        heights[:, some] = land.heights(x[point] + sizes[:, some, None] * offsets)
+            moved = x[np.tile(point, (len(sizes), 1))]
+            moved[:, np.arange(len(axis)), axis] += sizes[:, some] * metric.root[point, axis]
+        heights[:, some] = land.heights(moved)
     return heights
 
 

@@ -103,8 +103,11 @@ class Landscape:
     def _whole(self, x: Array) -> Array:
         if self.dimension == len(self.anchor):
             return x
-        whole = np.tile(self.anchor, (len(x), 1))
-        whole[:, self.free] = x
+        # To take columns is several times quicker than to assign them.
+        source = np.full(len(self.anchor), -1)
+        source[self.free] = np.arange(self.dimension)
+        whole = x.take(source, axis=1)
+        whole[:, source < 0] = self.anchor[source < 0]
         return whole
 
 
