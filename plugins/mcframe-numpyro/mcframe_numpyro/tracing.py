@@ -88,7 +88,9 @@ class Model:
                 place = f"after the site {name!r}"
 
         # The steps of a scan get no random key, so that a subsample there fails and is not fixed.
-        model = handlers.seed(self.function, 0, hide_types=["control_flow"])
+        # Sites and plates need none, and to make or split a key would compile several programs.
+        key, keyless = np.zeros(2, np.uint32), ["control_flow", "sample", "plate"]
+        model = handlers.seed(self.function, key, hide_types=keyless)
         model = handlers.substitute(model, substitute_fn=substitute)
         model = handlers.substitute(model, substitute_fn=collect)
         try:
