@@ -79,8 +79,7 @@ class StepSize(Adapter):
         if (stats["diverging"].any() or diverged > self.rare) and self._does_well(tuning, window):
             goal = max(goal, min(self.highest_acceptance, (1 + goal) / 2))
         dynamics = attrs.evolve(
-            before,
-            step_size=before.step_size * leapfrog_factor(stats["acceptance_rate"][kept], goal),
+            before.resized(leapfrog_factor(stats["acceptance_rate"][kept], goal)),
             retries=(window.final or tuning.age(window) > self.early) and diverged < self.common,
             fall=0.0,
         )
@@ -120,10 +119,11 @@ class StepSize(Adapter):
             with view.probing():
                 stats = with_parameters(tuning.kernel, short).step(rng, view, state).stats
             factor = leapfrog_factor(stats["acceptance_rate"][:, None], self._goal(tuning))
+            resized = dynamics.resized(factor)
+            factor = resized.step_size / dynamics.step_size
             if 1 / self.tolerance < factor < (math.sqrt(self.tolerance) if grew else np.inf):
                 break
-            dynamics = attrs.evolve(dynamics, step_size=dynamics.step_size * factor)
-            grew = factor > 1
+            dynamics, grew = resized, factor > 1
         return dynamics
 
 

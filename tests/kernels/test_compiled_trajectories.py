@@ -69,7 +69,8 @@ def ends(view, mass, rng, sizes):
     assert compiled is not None
     with np.errstate(all="ignore"):
         start = view, x, view.gradient(x), momentum, np.array(sizes)[:, None], 7
-        return [_Integrator(Dynamics(0.1, mass), each).follow(*start) for each in (None, compiled)]
+        dynamics = Dynamics(0.1, mass, standard=max(sizes) < 1)
+        return [_Integrator(dynamics, each).follow(*start) for each in (None, compiled)]
 
 
 @pytest.mark.parametrize("d", [8, 150])

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import mcframe as mc
 from mcframe.adaptation.adapter import with_parameters
@@ -86,3 +87,43 @@ def test_trajectories_that_are_tried_again_keep_detailed_balance():
     assert report.passed, report.reason
     trace = mc.Sampler(GammaWithGradient(), kernel).burn_in(0).run(100, rng=1)
     assert (trace.stats["retried"] & trace.stats["accepted"]).mean() > 0.01
+
+
+def with_standard_steps(dimension):
+    dynamics = Dynamics(0.7, Linear.identity(dimension), retries=True, standard=True)
+    return with_parameters(mc.Hamiltonian(), dynamics)
+
+
+def test_standard_steps_are_exact_for_a_standard_normal_of_any_dimension():
+    kernel, rng = with_standard_steps(2000), np.random.default_rng(0)
+    normal = mc.Density(
+        lambda x: -np.vecdot(x, x) / 2, mc.Real(2000), gradient=np.negative, vectorized=True
+    )
+    state = kernel.start(rng, normal, rng.normal(size=(8, 2000)))
+    for _ in range(5):
+        state = kernel.step(rng, normal, state)
+        np.testing.assert_allclose(state.stats["acceptance_rate"], 1, 1e-9)
+
+
+def test_standard_steps_keep_a_target_that_is_far_from_normal():
+    kernel, rng, n = with_standard_steps(1), np.random.default_rng(0), 100_000
+    log_gamma = mc.Density(
+        lambda x: (2 * x - np.exp(x))[:, 0],
+        mc.Real(1),
+        gradient=lambda x: 2 - np.exp(x),
+        vectorized=True,
+    )
+    state = kernel.start(rng, log_gamma, np.log(rng.gamma(2, size=(n, 1))))
+    with np.errstate(all="ignore"):
+        for _ in range(10):
+            state = kernel.step(rng, log_gamma, state)
+    assert stats.kstest(np.exp(state.position[:, 0]), stats.gamma(2).cdf).pvalue > 1e-5
+
+
+def test_the_default_needs_no_more_steps_in_many_dimensions():
+    normal = mc.Density(
+        lambda x: -np.vecdot(x, x) / 2, mc.Real(400), gradient=np.negative, vectorized=True
+    )
+    trace = mc.Sampler(normal, chains=16).run(20, rng=0)
+    assert trace.info["leapfrog_steps"] < 3
+    assert trace.stats["accepted"].mean() > 0.95

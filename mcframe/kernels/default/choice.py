@@ -3,10 +3,11 @@
 import numpy as np
 
 from mcframe.adaptation.staged import Staged
+from mcframe.adaptation.trajectory_length import TrajectoryLength
 from mcframe.core.kernel import Kernel
 from mcframe.inputs.memory import require_memory
 from mcframe.kernels.default.discrete import discrete_kernel
-from mcframe.kernels.default.stages import default_stages
+from mcframe.kernels.default.stages import default_stages, stages_with
 from mcframe.kernels.hmc.gradient_kernel import SCHEDULE, chains_for
 from mcframe.spaces import Space
 
@@ -21,9 +22,9 @@ def kernel_for(space: Space, goal: float | None = None, *, has_gradient: bool = 
     require_memory(256 * size, f"Chains of {size:,} coordinates", "Sample a smaller model.")
     if not space.continuous:
         return discrete_kernel(space)
-    return Staged(
-        default_stages(), search=1, chains=chains_to_run(size, goal, has_gradient=has_gradient)
-    )
+    # A short run ends when its tails and spreads pass, and shorter trajectories serve those better.
+    stages = stages_with(TrajectoryLength()) if goal and goal <= SMALL_GOAL else default_stages()
+    return Staged(stages, search=1, chains=chains_to_run(size, goal, has_gradient=has_gradient))
 
 
 def chains_to_run(dimension: int, goal: float | None, *, has_gradient: bool) -> int:

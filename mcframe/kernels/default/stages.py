@@ -37,6 +37,7 @@ from mcframe.adaptation.mixture.settling import MixtureSettling
 from mcframe.adaptation.schedule import BurnInSchedule
 from mcframe.adaptation.stage import Stage
 from mcframe.adaptation.staged import begun
+from mcframe.adaptation.standard_steps import StandardSteps
 from mcframe.adaptation.step_size import StepSize
 from mcframe.adaptation.tails.scale_tails import ScaleTails
 from mcframe.adaptation.trajectory_length import TrajectoryLength
@@ -59,7 +60,10 @@ _FAIR_TRIAL = 24  # steps about a mixture before they are judged
 _CLOSE_FIT = 0.85  # the acceptance rate of independent draws, at which HMC could do no better
 _POOR = 0.15  # effective draws for each step, below which other steps are worth a new start
 _FREE_BLOCKS = 4
-_ACCEPTANCE = 0.85  # of HMC: above the usual 0.8, for a margin against divergences
+# Of HMC. It is above the usual 0.8 because the steps are exact where the target is normal, so that
+# rejections gather in its few hard places.
+_ACCEPTANCE = 0.9
+_QUARTER_TURN = 1.75  # radians, which the jitter of the steps shortens to π/2 on average
 _JUMPS = 4  # from each chain, to look for a wall
 
 # Windows double. Fitting goes on until it has settled, or so long that the run is hopeless.
@@ -79,9 +83,14 @@ _FITTING = BurnInSchedule(
 
 def default_stages() -> list[Stage]:
     """The default sampler's stages on a continuous space, to give to `Staged` with `search=1`."""
+    return stages_with(TrajectoryLength(turn=_QUARTER_TURN))
+
+
+def stages_with(length: TrajectoryLength) -> list[Stage]:
+    """The default stages, with this rule for the length of HMC's trajectories."""
     fitting = [MixtureFit(), MoveShares(), MixtureSettling(), ScaleTails()]
     # The learned map ends with a linear layer, so HMC needs no mass matrix of its own.
-    leaping = [LearnedCoordinates(every_window=True), StepSize(), TrajectoryLength()]
+    leaping = [LearnedCoordinates(every_window=True), StandardSteps(), StepSize(), length]
     sweeping = [LearnedCoordinates(every_window=False), BlockFit()]
     last = [equilibrium.FORGETTING, ScaleTails()]
     pcn, hmc = MetropolisHastings(CrankNicolson()), Hamiltonian(acceptance=_ACCEPTANCE)

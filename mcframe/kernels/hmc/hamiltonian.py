@@ -166,6 +166,7 @@ class _Integrator(NamedTuple):
         if self.compiled is not None and steps > 1:
             return self._at_once(view, (x, gradient, momentum, sizes), steps)
         mass, limit, lost = self.dynamics.mass, self.dynamics.speed_limit, np.zeros(len(x), bool)
+        momentum = momentum * self.dynamics.squeeze(sizes)
         for step in range(steps):
             momentum = momentum + (sizes if step else sizes / 2) * mass.pull(gradient)
             if not (speeds := np.vecdot(momentum, momentum)).max() < limit:
@@ -180,9 +181,10 @@ class _Integrator(NamedTuple):
 
     def _at_once(self, view: View, start: tuple[Array, Array, Array, Array], steps: int) -> _End:
         assert self.compiled is not None
-        limit = self.dynamics.speed_limit
-        x, momentum, speeds = self.compiled(*start, steps=steps, limit=limit)
-        end = self._end(x, momentum, start[3], ~(speeds < limit), *view.log_density_and_gradient(x))
+        (x, gradient, momentum, sizes), limit = start, self.dynamics.speed_limit
+        momentum = momentum * self.dynamics.squeeze(sizes)
+        x, momentum, speeds = self.compiled(x, gradient, momentum, sizes, steps=steps, limit=limit)
+        end = self._end(x, momentum, sizes, ~(speeds < limit), *view.log_density_and_gradient(x))
         # Where an automatic gradient is NaN, only the view can put differences in its place.
         if not len(rows := np.flatnonzero(np.isnan(speeds) & (end.log_density > -np.inf))):
             return end
@@ -198,6 +200,7 @@ class _Integrator(NamedTuple):
         """The last half step."""
         speed = np.where(lost, np.inf, np.vecdot(momentum, momentum))
         momentum = momentum + sizes / 2 * self.dynamics.mass.pull(gradient)
+        momentum /= self.dynamics.squeeze(sizes)
         energy = np.where(lost, np.inf, np.vecdot(momentum, momentum) / 2 - height)
         return _End(x, height, gradient, momentum, energy, speed)
 

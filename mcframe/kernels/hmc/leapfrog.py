@@ -1,12 +1,16 @@
 """Hamiltonian dynamics: what HMC, NUTS and MALA share."""
 
 import attrs
+import numpy as np
 
 from mcframe.core.state import State
 from mcframe.core.types import Array
 from mcframe.transforms.linear import Linear
 
 DIVERGENCE = 1000.0  # the error in energy at which a trajectory has left the dynamics
+# Steps that are exact for a standard normal could be of any length, and chains would then stick in
+# the few places where the target is steeper. This one is stable up to eight times the curvature.
+_LONGEST_STANDARD_STEP = 0.7
 
 
 @attrs.frozen(eq=False)
@@ -33,6 +37,7 @@ class Dynamics:
         fall: The energy that chains far from the mass may fairly gain on their way to it.
         jitter: Whether the step size may vary at random, which it may not if the user chose it.
         retries: Whether a divergent trajectory is tried again, which early in burn-in is a waste.
+        standard: Whether the coordinates were fitted to make the target a standard normal.
     """
 
     step_size: float = attrs.field(converter=_above_zero)
@@ -42,6 +47,21 @@ class Dynamics:
     fall: float = 0.0
     jitter: bool = True
     retries: bool = False
+    standard: bool = False
+
+    def resized(self, factor: float) -> "Dynamics":
+        """With steps longer by `factor`, as far as they may be."""
+        longest = _LONGEST_STANDARD_STEP if self.standard else np.inf
+        return attrs.evolve(self, step_size=min(self.step_size * factor, longest))
+
+    def squeeze(self, sizes: Array) -> Array | float:
+        """The factor by which a trajectory multiplies its first momentum, and divides its last.
+
+        On a standard normal, leapfrog steps of size h conserve p² + (1 - h²/4) x². With this factor
+        they conserve the energy itself, so only the target's departure from that normal limits h,
+        and not its dimension. On any target the move is still reversible, and preserves volume.
+        """
+        return np.sqrt(1 - sizes**2 / 4) if self.standard else 1.0
 
     @property
     def speed_limit(self) -> float:
