@@ -61,8 +61,8 @@ _CLOSE_FIT = 0.85  # the acceptance rate of independent draws, at which HMC coul
 _POOR = 0.15  # effective draws for each step, below which other steps are worth a new start
 _FREE_BLOCKS = 4
 # Of HMC. It is above the usual 0.8 because the steps are exact where the target is normal, so that
-# rejections gather in its few hard places.
-_ACCEPTANCE = 0.9
+# rejections gather in its few hard places. Beside a wall, room is left for those that it causes.
+_ACCEPTANCE, _BESIDE_A_WALL = 0.94, 0.85
 _QUARTER_TURN = 1.75  # radians, which the jitter of the steps shortens to π/2 on average
 _JUMPS = 4  # from each chain, to look for a wall
 
@@ -129,11 +129,15 @@ class HamiltonianStage(Stage):
         return bool(search and mixture and (not search.has_top or mixture.rate < _CLOSE_FIT))
 
     def begin(self, rng: Generator, view: View, tuning: Tuning, window: Window) -> Tuning | None:
-        if view.space.dimension <= _FITTED_UP_TO and _is_walled(view, window.position[:, -1]):
+        # A trajectory that ends beyond a wall is rejected however fine its steps. If that takes
+        # half of the rejections allowed, tuning would make them so fine that chains went nowhere.
+        beyond = _share_beyond_walls(view, window.position[:, -1])
+        if view.space.dimension <= _FITTED_UP_TO and beyond > (1 - _BESIDE_A_WALL) / 2:
             return None
         if not obtain_gradient(view, window.position[:, -1]):
             return None
-        return super().begin(rng, view, tuning, window)
+        kernel = Hamiltonian(acceptance=_BESIDE_A_WALL) if beyond else self.kernel
+        return Stage.begin(attrs.evolve(self, kernel=kernel), rng, view, tuning, window)
 
 
 class BlockStage(Stage):
@@ -224,13 +228,9 @@ def _does_badly(tuning: Tuning, window: Window, enough: float) -> bool:
     return bool(efficiency < enough)
 
 
-def _is_walled(view: View, position: Array) -> bool:
-    """Whether jumps as long as a trajectory leave the support too often for HMC.
-
-    A trajectory that ends beyond a wall is rejected however fine its steps. If that takes half of
-    the rejections allowed, tuning would make the steps so fine that trajectories went nowhere.
-    """
+def _share_beyond_walls(view: View, position: Array) -> float:
+    """How often jumps as long as a trajectory leave the support."""
     others = [np.roll(position, shift + 1, axis=0) for shift in range(_JUMPS)]
     with view.probing():
         ends = [view.log_density(position + (position - each) / np.sqrt(2)) for each in others]
-    return bool(np.mean(np.isneginf(ends)) > (1 - _ACCEPTANCE) / 2)
+    return float(np.mean(np.isneginf(ends)))
