@@ -37,6 +37,7 @@ from mcframe.adaptation.mixture.settling import MixtureSettling
 from mcframe.adaptation.schedule import BurnInSchedule
 from mcframe.adaptation.stage import Stage
 from mcframe.adaptation.staged import begun
+from mcframe.adaptation.standard_steps import StandardSteps
 from mcframe.adaptation.step_size import StepSize
 from mcframe.adaptation.tails.scale_tails import ScaleTails
 from mcframe.adaptation.trajectory_length import TrajectoryLength
@@ -59,7 +60,10 @@ _FAIR_TRIAL = 24  # steps about a mixture before they are judged
 _CLOSE_FIT = 0.85  # the acceptance rate of independent draws, at which HMC could do no better
 _POOR = 0.15  # effective draws for each step, below which other steps are worth a new start
 _FREE_BLOCKS = 4
-_ACCEPTANCE = 0.85  # of HMC: above the usual 0.8, for a margin against divergences
+# Of HMC. It is above the usual 0.8 because the steps are exact where the target is normal, so that
+# rejections gather in its few hard places. Beside a wall, room is left for those that it causes.
+_ACCEPTANCE, _BESIDE_A_WALL = 0.94, 0.85
+_QUARTER_TURN = 1.75  # radians, which the jitter of the steps shortens to π/2 on average
 _JUMPS = 4  # from each chain, to look for a wall
 
 # Windows double. Fitting goes on until it has settled, or so long that the run is hopeless.
@@ -79,9 +83,14 @@ _FITTING = BurnInSchedule(
 
 def default_stages() -> list[Stage]:
     """The default sampler's stages on a continuous space, to give to `Staged` with `search=1`."""
+    return stages_with(TrajectoryLength(turn=_QUARTER_TURN))
+
+
+def stages_with(length: TrajectoryLength) -> list[Stage]:
+    """The default stages, with this rule for the length of HMC's trajectories."""
     fitting = [MixtureFit(), MoveShares(), MixtureSettling(), ScaleTails()]
     # The learned map ends with a linear layer, so HMC needs no mass matrix of its own.
-    leaping = [LearnedCoordinates(every_window=True), StepSize(), TrajectoryLength()]
+    leaping = [LearnedCoordinates(every_window=True), StandardSteps(), StepSize(), length]
     sweeping = [LearnedCoordinates(every_window=False), BlockFit()]
     last = [equilibrium.FORGETTING, ScaleTails()]
     pcn, hmc = MetropolisHastings(CrankNicolson()), Hamiltonian(acceptance=_ACCEPTANCE)
@@ -120,11 +129,15 @@ class HamiltonianStage(Stage):
         return bool(search and mixture and (not search.has_top or mixture.rate < _CLOSE_FIT))
 
     def begin(self, rng: Generator, view: View, tuning: Tuning, window: Window) -> Tuning | None:
-        if view.space.dimension <= _FITTED_UP_TO and _is_walled(view, window.position[:, -1]):
+        # A trajectory that ends beyond a wall is rejected however fine its steps. If that takes
+        # half of the rejections allowed, tuning would make them so fine that chains went nowhere.
+        beyond = _share_beyond_walls(view, window.position[:, -1])
+        if view.space.dimension <= _FITTED_UP_TO and beyond > (1 - _BESIDE_A_WALL) / 2:
             return None
         if not obtain_gradient(view, window.position[:, -1]):
             return None
-        return super().begin(rng, view, tuning, window)
+        kernel = Hamiltonian(acceptance=_BESIDE_A_WALL) if beyond else self.kernel
+        return Stage.begin(attrs.evolve(self, kernel=kernel), rng, view, tuning, window)
 
 
 class BlockStage(Stage):
@@ -215,13 +228,9 @@ def _does_badly(tuning: Tuning, window: Window, enough: float) -> bool:
     return bool(efficiency < enough)
 
 
-def _is_walled(view: View, position: Array) -> bool:
-    """Whether jumps as long as a trajectory leave the support too often for HMC.
-
-    A trajectory that ends beyond a wall is rejected however fine its steps. If that takes half of
-    the rejections allowed, tuning would make the steps so fine that trajectories went nowhere.
-    """
+def _share_beyond_walls(view: View, position: Array) -> float:
+    """How often jumps as long as a trajectory leave the support."""
     others = [np.roll(position, shift + 1, axis=0) for shift in range(_JUMPS)]
     with view.probing():
         ends = [view.log_density(position + (position - each) / np.sqrt(2)) for each in others]
-    return bool(np.mean(np.isneginf(ends)) > (1 - _ACCEPTANCE) / 2)
+    return float(np.mean(np.isneginf(ends)))
