@@ -72,7 +72,10 @@ def ess_finding(
     ok = value >= minimum
     message = f"The smallest is {value:,.0f}, for {labels[worst]}"
     message += "." if ok else f", and {minimum:,.0f} are needed. {_advice(trace, value)}"
-    return Finding(name, value, "ok" if ok else "fail", message, progress=value / minimum)
+    # Each chain counts for about one draw however little it moves, and that part does not grow.
+    fixed = 0 if ok or trace.dependence != "chain" else min(trace.shape[0], value / 2)
+    progress = (value - fixed) / (minimum - fixed)
+    return Finding(name, value, "ok" if ok else "fail", message, progress=progress)
 
 
 def _advice(trace: Trace, ess: float) -> str:

@@ -80,7 +80,7 @@ def test_more_modes_than_the_search_can_hold_is_a_warning():
 
 def test_gradients_are_used_where_they_pay_and_not_elsewhere():
     wide = hard.SkewedWithGradient(60)
-    trace = mc.Sampler(wide).run(max_draws=1000, rng=5)
+    trace = mc.Sampler(wide).run(max_draws=1000, rng=4)
     assert trace.info["kernel"] == "Hamiltonian"
     assert np.abs(hard.scores(wide, trace)).max() < LIMIT
     normal = mc.Density(

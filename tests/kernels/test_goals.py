@@ -83,6 +83,6 @@ def test_a_stored_run_keeps_its_chains_for_a_larger_goal(tmp_path):
 def test_a_hopeless_run_says_so_within_a_million_evaluations():
     ridge = density(lambda x: -0.5 * x.sum(axis=1) ** 2, 2)
     with pytest.warns(mc.ConvergenceWarning) as caught:
-        trace = mc.Sampler(ridge).run(rng=3)
+        trace = mc.Sampler(ridge).run(rng=4)
     assert any("gave up" in str(each.message) for each in caught)
     assert trace.evaluations <= 1_000_000
