@@ -56,7 +56,9 @@ nav:
       - gibbs.md
       - tempering.md
       - independent-draws.md
+      - expectations.md
       - importance-sampling.md
+      - rare-events.md
       - smc.md
       - nested-sampling.md
       - noisy-likelihoods.md
@@ -88,6 +90,8 @@ nav:
       - benchmarks/trust.md
       - benchmarks/conformance.md
       - benchmarks/independent.md
+      - benchmarks/expectations.md
+      - benchmarks/rare_events.md
       - benchmarks/gibbs.md
       - benchmarks/finite.md
       - benchmarks/graphical.md

@@ -14,4 +14,7 @@ print("a proposal centred at 8:", event.estimate(shifted))
 
 found = mc.RareEventSampler(normal, lambda x: x, 8).run(rng=1)
 print(f"no proposal, {found.evaluations:,} scores:", found.estimates["probability"])
+
+cheap = mc.RareEventSampler(normal, lambda x: x, 8).run(max_evaluations=3000, rng=1)
+print(f"within a budget, {cheap.evaluations:,} scores:", cheap.estimates["probability"])
 print(f"exact: {normal.sf(8):.4g}")
