@@ -5,6 +5,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro import sample
+from scipy import special
 
 from tests import hierarchical
 
@@ -99,6 +100,55 @@ def ordinal():
             "y", dist.OrderedLogistic(x @ sample("beta", dist.Normal().expand([4])), cuts), obs=y
         )
 
+    return model
+
+
+def labels(*, by_hand=False):
+    """A mixture of two normals, with a label for each of 150 values, or with those summed out."""
+    rng = np.random.RandomState(4)
+    y = np.append(rng.normal(-1.5, 1, 50), rng.normal(2, 1, 100))
+
+    def model():
+        shares, means = (
+            sample("shares", dist.Dirichlet(np.ones(2))),
+            sample("means", dist.Normal(np.array([-2.0, 2]), 1)),
+        )
+        sigma = sample("sigma", dist.HalfNormal(2.0))
+        if by_hand:
+            sample(
+                "y",
+                dist.MixtureSameFamily(dist.Categorical(shares), dist.Normal(means, sigma)),
+                obs=y,
+            )
+            return
+        with numpyro.plate("value", len(y)):
+            label = sample("label", dist.Categorical(shares), infer={"enumerate": "parallel"})
+            sample("y", dist.Normal(means[label], sigma), obs=y)
+
+    return model
+
+
+def selection():
+    """Spike and slab on 13 predictors, two of them nearly the same. `model.inclusion` is exact."""
+    rng = np.random.RandomState(5)
+    x = rng.normal(size=(60, 13))
+    x[:, 1] = x[:, 0] + 0.05 * rng.normal(size=60)
+    y = 2 * x[:, 0] - x[:, 4] + 0.5 * rng.normal(size=60)
+
+    def model():
+        with numpyro.plate("predictor", 13):
+            beta = sample("included", dist.Bernoulli(0.2)) * sample("size", dist.Normal(0, 2))
+        sample("y", dist.Normal(x @ beta, 0.5), obs=y)
+
+    chosen = (np.arange(2**13)[:, None] >> np.arange(13)) & 1
+    precision, b = (
+        4 * chosen[:, :, None] * chosen[:, None] * (x.T @ x) + np.eye(13) / 4,
+        4 * chosen * (x.T @ y),
+    )
+    fit = (b * np.linalg.solve(precision, b[..., None])[..., 0]).sum(1) - np.linalg.slogdet(
+        precision
+    )[1]
+    model.inclusion = special.softmax(fit / 2 + chosen.sum(1) * np.log(0.25)) @ chosen
     return model
 
 

@@ -111,8 +111,8 @@ class Trace:
         evaluations: The points at which the density was computed, burn-in included, and the draws
             that `derive` was applied to.
         info: What the sampler chose and counted, as numbers, text and arrays.
-        fixed: The variables, or coordinates such as `"z[3]"`, that the model holds at one value.
-            Diagnostics skip them.
+        fixed: The variables, or coordinates such as `"z[3]"`, that the model holds at one value,
+            and integers whose one value the run found all but certain. Diagnostics skip them.
         kernel: The tuned kernel of a run of chains, or None. Another `Sampler` uses it as it is
             after `.burn_in(0)`, and otherwise tunes it further. A store does not keep it.
     """

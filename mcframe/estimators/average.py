@@ -10,6 +10,7 @@ from mcframe.core.results import Estimate
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.estimators.tails import (
+    are_labels,
     heavy_value_warnings,
     is_led_by_a_large_weight,
     missed_mass_warnings,
@@ -148,6 +149,7 @@ def average(values: Array, trace: Trace, *, bounded: bool = False) -> Estimate:
     """
     require_draws(trace)
     weights = weights_of(trace)
+    bounded = bounded or are_labels(values)
     blocks: list[Averages] = []
     shapes: list[float] = []
     missed: list[str] = []

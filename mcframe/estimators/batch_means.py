@@ -17,6 +17,7 @@ from mcframe.core.results import NEW_ROWS
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.estimators.extremes import with_extremes
+from mcframe.estimators.tails import are_labels
 from mcframe.estimators.weights import UNCOVERED
 
 Totals = dict[str, Any]
@@ -43,7 +44,7 @@ def added(totals: Totals | None, block: Trace, values: Mapping[str, Array]) -> T
     flat = len(terms), -1
     now["squares"] = now["squares"] + np.vecdot(terms.reshape(flat), deviations.reshape(flat))
     now["draws"] += math.prod(block.shape)
-    if weights is not None or any(each.dtype != bool for each in values.values()):
+    if weights is not None or "largest" in now or not all(map(are_labels, values.values())):
         now = _with_extremes(now, terms, weights)
     if weights is not None:
         terms = np.concatenate([terms, weights[None]])
@@ -112,15 +113,16 @@ def _rescaled(totals: Totals, log_weight: float) -> Totals:
     if log_weight <= totals["log_scale"]:
         return totals
     factor = math.exp(totals["log_scale"] - log_weight)
-    return totals | {
-        "log_scale": log_weight,
-        "closed": tuple(each * factor for each in totals["closed"]),
-        "open": totals["open"] * factor,
-        "sums": totals["sums"] * factor,
-        "squares": totals["squares"] * factor,
-        **{key: totals[key] * factor for key in ("largest", "centres") if key in totals},
-        "weight_squares": totals["weight_squares"] * factor**2,
-    }
+    linear = totals.keys() & {"open", "sums", "squares", "largest", "centres"}
+    return (
+        totals
+        | {key: totals[key] * factor for key in linear}
+        | {
+            "log_scale": log_weight,
+            "closed": tuple(each * factor for each in totals["closed"]),
+            "weight_squares": totals["weight_squares"] * factor**2,
+        }
+    )
 
 
 def _batched(totals: Totals, terms: Array, draws: int) -> Totals:

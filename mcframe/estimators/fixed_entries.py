@@ -1,5 +1,6 @@
 """Entries that the model fixes, such as a correlation's diagonal, which are known without error."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -9,6 +10,14 @@ from mcframe.core.results import Estimate
 from mcframe.core.trace import Trace
 from mcframe.core.types import Array, Quantity
 from mcframe.estimators.average import shaped_estimate
+from mcframe.statistics.columns import UNMOVED
+
+_UNSEEN = 3.0  # draws: a value that was never drawn is hardly likelier than this many in all
+
+
+def fixed_error(trace: Trace, label: str) -> float:
+    """The error in the mean of a fixed coordinate: 0, unless it might have had another value."""
+    return _UNSEEN / math.prod(trace.shape) if label in trace.info.get(UNMOVED, ()) else 0.0
 
 
 def fixed_entries(trace: Trace, f: Quantity, shape: tuple[int, ...]) -> Array:
@@ -41,6 +50,9 @@ def estimate_free_entries(
     flat = values.reshape(*values.shape[:2], -1)
     columns = np.empty((5, *leading, len(fixed)))
     columns[[0, 3, 4]], columns[1], columns[2] = flat[0, 0], 0, np.inf
+    if UNMOVED in trace.info and isinstance(name := trace.names[0] if f is None else f, str):
+        columns[1] = [fixed_error(trace, label) for label in labels(name, values.shape[2:])]
+        columns[3], columns[4] = columns[0] - 2 * columns[1], columns[0] + 2 * columns[1]
     warnings: list[str] = []
     if not fixed.all():
         free = estimate(flat[..., ~fixed], trace)

@@ -18,6 +18,7 @@ MEASURED_SD = "measured_sd"  # in `trace.info`: by label, those that `ScaleTails
 ENOUGH_TERMS = 100
 _FEW_WEIGHTS = 50
 _HEAVIEST = 10
+_FEW_INTEGERS = 16
 _CONFIRMED = 1.5  # the factor by which an sd that was measured apart may exceed the draws'
 _IN_CACHE = 2**15
 _WIDER_PROPOSAL = "Use a proposal with heavier tails, closer to the target."
@@ -45,6 +46,18 @@ def ruling_shape(terms: Array, independent_share: float = 1.0) -> float:
         sizes = np.abs(flat - np.median(flat))
         shape = tail_shape(sizes)
         return min(shape, hill_shape(sizes)) if shape > 0 else shape
+
+
+def are_labels(values: Array) -> bool:
+    """Whether they are booleans or a few integers, which have no tail however rare one is."""
+    if values.dtype == bool:
+        return True
+    # The first few settle it for nearly all other values.
+    with np.errstate(all="ignore"):
+        return all(
+            np.ptp(each) < _FEW_INTEGERS and np.array_equal(each, np.floor(each))
+            for each in (values.flat[:64], values)
+        )
 
 
 def _largest_safe_shape(trace: Trace) -> float:

@@ -15,9 +15,11 @@ from mcframe.core.trace import Trace, UnknownNameError, labels_of
 from mcframe.core.types import Array
 from mcframe.diagnostics.ess import FEWEST, effective_size
 from mcframe.estimators.average import average_block, influence_of
+from mcframe.estimators.fixed_entries import fixed_error
 from mcframe.estimators.mean import Mean
 from mcframe.estimators.quantile import quantiles
 from mcframe.estimators.tails import (
+    are_labels,
     has_confirmed_sd,
     heavy_value_warnings,
     ruling_shape,
@@ -127,7 +129,7 @@ def summary(trace: Trace, names: str | Iterable[str] | None = None) -> Summary:
         label: dict(zip(header, row[:-1].tolist(), strict=True))
         for label, row in zip(labels, numbers, strict=True)
     }
-    free = {}
+    free, judged = {}, set(free_names(trace))
     for name, variable in chosen.items():
         if variable in trace.derived:
             continue
@@ -140,8 +142,9 @@ def summary(trace: Trace, names: str | Iterable[str] | None = None) -> Summary:
                 rows[label] |= {"mean": float(value), "error": float(error)}
         for label in own:
             if variable in trace.fixed or label in trace.fixed:
-                rows[label] |= {"mean": rows[label]["50%"], "error": 0.0, "sd": 0.0}
-            else:
+                error = fixed_error(trace, label)
+                rows[label] |= {"mean": rows[label]["50%"], "error": error, "sd": 0.0}
+            elif variable in judged:
                 free[label] = rows[label]
     # The warnings on convergence concern only the variables, as a stopping rule does. The warning
     # of heavy tails covers derived values too, since it applies however sound the run is.
@@ -189,7 +192,12 @@ def _columns(block: Array, trace: Trace, coordinates: int) -> Array:
     columns = [mean.value, mean.error, mean.sd, *levels, effective_size(block, trace)]
     if trace.dependence == "chain":
         columns += [effective_size(block, trace, "tail"), rhat_auto(block, coordinates)]
-    return np.transpose([*columns, np.fromiter(map(ruling_shape, terms, mean.share), float)])
+    return np.transpose([*columns, np.fromiter(map(_shape, block, terms, mean.share), float)])
+
+
+def _shape(values: Array, terms: Array, share: float) -> float:
+    shape = ruling_shape(terms, share)
+    return -math.inf if shape > 0.5 and are_labels(values) else shape
 
 
 def _warnings(rows: Mapping[str, Mapping[str, float]], heavy: list[str]) -> list[str]:

@@ -8,8 +8,10 @@ from mcframe.core.errors import InputError
 from mcframe.core.points import all_per_point
 from mcframe.core.types import Array
 from mcframe.spaces.bounds import Bounded
+from mcframe.spaces.space import Space
 
 _REACH = 10  # how far starting points spread where a side is unbounded
+_WIDEST = 2.0**61  # a range beyond this counts as unbounded, so that no sum overflows
 
 
 @attrs.frozen(init=False)
@@ -44,3 +46,15 @@ class Integer(Bounded):
         low = np.where(np.isfinite(self.low), self.low, centre - _REACH).astype(np.int64)
         high = np.where(np.isfinite(self.high), self.high, centre + _REACH).astype(np.int64)
         return rng.integers(low, high, (n, *self.shape), endpoint=True)
+
+
+def ranges(space: Space) -> tuple[Array, Array]:
+    """The lowest value of each coordinate of an integer space, and its count: 0 if unbounded."""
+    lows, counts = [], []
+    for part in getattr(space, "spaces", {"": space}).values():
+        low, high = (np.broadcast_to(getattr(part, end), part.shape) for end in ("low", "high"))
+        bounded = (np.abs(low) < _WIDEST) & (np.abs(high) < _WIDEST)
+        low, high = (np.where(bounded, end, 0).astype(np.int64).ravel() for end in (low, high))
+        lows.append(low)
+        counts.append((high - low + 1) * bounded.ravel())
+    return np.concatenate(lows), np.concatenate(counts)

@@ -13,6 +13,8 @@ from mcframe.core.trace import Trace, labels_of
 from mcframe.core.types import Array
 from mcframe.spaces.angle_draws import unwrapped
 
+SUMMED_OUT = "summed_out"  # in a trace's info: the variables that are exact draws given the rest
+UNMOVED = "unmoved"  # likewise: those of `Trace.fixed` whose one value is only all but certain
 _BLOCK = 2**17  # numbers worked on at once; small enough to stay in the cache
 _GATHERED = 16 * _BLOCK
 _WORTH_THREADS, _MOST_THREADS = 4 * _BLOCK, 4
@@ -38,8 +40,9 @@ def columns_of(values: Array) -> Iterator[Array]:
 
 
 def free_names(trace: Trace) -> list[str]:
-    """The variables that the model does not fix."""
-    return [name for name in trace.names if name not in trace.fixed]
+    """The variables whose convergence is in question: not fixed ones, nor exact draws."""
+    settled = {*trace.fixed, *trace.info.get(SUMMED_OUT, ())}
+    return [name for name in trace.names if name not in settled]
 
 
 def _of_blocks(statistic: Callable[[Array], Array], values: Array) -> list[Array]:

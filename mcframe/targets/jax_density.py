@@ -47,14 +47,14 @@ class JaxDensity(Target):
         import_extra("jax", "jax")
 
     def log_density(self, x: Points) -> Array:
-        return _program(self).log_density(x)[0]
+        return program_of(self).log_density(x)[0]
 
     def gradient(self, x: Points) -> Points:
-        return from_columns(self.space, _program(self).with_gradient(x)[0][:, 1:].copy())
+        return from_columns(self.space, program_of(self).with_gradient(x)[0][:, 1:].copy())
 
     def __mcframe_capabilities__(self) -> Capabilities:
         try:
-            differentiable = _program(self).differentiable
+            differentiable = program_of(self).differentiable
         except InputError:
             raise
         except Exception:  # The function itself is at fault, as its first evaluation will say.
@@ -67,7 +67,7 @@ class JaxDensity(Target):
         return Capabilities(
             log_density=functools.partial(_log_density, self),
             value_and_gradient=joint,
-            unconstrained_value_and_gradient=flat if joint and _program(self).has_map else None,
+            unconstrained_value_and_gradient=flat if joint and program_of(self).has_map else None,
             has_gradient=differentiable,
             automatic_gradient=True,
             independent_rows=True,
@@ -92,10 +92,11 @@ class WithTrajectories:
 
 
 def _trajectories(target: JaxDensity) -> Any:
-    return _program(target).trajectories
+    return program_of(target).trajectories
 
 
-def _program(target: JaxDensity) -> "CompiledDensity":
+def program_of(target: JaxDensity) -> "CompiledDensity":
+    """The compiled form of the function, as it is in the present run."""
     latest, run = target._latest, latest_run()  # noqa: SLF001
     if latest.get("run") is not run:
         from mcframe.targets.jax.program import CompiledDensity
@@ -107,14 +108,14 @@ def _program(target: JaxDensity) -> "CompiledDensity":
 
 
 def _log_density(target: JaxDensity, x: Points) -> Any:
-    return _program(target).log_density(x)
+    return program_of(target).log_density(x)
 
 
 def _value_and_gradient(target: JaxDensity, x: Points) -> Any:
-    table, derived = _program(target).with_gradient(x)
+    table, derived = program_of(target).with_gradient(x)
     return table[:, 0], from_columns(target.space, table[:, 1:]), derived
 
 
 def _unconstrained_value_and_gradient(target: JaxDensity, u: Array) -> Any:
-    table, derived = _program(target).with_unconstrained_gradient(u)
+    table, derived = program_of(target).with_unconstrained_gradient(u)
     return table[:, 0], table[:, 1:], derived

@@ -10,18 +10,25 @@ from mcframe.kernels.default.discrete import discrete_kernel
 from mcframe.kernels.default.stages import default_stages, stages_with
 from mcframe.kernels.hmc.gradient_kernel import SCHEDULE, chains_for
 from mcframe.spaces import Space
+from mcframe.targets.integer_terms import IntegerTerms
 
 _CHAINS_FOR_A_COUNT = 64
 _FEWEST_CHAINS = 32  # whose first window can show a fit's faults
 SMALL_GOAL = 1000  # which the fewest chains that can tune HMC reach in little more than 50 draws
 
 
-def kernel_for(space: Space, goal: float | None = None, *, has_gradient: bool = False) -> Kernel:
+def kernel_for(
+    space: Space,
+    goal: float | None = None,
+    *,
+    has_gradient: bool = False,
+    terms: IntegerTerms | None = None,
+) -> Kernel:
     """The default kernel on `space`, for a run that is asked for `goal` effective draws."""
     size = space.dimension
     require_memory(256 * size, f"Chains of {size:,} coordinates", "Sample a smaller model.")
     if not space.continuous:
-        return discrete_kernel(space)
+        return discrete_kernel(space, has_gradient=has_gradient, terms=terms)
     # A short run ends when its tails and spreads pass, and shorter trajectories serve those better.
     stages = stages_with(TrajectoryLength()) if goal and goal <= SMALL_GOAL else default_stages()
     return Staged(stages, search=1, chains=chains_to_run(size, goal, has_gradient=has_gradient))

@@ -12,25 +12,13 @@ from mcframe.core.types import Array, Points
 from mcframe.evaluation.views import View, as_view
 from mcframe.kernels.metropolis_hastings import accept
 from mcframe.spaces import Space
+from mcframe.spaces.integer import ranges
 from mcframe.spaces.variables import batch_of, variables_of
 
 ENUMERATED = 16  # a coordinate with at most this many values has them all tried
 _TRIED = 8  # the values tried of any other, its present one included
 _LONGEST_STRIDE = 1000  # where a coordinate has no bound
 _BURN_IN = 300  # sweeps
-_WIDEST = 2.0**61  # a range beyond this counts as unbounded, so that no sum overflows
-
-
-def ranges(space: Space) -> tuple[Array, Array]:
-    """The lowest value of each coordinate of an integer space, and its count: 0 if unbounded."""
-    lows, counts = [], []
-    for part in variables_of(space).values():
-        low, high = (np.broadcast_to(getattr(part, end), part.shape) for end in ("low", "high"))
-        bounded = (np.abs(low) < _WIDEST) & (np.abs(high) < _WIDEST)
-        low, high = (np.where(bounded, end, 0).astype(np.int64).ravel() for end in (low, high))
-        lows.append(low)
-        counts.append((high - low + 1) * bounded.ravel())
-    return np.concatenate(lows), np.concatenate(counts)
 
 
 @attrs.frozen(eq=False)
@@ -51,7 +39,7 @@ class IntegerSweep(AdaptiveKernel):
         x, log_density = np.concatenate(arrays, axis=1, dtype=np.int64), state.log_density
         low, count = ranges(view.space)
         for column in np.flatnonzero(count != 1).tolist():
-            values = _others(rng, x[:, column], int(low[column]), int(count[column]))
+            values = others_of(rng, x[:, column], int(low[column]), int(count[column]))
             x[:, column], log_density = _choose(rng, view, x, log_density, column, values)
         first = 0
         for size in (array.shape[1] for array in arrays):
@@ -76,7 +64,7 @@ def _as_points(space: Space, x: Array) -> Points:
     return batch_of(space, arrays)
 
 
-def _others(rng: Generator, x: Array, low: int, count: int) -> Array:
+def others_of(rng: Generator, x: Array, low: int, count: int) -> Array:
     """The other members `(n, k)` of each chain's set of values."""
     if 0 < count <= ENUMERATED:
         offsets = np.arange(1, count)

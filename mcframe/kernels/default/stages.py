@@ -63,6 +63,7 @@ _FREE_BLOCKS = 4
 # Of HMC. It is above the usual 0.8 because the steps are exact where the target is normal, so that
 # rejections gather in its few hard places. Beside a wall, room is left for those that it causes.
 _ACCEPTANCE, _BESIDE_A_WALL = 0.94, 0.85
+_WALLED = (1 - _BESIDE_A_WALL) / 2
 _QUARTER_TURN = 1.75  # radians, which the jitter of the steps shortens to π/2 on average
 _JUMPS = 4  # from each chain, to look for a wall
 
@@ -132,7 +133,7 @@ class HamiltonianStage(Stage):
         # A trajectory that ends beyond a wall is rejected however fine its steps. If that takes
         # half of the rejections allowed, tuning would make them so fine that chains went nowhere.
         beyond = _share_beyond_walls(view, window.position[:, -1])
-        if view.space.dimension <= _FITTED_UP_TO and beyond > (1 - _BESIDE_A_WALL) / 2:
+        if view.space.dimension <= _FITTED_UP_TO and beyond > _WALLED:
             return None
         if not obtain_gradient(view, window.position[:, -1]):
             return None
@@ -226,6 +227,11 @@ def _does_badly(tuning: Tuning, window: Window, enough: float) -> bool:
     lag = max(1, int(min(1 / enough, window.position.shape[1] / 2) / 2))
     efficiency = equilibrium.efficiency(window.position[:, ::lag]).min() / lag
     return bool(efficiency < enough)
+
+
+def is_walled(view: View, position: Array) -> bool:
+    """Whether trajectories from these points would leave the support too often for HMC."""
+    return _share_beyond_walls(view, position) > _WALLED
 
 
 def _share_beyond_walls(view: View, position: Array) -> float:

@@ -23,6 +23,7 @@ from mcframe.runtime.deadline import Deadline, piece_size
 from mcframe.runtime.store.derived_check import require_same_derived
 from mcframe.runtime.store.identity import MismatchError
 from mcframe.runtime.workers import Workers
+from mcframe.spaces.variables import variables_of
 
 _SAMPLE_ROWS, _SAMPLE_CALLS, _SAMPLE_BYTES = 32, 4, 2**16
 _SAMPLE_SECONDS = 0.1  # between samples, and more often early in a run
@@ -159,6 +160,8 @@ class Calls:
             return ""
         for name, each in samples.items():
             for (x, *_), result in () if "gradient" in name else each:
+                if set(points.by_name(x)) != set(variables_of(target.space)):
+                    continue  # It is of a density made from the target, on other variables.
                 # The log density comes first, whole or in parts.
                 before = points.sum_per_point(arrays_in(result)[0].astype(float))
                 if (known := before < np.inf).any():

@@ -89,7 +89,7 @@ class Deriver:
         found: Derived = {}
         for derivation, call in zip(self._derivations, self._calls, strict=True):
             values = call(x)[1]
-            self._require_new(values, {*points.by_name(x), *self._tally.derived, *found})
+            self._require_new(values, {*points.by_name(x), *block.derived, *found})
             if not self._checked:
                 self._check_rows(derivation, call, x, values)
             found |= values

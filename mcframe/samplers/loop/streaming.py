@@ -20,7 +20,9 @@ from mcframe.runtime.thinned import Thinned
 from mcframe.samplers.loop import streamed_checks
 from mcframe.samplers.loop.shared_functions import SharedFunctions
 from mcframe.samplers.loop.stopping import estimate
+from mcframe.statistics.columns import UNMOVED
 
+_LARGE_PIECE = 2**24  # bytes
 _FIRST_DRAWS, _RECOMPUTED = 64, 16  # that a store keeps, and estimates from, to know the program
 
 
@@ -89,6 +91,9 @@ class Stream:
         self._estimators, self._shared = estimators, shared
         self._judges_draws, self._is_stored = judges_draws, is_stored
         self._like: dict[str, Any] = {}
+        # The C library returns freed memory to the system, to fault it in again for the next block,
+        # until it has once seen a larger piece freed. That would cost more than a cheap function.
+        np.empty(_LARGE_PIECE, np.uint8)
         self.state: dict[str, Any] = {}
 
     @property
@@ -101,7 +106,7 @@ class Stream:
         self._like = {
             "dependence": trace.dependence,
             "normalized": trace.normalized,
-            "fixed": trace.fixed,
+            "fixed": trace.fixed.difference(trace.info.get(UNMOVED, ())),  # which may yet move
             "info": {**trace.info, NEW_ROWS: axis == 0},
         }
 

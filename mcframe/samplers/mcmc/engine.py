@@ -1,5 +1,6 @@
 """The engine that runs Markov chains."""
 
+import contextlib
 import math
 from typing import Any, TypeVar
 
@@ -24,6 +25,7 @@ from mcframe.estimators.weights import RAW_SHAPE, THIN_TAIL, UNCOVERED
 from mcframe.evaluation.capabilities import fixed_by
 from mcframe.evaluation.derived_values import CallLog, DerivedHistory
 from mcframe.evaluation.evaluator import Evaluator
+from mcframe.evaluation.tally import OutOfEvaluations
 from mcframe.evaluation.target_checks import probe_rounding
 from mcframe.inputs.memory import require_memory
 from mcframe.runtime.recorder import Draws
@@ -35,9 +37,11 @@ from mcframe.samplers.mcmc.noise_checks import NoiseChecks, noise_warnings
 from mcframe.samplers.mcmc.phases import Phase
 from mcframe.samplers.mcmc.starts import starting_points
 from mcframe.samplers.mcmc.step_buffer import StepBuffer, step_bytes
+from mcframe.samplers.mcmc.unmoved import Unmoved, returning
 from mcframe.spaces import Named, Real, Space
 from mcframe.spaces.angle_draws import PERIODIC
 from mcframe.spaces.variables import cast, contains_all, variables_of
+from mcframe.statistics.columns import UNMOVED
 from mcframe.targets.observed_model import model_info
 
 _EDGE = 500  # the size of a draw's logarithm; floating point ends at about 709
@@ -60,6 +64,8 @@ class Sampling:
     buffer: StepBuffer | None = None
     filled: int = 0
     derived: DerivedHistory | None = None  # if the density returns derived values
+    unmoved: Unmoved | None = None  # integers that need not be seen to move
+    seed: int = 0  # for what is drawn as the steps are handed over
 
 
 Chains = BurningIn | Sampling
@@ -90,7 +96,7 @@ class ChainEngine(Engine[Chains]):
         self._trial = trial
         self.evaluator = evaluator
         self.burn_in = BurnInLoop(evaluator, kernel, phases)
-        self.space, self._omitted = _without(evaluator.space, omitted), omitted
+        self.space, self._omitted = without(evaluator.space, omitted), omitted
         self._view = self.burn_in.view()
         self._noise = NoiseChecks(evaluator, self.burn_in.kernel, self._view)
         self._chains = chains
@@ -150,9 +156,8 @@ class ChainEngine(Engine[Chains]):
                 filled += 1
                 if filled == buffer.capacity:
                     break
-        after = Sampling(
-            carry.kernel, carry.transition, state, carry.info, steps, buffer, filled, derived
-        )
+        fields = carry.kernel, carry.transition, state, carry.info, steps, buffer, filled, derived
+        after = Sampling(*fields, carry.unmoved, carry.seed)
         return (
             self.flush(after) if buffer is not None and filled == buffer.capacity else (after, None)
         )
@@ -174,10 +179,13 @@ class ChainEngine(Engine[Chains]):
         if self._view.has_density:
             stats["log_density"] = log_density.reshape(shape)
         whole = points.map_points(lambda a: a.reshape(*shape, *a.shape[1:]), cast(space, x))
+        unmoved = carry.unmoved
+        if unmoved and not space.continuous:
+            unmoved = unmoved.after(whole)
         omitted = {name: whole.pop(name) for name in sorted(self._omitted)}
         derived = carry.buffer.read_derived(carry.filled)
         block = Draws(whole, stats, derived=derived, omitted=omitted)
-        return attrs.evolve(carry, buffer=None, filled=0), block
+        return attrs.evolve(carry, buffer=None, filled=0, unmoved=unmoved), block
 
     def positions(self, carry: Chains) -> Points:
         return self._view.outward(carry.state.position)[0]
@@ -193,6 +201,8 @@ class ChainEngine(Engine[Chains]):
             info["gradients"] = gradients
         kernel = carry.transition if isinstance(carry, Sampling) else None
         fixed = fixed_by(self.evaluator.target)
+        if isinstance(carry, Sampling) and carry.unmoved and (still := carry.unmoved.labels()):
+            fixed, info[UNMOVED] = fixed | still, tuple(sorted(still))
         return recorded.to_trace(info=info | self._model, fixed=fixed, kernel=kernel)
 
     def warnings(self, carry: Chains, trace: Trace) -> list[str]:
@@ -235,9 +245,11 @@ class ChainEngine(Engine[Chains]):
         info |= self._noise.after_burn_in(rng, x)
         height, kernel = float(state.log_density.max()), carry.kernel
         self.evaluator.tally.rounding = probe_rounding(self.evaluator, x, height) or ""
-        return Sampling(
-            kernel, kernel.kernel if isinstance(kernel, Staged) else kernel, state, info
-        )
+        transition = kernel.kernel if isinstance(kernel, Staged) else kernel
+        tally, unmoved = self.evaluator.tally, None
+        with contextlib.suppress(OutOfEvaluations), tally.within(tally.left / 4):
+            unmoved = returning(rng, transition, self._view, state.position)
+        return Sampling(kernel, transition, state, info, unmoved=unmoved)
 
     def info(self, carry: BurningIn) -> dict[str, Any]:
         """What burn-in chose."""
@@ -249,7 +261,8 @@ class ChainEngine(Engine[Chains]):
         return {**info, "annealing": annealing_report(carry)} if len(carry.history) else info
 
 
-def _without(space: Space, omitted: frozenset[str]) -> Space:
+def without(space: Space, omitted: frozenset[str]) -> Space:
+    """The space of the variables that a trace keeps."""
     if not omitted:
         return space
     return Named(

@@ -1,5 +1,6 @@
 """The Markov chain sampler."""
 
+import functools
 from typing import Any, Self
 
 import attrs
@@ -14,7 +15,7 @@ from mcframe.evaluation.capabilities import capabilities_of
 from mcframe.evaluation.current_run import begin_run
 from mcframe.evaluation.evaluator import Evaluator
 from mcframe.evaluation.one_program import OneProgramEvaluator
-from mcframe.inputs.validation import as_count, as_generator, unknown_name
+from mcframe.inputs.validation import as_count, as_generator, flag, unknown_name
 from mcframe.kernels.default.choice import SMALL_GOAL, kernel_for
 from mcframe.kernels.pseudo_marginal.default import noisy_kernel
 from mcframe.plugins.registry import resolve
@@ -27,16 +28,20 @@ from mcframe.samplers.mcmc.gradient_trial import GradientTrial
 from mcframe.samplers.mcmc.maximum import BestSeen, Maximum
 from mcframe.samplers.mcmc.phases import Anneal, BurnIn, Phase
 from mcframe.samplers.mcmc.schedules import GeometricCooling, Schedule
+from mcframe.samplers.mcmc.summed_engine import SummedEngine
 from mcframe.spaces import Space
 from mcframe.spaces.variables import variables_of
 from mcframe.targets.compiled import Compiled
 from mcframe.targets.conversion import SpaceOnly, as_target
+from mcframe.targets.integer_terms import terms_of
 from mcframe.targets.jax_density import JaxDensity
 from mcframe.targets.noisy_evaluator import NoisyEvaluator
 from mcframe.targets.noisy_posterior import NoisyPosterior
 from mcframe.targets.recording.evaluator import RecordingEvaluator
+from mcframe.targets.summed_out import summed_out
 
 _DEFAULT_ANNEALING = Anneal(GeometricCooling(10, 1e-6), 4000)
+_SLICED_UP_TO = 10
 
 
 def _as_target(target: Any) -> Target:
@@ -53,9 +58,10 @@ def _as_chains(chains: int | None) -> int | None:
     return None if chains is None else as_count(chains, "chains", 1)
 
 
-def _is_bool(owner: object, field: Any, value: Any) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{field.name} must be True or False, not {value!r:.80}.")
+def _many_reals(space: Space) -> bool:
+    """Whether it has integers, and beside them enough reals for a recorded gradient to pay."""
+    reals = sum(part.dimension for part in variables_of(space).values() if part.continuous)
+    return not space.continuous and reals > _SLICED_UP_TO
 
 
 @attrs.frozen(eq=False)
@@ -79,7 +85,7 @@ class Sampler(Pipeline):
     target: Target = attrs.field(converter=_as_target)
     kernel: Kernel | None = attrs.field(default=None, converter=_as_kernel)
     chains: int | None = attrs.field(default=None, kw_only=True, converter=_as_chains)
-    autodiff: bool = attrs.field(default=True, kw_only=True, validator=_is_bool)
+    autodiff: bool = attrs.field(default=True, kw_only=True, validator=flag)
     _phases: tuple[Phase, ...] = attrs.field(default=(), init=False)
     _thin: int = attrs.field(default=1, init=False)
     _omitted: frozenset[str] = attrs.field(default=frozenset(), init=False, repr=False)
@@ -145,17 +151,23 @@ class Sampler(Pipeline):
         phases = self._phases
         if not any(isinstance(phase, BurnIn) for phase in phases):
             phases = (*phases, BurnIn())
-        evaluator = self._evaluator(context)
-        kernel, space = self._chosen_kernel(), self.target.space
+        kernel, engine = self._chosen_kernel(), ChainEngine
+        if summed := None if kernel else summed_out(self.target):
+            engine = functools.partial(SummedEngine, self.target, summed)  # type: ignore[assignment]
+        target = summed.marginal if summed else self.target
+        evaluator, space = self._evaluator(target, context), target.space
         is_default = kernel is None and space.continuous
         is_recorded = isinstance(evaluator, RecordingEvaluator) or isinstance(self.target, Compiled)
         # Only the default on a continuous space can reach a goal in a few steps, so is sized to it.
         goal = context.goal if is_default else None
         if kernel is None and evaluator.is_noisy:
             kernel = noisy_kernel(space)
-        return ChainEngine(
+        if kernel is None:
+            has_gradient = evaluator.has_gradient or (evaluator.may_record and _many_reals(space))
+            kernel = kernel_for(space, goal, has_gradient=has_gradient, terms=terms_of(target))
+        return engine(
             evaluator,
-            kernel or kernel_for(space, goal, has_gradient=evaluator.has_gradient),
+            kernel,
             phases,
             chains=context.earlier.shape[0] if context.earlier else self.chains,
             thin=self._thin,
@@ -165,14 +177,14 @@ class Sampler(Pipeline):
             trial=GradientTrial(evaluator, goal) if is_default and is_recorded else None,
         )
 
-    def _evaluator(self, context: Context) -> Evaluator:
-        if isinstance(self.target, NoisyPosterior):
-            return NoisyEvaluator(self.target, context.tally, context.spread)
-        offered = capabilities_of(self.target)
-        is_numpy = not isinstance(self.target, JaxDensity | Compiled)
+    def _evaluator(self, target: Target, context: Context) -> Evaluator:
+        if isinstance(target, NoisyPosterior):
+            return NoisyEvaluator(target, context.tally, context.spread)
+        offered = capabilities_of(target)
+        is_numpy = not isinstance(target, JaxDensity | Compiled)
         if self.autodiff and is_numpy and offered.has_density and not offered.has_gradient:
-            return RecordingEvaluator(self.target, context.tally, context.spread)
+            return RecordingEvaluator(target, context.tally, context.spread)
         is_short = self.kernel is None and context.goal and context.goal <= SMALL_GOAL
         if is_short and not is_numpy:
-            return OneProgramEvaluator(self.target, context.tally, context.spread)
-        return context.evaluator(self.target)
+            return OneProgramEvaluator(target, context.tally, context.spread)
+        return context.evaluator(target)

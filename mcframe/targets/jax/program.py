@@ -20,6 +20,7 @@ from mcframe.spaces.variables import batch_of, variables_of
 from mcframe.targets.jax import maps
 from mcframe.targets.jax.batches import Batched
 from mcframe.targets.jax.snapshot import snapshot_of
+from mcframe.targets.jax.terms import with_terms
 from mcframe.targets.jax.trajectories import Trajectories
 from mcframe.targets.jax_space import has_jax_map
 
@@ -32,12 +33,14 @@ class CompiledDensity:
     Attributes:
         digest: The same for two programs only if they compute the same.
         has_map: Whether it offers `with_unconstrained_gradient`.
+        memo: What others have learned of this version of the function.
     """
 
     def __init__(self, fn: Callable[[Any], Any], space: Space) -> None:
         self._space, self._variables = space, variables_of(space)
         self._width = width_of(space)
         self.has_map = has_jax_map(space)
+        self.memo: dict[str, Any] = {}
         names: list[str] = []
 
         def traced(*arrays: Any) -> list[Any]:
@@ -48,9 +51,10 @@ class CompiledDensity:
 
         arguments = [jax.ShapeDtypeStruct(p.shape, p.dtype) for p in self._variables.values()]
         self._function, shapes, digest = snapshot_of(traced, arguments)
-        self._derived = dict(zip(names, shapes[1:], strict=True))
+        self.derived_shapes = dict(zip(names, shapes[1:], strict=True))
+        self._arguments = arguments
         self._flat_row = functools.partial(self._unconstrained_row)
-        self.digest = *self._derived, digest
+        self.digest = *self.derived_shapes, digest
 
     @functools.cached_property
     def differentiable(self) -> bool:
@@ -77,6 +81,30 @@ class CompiledDensity:
     def with_unconstrained_gradient(self, u: Array) -> tuple[Array, Derived]:
         """The values and the gradient in unconstrained coordinates, laid out likewise."""
         return self._split(self._unconstrained(u), 1 + u.shape[1])
+
+    def terms(self, rows: Array) -> tuple[Array, Derived]:
+        """The terms `(n, t)` of the log density at points laid out as rows, and derived values."""
+        table = self._terms(rows)
+        return self._split(
+            table, table.shape[1] - sum(map(math.prod, self.derived_shapes.values()))
+        )
+
+    def terms_at(self, point: dict[str, Any]) -> tuple[Any, list[Any]]:
+        """The same for one point by name, in JAX."""
+        return with_terms(self._record, [point[name] for name in self._variables])
+
+    @functools.cached_property
+    def _record(self) -> Any:
+        with jax.enable_x64(True):
+            return jax.make_jaxpr(self._function)(*self._arguments)
+
+    @functools.cached_property
+    def _terms(self) -> Batched:
+        def of_row(row: Any) -> Any:
+            terms, derived = self.terms_at(self._point(row))
+            return jnp.concatenate([terms, *(each.ravel() for each in derived)])
+
+        return Batched(of_row, self._width)
 
     @functools.cached_property
     def _plain(self) -> Batched:
@@ -129,13 +157,15 @@ class CompiledDensity:
         return _joined(jnp.where(inside, value, -np.inf), [gradient, *derived])
 
     def _split(self, table: Array, first: int) -> tuple[Array, Derived]:
-        if not self._derived:
+        if not self.derived_shapes:
             return table, {}
-        ends = list(itertools.accumulate(map(math.prod, self._derived.values()), initial=first))
+        ends = list(
+            itertools.accumulate(map(math.prod, self.derived_shapes.values()), initial=first)
+        )
         return table[:, :first], {
             name: table[:, start:end].reshape(len(table), *shape)
             for (name, shape), start, end in zip(
-                self._derived.items(), ends, ends[1:], strict=False
+                self.derived_shapes.items(), ends, ends[1:], strict=False
             )
         }
 

@@ -232,3 +232,21 @@ def branches():
 def test_a_model_that_fails_is_an_input_error_that_says_where(model, words):
     with pytest.raises(mc.InputError, match=words):
         NumpyroModel(model)
+
+
+def test_an_enumerated_site_is_summed_out_and_still_drawn():
+    def model():
+        share = numpyro.sample("share", dist.Beta(2, 2))
+        with numpyro.plate("value", len(Y)):
+            label = numpyro.sample("label", dist.Bernoulli(share), infer={"enumerate": "parallel"})
+            numpyro.sample("y", dist.Normal(label, 1), obs=Y)
+
+    grid = np.linspace(0, 1, 2001)[:, None]
+    one = grid * stats.norm.pdf(Y, 1)
+    both = one + (1 - grid) * stats.norm.pdf(Y)
+    weights = both.prod(axis=1) * stats.beta.pdf(grid[:, 0], 2, 2)
+    truth = weights @ (one / both) / weights.sum()
+    trace = mc.Sampler(NumpyroModel(model)).run(rng=0)
+    assert trace.info["summed_out"] == ("label",)
+    estimate = mc.Mean("label").estimate(trace)
+    assert np.all(np.abs(estimate.value - truth) < 4 * estimate.error)

@@ -226,3 +226,19 @@ def test_the_readme_runs_and_finds_the_posterior_of_the_centred_schools(capsys):
     exec(code[1], names)
     assert "elpd" in capsys.readouterr().out
     assert_matches(names["trace"], reference("schools")[1])
+
+
+def test_occupied_sites_are_summed_out_and_still_drawn():
+    seen = np.array([0, 0, 2, 0, 3, 1, 0, 0])
+    with pm.Model() as model:
+        occupied = pm.Bernoulli("occupied", pm.Uniform("share"), shape=len(seen))
+        pm.Binomial("seen", 4, 0.3 * occupied, observed=seen)
+    grid = np.linspace(0, 1, 2001)[1:-1, None]
+    there = grid * stats.binom.pmf(seen, 4, 0.3)
+    either = there + (1 - grid) * (seen == 0)
+    weights = either.prod(axis=1) / either.prod(axis=1).sum()
+    trace = mc.Sampler(PymcModel(model)).run(rng=0)
+    assert trace.info["summed_out"] == ("occupied",)
+    estimate = mc.Mean("occupied").estimate(trace)
+    assert not estimate.warnings
+    assert np.all(np.abs(estimate.value - weights @ (there / either)) < 4 * estimate.error)
