@@ -1,5 +1,6 @@
 """Expectations."""
 
+import functools
 from typing import Any
 
 import attrs
@@ -68,7 +69,8 @@ class Mean(StreamingEstimator):
         if "seen" in totals:
             mean = streamed_proportion(totals, batches)
         else:
-            mean = estimate_free_entries(average, batches, totals.get("fixed"), batches["f"])
+            of_batches = functools.partial(average, bounded="largest" not in totals)
+            mean = estimate_free_entries(of_batches, batches, totals.get("fixed"), batches["f"])
             mean = from_batches.of_mean(mean, totals, "f")
         return with_doubts(mean, coverage_warnings(self.f, batches))
 

@@ -17,12 +17,13 @@ from mcframe.core.types import Array, Points
 from mcframe.evaluation.views import View
 from mcframe.kernels.default.discrete import real_moves_in
 from mcframe.kernels.default.integer_sweep import ENUMERATED
-from mcframe.kernels.gibbs.block_moves import by_kernel
+from mcframe.kernels.gibbs.block_moves import Move, by_kernel
 from mcframe.spaces import Integer
 from mcframe.spaces.integer import ranges
 from mcframe.spaces.variables import variables_of
 
-_SETTLING, _PATIENCE = 10, 30  # steps of the reals alone, and then of all
+_ROUNDS, _SETTLING = 12, 8  # the most rounds for the reals to settle, and the steps in each
+_PATIENCE = 30  # steps of all the variables, within which a trial must come back
 _FEWEST_TRIALS, _MOST_TRIALS = 32, 4096  # chains
 _MOST_AWAY = 0.25  # the share of a value's trials that may fail to come back
 
@@ -85,9 +86,10 @@ def returning(rng: Generator, kernel: Kernel, view: View, x: Points) -> Unmoved 
         log_density = view.log_density(y)
         # Where the other value is impossible, some other integer may be what holds this one.
         rows = np.flatnonzero(log_density > -np.inf)
-        y, log_density = points.take(y, rows), log_density[rows]
-        for _ in range(_SETTLING * bool(len(rows))):
-            y, log_density, _stats = by_kernel(rng, reals, view, y, log_density)
+        y = points.take(y, rows)
+        if len(rows):
+            y, is_settled = _settled(rng, reals, view, y, log_density[rows])
+            y, rows = points.take(y, is_settled), rows[is_settled]
         for _ in range(_PATIENCE):
             if not len(rows):
                 break
@@ -102,3 +104,20 @@ def returning(rng: Generator, kernel: Kernel, view: View, x: Points) -> Unmoved 
     for row in np.argsort(~comes_back, kind="stable"):
         entries[trials[row][0]].flat[trials[row][1]] = comes_back[row]
     return Unmoved(values, entries)
+
+
+def _settled(
+    rng: Generator, reals: Move, view: View, x: Points, log_density: Array
+) -> tuple[Points, Array]:
+    """The chains after steps of the reals, and which of them then move but no longer climb."""
+    assert reals.space is not None
+    noise = 3 * np.sqrt(reals.space.dimension)  # in a difference of two draws' log densities
+    is_settled = np.zeros(len(log_density), bool)
+    for _ in range(_ROUNDS):
+        before = log_density
+        for _ in range(_SETTLING):
+            x, log_density, _stats = by_kernel(rng, reals, view, x, log_density)
+        is_settled |= (log_density != before) & (log_density - before < noise)
+        if is_settled.all():
+            break
+    return x, is_settled
