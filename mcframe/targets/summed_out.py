@@ -5,6 +5,7 @@ observation of a mixture. A *choice* sets every group at once to one of its join
 terms at a few choices give every group's conditional distribution, and their sum.
 """
 
+import contextlib
 from typing import Any
 
 import attrs
@@ -47,7 +48,7 @@ class _MarginalDensity:
 
         parts = variables_of(self.target.space)
         integers = Named(**{name: part for name, part in parts.items() if not part.continuous})
-        chosen = cast(integers, from_columns(integers, self.choices))
+        chosen = jax.tree.map(jnp.asarray, cast(integers, from_columns(integers, self.choices)))
 
         def terms_at(values: dict[str, Any]) -> Any:
             return program_of(self.target).terms_at({**reals, **values})[0]
@@ -144,9 +145,12 @@ def summed_out(target: Target) -> SummedOut | None:
     assert isinstance(target, JaxDensity)
     known = program_of(target).memo
     if "summed" not in known:
-        with np.errstate(all="ignore"):
+        known["summed"] = None
+        # If the sum cannot be traced, the integers are swept. A real fault shows in that run.
+        with np.errstate(all="ignore"), contextlib.suppress(Exception):
             found = _by_groups(target, Named(**reals), terms)
-            known["summed"] = found if found and found.holds_by_trial() else None
+            if found and found.holds_by_trial() and program_of(found.marginal):
+                known["summed"] = found
     return known["summed"]  # type: ignore[no-any-return]
 
 

@@ -25,6 +25,8 @@ from tests.science import PROBLEMS
 # Seconds of processor time for one run of anything but NestedSampler, and that sampler's runs.
 CAP = int(os.environ.get("MCFRAME_EVIDENCE_CAP", "30"))
 SEEDS = int(os.environ.get("MCFRAME_EVIDENCE_SEEDS", "3"))
+# On these, dynesty and nautilus run to the end, which takes nautilus some minutes each.
+TO_THE_END = ("gaussian6", "eggbox2", "shells2", "mixture10")
 ANGLES = {"kepler7": ("omega", "phase")}
 
 
@@ -134,12 +136,13 @@ def peer(package, problem):
     """One run, from the folder of results if it is there."""
     folder = os.environ.get("MCFRAME_PEER_RESULTS")
     kept = folder and Path(folder) / f"{package}-{version(package)}-{problem.name}.json"
+    cap = np.inf if problem.name in TO_THE_END and package != "ultranest" else CAP
     if kept and kept.exists():
         result = json.loads(kept.read_text())
-        if "miss" in result or result["seconds"] >= CAP:
+        if "miss" in result or result["seconds"] >= cap:
             return result
     __import__(package.removesuffix("-sampler"))
-    model, began, result = Counted(problem, CAP), time.process_time(), {}
+    model, began, result = Counted(problem, cap), time.process_time(), {}
     with (
         contextlib.suppress(OutOfTime),
         contextlib.redirect_stdout(sys.stderr),
@@ -233,7 +236,8 @@ def main():
         "periodic. Times are processor time, not wall time. `NestedSampler` has the median cost "
         f"and the worst misses over its seeds (`MCFRAME_EVIDENCE_SEEDS={SEEDS}`), and the others "
         "run once. A run that was stopped shows its evaluations and time then, which are lower "
-        f"bounds. Each had at least {CAP} s (`MCFRAME_EVIDENCE_CAP={CAP}`). "
+        f"bounds. Each had at least {CAP} s (`MCFRAME_EVIDENCE_CAP={CAP}`), and dynesty "
+        f"and nautilus had no limit on {', '.join(TO_THE_END)}. "
         f"Versions: {versions(*PEERS)}."
     )
     header = ["problem", "sampler", "evaluations", "seconds", "miss in log Z (error bar)"]

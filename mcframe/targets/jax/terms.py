@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from mcframe.targets.jax.snapshot import is_literal, open_jaxpr
 
 _KEEP_THE_SUM = {"reduce_sum", "reshape", "squeeze", "broadcast_in_dim", "convert_element_type"}
+_ARITHMETIC = _KEEP_THE_SUM | {"add", "sub", "neg", "mul", "div", "select_n"}
 _MOST_PARTS = 20_000
 
 Scaling = Callable[[Any], Any]
@@ -48,9 +49,8 @@ def _split(
             parts.append(scaled(read(variable)))
             continue
         operands = list(map(read, equation.invars))
-        if equation.primitive.name in ("jit", "pjit") and _size(variable) == 1:
-            index = equation.outvars.index(variable)
-            _split(equation.params["jaxpr"], operands, index, scaled, parts)
+        if _size(variable) == 1 and (inner := _function_in(equation)) is not None:
+            _split(inner, operands, equation.outvars.index(variable), scaled, parts)
         elif summands := _summands(equation, operands, scaled, makers):
             pending += summands
         elif equation.primitive.name == "dot_general" and {jnp.ndim(a) for a in operands} == {1}:
@@ -59,6 +59,24 @@ def _split(
         else:
             parts.append(scaled(read(variable)))
     return list(map(read, jaxpr.outvars))
+
+
+def _function_in(equation: Any) -> Any:
+    """The traced function that an equation calls, if its derivative is the same without it."""
+    if equation.primitive.name in ("jit", "pjit"):
+        return equation.params["jaxpr"]
+    if equation.primitive.name == "custom_jvp_call":
+        inner = equation.params["call_jaxpr"]
+        return inner if _is_arithmetic(inner) else None
+    return None
+
+
+def _is_arithmetic(record: Any) -> bool:
+    return all(
+        each.primitive.name in _ARITHMETIC
+        or ((inner := _function_in(each)) is not None and _is_arithmetic(inner))
+        for each in open_jaxpr(record).eqns
+    )
 
 
 def _size(variable: Any) -> int:

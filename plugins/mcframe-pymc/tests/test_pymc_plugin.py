@@ -229,7 +229,7 @@ def test_the_readme_runs_and_finds_the_posterior_of_the_centred_schools(capsys):
 
 
 def test_occupied_sites_are_summed_out_and_still_drawn():
-    seen = np.array([0, 0, 2, 0, 3, 1, 0, 0])
+    seen = np.tile([0, 0, 2, 0, 3, 1, 0, 0], 3)
     with pm.Model() as model:
         occupied = pm.Bernoulli("occupied", pm.Uniform("share"), shape=len(seen))
         pm.Binomial("seen", 4, 0.3 * occupied, observed=seen)
