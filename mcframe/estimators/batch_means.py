@@ -18,7 +18,7 @@ from mcframe.core.trace import Trace
 from mcframe.core.types import Array
 from mcframe.estimators.extremes import with_extremes
 from mcframe.estimators.tails import are_labels
-from mcframe.estimators.weights import UNCOVERED
+from mcframe.estimators.weights import UNCOVERED, heaviest_draw
 
 Totals = dict[str, Any]
 
@@ -71,8 +71,7 @@ def _first_totals(block: Trace, values: Mapping[str, Array]) -> Totals:
     from `shift`, and in a last column those of any weights, which are in units of `log_scale`.
     `sums` and `squares` are over all the draws, and `largest` is for `extremes.py`.
     """
-    log_weights = block.log_weights
-    place = np.unravel_index(0 if log_weights is None else log_weights.argmax(), block.shape)
+    log_weights, place = block.log_weights, heaviest_draw(block)
     # Deviations from one draw keep their precision. But normalised weights do not sum to 1, and
     # antithetic pairs should still cancel exactly.
     shift = np.concatenate(

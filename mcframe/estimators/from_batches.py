@@ -54,13 +54,20 @@ def _columns_by_name(totals: Totals) -> dict[str, slice]:
     return {name: slice(end - size, end) for name, size, end in spans}
 
 
+def _total_weight(totals: Totals) -> np.float64:
+    """What the sums are divided by to give means."""
+    if totals["log_scale"] is None:
+        return np.float64(totals["draws"])
+    if totals["normalized"]:
+        return np.float64(totals["draws"] * np.exp(-totals["log_scale"]))
+    return np.float64(totals["sums"][-1])
+
+
 def variances(totals: Totals, name: str) -> Array:
     """Those that a quantity's entries would have in exact draws."""
     sums, draws, columns = totals["sums"], totals["draws"], _columns_by_name(totals)[name]
     with np.errstate(all="ignore"):
-        weight = np.float64(draws) if totals["log_scale"] is None else sums[-1]
-        if totals["normalized"] and totals["log_scale"] is not None:
-            weight = draws * np.exp(-totals["log_scale"])
+        weight = _total_weight(totals)
         spread = totals["squares"][columns] / weight - (sums[columns] / weight) ** 2
         unbiased = np.maximum(spread, 0) * draws / max(1, draws - 1)
     return np.reshape(unbiased, totals["shapes"][name])
@@ -109,10 +116,7 @@ def _with_tails(estimate: Estimate, totals: Totals) -> Estimate:
     with np.errstate(all="ignore"):
         norms, shares = spreads * math.sqrt(draws), np.ones(len(errors))
         if weighted:
-            total = (
-                draws * np.exp(-totals["log_scale"]) if batches.normalized else totals["sums"][-1]
-            )
-            norms = errors * total
+            norms = errors * _total_weight(totals)
         elif batches.dependence == "chain":
             shares = (spreads / errors) ** 2 / draws
         each = zip(totals["largest"], norms, shares, strict=True)

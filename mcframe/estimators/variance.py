@@ -11,7 +11,7 @@ from mcframe.core.types import Array, Quantity
 from mcframe.estimators import batch_means, from_batches
 from mcframe.estimators.average import average, average_block, require_draws
 from mcframe.estimators.fixed_entries import estimate_free_entries, fixed_entries
-from mcframe.estimators.weights import weights_of
+from mcframe.estimators.weights import heaviest_draw, weights_of
 from mcframe.inputs.validation import quantity
 from mcframe.spaces.angle_draws import refuse_angle, unwrapped
 from mcframe.statistics.columns import blocks_of
@@ -61,8 +61,7 @@ class Variance(StreamingEstimator):
 
 def _typical(values: Array, trace: Trace) -> Array:
     """The values at one draw that counts, about which squares keep their precision."""
-    log_weights = trace.log_weights
-    place = np.unravel_index(0 if log_weights is None else log_weights.argmax(), trace.shape)
+    place = heaviest_draw(trace)
     return np.where(np.isfinite(values[place]), values[place], 0.0)
 
 

@@ -51,6 +51,12 @@ def weights_of(trace: Trace) -> Array | None:
     return weights
 
 
+def heaviest_draw(trace: Trace) -> tuple[np.intp, ...]:
+    """The row and place of the draw with the largest weight; the first, if there are no weights."""
+    log_weights = trace.log_weights
+    return np.unravel_index(0 if log_weights is None else log_weights.argmax(), trace.shape)
+
+
 def require_trace(trace: Trace, user: str) -> None:
     """Refuse anything but a trace that holds draws."""
     if 0 in as_trace(trace, user).shape:

@@ -51,11 +51,8 @@ class _NotingPoint:
         advice: str,
         batch_advice: str = BATCH_ADVICE,
     ) -> None:
-        self._function, self._x, self._advice = (
-            function,
-            points.read_only(x),
-            (advice, batch_advice),
-        )
+        self._function, self._x = function, points.read_only(x)
+        self._advice, self._batch_advice = advice, batch_advice
 
     def __enter__(self) -> Points:
         return self._x
@@ -65,7 +62,9 @@ class _NotingPoint:
             return
         noted = any(note.startswith(POINT_NOTE) for note in getattr(error, "__notes__", ()))
         if not (noted or isinstance(error, InputError | SamplingError)):
-            error.add_note(_locate(self._function, self._x, error, *self._advice))
+            error.add_note(
+                _locate(self._function, self._x, error, self._advice, self._batch_advice)
+            )
 
 
 def _locate(

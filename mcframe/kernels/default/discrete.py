@@ -55,13 +55,13 @@ def discrete_kernel(
     if terms and _PARALLEL_FROM * len(sets) <= len(terms.columns) and not is_small:
         sweep, swept = ParallelSweep(terms, sets), tuple(variables_of(space))
     sliced = reals if swept != integers else tuple(n for n in variables if n in wide + reals)
-    along = Rounded(ForgivingSlice()) if set(wide) & set(sliced) else ForgivingSlice()
-    moves: list[Kernel]
     if not sliced:
         return sweep
+    moves: list[Kernel]
     if has_gradient and reals and not (wide and is_small):
         moves = [Gibbs({swept: sweep, reals: HamiltonianOrSlice()})]
     else:
+        along = Rounded(ForgivingSlice()) if set(wide) & set(sliced) else ForgivingSlice()
         moves = [sweep, along] if sliced == integers else [Gibbs({swept: sweep, sliced: along})]
     moves += exchanges_for(space)
     labels = sum(variables[name].dimension for name in integers if name not in wide)
