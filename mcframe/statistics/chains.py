@@ -18,9 +18,17 @@ def pooled(x: Array) -> Array:
 
 
 def split(x: Array) -> Array:
-    """Each chain's halves as two chains. The middle draw of an odd length is left out."""
-    half = x.shape[-1] // 2
-    return np.concatenate([x[..., :half], x[..., x.shape[-1] - half :]], axis=-2)
+    """Each chain's halves as two chains.
+
+    The middle draw of an odd length is left out. If the other draws are all equal, as when a rare
+    event was seen only there, it takes the place of the draw before it.
+    """
+    half, is_odd = divmod(x.shape[-1], 2)
+    halves = np.concatenate([x[..., :half], x[..., half + is_odd :]], axis=-2)
+    if is_odd and half:
+        all_equal = (halves == x[..., :1, :1]).all(axis=(-2, -1))
+        np.copyto(halves[..., : x.shape[-2], -1], x[..., half], where=all_equal[..., None])
+    return halves
 
 
 def usable(x: Array) -> Array:

@@ -63,3 +63,11 @@ def test_nested_rhat_follows_its_formula():
     x = np.array([[0.0], [2], [10], [12]]) + np.array([0, 0, 0, 4])
     # The groups' means have variance 50. Within a group it is 2 between chains and 4 along them.
     assert rhat_nested(x, 2) == pytest.approx(np.sqrt(1 + 50 / 6))
+
+
+@pytest.mark.parametrize("statistic", [ess_mean, ess_bulk, ess_tail, rhat_split, rhat_rank])
+def test_an_event_seen_only_at_the_middle_draw_counts_as_it_does_beside_it(statistic):
+    x = np.ones((2, 8, 159))
+    x[0, 3, 79] = x[1, 3, 78] = 0
+    at_the_middle, beside_it = statistic(x)
+    assert at_the_middle == pytest.approx(beside_it)
