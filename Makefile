@@ -51,6 +51,6 @@ $(VENV)/.dev: pyproject.toml $(PLUGINS:%=%/pyproject.toml) | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[all,dev]" $(PLUGINS:%=-e %)
 	touch $@
 
-$(PEERS)/.peers: pyproject.toml tests/benchmarks/requirements.txt | $(PEERS)/bin/python
+$(PEERS)/.peers: Makefile pyproject.toml $(PLUGINS:%=%/pyproject.toml) tests/benchmarks/requirements.txt | $(PEERS)/bin/python
 	$(PEERS)/bin/python -m pip install -q -e ".[all]" -e plugins/mcframe-numpyro -e plugins/mcframe-particles -r tests/benchmarks/requirements.txt
 	touch $@
