@@ -57,6 +57,22 @@ def test_a_mode_that_the_levels_lose_among_many_is_found():
     assert trace.info["modes"] == 18
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_levels_that_lost_mass_along_a_ridge_are_climbed_again(seed, monkeypatch):
+    class SecondClimb(BaseException):
+        """Ends the run, as the rest of it takes long."""
+
+    def first_level(*arguments, careful=False):
+        if careful:
+            raise SecondClimb
+        return levels.first_level(*arguments)
+
+    monkeypatch.setattr(engine, "first_level", first_level)
+    problem = PROBLEMS["rosenbrock10"]()
+    with pytest.raises(SecondClimb):
+        nested(problem.prior, problem.named_log_likelihood, None).run(rng=seed)
+
+
 def test_the_error_bars_match_the_scatter_over_seeds():
     found = [nested().run(2000, rng=seed).estimates["log_evidence"] for seed in range(20)]
     z = np.array([(each.value - LOG_EVIDENCE) / each.error for each in found])

@@ -44,6 +44,7 @@ _HOPELESS = 30  # draws for each effective one, from which that is worth its cos
 _LENGTHS = (0, 8, 32)  # of the annealing, tried in turn
 _MARGIN = 1.1  # on the draws that are forecast, as the run's own rule aims a little past them
 _CREEP = 0.3  # a rise in log Z over the trials, which shows that the levels lost mass
+_LIVE_PER_TRIMMED = 20  # live points for each heavy weight that is trimmed before the trials
 _MORE_LIVE = 4  # times as many live points, with which they are then climbed again
 _RIDGE_CHECKING = 20  # more evaluations for each of those, in a check
 # Mass that the levels lost, in log Z, and that it took so many fits to gather, lies along a ridge:
@@ -67,7 +68,7 @@ class NestedRun:
         modes_drawn: How many of those the pool has draws of.
         spent: The evaluations of the trials that were given up.
         level_evidence: log Z by the levels alone.
-        first_evidence: log Z by the levels and the first search.
+        first_evidence: The part of log Z that the levels and the first search's modes account for.
         searched_at: The number of trials before the latest search.
         step_size: That of the Markov steps, as the latest check tuned it.
         ridge: Whether mass kept turning up, so that more may be missing.
@@ -232,9 +233,11 @@ class NestedEngine(Engine[NestedRun]):
             fit = carry.modes[carry.modes_drawn]
             pool = pool.added(fit, model.at(fit.draw(rng, carry.live), fit.floor))
             levels = attrs.evolve(levels, pool=pool, done=False, rate=1.0)
+            if not carry.trials:
+                # The draws of a well-fitted mode share its mass evenly, unlike those on a ridge.
+                fitted = pool.trimmed_log_evidence(carry.live // _LIVE_PER_TRIMMED)
+                carry = attrs.evolve(carry, first_evidence=max(fitted, carry.level_evidence))
             return attrs.evolve(carry, levels=levels, modes_drawn=carry.modes_drawn + 1)
-        if not carry.trials:
-            carry = attrs.evolve(carry, first_evidence=pool.log_evidence)
         blend = blend_for(rng, model, pool, carry.modes, levels.live)
         proposal = AnnealedProposal(
             blend, MarkovSteps(blend.parts[0], carry.step_size), _LENGTHS[carry.effort]

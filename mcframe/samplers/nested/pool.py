@@ -95,6 +95,11 @@ class EvaluatedPoints:
         """A rough log Z."""
         return float(logsumexp(self.log_weights))
 
+    def trimmed_log_evidence(self, heaviest: int) -> float:
+        """log Z with so many of the heaviest weights lowered to the next one."""
+        cap = np.sort(self.log_weights)[-1 - heaviest :].min()
+        return float(logsumexp(np.minimum(self.log_weights, cap)))
+
     @property
     def fits(self) -> list[Fit]:
         """The mixtures that were drawn from, the oldest first."""
